@@ -1,0 +1,1 @@
+"""Molecular dynamics with long time steps from a learned generating function."""

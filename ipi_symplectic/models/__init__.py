@@ -1,0 +1,1 @@
+"""Built-in networks, the metatomic adapter, neighbour lists and shipped weights."""
