@@ -1,0 +1,37 @@
+"""Anderson mixing for a batch of fixed-point problems."""
+
+import torch
+from torch import Tensor
+
+
+class Anderson:
+    """Finds the combination of the last iterates whose update is smallest. Vectors are (b, d)."""
+
+    def __init__(self, history: int) -> None:
+        self._history = history
+        self._last: Tensor | None = None
+        # Differences of successive iterates and of their updates, (2, b, at most history, d).
+        self._secants: Tensor | None = None
+
+    def mix(self, iterate: Tensor, update: Tensor, keep: Tensor | None = None) -> Tensor:
+        """Return the best combination of the iterates and that of their updates, (2, b, d).
+
+        :param keep: (b, 1), false for a problem whose earlier iterates are to be forgotten.
+        """
+        pair, last = torch.stack([iterate, update]), self._last
+        self._last = pair
+        if last is None or self._history == 0:
+            return pair
+        secants = (pair - last)[:, :, None]
+        # Unit columns make the least-squares problem, and its damping, free of any scale.
+        secants = secants / secants[1].norm(dim=-1, keepdim=True).clamp(min=1e-150)
+        if self._secants is not None:
+            secants = torch.cat([secants, self._secants[:, :, : self._history - 1]], 2)
+        if keep is not None:
+            secants = torch.where(keep[:, :, None], secants, 0.0)
+        self._secants = secants
+        gram = secants[1] @ secants[1].mT
+        gram.diagonal(dim1=1, dim2=2).add_(1e-10)
+        # solve_ex leaves a failure as NaN on the device, where solve would wait for the host.
+        weights = torch.linalg.solve_ex(gram, secants[1] @ update[:, :, None]).result
+        return pair - (weights * secants).sum(2)
