@@ -57,6 +57,8 @@ class Systems:
     :param masses: (b, n, 1) in u.
     :param positions: (b, n, 3) in Å, possibly many cells away from the origin.
     :param momenta: (b, n, 3) in √(eV·u).
+    :param free: (b, n, 3), 1 for a free coordinate and 0 for a fixed one; ``None`` if all are free.
+        The solver holds the fixed ones still; a model may use this to guess better.
     """
 
     numbers: np.ndarray
@@ -64,6 +66,7 @@ class Systems:
     masses: Tensor
     positions: Tensor
     momenta: Tensor
+    free: Tensor | None = None
 
 
 class StepMap(abc.ABC):

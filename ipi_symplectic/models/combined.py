@@ -1,0 +1,56 @@
+"""One model's S³ network with another's direct network."""
+
+import dataclasses
+import math
+
+from torch import Tensor
+
+from ipi_symplectic.errors import ModelError
+from ipi_symplectic.models.interface import Model, StepMap, Systems
+
+
+class CombinedModel(Model):
+    """Guesses with ``direct`` and solves with ``action``."""
+
+    def __init__(self, action: Model, direct: Model) -> None:
+        ours, theirs = action.info, direct.info
+        if not math.isclose(ours.timestep, theirs.timestep, rel_tol=1e-4):
+            raise ModelError(
+                f"{ours.name} takes steps of {ours.timestep:g} fs but the direct model "
+                f"{theirs.name} of {theirs.timestep:g} fs; use a pair made for one time step"
+            )
+        self.action, self.direct, self.device = action, direct, action.device
+        numbers = tuple(number for number in ours.numbers if number in theirs.numbers)
+        self.info = dataclasses.replace(
+            ours, numbers=numbers, masses=theirs.masses | ours.masses, has_direct=True
+        )
+
+    def bind(self, systems: Systems) -> StepMap:
+        rows = [self.action.info.numbers.index(number) for number in self.info.numbers]
+        return _CombinedStep(self.action.bind(systems), self.direct.bind(systems), rows)
+
+
+class _CombinedStep(StepMap):
+    def __init__(self, action: StepMap, direct: StepMap, rows: list[int]) -> None:
+        self._action, self._direct, self._rows = action, direct, rows
+
+    def guess(self) -> Tensor:
+        return self._direct.guess()
+
+    def increments(self, shift: Tensor) -> Tensor:
+        return self._action.increments(shift)
+
+    def covers(self, shift: Tensor) -> bool:
+        return self._action.covers(shift)
+
+    def precondition(self, residual: Tensor) -> Tensor | None:
+        # Springs describe the material, so a built-in direct model's suit any S³ of it.
+        update = self._direct.precondition(residual)
+        return self._action.precondition(residual) if update is None else update
+
+    def impulse(self) -> Tensor:
+        return self._action.impulse()
+
+    def closest(self) -> Tensor | None:
+        closest = self._action.closest()
+        return None if closest is None else closest[self._rows][:, self._rows]

@@ -1,0 +1,135 @@
+"""Whether a model was made for a system, and whether the state is one that it has seen."""
+
+import itertools
+import math
+
+import numpy as np
+from ase.data import chemical_symbols
+
+from ipi_symplectic.errors import InputError, ModelError
+from ipi_symplectic.models.interface import ModelInfo
+from ipi_symplectic.step import StepRequest
+from ipi_symplectic.units import KB
+
+#: Tables of atomic weights differ by less than this; isotopes by more.
+MASS_TOLERANCE = 1e-3
+
+
+def pair_name(first: int, second: int) -> str:
+    """Return the key of two atomic numbers in :attr:`StateRange.closest`."""
+    return "-".join(sorted(chemical_symbols[number] for number in (first, second)))
+
+
+def require_well_formed(request: StepRequest) -> None:
+    """Refuse arrays of the wrong shape, and values that are not physical."""
+    count = len(request.numbers)
+    shapes = {"masses": (count,), "cell": (3, 3), "positions": (count, 3), "momenta": (count, 3)}
+    for name, shape in shapes.items():
+        array = getattr(request, name)
+        if np.shape(array) != shape:
+            raise InputError(f"the {name} must have the shape {shape}, got {np.shape(array)}")
+        if not np.isfinite(array).all():
+            raise InputError(f"there is NaN or infinity in the {name}; start from a sound state")
+    if request.free is not None and np.shape(request.free) != (count, 3):
+        raise InputError(f"free must have the shape {(count, 3)}, got {np.shape(request.free)}")
+    if count == 0 or np.min(request.masses) <= 0:
+        raise InputError("there must be at least one atom, and every mass must be positive")
+    cell = np.asarray(request.cell)
+    lattice = cell[cell.any(axis=1)]
+    if len(lattice) and np.linalg.svd(lattice, compute_uv=False)[-1] < 0.1:
+        raise InputError(f"the cell is flat or under 0.1 Å wide: {cell.tolist()}; check its units")
+
+
+def require_suitable(info: ModelInfo, request: StepRequest) -> None:
+    """Refuse a time step, element, mass or option that the model was not made for."""
+    if not math.isclose(request.timestep, info.timestep, rel_tol=1e-4):
+        raise ModelError(
+            f"the model {info.name} takes a time step of {info.timestep:g} fs, got "
+            f"{request.timestep:g} fs; set the time step to {info.timestep:g} fs, or train a model "
+            "for this one"
+        )
+    numbers, masses = np.asarray(request.numbers), np.asarray(request.masses)
+    for number in np.unique(numbers).tolist():
+        symbol = chemical_symbols[number] if 0 <= number < len(chemical_symbols) else f"Z={number}"
+        if number not in info.numbers:
+            known = ", ".join(chemical_symbols[z] for z in info.numbers)
+            raise ModelError(
+                f"the model {info.name} does not know the element {symbol}, only {known}; check "
+                "the labels, or train a model for this system"
+            )
+        if number in info.masses:
+            own, expected = masses[numbers == number], info.masses[number]
+            worst = own[np.abs(own - expected).argmax()]
+            if abs(worst - expected) > MASS_TOLERANCE * expected:
+                raise ModelError(
+                    f"the model {info.name} was trained with a mass of {expected:g} u for "
+                    f"{symbol}, got {worst:g} u; a step depends on the masses, so use that one or "
+                    "train a model for this isotope"
+                )
+    _require_abilities(info, request)
+
+
+def _require_abilities(info: ModelInfo, request: StepRequest) -> None:
+    direct_only = request.settings.iterations == 0
+    if direct_only and not info.has_direct:
+        raise ModelError(
+            f"iterations = 0 runs the direct model alone, but {info.name} has none; give one with "
+            "--direct, or drop iterations"
+        )
+    if not direct_only and not info.has_action:
+        raise ModelError(
+            f"{info.name} is a direct model with no S³ network; give one with --model, or set "
+            "iterations to 0"
+        )
+    if request.impulse and not info.has_impulse:
+        raise ModelError(
+            f"virial = action needs a model that was trained on the integrated virial, and "
+            f"{info.name} was not; use virial = potential, or train on data from generate"
+        )
+    if request.impulse and direct_only:
+        raise ModelError("virial = action needs an S³ evaluation; drop iterations = 0")
+    if request.reversible and (info.irreversible or request.settings.iterations is not None):
+        reason = info.irreversible or "a fixed number of iterations does not solve it"
+        raise ModelError(f"metropolis needs a reversible, volume-preserving step, but {reason}")
+
+
+def range_warnings(
+    info: ModelInfo, request: StepRequest, closest: np.ndarray | None
+) -> dict[str, str]:
+    """Return, by kind, the ways in which a state lies outside the model's training range."""
+    if info.states is None:
+        return {}
+    found = {}
+    moving = np.ones_like(request.momenta, bool) if request.free is None else request.free
+    squares = (np.square(request.momenta) / np.asarray(request.masses)[:, None])[moving]
+    low, high = info.states.temperature
+    # Few atoms fluctuate widely without being in another state.
+    slack = 1.05 + 5 * math.sqrt(2 / max(squares.size, 1))
+    if squares.size and not low / slack**2 <= squares.mean() / KB <= high * slack:
+        found["temperature"] = (
+            f"the temperature is {squares.mean() / KB:.0f} K, but the model {info.name} was "
+            f"trained from {low:.0f} to {high:.0f} K"
+        )
+    volume = abs(np.linalg.det(request.cell)) / len(request.numbers)
+    if info.states.volume is not None:
+        low, high = info.states.volume
+        if not 0.98 * low <= volume <= 1.02 * high:
+            state = (
+                f"the volume is {volume:.4g} Å³" if volume else "the cell is open, with no volume"
+            )
+            found["volume"] = (
+                f"{state} per atom, but the model {info.name} was trained from {low:.4g} to "
+                f"{high:.4g} Å³"
+            )
+    pairs = itertools.combinations_with_replacement(enumerate(info.numbers), 2)
+    for (row, first), (column, second) in pairs if closest is not None else ():
+        assert closest is not None
+        name = pair_name(first, second)
+        seen = info.states.closest.get(name, 0.0)
+        if closest[row, column] < 0.93 * seen:
+            found[name] = (
+                f"a {name} pair is {closest[row, column]:.2f} Å apart, but the model {info.name} "
+                f"saw none closer than {seen:.2f} Å"
+            )
+    advice = "; watch the conserved quantity, or train on such states"
+    return {kind: text + advice for kind, text in found.items()}

@@ -1,0 +1,54 @@
+"""Built-in models with random weights, and systems to try them on."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from ase.build import bulk
+from ase.data import atomic_masses, atomic_numbers
+
+from ipi_symplectic import SolverSettings, StepRequest
+from ipi_symplectic.models.interface import ModelInfo
+from ipi_symplectic.models.networks import Architecture, Networks
+from ipi_symplectic.models.storage import ModelFile, write_model
+from ipi_symplectic.units import KB
+
+
+def random_model_file(
+    path, symbols=("Al",), timestep=30.0, dtype="float64", seed=0, cutoff=4.5, strength=1.0
+):
+    """Write a randomly initialised model, whose forces are soft enough for its time step."""
+    numbers = tuple(sorted(atomic_numbers[symbol] for symbol in symbols))
+    masses = {number: float(atomic_masses[number]) for number in numbers}
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        networks = Networks(len(numbers), Architecture(cutoff, 0.75 * cutoff, radial=6, width=32))
+    softness = min(masses.values()) / 27 * (30 / timestep) ** 2
+    networks.action.energy_scale.fill_(0.1 * strength * min(softness, 1))
+    for environment in (networks.action.environment, networks.corrector.environment):
+        environment.hint_scale.fill_(0.3)
+        for mixer in environment.mixers:
+            mixer.scale.fill_(0.5)
+    info = ModelInfo(Path(path).stem, timestep, numbers, masses, has_impulse=True)
+    write_model(Path(path), ModelFile(networks.to(getattr(torch, dtype)), info, {}))
+    return path
+
+
+def thermal_request(atoms, timestep=30.0, temperature=300.0, seed=0, rattle=0.08, **settings):
+    """A request for these atoms, displaced at random and with thermal momenta."""
+    rng = np.random.default_rng(seed)
+    masses = atoms.get_masses()
+    return StepRequest(
+        numbers=atoms.numbers,
+        masses=masses,
+        cell=atoms.cell.array * atoms.pbc[:, None],
+        positions=atoms.positions + rattle * rng.normal(size=(len(atoms), 3)),
+        momenta=np.sqrt(KB * temperature * masses)[:, None] * rng.normal(size=(len(atoms), 3)),
+        timestep=timestep,
+        settings=SolverSettings(**settings),
+    )
+
+
+def aluminium(repeats=2):
+    """Cubic cells of fcc aluminium."""
+    return bulk("Al", a=4.02, cubic=True).repeat(repeats)
