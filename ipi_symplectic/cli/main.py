@@ -1,0 +1,58 @@
+"""The ``i-pi-symplectic`` command."""
+
+import argparse
+import importlib
+import importlib.metadata
+import importlib.util
+import sys
+from collections.abc import Sequence
+
+from ipi_symplectic.allocator import keep_freed_memory
+from ipi_symplectic.errors import SymplecticError
+
+#: Each has a module here with ``add_arguments`` and ``run``; its docstring is the help.
+COMMANDS = {
+    "demo": "demo",
+    "run": "run",
+    "generate": "generate",
+    "import": "importing",
+    "train": "train",
+    "check": "check",
+    "report": "report",
+    "export": "export",
+    "models": "models",
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the command and all its sub-commands."""
+    parser = argparse.ArgumentParser(
+        prog="i-pi-symplectic",
+        description="Molecular dynamics with long time steps from a learned generating function.",
+    )
+    version = importlib.metadata.version("ipi-symplectic")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {version}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, module_name in COMMANDS.items():
+        if importlib.util.find_spec(f"{__package__}.{module_name}") is None:  # TEMPORARY
+            continue
+        module = importlib.import_module(f"{__package__}.{module_name}")
+        summary = (module.__doc__ or "").partition("\n")[0]
+        command = commands.add_parser(name, help=summary, description=summary)
+        module.add_arguments(command)
+        command.set_defaults(run_command=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a sub-command and return its exit status."""
+    arguments = build_parser().parse_args(argv)
+    keep_freed_memory()
+    try:
+        return arguments.run_command(arguments)
+    except SymplecticError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130

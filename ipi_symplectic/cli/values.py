@@ -1,0 +1,59 @@
+"""Options whose values carry a unit or form a list, however they are typed."""
+
+import argparse
+import re
+from collections.abc import Callable
+from typing import Any
+
+from ipi_symplectic import units
+from ipi_symplectic.errors import InputError
+
+
+def _words(parse: Callable[[str], Any]) -> dict[str, Any]:
+    """Return ``add_argument`` keywords for a value that may be typed in several words."""
+
+    class Joined(argparse.Action):
+        def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+            try:
+                setattr(namespace, self.dest, parse(" ".join(values)))
+            except InputError as error:
+                hint = "; put file names before the options" if len(values) > 1 else ""
+                raise argparse.ArgumentError(self, f"{error}{hint}") from error
+
+    return {"action": Joined, "nargs": "+"}
+
+
+def _items(text: str) -> list[str]:
+    """Split at commas, semicolons and the spaces that come before a number."""
+    return [item for item in re.split(r"[,;]|\s+(?=[-+.\d])", text) if item.strip()]
+
+
+def _temperatures(text: str) -> tuple[float, ...]:
+    if re.search(r"\d,0\d\d", text):
+        raise InputError(f"must be written without a thousands separator, got {text!r}")
+    return tuple(units.parse_temperature(item) for item in _items(text))
+
+
+def _factors(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(item) for item in _items(text))
+    except ValueError as error:
+        raise InputError(f"must be numbers such as 0.95,1,1.05, got {text!r}") from error
+
+
+TIME = _words(units.parse_time) | {"metavar": "TIME"}
+DURATION = _words(units.parse_duration) | {"metavar": "DURATION"}
+TEMPERATURES = _words(_temperatures) | {"metavar": "KELVIN"}
+FACTORS = _words(_factors) | {"metavar": "FACTOR"}
+
+
+def count(text: str) -> int:
+    """Read a whole number of at least 1."""
+    if not text.strip().isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, got {text!r}")
+    return int(text)
+
+
+def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Return those of the named options that the user set, so that defaults live in one place."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}

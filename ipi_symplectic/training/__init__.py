@@ -1,0 +1,1 @@
+"""Reference trajectories, data sets and fitting."""

@@ -1,0 +1,115 @@
+"""The loop of one training stage: its schedule, its budget and its checkpoint."""
+
+import math
+import pickle
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from ipi_symplectic.errors import InputError, ModelError
+from ipi_symplectic.files import replacing
+from ipi_symplectic.training.optimizer import Soap
+from ipi_symplectic.training.team import Team
+
+_CHECKPOINT_VERSION = 1
+_CHECKPOINT_SECONDS = 15.0
+_WARM_UP_STEPS = 100
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A fit that ends after ``steps`` or ``seconds``, whichever comes first.
+
+    :param gradients: maps the number of a step to its loss, followed by the parameters' gradients.
+    """
+
+    name: str
+    parameters: Sequence[Tensor]
+    gradients: Callable[[int], Sequence[Tensor]]
+    rate: float
+    steps: float
+    seconds: float
+
+
+class Checkpoint:
+    """The state of a training run on disk. ``request`` is all that must match to resume it."""
+
+    def __init__(self, path: Path, request: dict[str, Any], networks: nn.Module) -> None:
+        self.path, self._request, self._networks = path, request, networks
+        self.stages: dict[str, dict[str, Any]] = {}
+
+    def restore(self, device: torch.device) -> bool:
+        """Load the networks and the stages' progress, if there is a checkpoint."""
+        if not self.path.exists():
+            return False
+        try:
+            saved = torch.load(self.path, map_location=device, weights_only=True)
+            changed = [
+                key for key, value in self._request.items() if saved["request"][key] != value
+            ]
+            if not changed:
+                self._networks.load_state_dict(saved["weights"])
+                self.stages = saved["stages"]
+        except (RuntimeError, KeyError, EOFError, OSError, pickle.UnpicklingError) as error:
+            raise InputError(f"{self.path} is damaged; delete it to start afresh") from error
+        if changed:
+            raise InputError(
+                f"{self.path} is from a run with other settings ({', '.join(changed)}); repeat "
+                "that command to resume it, or delete the file to start afresh"
+            )
+        return True
+
+    def save(self) -> None:
+        """Write the networks and the stages' progress."""
+        state = {"version": _CHECKPOINT_VERSION, "request": self._request, "stages": self.stages}
+        with replacing(self.path) as temporary, temporary.open("wb") as file:
+            torch.save(state | {"weights": self._networks.state_dict()}, file)
+
+
+def descend(stage: Stage, team: Team, checkpoint: Checkpoint) -> None:
+    """Run a stage, or what a checkpoint has left of it."""
+    optimizer = Soap(stage.parameters)
+    fresh = {"steps": 0, "seconds": 0.0, "done": 0.0, "norm": math.inf, "state": optimizer.state}
+    record = checkpoint.stages.setdefault(stage.name, fresh)
+    optimizer.steps, optimizer.state = record["steps"], record["state"]
+    sizes = [parameter.numel() for parameter in stage.parameters]
+    started, saved_at = time.monotonic() - record["seconds"], time.monotonic()
+    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+    bar = tqdm(desc=stage.name, total=1.0, initial=min(record["done"], 1.0), bar_format=layout,
+               mininterval=2, disable=team.rank > 0)  # fmt: skip
+    mean_loss = None
+    with bar:
+        while record["done"] < 1:
+            loss, *gradients = stage.gradients(optimizer.steps)
+            record["seconds"] = time.monotonic() - started
+            # The clock is averaged with the gradient, so that all processes stop together.
+            clock = loss.new_tensor(record["seconds"] / stage.seconds)
+            flat = torch.cat([x.reshape(-1) for x in (loss, clock, *gradients)])
+            flat = team.average(flat)
+            value, elapsed, norm = torch.stack([flat[0], flat[1], flat[2:].norm()]).tolist()
+            if not math.isfinite(norm):
+                raise ModelError(
+                    f"training {stage.name} gave NaN at step {optimizer.steps}; look for "
+                    "overlapping atoms in the data, or lower --learning-rate"
+                )
+            # A rare close collision must not undo what all other batches have taught.
+            limited = min(norm, 3 * record["norm"])
+            record["norm"] = 0.98 * min(record["norm"], 1e3 * limited) + 0.02 * limited
+            warm = min(1.0, (optimizer.steps + 1) / _WARM_UP_STEPS)
+            rate = stage.rate * warm * (0.002 + (1 - record["done"]) ** 1.5)
+            optimizer.step((flat[2:] * (limited / max(norm, 1e-30))).split(sizes), rate)
+
+            record.update(steps=optimizer.steps, done=max(optimizer.steps / stage.steps, elapsed))
+            mean_loss = value if mean_loss is None else 0.99 * mean_loss + 0.01 * value
+            bar.set_postfix_str(f"step {optimizer.steps}, loss {mean_loss:.4f}", refresh=False)
+            bar.update(min(record["done"], 1.0) - bar.n)
+            due = time.monotonic() - saved_at > _CHECKPOINT_SECONDS or record["done"] >= 1
+            if due and team.rank == 0:
+                checkpoint.save()
+                saved_at = time.monotonic()

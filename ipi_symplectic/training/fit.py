@@ -1,0 +1,210 @@
+"""Training a built-in model: first S³, then the direct model that guesses its solutions."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from ase.data import chemical_symbols
+from torch import Tensor
+
+from ipi_symplectic.errors import InputError, ModelError
+from ipi_symplectic.models.builtin import BuiltinModel
+from ipi_symplectic.models.compiled import Kernel, compile_mode
+from ipi_symplectic.models.loading import builtin_path
+from ipi_symplectic.models.networks import Architecture, Networks
+from ipi_symplectic.models.storage import ModelFile, read_model, write_model
+from ipi_symplectic.training import survey, verdict
+from ipi_symplectic.training.dataset import Dataset, read_dataset
+from ipi_symplectic.training.descent import Checkpoint, Stage, descend
+from ipi_symplectic.training.losses import ActionLoss, GuessLoss
+from ipi_symplectic.training.pairs import Batch, Pairs
+from ipi_symplectic.training.team import Team, join_team
+
+DEFAULT_STEPS = 10_000
+#: The direct model gets this share of S³'s steps, and this share of a time limit.
+_GUESS_STEPS, _GUESS_TIME = 0.15, 0.25
+#: The springs reach this share of the cut-off, which is the first shell of a dense system.
+_SPRING_SHARE = 0.72
+#: A run with at least this many steps or seconds repays compiling.
+_LONG_STEPS, _LONG_SECONDS = 8000, 290
+
+
+@dataclass(frozen=True)
+class TrainingOptions:
+    """The settings of ``train``; ``None`` asks for the default.
+
+    :param timestep: in fs, if not the one that the data was made for.
+    :param time_limit: in seconds.
+    :param validation: the share of the trajectories that is held out.
+    :param start: a built-in model to fine-tune.
+    """
+
+    timestep: float | None = None
+    steps: int | None = None
+    time_limit: float | None = None
+    loss: str = "mae"
+    learning_rate: float | None = None
+    batch_atoms: int = 200
+    validation: float = 0.1
+    cutoff: float | None = None
+    radial: int | None = None
+    width: int | None = None
+    start: str | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name in ("timestep", "time_limit", "learning_rate", "cutoff"):
+            value = getattr(self, name)
+            if value is not None and not 0 < value < math.inf:
+                raise InputError(f"--{name.replace('_', '-')} must be above zero, got {value}")
+        if not 0 < self.validation <= 0.5:
+            raise InputError(f"--validation must be above 0 and at most 0.5, got {self.validation}")
+        if self.seed < 0:
+            raise InputError(f"--seed must be 0 or more, got {self.seed}")
+        if self.start is not None and (self.cutoff or self.radial or self.width):
+            raise InputError("--from keeps that model's shape; drop --cutoff, --radial and --width")
+
+
+def train(
+    folders: Sequence[Path],
+    output: Path,
+    options: TrainingOptions,
+    device: str = "auto",
+    compile: str = "auto",
+) -> bool:
+    """Fit a model, write it to ``output``, and return whether it is fit to run."""
+    started = time.monotonic()
+    if output.is_dir():
+        raise InputError(f"{output} is a folder; name a file, such as model.safetensors")
+    datasets = [read_dataset(folder) for folder in folders]
+    timestep = options.timestep or _common_timestep(datasets)
+    trajectories = [trajectory for dataset in datasets for trajectory in dataset.trajectories]
+    masses = survey.element_masses(trajectories)
+    kept, held = survey.split(trajectories, options.validation, timestep, options.seed)
+
+    torch.manual_seed(options.seed)
+    networks = _starting_networks(options, masses, lambda: survey.default_cutoff(kept))
+    cutoff = networks.architecture.cutoff
+    pairs, held_pairs = (Pairs(part, timestep, tuple(masses), cutoff) for part in (kept, held))
+    closest = survey.closest_approaches(pairs)
+    if not closest.min() < cutoff:
+        raise InputError(f"no two atoms are within the cut-off of {cutoff:g} Å; raise --cutoff")
+    info = survey.describe(output.stem, pairs, masses, closest)
+    if options.start is None:
+        survey.calibrate(networks, pairs, closest)
+
+    with join_team(device) as team:
+        team.say(
+            f"{len(pairs)} pairs of {timestep:g} fs in {len(kept)} trajectories, {len(held)} more "
+            f"held out; cut-off {cutoff:g} Å; {team.size} process(es) on {team.device.type}"
+        )
+        request = dataclasses.asdict(options) | {"data": [len(pairs), repr(info)]}
+        path = output.with_name(f"{output.name}.checkpoint")
+        checkpoint = Checkpoint(path, request, networks.to(team.device))
+        if checkpoint.restore(team.device):
+            team.say(f"Resuming from {path}")
+        elif team.rank == 0:
+            checkpoint.save()  # An output that cannot be written fails now, and not at the end.
+        _fit(networks, pairs, options, compile_mode(compile), team, checkpoint)
+    if team.rank > 0:
+        return True
+
+    errors = verdict.validation_errors(networks.requires_grad_(False), held_pairs, team.device)
+    model = BuiltinModel(ModelFile(networks, info, {}), team.device, None, "off")
+    run = verdict.roll_out(model, max(held, key=lambda t: t.temperatures().mean()))
+    objections = verdict.objections(errors, run)
+    account = {
+        "calculators": sorted({str(dataset.origin.get("calculator")) for dataset in datasets}),
+        "pairs": len(pairs),
+        "steps": {name: stage["steps"] for name, stage in checkpoint.stages.items()},
+        "errors": dataclasses.asdict(errors),
+        "objections": objections,
+    }
+    write_model(output, ModelFile(networks, info, account))
+    path.unlink(missing_ok=True)
+    print(verdict.summary(errors, run))
+    print(f"Wrote {output} after {time.monotonic() - started:.0f} s.")
+    if objections:
+        print(
+            f"The model is NOT fit to run: {'; '.join(objections)}. Train for longer, generate "
+            "more data, or use a shorter time step."
+        )
+    else:
+        print("The model is fit to run.")
+    return not objections
+
+
+def _common_timestep(datasets: Sequence[Dataset]) -> float:
+    steps = sorted({dataset.timestep for dataset in datasets})
+    if len(steps) > 1:
+        raise InputError(f"the data sets were made for steps of {steps} fs; choose with --timestep")
+    return steps[0]
+
+
+def _starting_networks(
+    options: TrainingOptions, masses: dict[int, float], default_cutoff: Callable[[], float]
+) -> Networks:
+    if options.start is None:
+        cutoff = options.cutoff or default_cutoff()
+        sizes = {name: n for name in ("radial", "width") if (n := getattr(options, name))}
+        return Networks(
+            len(masses), Architecture(cutoff, round(_SPRING_SHARE * cutoff, 2), **sizes)
+        )
+    path = builtin_path(options.start)
+    if path is None:
+        raise ModelError(f"--from must be a built-in model file or name, got {options.start}")
+    start = read_model(path)
+    if start.info.numbers != tuple(masses):
+        names = [" ".join(chemical_symbols[z] for z in zs) for zs in (start.info.numbers, masses)]
+        raise ModelError(
+            f"{options.start} knows {names[0]}, but the data holds {names[1]}; fine-tuning needs "
+            "the same elements, so drop --from"
+        )
+    return start.networks.float().requires_grad_()
+
+
+def _fit(
+    networks: Networks,
+    pairs: Pairs,
+    options: TrainingOptions,
+    mode: str,
+    team: Team,
+    checkpoint: Checkpoint,
+) -> None:
+    seconds = options.time_limit or math.inf
+    steps = options.steps or (math.inf if options.time_limit else DEFAULT_STEPS)
+    rate = options.learning_rate or (0.003 if options.start else 0.01)
+
+    def batch(stage: int, step: int) -> Batch:
+        # Seeding every step makes a resumed run draw what an unbroken one would have.
+        rng = np.random.default_rng([options.seed, team.rank, stage, step])
+        return pairs.batch(pairs.draw(rng, options.batch_atoms), team.device)
+
+    patience = 0 if steps >= _LONG_STEPS and seconds >= _LONG_SECONDS else math.inf
+    loss = Kernel(ActionLoss(networks.action), ActionLoss.AXES, mode, patience, gradients=True)
+    power = torch.tensor({"mae": 1.0, "mse": 2.0}[options.loss], device=team.device)
+    parameters: list[Tensor] = list(networks.action.parameters())
+    descend(
+        Stage(
+            *("S³", parameters, lambda step: loss(*batch(0, step), power)),
+            *(rate, steps, (1 - _GUESS_TIME) * seconds),
+        ),
+        team,
+        checkpoint,
+    )
+
+    networks.action.requires_grad_(False)
+    guess_loss, generator = GuessLoss(networks, mode), torch.Generator()
+    parameters = [*networks.flight.parameters(), *networks.corrector.parameters()]
+
+    def guess_gradients(step: int) -> list[Tensor]:
+        value = guess_loss(batch(1, step), generator.manual_seed(step * team.size + team.rank))
+        return [value.detach(), *torch.autograd.grad(value, parameters)]
+
+    budget = (max(1, _GUESS_STEPS * steps), _GUESS_TIME * seconds)
+    descend(Stage("direct", parameters, guess_gradients, 2 * rate, *budget), team, checkpoint)

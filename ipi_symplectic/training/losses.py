@@ -1,0 +1,109 @@
+"""What each network is trained to do."""
+
+import torch
+from torch import Tensor, nn
+
+from ipi_symplectic.models.action import ActionNetwork
+from ipi_symplectic.models.builtin import ACTION_AXES
+from ipi_symplectic.models.compiled import Kernel
+from ipi_symplectic.models.direct import Preconditioner
+from ipi_symplectic.models.graph import Graph
+from ipi_symplectic.models.networks import Networks
+from ipi_symplectic.training.pairs import Batch
+
+#: An error in the virial per atom counts like an error in the force over this length in Å.
+_VIRIAL_LENGTH = 2.0
+
+
+def step_change(velocities: Tensor, mobility: Tensor, by_q: Tensor, by_u: Tensor) -> Tensor:
+    """Return Δq = ∂S³/∂p̄ and Δu = −(h/m)·∂S³/∂q̄ from the derivatives of U, (2, 3, N) in Å."""
+    return torch.stack([velocities + mobility * by_u, -mobility * by_q])
+
+
+def squared_errors(difference: Tensor, weight: Tensor) -> Tensor:
+    """Return each atom's squared relative error in Δq and in Δp, (2, N), as the solver weighs."""
+    squares = (difference * weight).square().mean(1)
+    return torch.stack([4 * squares[0], squares[1]])
+
+
+class ActionLoss(nn.Module):
+    """The error of S³'s derivatives at the midpoints of the reference pairs."""
+
+    #: The axes of a :class:`Batch` after its graph, then those of ``power``.
+    AXES = (".N", "..N", ".N", "N", ".N", "...", ".", "")
+
+    def __init__(self, action: ActionNetwork) -> None:
+        super().__init__()
+        self.action = action
+
+    def forward(self, graph: Graph, *tensors: Tensor) -> Tensor:
+        """Take a batch's fields, and the power of the errors: 1 for MAE, 2 for MSE."""
+        batch, power = Batch(graph, *tensors[:-1]), tensors[-1]
+        by_q, by_u, virials = self.action(graph, torch.zeros_like(tensors[0]), batch.velocities)
+        change = step_change(batch.velocities, batch.mobility, by_q, by_u)
+        errors = squared_errors(change - batch.change, batch.weight)
+
+        counts = batch.members.sum(1).clamp(min=1)
+        per_force = (batch.members * (batch.weight * batch.mobility[0])).sum(1) / counts
+        virial = (virials[:, :, None] * batch.members).sum(3)
+        virial_errors = (virial - batch.virial) / counts * per_force / _VIRIAL_LENGTH
+        virial_errors = virial_errors.square().mean((0, 1))
+
+        def penalty(squares: Tensor) -> Tensor:
+            return (squares + 1e-8) ** (0.5 * power)
+
+        total = penalty(errors).sum() + (batch.has_virial * counts * penalty(virial_errors)).sum()
+        return total / batch.members.sum()
+
+
+class GuessLoss:
+    """How far the direct model, and the first update after it, are from the S³ map's solution.
+
+    Any midpoint and the increments of S³ there are an exact step of the map. So the direct model
+    learns the very solution that the solver will look for, and no solve is needed to train it.
+    """
+
+    def __init__(self, networks: Networks, compile: str) -> None:
+        self._networks, self._preconditioner = networks, Preconditioner()
+        self._action = Kernel(networks.action, ACTION_AXES, compile, torch.inf)
+
+    def errors(self, batch: Batch, generator: torch.Generator) -> Tensor:
+        """Return squared errors (3, 2, N) after the flight, the corrector and one update."""
+        flight, corrector = self._networks.flight, self._networks.corrector
+        # S³ is even in p, so the reversed pairs are as good as the others.
+        signs = torch.randint(2, (len(batch.members),), generator=generator) * 2 - 1
+        middle = batch.velocities * (signs.to(batch.members) @ batch.members)
+        solution = 0.5 * self._increments(batch, torch.zeros_like(middle), middle)
+        position, velocity = -solution[0], middle - solution[1]
+
+        near = batch.graph.moved(position + 0.5 * velocity)
+        near = near.within(self._networks.architecture.spring_cutoff)
+        change, springs = flight(near, velocity, batch.mobility)
+
+        def newton(residual: Tensor, learn: bool) -> Tensor:
+            stiffness = (springs, flight.durations())
+            stiffness = stiffness if learn else (springs.detach(), stiffness[1].detach())
+            return self._preconditioner(near, *stiffness, batch.mobility, residual)
+
+        first = 0.5 * change.detach()
+        forces = corrector(batch.graph.moved(position + first[0]), velocity + first[1])
+        forces = forces - (forces @ batch.members.T / batch.members.sum(1).clamp(1)) @ batch.members
+        guess = first + newton(batch.mobility * forces, learn=False)
+
+        # Noise makes the springs fit every direction, as later residuals will need.
+        error = guess.detach() - solution
+        size = squared_errors(error, batch.weight).mean().sqrt().clamp(2e-3, 2e-2)
+        noise = torch.randn(error.shape, generator=generator).to(error) * size / batch.weight
+        noise[0] *= 0.5
+        trial = guess.detach() + noise
+        residual = 0.5 * self._increments(batch, position + trial[0], velocity + trial[1]) - trial
+        attempts = (0.5 * change, guess, trial + newton(residual, learn=True))
+        return torch.stack([squared_errors(2 * (x - solution), batch.weight) for x in attempts])
+
+    def __call__(self, batch: Batch, generator: torch.Generator) -> Tensor:
+        """Return the sum of the logarithms of the three errors: a factor gained is what counts."""
+        return (self.errors(batch, generator).sum(1) + 1e-12).sqrt().mean(1).log().sum()
+
+    def _increments(self, batch: Batch, displacements: Tensor, velocities: Tensor) -> Tensor:
+        by_q, by_u, _ = self._action(batch.graph, displacements, velocities)
+        return step_change(velocities, batch.mobility, by_q, by_u)

@@ -1,0 +1,129 @@
+"""What the data says before any fitting: species, range of states, cut-offs and scales."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from ase.data import chemical_symbols
+
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.models.graph import FAR, build_graph, concatenate
+from ipi_symplectic.models.interface import ModelInfo, StateRange
+from ipi_symplectic.models.networks import Networks
+from ipi_symplectic.models.validity import MASS_TOLERANCE, pair_name
+from ipi_symplectic.training.dataset import Trajectory
+from ipi_symplectic.training.pairs import Pairs
+
+#: The default cut-off holds this many neighbours: three shells of a close-packed solid.
+_NEIGHBOURS = 45
+_CPU = torch.device("cpu")
+
+
+def split(
+    trajectories: Sequence[Trajectory], share: float, timestep: float, seed: int
+) -> tuple[list[Trajectory], list[Trajectory]]:
+    """Return trajectories to train on and to validate on; pairs within one are too alike to part.
+
+    A lone trajectory gives up its end instead.
+    """
+    if len(trajectories) == 1:
+        (whole,) = trajectories
+        frames, lag = len(whole.positions), whole.lag(timestep)
+        cut = frames - max(lag + 1, round(share * frames))
+        if cut <= lag:
+            raise InputError("one trajectory of under three steps is too little; generate more")
+        return [_frames(whole, slice(cut))], [_frames(whole, slice(cut, None))]
+    count = min(max(1, round(share * len(trajectories))), len(trajectories) - 1)
+    order = np.random.default_rng(seed).permutation(len(trajectories)).tolist()
+    held: list[int] = []
+    for k in order:
+        others = {z for j in order if j != k and j not in held for z in trajectories[j].numbers}
+        if len(held) < count and others.issuperset(trajectories[k].numbers):
+            held.append(k)
+    if not held:
+        raise InputError("each trajectory has an element of its own; give two or more of each kind")
+    kept = [t for k, t in enumerate(trajectories) if k not in held]
+    return kept, [trajectories[k] for k in held]
+
+
+def _frames(trajectory: Trajectory, part: slice) -> Trajectory:
+    impulse = None if trajectory.impulse is None else trajectory.impulse[part]
+    positions, momenta = trajectory.positions[part], trajectory.momenta[part]
+    return replace(trajectory, positions=positions, momenta=momenta, impulse=impulse)
+
+
+def element_masses(trajectories: Sequence[Trajectory]) -> dict[int, float]:
+    """Return the one mass in u of each element, in order of atomic number."""
+    numbers = np.concatenate([trajectory.numbers for trajectory in trajectories])
+    masses = np.concatenate([trajectory.masses for trajectory in trajectories])
+    found = {}
+    for number in np.unique(numbers).tolist():
+        own = masses[numbers == number]
+        if np.ptp(own) > MASS_TOLERANCE * own[0]:
+            raise InputError(
+                f"{chemical_symbols[number]} has masses from {own.min():g} to {own.max():g} u in "
+                "the data, but a model knows one mass for each element; train one for each isotope"
+            )
+        found[number] = float(own[0])
+    return found
+
+
+def default_cutoff(trajectories: Sequence[Trajectory]) -> float:
+    """Return a radius in Å that holds enough neighbours, between 4.5 and 8.5 Å."""
+    radii = []
+    for trajectory in trajectories[:: max(1, len(trajectories) // 12)]:
+        kinds = np.zeros_like(trajectory.numbers)
+        graph = build_graph(kinds, 1, trajectory.cell, trajectory.positions[0], 8.5, torch.float32)
+        distances = graph.vectors.norm(dim=0).flatten().sort().values
+        # A small molecule never has that many; it needs no more than its own size.
+        inside = distances[distances < FAR]
+        wanted = _NEIGHBOURS * len(kinds)
+        reached = len(inside) > wanted or trajectory.cell.any()
+        radii.append(float(inside[:wanted][-1]) if len(inside) and reached else 6.0)
+    return round(float(np.clip(np.median(radii), 4.5, 8.5)), 1)
+
+
+def closest_approaches(pairs: Pairs) -> torch.Tensor:
+    """Return the shortest distance in Å between each two species, in a sample of the pairs."""
+    found = [pairs.batch([k], _CPU).graph.closest() for k in pairs.spread(400)]
+    return torch.stack(found).amin(0)
+
+
+def describe(name: str, pairs: Pairs, masses: dict[int, float], closest: torch.Tensor) -> ModelInfo:
+    """Return what a model that is trained on these pairs is made for."""
+    trajectories = pairs.trajectories
+    temperatures = [float(trajectory.temperatures().mean()) for trajectory in trajectories]
+    volumes = [abs(np.linalg.det(t.cell)) / len(t.numbers) for t in trajectories]
+    distances = {
+        pair_name(first, second): round(float(closest[row, column]), 3)
+        for (row, first), (column, second) in itertools.product(enumerate(masses), repeat=2)
+        if closest[row, column] < FAR
+    }
+    states = StateRange(
+        temperature=(round(min(temperatures), 1), round(max(temperatures), 1)),
+        volume=(round(min(volumes), 3), round(max(volumes), 3)) if min(volumes) > 0 else None,
+        closest=distances,
+    )
+    has_impulse = all(trajectory.impulse is not None for trajectory in trajectories)
+    return ModelInfo(
+        name, pairs.timestep, tuple(masses), masses, has_impulse=has_impulse, states=states
+    )
+
+
+def calibrate(networks: Networks, pairs: Pairs, closest: torch.Tensor) -> None:
+    """Scale new networks so that their inputs and outputs are of order one on this data."""
+    size = max(len(trajectory.numbers) for trajectory in pairs.trajectories)
+    batches = [pairs.batch([k], _CPU) for k in pairs.spread(max(4, 6000 // size))]
+    graph = concatenate([batch.graph for batch in batches])
+    velocities = torch.cat([batch.velocities for batch in batches], 1)
+    mobility = torch.cat([batch.mobility for batch in batches], 1)
+    force = (torch.cat([batch.change[1] for batch in batches], 1) / mobility).square().mean().sqrt()
+    for network in (networks.action, networks.corrector):
+        network.environment.calibrate(graph, velocities, closest)
+    networks.flight.basis.set_closest(closest)
+    networks.action.energy_scale.copy_(0.1 * closest.min() * force)
+    networks.corrector.force_scale.copy_(0.01 * force)
+    stiffness = 1 / mobility.max()
+    networks.flight.scales.copy_(torch.stack([3 * force, 2 * stiffness, 0.2 * stiffness]))

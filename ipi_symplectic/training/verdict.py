@@ -1,0 +1,132 @@
+"""Judging a trained model: errors on held-out trajectories, then a short roll-out."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ipi_symplectic.models.builtin import BuiltinModel
+from ipi_symplectic.models.networks import Networks
+from ipi_symplectic.step import StepRequest
+from ipi_symplectic.stepper import Stepper
+from ipi_symplectic.training.dataset import Trajectory
+from ipi_symplectic.training.losses import GuessLoss, squared_errors, step_change
+from ipi_symplectic.training.pairs import Pairs
+from ipi_symplectic.units import FS, GPA, KB
+
+_LARGEST_ERROR = 0.15
+#: The roll-out may gain or lose this share of kT for each atom.
+_LARGEST_HEATING = 0.1
+_LARGEST_TEMPERATURE_CHANGE = 0.25
+_ROLL_OUT_STEPS = 150
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Root mean square errors. All but the last are shares of the mass-weighted Δp.
+
+    :param guess: of the direct model, from the solution of the S³ map.
+    :param pressure: of the step's mean pressure in GPa; ``None`` if the data has no virial.
+    """
+
+    dq: float
+    dp: float
+    guess: float
+    pressure: float | None
+
+
+@dataclass(frozen=True)
+class RollOut:
+    """A run at constant energy from a held-out state.
+
+    :param steps: that were solved, of ``_ROLL_OUT_STEPS``.
+    :param heating: the change of S³/h, which follows the energy, in kT for each atom.
+    :param reference: the temperature in K of the trajectory that it started on.
+    """
+
+    steps: int
+    evaluations: float
+    heating: float
+    temperature: float
+    reference: float
+
+
+def validation_errors(networks: Networks, pairs: Pairs, device: torch.device) -> Errors:
+    """Measure the networks on a sample of these pairs."""
+    guess_loss, generator = GuessLoss(networks, "off"), torch.Generator().manual_seed(0)
+    size = max(len(trajectory.numbers) for trajectory in pairs.trajectories)
+    squares, pressures = [], []
+    for pair in pairs.spread(int(np.clip(8000 // size, 8, 100))):
+        batch = pairs.batch([pair], device)
+        by_q, by_u, virials = networks.action(batch.graph, 0 * batch.velocities, batch.velocities)
+        change = step_change(batch.velocities, batch.mobility, by_q, by_u)
+        action = squared_errors(change - batch.change, batch.weight).mean(1)
+        squares.append([*action.tolist(), float(guess_loss.errors(batch, generator)[1, 1].mean())])
+        if batch.has_virial[0]:
+            volume = abs(np.linalg.det(pairs.trajectory_of(pair).cell))
+            pressures.append(float((virials.sum(2) - batch.virial[..., 0]).trace()) / 3 / volume)
+    pressure = float(np.sqrt(np.mean(np.square(pressures))) / GPA) if pressures else None
+    dq, dp, guess = np.sqrt(np.mean(squares, axis=0)).tolist()
+    return Errors(dq, dp, guess, pressure)
+
+
+def roll_out(model: BuiltinModel, trajectory: Trajectory) -> RollOut:
+    """Run from a trajectory's first frame, with the default solver."""
+    stepper, masses = Stepper(model), trajectory.masses[:, None]
+    state = StepRequest(
+        *(trajectory.numbers, trajectory.masses, trajectory.cell),
+        *(trajectory.positions[0], trajectory.momenta[0], model.info.timestep),
+    )
+    rows = []
+    for _ in range(_ROLL_OUT_STEPS):
+        (result,) = stepper.step_batch([state])
+        if result.failure:
+            break
+        q, p = state.positions, state.momenta
+        energy = _action_rate(model, state, q + result.dq / 2, p + result.dp / 2)
+        rows.append([result.evaluations, energy, np.mean(p**2 / masses) / KB])
+        state = dataclasses.replace(state, positions=q + result.dq, momenta=p + result.dp)
+    reference = float(trajectory.temperatures().mean())
+    if len(rows) < 3:
+        return RollOut(len(rows), np.nan, np.nan, np.nan, reference)
+    evaluations, energies, temperatures = np.array(rows).T
+    first, _, last = np.array_split(energies, 3)
+    heating = (last.mean() - first.mean()) / (len(masses) * KB * reference)
+    return RollOut(len(rows), evaluations.mean(), heating, temperatures.mean(), reference)
+
+
+def _action_rate(model: BuiltinModel, state: StepRequest, q: np.ndarray, p: np.ndarray) -> float:
+    """Return S³/h in eV at a midpoint. It stays near a constant unless the run heats or cools."""
+    kinds, masses = np.searchsorted(model.info.numbers, state.numbers), state.masses[:, None]
+    cutoff = model.networks.architecture.cutoff
+    graph = model.neighbours.graph(kinds[None], state.cell[None], q[None], cutoff)
+    velocities = torch.from_numpy((state.timestep * FS * p / masses).T).to(graph.vectors)
+    return (
+        float(model.networks.action.energies(graph, velocities).sum()) + (p**2 / masses).sum() / 2
+    )
+
+
+def objections(errors: Errors, run: RollOut) -> list[str]:
+    """Return the reasons why a model is not fit to run."""
+    found = []
+    if not errors.dp <= _LARGEST_ERROR:
+        found.append(f"its Δp error is {errors.dp:.0%}, above {_LARGEST_ERROR:.0%}")
+    if run.steps < _ROLL_OUT_STEPS:
+        found.append(f"the solve failed at step {run.steps + 1} of the roll-out")
+    elif abs(run.heating) > _LARGEST_HEATING:
+        found.append(f"the roll-out's energy changed by {run.heating:+.2f} kT an atom")
+    elif abs(run.temperature / run.reference - 1) > _LARGEST_TEMPERATURE_CHANGE:
+        found.append(f"the roll-out ran at {run.temperature:.0f} K, not {run.reference:.0f} K")
+    return found
+
+
+def summary(errors: Errors, run: RollOut) -> str:
+    """Return the figures as lines of text."""
+    pressure = "" if errors.pressure is None else f", pressure {errors.pressure:.3f} GPa"
+    return (
+        f"Held-out errors: Δp {errors.dp:.2%}, Δq {errors.dq:.2%}{pressure}; the guess is "
+        f"{errors.guess:.2%} from the solution\n"
+        f"Roll-out: {run.steps} steps at {run.temperature:.0f} K (reference {run.reference:.0f} K), "
+        f"{run.evaluations:.1f} S³ evaluations a step, energy change {run.heating:+.4f} kT an atom"
+    )

@@ -1,0 +1,34 @@
+"""Write the starting structures of the shipped models into the current folder."""
+
+import ase.io
+import numpy as np
+from ase import Atoms
+from ase.build import bulk, make_supercell
+
+
+def aluminium(lattice: float, cells: list[list[list[int]]]) -> list[Atoms]:
+    """Supercells of several shapes, which hold different phonons."""
+    return [make_supercell(bulk("Al", a=lattice), cell) for cell in cells]
+
+
+def cubic(n: int) -> list[list[int]]:
+    """The matrix from the primitive fcc cell to n × n × n cubic ones."""
+    return [[-n, n, n], [n, -n, n], [n, n, -n]]
+
+
+def disordered_gete(seed: int) -> Atoms:
+    """Ge and Te at random on strongly displaced sites, which melts at once."""
+    atoms = bulk("GeTe", "rocksalt", a=6.17, cubic=True).repeat(2)
+    atoms.numbers = np.random.default_rng(seed).permutation(atoms.numbers)
+    atoms.rattle(0.25, seed=seed)
+    return atoms
+
+
+if __name__ == "__main__":
+    skewed = [[3, 1, 0], [0, 3, 1], [1, 0, 4]]
+    rhombic = [[4, 0, 0], [0, 4, 0], [0, 0, 4]]
+    ase.io.write("al-emt.extxyz", aluminium(4.02, [cubic(3), rhombic, skewed]))
+    ase.io.write("al-sevennet.extxyz", aluminium(4.07, [skewed]))
+    ase.io.write("argon.extxyz", bulk("Ar", a=5.727, cubic=True).repeat(4))
+    ase.io.write("gete-crystal.extxyz", bulk("GeTe", "rocksalt", a=6.1, cubic=True).repeat(2))
+    ase.io.write("gete-liquid.extxyz", [disordered_gete(seed) for seed in range(2)])
