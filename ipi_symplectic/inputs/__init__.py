@@ -1,0 +1,1 @@
+"""The XML schema of ``<motion mode="symplectic_ml">`` and its registration with i-PI."""

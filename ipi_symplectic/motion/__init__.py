@@ -1,0 +1,1 @@
+"""The i-PI motion, its splittings and its output properties. Nothing here imports torch."""
