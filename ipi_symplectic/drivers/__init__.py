@@ -1,0 +1,1 @@
+"""The socket client, and the launcher that starts it together with i-PI."""

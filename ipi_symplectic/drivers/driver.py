@@ -1,0 +1,133 @@
+"""One driver process from start to end: load, connect, serve, and tell both sides of a fault."""
+
+import contextlib
+import gc
+import logging
+import os
+import sys
+import traceback
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+
+from ipi_symplectic.drivers.client import Client, Service
+from ipi_symplectic.drivers.connection import Endpoint, connect
+from ipi_symplectic.drivers.transport import Answer
+from ipi_symplectic.errors import InputError, ModelError, SymplecticError
+
+NAME = "i-pi-driver-symplectic"
+#: Seconds that a driver which could not load looks for an i-PI to tell.
+_PATIENCE_WITH_BAD_NEWS = 10.0
+
+
+@dataclass(frozen=True)
+class Work:
+    """What a driver serves; the fields are the command's options."""
+
+    model: str | None = None
+    direct: str | None = None
+    dtype: str | None = None
+    symmetrize: bool = True
+    compile: str = "auto"
+    calculator: str | None = None
+    template: str | None = None
+    elements: dict[str, str] | None = None
+    device: str = "auto"
+    threads: int | None = None
+    sharing: int = 1
+    verbose: bool = False
+
+
+def drive(endpoint: Endpoint, work: Work, patience: float) -> int:
+    """Serve i-PI until it goes, and return the exit status.
+
+    :param patience: seconds to wait for i-PI to come up.
+    """
+    notes = logging.StreamHandler()
+    notes.setFormatter(logging.Formatter(f"{NAME}: note: %(message)s"))
+    logging.getLogger("ipi_symplectic").addHandler(notes)
+    try:
+        service = _load(work)
+    except Exception as error:
+        _report_load_failure(endpoint, _plain(error, "loading", work.verbose), patience)
+        return 1
+
+    def guarded(cells: np.ndarray, positions: np.ndarray) -> list[Answer]:
+        try:
+            return service(cells, positions)
+        except Exception as error:
+            raise _plain(error, "evaluating", work.verbose) from error
+
+    # torch leaves a million objects, which the collector would otherwise walk again and again.
+    gc.freeze()
+    try:
+        client = Client(connect(endpoint, patience, _say), guarded, endpoint.mode == "shm")
+        _say(f"connected to {endpoint}")
+        client.serve()
+    except SymplecticError as error:
+        _say(f"error: {error}")
+        return 1
+    _say(f"i-PI has closed the connection; requests answered: {client.requests}")
+    return 0
+
+
+def _load(work: Work) -> Service:
+    if work.calculator is not None:
+        from ipi_symplectic.drivers.forces import Forces
+        from ipi_symplectic.potentials import load_calculator
+        from ipi_symplectic.structures import read_structure
+
+        template = read_structure(str(work.template), work.elements)
+        return Forces(load_calculator(work.calculator, work.device), template, _warn)
+
+    from ipi_symplectic.drivers.steps import Steps
+    from ipi_symplectic.models.loading import load_model
+
+    model = load_model(
+        work.model, work.direct, work.device, work.dtype, work.symmetrize, work.compile
+    )
+    _say(f"{model.info.name}: steps of {model.info.timestep:g} fs on {model.device}")
+    from_environment = os.environ.get("OMP_NUM_THREADS", "")
+    threads = work.threads or (int(from_environment) if from_environment.isdecimal() else None)
+    return Steps(model, threads, work.sharing, _warn, _say if work.verbose else None)
+
+
+def _report_load_failure(endpoint: Endpoint, error: SymplecticError, patience: float) -> None:
+    """Say it here, and answer i-PI's first request with it, lest i-PI wait for ever."""
+
+    def refuse(cells: np.ndarray, positions: np.ndarray) -> NoReturn:
+        raise error
+
+    _say(f"error: {error}")
+    with contextlib.suppress(SymplecticError):
+        connection = connect(
+            endpoint,
+            min(patience, _PATIENCE_WITH_BAD_NEWS),
+            lambda text: _say(f"{text} for a few seconds, to tell it"),
+        )
+        connection.limit_silence(patience)
+        Client(connection, refuse, endpoint.mode == "shm").serve()
+
+
+def _plain(error: Exception, activity: str, verbose: bool) -> SymplecticError:
+    """Put a fault of any kind, such as a GPU out of memory, in words that can reach i-PI."""
+    if isinstance(error, SymplecticError):
+        return error
+    if isinstance(error, OSError) and error.filename:
+        return InputError(f"cannot read {error.filename}: {error.strerror}")
+    if verbose:
+        traceback.print_exception(error)
+    lines = str(error).strip().splitlines()
+    return ModelError(
+        f"the driver failed while {activity} ({type(error).__name__}: {' '.join(lines[-3:])}); "
+        "start it with -v for the traceback"
+    )
+
+
+def _say(text: str) -> None:
+    print(f"{NAME}: {text}", file=sys.stderr, flush=True)
+
+
+def _warn(text: str) -> None:
+    _say(f"warning: {text}")
