@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source(
         "--socket",
         metavar="ADDRESS",
-        help="take forces from an i-PI client, on this UNIX socket name or HOST:PORT",
+        help="take forces from an i-PI client, on this UNIX socket name or TCP port",
     )
     add("--timestep", required=True, **values.TIME, help="the long step, such as 30fs")
     add("--temperatures", required=True, **values.TEMPERATURES, help="such as 300,700")
@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--length", **values.TIME, help="of each trajectory (default 50 steps, at least 0.5ps)")
     add("--substeps", type=values.count, help="small steps a long step (default: by the period)")
     add("--repeats", type=values.count, help="trajectories a state (default: 12 in all or more)")
+    add("--elements", **values.ELEMENTS)
     add("--seed", type=int, help="of the strains and momenta (default 0)")
     add("--jobs", type=values.count, help="processes (default: the cores, up to 8; 1 on a GPU)")
     add("--device", default="cpu", help="of a machine-learned calculator (default cpu)")
@@ -41,8 +42,9 @@ def run(arguments: argparse.Namespace) -> int:
     from ipi_symplectic.training.protocol import Protocol
 
     options = ("volumes", "strain", "equilibration", "length", "substeps", "repeats", "seed")
+    files = [read_structures(path, arguments.elements) for path in arguments.structures]
     generate(
-        [atoms for path in arguments.structures for atoms in read_structures(path)],
+        [atoms for frames in files for atoms in frames],
         arguments.calculator or f"socket://{arguments.socket}",
         Protocol(arguments.timestep, arguments.temperatures, **values.given(arguments, *options)),
         arguments.output,

@@ -41,6 +41,13 @@ def _factors(text: str) -> tuple[float, ...]:
         raise InputError(f"must be numbers such as 0.95,1,1.05, got {text!r}") from error
 
 
+def _elements(text: str) -> dict[str, str]:
+    from ipi_symplectic.labels import parse_elements
+
+    return parse_elements(text)
+
+
+ELEMENTS = _words(_elements) | {"metavar": "LABEL:ELEMENT", "help": "for ambiguous labels: CA:C"}
 TIME = _words(units.parse_time) | {"metavar": "TIME"}
 DURATION = _words(units.parse_duration) | {"metavar": "DURATION"}
 TEMPERATURES = _words(_temperatures) | {"metavar": "KELVIN"}
