@@ -1,0 +1,50 @@
+"""Imports point one way, and the i-PI side needs no torch."""
+
+import ast
+from pathlib import Path
+
+import ipi_symplectic
+
+ROOT = Path(ipi_symplectic.__file__).parent
+#: A part may import the parts of lower layers. Modules that are not named are shared by all.
+LAYERS = [
+    {"solver", "models", "potentials"},
+    {"stepper"},
+    {"drivers", "training", "analysis", "ase"},
+    {"demo"},
+    {"cli"},
+    {"__main__"},
+]
+RANK = {part: rank for rank, parts in enumerate(LAYERS, start=1) for part in parts}
+IPI_SIDE = {"motion": set(), "inputs": {"motion"}}
+
+
+def imports():
+    """Yield each source file, its part of the package, and a dotted name that it imports."""
+    for path in ROOT.rglob("*.py"):
+        part = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((path, part, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import, which this test cannot see"
+                yield from ((path, part, f"{node.module}.{alias.name}") for alias in node.names)
+
+
+def test_imports_point_one_way():
+    seen = 0
+    for path, part, name in imports():
+        package, target = [*name.split("."), ""][:2]
+        if package != "ipi_symplectic" or target == part or part == "__init__":
+            continue
+        seen += 1
+        if target in IPI_SIDE:
+            assert target in IPI_SIDE.get(part, ()), f"{path} imports {name}"
+        elif target in RANK:
+            assert RANK[target] < RANK.get(part, 0), f"{path} imports {name}"
+    assert seen > 100
+
+
+def test_shared_modules_and_the_ipi_side_do_not_import_torch():
+    for path, part, name in imports():
+        assert part in RANK or name.split(".")[0] != "torch", f"{path} imports {name}"

@@ -1,0 +1,189 @@
+"""The Python interface: loading models, refusing what they were not made for, and batches."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+from ase.build import bulk
+from support.networks import aluminium, random_model_file, thermal_request
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from ipi_symplectic import (
+    InputError,
+    ModelError,
+    SolverError,
+    SolverSettings,
+    Stepper,
+    load_model,
+)
+from ipi_symplectic.models.catalogue import shipped_models
+from ipi_symplectic.models.storage import FORMAT
+from ipi_symplectic.solver.midpoint import solve
+from ipi_symplectic.stepper import gather_systems, midpoint_equation
+
+
+@pytest.fixture
+def stepper():
+    return Stepper(load_model("al-emt-30fs"))
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "words"),
+    [
+        ({"timestep": 20.0}, ModelError, "time step of 30 fs, got 20 fs"),
+        ({"numbers": np.full(32, 29)}, ModelError, "does not know the element Cu, only Al"),
+        ({"masses": np.full(32, 26.0)}, ModelError, "mass of 26.98.* u for Al, got 26 u"),
+        ({"momenta": np.full((32, 3), np.nan)}, InputError, "NaN or infinity in the momenta"),
+        ({"positions": np.zeros((31, 3))}, InputError, r"shape \(32, 3\)"),
+        ({"positions": np.zeros((32, 3)), "momenta": np.zeros((32, 3))}, SolverError, "NaN"),
+        ({"cell": np.ones((3, 3))}, InputError, "cell is flat"),
+        ({"cell": 0.8 * np.eye(3)}, InputError, "too dense"),
+        ({"settings": SolverSettings(tolerance=1e-12)}, SolverError, "did not converge"),
+        ({"settings": SolverSettings(iterations=2), "reversible": True}, ModelError, "metropolis"),
+    ],
+)
+def test_what_the_model_was_not_made_for_is_refused(stepper, change, error, words):
+    with pytest.raises(error, match=words):
+        stepper.step(replace(thermal_request(aluminium()), **change))
+
+
+def test_leaving_the_training_range_warns_once(stepper):
+    hot = thermal_request(bulk("Al", a=4.3, cubic=True).repeat(3), temperature=2500.0)
+    positions = hot.positions.copy()
+    positions[1] = positions[0] + [0, 1.35, 1.35]
+    said = " ".join(stepper.step_batch([replace(hot, positions=positions)])[0].warnings)
+    assert "the temperature is 2" in said and "the volume is 19.88" in said and "Al-Al pair" in said
+    assert not any(stepper.step_batch([hot])[0].warnings for _ in range(12))
+    assert not Stepper(stepper.model).step(thermal_request(aluminium())).warnings
+
+
+def test_a_batch_of_mixed_sizes_and_cells_equals_single_steps():
+    stepper = Stepper(load_model("al-emt-30fs", dtype="float64"))
+    structures = [aluminium(), bulk("Al").repeat((2, 4, 4)), aluminium(1), aluminium()]
+    requests = [
+        replace(thermal_request(atoms, temperature=100.0 + 200 * k, seed=k), impulse=True)
+        for k, atoms in enumerate(structures)
+    ]
+    for request, together in zip(requests, stepper.step_batch(requests), strict=True):
+        alone = stepper.step(request)
+        assert together.evaluations == alone.evaluations
+        np.testing.assert_allclose(together.dp, alone.dp, atol=1e-11)
+        np.testing.assert_allclose(together.impulse, alone.impulse, atol=1e-8)
+
+
+def test_float32_is_as_good_as_the_tolerance_and_conserves_momentum(stepper):
+    request = thermal_request(aluminium())
+    exact = replace(request, settings=SolverSettings(tolerance=1e-11))
+    reference = Stepper(load_model("al-emt-30fs", dtype="float64")).step(exact)
+    result = stepper.step(request)
+    assert result.evaluations <= 4
+    assert np.linalg.norm(result.dp - reference.dp) < 1e-4 * np.linalg.norm(reference.dp)
+    np.testing.assert_allclose(result.dp.sum(axis=0), 0, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", shipped_models())
+def test_shipped_models_are_small_and_fit(name):
+    assert shipped_models()[name].stat().st_size < 1e6
+    info = load_model(name).info
+    assert name.endswith(f"-{info.timestep:g}fs") and info.has_impulse and info.states
+
+
+def test_missing_damaged_and_newer_files(tmp_path):
+    path = random_model_file(tmp_path / "model.safetensors")
+    whole = path.read_bytes()
+    with pytest.raises(ModelError, match="no model file al-emt.*al-emt-30fs"):
+        load_model("al-emt")
+    for content in (b"", b"hello", whole[:-100], whole[:-9] + b"\x55" * 9):
+        path.write_bytes(content)
+        with pytest.raises(ModelError, match="damaged"):
+            load_model(path)
+    safetensors.torch.save_file({}, path, {FORMAT: json.dumps({"version": 2})})
+    with pytest.raises(ModelError, match="version 2.*upgrade"):
+        load_model(path)
+
+
+@pytest.mark.parametrize("device", ["cuda:99", "gpu"])
+def test_a_device_that_is_not_there(device):
+    with pytest.raises(InputError, match="device"):
+        load_model("al-emt-30fs", device=device)
+
+
+class HostReads(TorchDispatchMode):
+    """Counts the operations that would make the host wait for a GPU."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        names = ("_local_scalar_dense", "nonzero", "masked_select", "_linalg_check_errors", "equal")
+        self.count += function.overloadpacket.__name__ in names
+        return function(*args, **kwargs or {})
+
+
+def bound(model, **settings):
+    request = thermal_request(aluminium(), **settings)
+    systems = gather_systems([request], model.device)
+    step_map = model.bind(systems)
+    return step_map, midpoint_equation(step_map, systems, 30.0), request.settings
+
+
+def test_one_flag_an_iteration_crosses_to_the_host(stepper, monkeypatch):
+    step_map, equation, settings = bound(stepper.model, tolerance=1e-5)
+    guess = step_map.guess()
+    for name in ("cpu", "numpy", "tolist"):
+        monkeypatch.setattr(torch.Tensor, name, lambda *_: pytest.fail("data went to the host"))
+    with HostReads() as reads:
+        solution = solve(equation, guess, settings)
+    assert reads.count == int(solution.evaluations) > 2
+
+
+def test_no_tensor_is_made_on_the_default_device(stepper):
+    """With the default device elsewhere, a tensor that is made without a device cannot mix in."""
+    request = replace(
+        thermal_request(aluminium()), impulse=True, free=np.arange(96).reshape(32, 3) > 2
+    )
+    expected = stepper.step(request)
+    with torch.device("meta"):
+        result = Stepper(stepper.model).step(request)
+    np.testing.assert_allclose(result.dp, expected.dp, atol=1e-5)
+
+
+PRECONDITION = """
+import sys, numpy as np, torch
+from support.networks import aluminium, thermal_request
+from ipi_symplectic import Stepper, load_model
+from ipi_symplectic.models.compiled import Kernel
+from ipi_symplectic.models.direct import Preconditioner
+model, plain = load_model("al-emt-30fs", compile="off"), load_model("al-emt-30fs", compile="off")
+model.preconditioner = Kernel(Preconditioner(), ("..N.K", ".", ".N", "..N"), sys.argv[1], 1e9)
+for repeats in (1, 2):
+    request = thermal_request(aluminium(repeats), iterations=1)
+    assert np.allclose(Stepper(model).step(request).dp, Stepper(plain).step(request).dp, atol=1e-5)
+print("compiled" if model.preconditioner.compiled else "plain")
+"""
+
+
+def test_compiled_code_is_cached_and_a_missing_compiler_is_survived(tmp_path):
+    def run(mode, **environment):
+        environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONPATH": os.path.dirname(__file__)}  # noqa: PTH120
+        done = subprocess.run(
+            [sys.executable, "-c", PRECONDITION, mode],
+            env=os.environ | environment,
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout.strip(), done.stderr
+
+    outcome, said = run("on", CXX=str(tmp_path / "no-compiler"))
+    assert outcome == "plain" and "runs uncompiled" in said
+    if shutil.which("g++") is None:
+        pytest.skip("there is no C++ compiler")
+    assert run("on")[0] == "compiled"
+    assert run("auto", CXX=str(tmp_path / "no-compiler")) == ("compiled", "")
