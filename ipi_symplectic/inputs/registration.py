@@ -1,0 +1,134 @@
+"""Every change that this package makes to i-PI.
+
+:func:`register` adds the mode and its block to the motion inputs, and wraps their ``fetch`` and
+``store``. ``Simulation.bind`` is wrapped only once an input uses the mode.
+"""
+
+import functools
+import importlib
+import operator
+import sys
+from pathlib import Path
+from typing import Any
+
+from ipi_symplectic.errors import InputError, SymplecticError
+from ipi_symplectic.inputs.schema import InputSymplectic
+from ipi_symplectic.motion.log import report_error, warn
+from ipi_symplectic.motion.options import MODE
+
+TESTED_IPI = "3.3.1"
+#: The internals that the motion relies on, by module.
+_NEEDED = {
+    "ipi.engine.simulation": "Simulation.bind Simulation.run_step",
+    "ipi.engine.motion.dynamics": "Dynamics DummyIntegrator.get_tdt DummyIntegrator.pconstraints",
+    "ipi.engine.barostats": "BaroBZP BaroMTK BaroRGB BaroSCR.prepare BaroSCR.finalize",
+    "ipi.engine.forcefields": "FFSocket.release ForceRequest",
+    "ipi.engine.outputs": "CheckpointOutput.write",
+    "ipi.utils.softexit": "softexit.cleanup softexit.hard_exit softexit.lock",
+}
+
+
+def register(module: Any) -> None:
+    """Teach ``ipi.inputs.motion.motion`` the mode. A second call does nothing."""
+    try:
+        base = module.InputMotionBase
+        modes, fields = base.attribs["mode"][1]["options"], base.fields
+        native_fetch, native_store = base.fetch, base.store
+    except (AttributeError, LookupError) as error:
+        raise _unfit(f"its motion inputs have changed ({error})") from error
+    if MODE in modes:
+        return
+
+    @functools.wraps(native_fetch)
+    def fetch(self: Any) -> Any:
+        if self.mode.fetch() == MODE:
+            return _fetch_learned(self, native_fetch)
+        if self.symplectic._explicit:
+            warn(f'<symplectic> has no effect unless its <motion> has mode="{MODE}"')
+        return native_fetch(self)
+
+    @functools.wraps(native_store)
+    def store(self: Any, motion: Any) -> None:
+        if getattr(motion, "mode", None) != MODE:
+            native_store(self, motion)
+            return
+        super(base, self).store(motion)
+        self.mode.store(MODE)
+        self.fixcom.store(motion.fixcom)
+        self.fixatoms_dof.store(motion.fixatoms_dof)
+        self.dynamics.store(motion)
+        self.symplectic.store(motion)
+
+    modes.append(MODE)
+    fields["symplectic"] = (InputSymplectic, {"default": {}})
+    base.fetch, base.store = fetch, store
+    _show_errors_plainly()
+
+
+def _fetch_learned(inputs: Any, native_fetch: Any) -> Any:
+    _require_fitting_ipi()
+    from ipi_symplectic.motion.dynamics import SymplecticDynamics
+
+    _wrap_simulation_bind()
+    if not inputs.dynamics.timestep._explicit:
+        raise InputError(f'<motion mode="{MODE}"> needs <dynamics> with the model\'s <timestep>')
+    used = ("fixcom", "fixatoms", "fixatoms_dof", "dynamics", "symplectic")
+    unused = [n for n in inputs.instancefields if n not in used and getattr(inputs, n)._explicit]
+    for name in unused + [name for name, _ in inputs.extra]:
+        warn(f'<{name}> has no effect in <motion mode="{MODE}">')
+    options, record = inputs.symplectic.fetch()
+    # i-PI reads <dynamics>, <fixcom> and <fixatoms> itself, by its own rules.
+    inputs.mode.store("dynamics")
+    try:
+        return SymplecticDynamics(native_fetch(inputs), options, record)
+    finally:
+        inputs.mode.store(MODE)
+
+
+@functools.cache
+def _require_fitting_ipi() -> None:
+    for module, names in _NEEDED.items():
+        for name in names.split():
+            try:
+                operator.attrgetter(name)(importlib.import_module(module))
+            except (ImportError, AttributeError):
+                raise _unfit(f"it has no {module}.{name}") from None
+
+
+def _unfit(reason: str) -> InputError:
+    version = getattr(sys.modules.get("ipi"), "__version__", "of unknown version")
+    return InputError(
+        f"{MODE} cannot run in i-PI {version}: {reason}; install ipi=={TESTED_IPI}, or a newer "
+        "ipi-symplectic"
+    )
+
+
+@functools.cache
+def _wrap_simulation_bind() -> None:
+    """A motion's own ``bind`` sees neither the other systems nor the output properties."""
+    from ipi.engine.simulation import Simulation
+
+    from ipi_symplectic.motion.assembly import bind_simulation
+
+    native_bind = Simulation.bind
+
+    @functools.wraps(native_bind)
+    def bind(self: Any, *arguments: Any, **named: Any) -> None:
+        bind_simulation(self, lambda: native_bind(self, *arguments, **named))
+
+    Simulation.bind = bind
+
+
+def _show_errors_plainly() -> None:
+    """Make the ``i-pi`` command, but no script, print this package's errors with no traceback."""
+    if not sys.argv or Path(sys.argv[0]).name != "i-pi":
+        return
+    previous = sys.excepthook
+
+    def excepthook(kind: Any, error: BaseException, traceback: Any) -> None:
+        if isinstance(error, SymplecticError):
+            report_error(str(error))
+        else:
+            previous(kind, error, traceback)
+
+    sys.excepthook = excepthook

@@ -1,0 +1,184 @@
+"""The ``<symplectic>`` block: its options, and the state that RESTART keeps in it."""
+
+import dataclasses
+import difflib
+from typing import Any
+from xml.sax.saxutils import escape
+
+import numpy as np
+from ipi.utils.inputvalue import Input, InputArray, InputAttribute, InputValue
+
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.motion.options import Options
+from ipi_symplectic.motion.record import PhasePoint, Record
+
+#: The version of ``<state>``.
+STATE_VERSION = 1
+
+_TYPE_NAMES = {int: "a whole number", float: "a number, such as 1e-4", bool: "true or false"}
+_COUNTS = ("evaluations", "residual", "failures", "tests", "accepted")
+
+
+class _Attribute(InputAttribute):
+    """i-PI writes text as it is, and a path may hold characters that XML reserves."""
+
+    def write(self, name: str = "") -> str:
+        return "{}='{}'".format(name, escape(str(self.value), {"'": "&apos;"}))
+
+
+def _attribute(default: Any, text: str) -> tuple[type, dict[str, Any]]:
+    return _Attribute, {"dtype": type(default), "default": default, "help": text}
+
+
+def _value(default: Any, text: str) -> tuple[type, dict[str, Any]]:
+    return InputValue, {"dtype": type(default), "default": default, "help": text}
+
+
+def _array(text: str) -> tuple[type, dict[str, Any]]:
+    return InputArray, {"dtype": float, "default": np.zeros(0), "help": text}
+
+
+class InputBlockStart(Input):
+    """A :class:`PhasePoint`, or nothing."""
+
+    fields = {
+        "q": _array("The positions."),
+        "p": _array("The momenta."),
+        "h": _array("The cell."),
+        "piston": _array("The momenta of the barostat."),
+        "potential": _value(0.0, "The potential energy."),
+        "bias": _value(0.0, "The bias energy."),
+    }
+    default_help = "The state that a rejected Metropolis block returns to, in atomic units."
+
+    def store(self, point: Any = None) -> None:
+        super().store()
+        for name, (_, spec) in self.fields.items():
+            getattr(self, name).store(getattr(point, name) if point else spec["default"])
+
+    def fetch(self) -> PhasePoint | None:
+        values = {name: getattr(self, name).fetch() for name in self.fields}
+        return PhasePoint(**values) if values["q"].size else None
+
+
+class InputState(Input):
+    """A :class:`Record`."""
+
+    attribs = {"version": _attribute(0, "The version of this block's format.")}
+    fields = {
+        "evaluations": _value(0, "The S3 evaluations in the last step."),
+        "residual": _value(0.0, "The residual of the last step."),
+        "failures": _value(0, "The solves that did not converge."),
+        "tests": _value(0, "The Metropolis tests made."),
+        "accepted": _value(0, "The Metropolis tests passed."),
+        "block_start": (InputBlockStart, {"default": {}}),
+    }
+    default_help = "What the motion carries from step to step. Checkpoints write it."
+
+    def parse(self, xml: Any = None, text: str = "") -> None:
+        version = xml.attribs.get("version", "none").strip()
+        if version != str(STATE_VERSION):
+            raise InputError(
+                f"the <state> in <symplectic> must have version {STATE_VERSION}, got {version}; "
+                "use the ipi-symplectic that wrote it, or delete <state> to reset the counts"
+            )
+        super().parse(xml, text)
+
+    def store(self, record: Any = None) -> None:
+        super().store()
+        self.version.store(STATE_VERSION if record else 0)
+        record = record or Record()
+        for name in _COUNTS:
+            getattr(self, name).store(getattr(record, name))
+        self.block_start.store(record.block_start)
+
+    def fetch(self) -> Record:
+        return Record(**{name: getattr(self, name).fetch() for name in self.fields})
+
+
+class InputSymplectic(Input):
+    """:class:`Options` and a :class:`Record`.
+
+    i-PI writes what differs from a field's default. So an option that may be left out has a default
+    here that no input can have, and RESTART holds just the options that the input gave.
+    """
+
+    attribs = {
+        "forcefield": _attribute("", "The name of the ffsocket that the stepper's drivers use."),
+        "model": _attribute("", "A model to run inside i-PI, in the place of a socket."),
+        "direct": _attribute("", "A direct model to run inside i-PI."),
+        "device": _attribute("", "The device of a model inside i-PI: cpu, cuda or auto."),
+        "dtype": _attribute("", "The precision of a model inside i-PI: float32 or float64."),
+        "symmetrize": _attribute(True, "Whether to make a metatomic S3 model even in momenta."),
+    }
+    fields = {
+        "solver": _value("", "preconditioned (the default), anderson or fixed_point."),
+        "tolerance": _value(0.0, "The mass-weighted residual per degree of freedom to reach."),
+        "max_iterations": _value(0, "The most S3 evaluations that a step may take."),
+        "iterations": _value(-1, "A fixed number of S3 evaluations; 0 is the direct model alone."),
+        "mixing": _value(0.0, "The share of each update that is applied."),
+        "history": _value(0, "The earlier iterates that Anderson mixing combines."),
+        "on_failure": _value("stop", "What to do if a solve does not converge: stop or warn."),
+        "virial": _value("potential", "What drives the barostat: potential or action."),
+        "metropolis": _value(0, "The steps between accept/reject tests; 0 is off."),
+        "elements": _value("", "The elements of atom labels, as in OW:O, HW1:H."),
+        "periodic": _value("xyz", "The lattice vectors along which the system repeats, or none."),
+        "state": (InputState, {"default": {}}),
+    }
+    default_help = "The source of the learned step, and how its equation is solved."
+    default_label = "SYMPLECTIC"
+
+    def parse(self, xml: Any = None, text: str = "") -> None:
+        """Parse as i-PI does, with errors that name the option."""
+        children = [(name, node) for name, node in xml.fields if name != "_text"]
+        names = [name for name, _ in children]
+        for name in xml.attribs.keys() - {"_text"}:
+            self._require_known(name, self.attribs)
+            _require_readable(name, getattr(self, name), text=xml.attribs[name])
+        for name, node in children:
+            self._require_known(name, self.fields)
+            if names.count(name) > 1:
+                raise InputError(f"<symplectic> has <{name}> twice; keep one")
+            if name != "state":
+                _require_readable(name, getattr(self, name), xml=node)
+        if stray := "".join(value for name, value in xml.fields if name == "_text").strip():
+            raise InputError(f"<symplectic> holds only options in tags, got the text {stray!r}")
+        super().parse(xml, text)
+
+    def store(self, motion: Any = None) -> None:
+        super().store()
+        if not motion:
+            return
+        for name, value in vars(motion.options).items():
+            if value is not None and (name in self.fields or name in self.attribs):
+                getattr(self, name).store(value)
+        self.state.store(motion.record)
+
+    def fetch(self) -> tuple[Options, Record]:
+        inputs = {field.name: getattr(self, field.name) for field in dataclasses.fields(Options)}
+        given = {name: value.fetch() for name, value in inputs.items() if value._explicit}
+        for name in given.keys() & {"solver", "on_failure", "virial", "periodic", "dtype"}:
+            given[name] = given[name].lower()
+        return Options(**given), self.state.fetch()
+
+    def _require_known(self, name: str, expected: dict[str, Any]) -> None:
+        if name in expected:
+            return
+        spelt = {key: f'{key}="..."' for key in self.attribs} | {k: f"<{k}>" for k in self.fields}
+        close = difflib.get_close_matches(name.lower(), spelt, n=1)
+        hint = f"did you mean {spelt[close[0]]}?" if close else "it has " + ", ".join(spelt)
+        kind = "attribute" if expected is self.attribs else "option"
+        raise InputError(f"<symplectic> has no {kind} {name!r}; {hint}")
+
+
+def _require_readable(name: str, field: Any, **source: Any) -> None:
+    try:
+        field.parse(**source)
+    except ValueError:
+        raise InputError(
+            f"{name} in <symplectic> must be {_TYPE_NAMES[field.type]}, got {field._text.strip()!r}"
+        ) from None
+    except NameError as error:
+        raise InputError(f"{name} in <symplectic> takes only a value: {error}") from None
+    if hasattr(field, "units") and field.units._explicit:
+        raise InputError(f"{name} in <symplectic> takes no units; remove them")

@@ -1,0 +1,220 @@
+"""How the cell moves around a learned step, for each of i-PI's barostats.
+
+The native barostats hold the state, the masses and the energies. Their propagators belong to
+velocity Verlet (``qcstep`` also drifts the atoms, and ``pstep`` has force terms), so the two
+sub-steps are written here: B_cell kicks the piston, and A_cell scales q, p and the cell.
+Everything is in atomic units, with lattice vectors in the columns of ``h``.
+"""
+
+from typing import Any
+
+import numpy as np
+from ipi.engine.barostats import BaroBZP, BaroRGB, BaroSCR
+from ipi.utils.depend import dstrip
+from ipi.utils.mathtools import matrix_exp
+
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.motion.log import warn
+
+
+def cell_motion(motion: Any) -> "FixedCell":
+    """Return the cell's part of the splitting for a bound motion."""
+    if motion.enstype in ("nve", "nvt"):
+        return FixedCell(motion)
+    if isinstance(motion.barostat, BaroSCR):
+        return StochasticRescaling(motion)
+    if isinstance(motion.barostat, BaroBZP):
+        return IsotropicPiston(motion)
+    return StressPiston(motion) if isinstance(motion.barostat, BaroRGB) else FlexiblePiston(motion)
+
+
+class FixedCell:
+    """Constant volume, and the interface of the barostats."""
+
+    def __init__(self, motion: Any) -> None:
+        self.motion = motion
+        self.barostat = motion.barostat
+        self._virial_seen = False
+
+    def thermalise(self) -> None:
+        """Apply the cell's own thermostat."""
+
+    def before_step(self) -> None:
+        """Take the half of the cell's step that precedes the learned one."""
+
+    def after_step(self, impulse: np.ndarray | None) -> None:
+        """Take the other half; ``impulse`` is −∂S³/∂ε, (3, 3), with ``virial`` = ``action``."""
+
+    @property
+    def momenta(self) -> np.ndarray:
+        """A copy of the piston's momenta, flat."""
+        return np.zeros(0)
+
+    def set_momenta(self, momenta: np.ndarray) -> None:
+        """Replace the piston's momenta."""
+
+    def energy(self, h: np.ndarray, momenta: np.ndarray) -> float:
+        """Return the cell's terms in the energy whose Boltzmann factor the ensemble samples."""
+        return 0.0
+
+    def _deform(self, stretch: np.ndarray) -> None:
+        """A_cell: q → F q, p → F⁻ᵀ p and h → F h, which leaves the scaled coordinates alone."""
+        beads, cell = self.motion.beads, self.motion.cell
+        beads.q = (dstrip(beads.q).reshape(-1, 3) @ stretch.T).reshape(1, -1)
+        beads.p = (dstrip(beads.p).reshape(-1, 3) @ np.linalg.inv(stretch)).reshape(1, -1)
+        cell.h = stretch @ dstrip(cell.h)
+
+    def _potential_virial(self) -> np.ndarray:
+        """Return the upper triangle of W. i-PI keeps it until the atoms or the cell move."""
+        virial = dstrip(self.motion.forces.vir)
+        if not np.isfinite(virial).all():
+            raise InputError("the potential in <forces> returned NaN or infinity for the virial")
+        if not self._virial_seen and not virial.any():
+            warn(
+                "the potential in <forces> returned no virial, so the barostat sees an ideal gas; "
+                "use a potential that computes stress, or <virial>action</virial>"
+            )
+        self._virial_seen = True
+        return virial
+
+
+class Piston(FixedCell):
+    """A barostat with momenta.
+
+    With the potential's virial the step is B_cell(h/2) · A_cell(h/2) · S³ · A_cell(h/2) ·
+    B_cell(h/2). With the action's it is A_cell(h/2) · [S³, B_cell(h)] · A_cell(h/2): the external
+    force joins S³'s kick, which it nearly cancels. Outside the two A_cell it would displace the
+    cell that S³ sees from the one in the outputs, by an amount that grows with the pressure.
+    """
+
+    #: The exponents of h's diagonal in the measure of the ensemble.
+    exponents: np.ndarray
+
+    def before_step(self) -> None:
+        self._half_kick()
+        self._deform(self._stretch(0.5 * self.motion.dt))
+
+    def after_step(self, impulse: np.ndarray | None) -> None:
+        if impulse is not None:
+            self._kick(impulse + self.motion.dt * self._external_force())
+        self._deform(self._stretch(0.5 * self.motion.dt))
+        self._half_kick()
+
+    def thermalise(self) -> None:
+        self.barostat.thermostat.step()
+
+    @property
+    def momenta(self) -> np.ndarray:
+        return dstrip(self.barostat.p).flatten()
+
+    def set_momenta(self, momenta: np.ndarray) -> None:
+        self.barostat.p = momenta.reshape(self.barostat.p.shape)
+
+    def energy(self, h: np.ndarray, momenta: np.ndarray) -> float:
+        kinetic = 0.5 * momenta @ momenta / self.barostat.m[0]
+        jacobian = -self.barostat.temp * self.exponents @ np.log(np.abs(h.diagonal()))
+        return float(kinetic + self._external_work(h) + jacobian)
+
+    def _half_kick(self) -> None:
+        """B_cell(h/2), with each force that S³ does not supply."""
+        # The sum in ``bias.vir`` would call the physical potential too, to weight it by zero.
+        ensemble = self.motion.ensemble
+        force = np.zeros((3, 3))
+        for component in ensemble.bias.mforces[: len(ensemble.bcomp)]:
+            if component.weight != 0:
+                force += component.weight * dstrip(component.vir)
+        if self.motion.options.virial == "potential":
+            p = dstrip(self.motion.beads.p).reshape(-1, 3)
+            kinetic = p.T @ (p / dstrip(self.motion.beads.m)[:, None])
+            force += kinetic + self._potential_virial() + self._external_force()
+        self._kick(0.5 * self.motion.dt * force)
+
+    def _external_force(self) -> np.ndarray:
+        """Return minus the strain derivative of the cell's potential terms, (3, 3)."""
+        return self.barostat.temp * np.diag(self.exponents) - self._load()
+
+    def _external_work(self, h: np.ndarray) -> float:
+        return float(self.barostat.pext * h.diagonal().prod())
+
+    def _load(self) -> np.ndarray:
+        """Return the strain derivative of :meth:`_external_work`."""
+        return self.barostat.pext * self.motion.cell.V * np.eye(3)
+
+    def _kick(self, impulse: np.ndarray) -> None:
+        """Add the part of a (3, 3) impulse that the piston is free to follow."""
+        raise NotImplementedError
+
+    def _stretch(self, time: float) -> np.ndarray:
+        """Return the deformation F, (3, 3), that the piston makes in this time."""
+        raise NotImplementedError
+
+
+class IsotropicPiston(Piston):
+    """The ``isotropic`` barostat of Bussi, Zykova-Timan and Parrinello."""
+
+    exponents = np.ones(3)
+
+    def _kick(self, impulse: np.ndarray) -> None:
+        self.barostat.p = dstrip(self.barostat.p) + np.trace(impulse)
+
+    def _stretch(self, time: float) -> np.ndarray:
+        return np.exp(time * self.barostat.p[0] / self.barostat.m[0]) * np.eye(3)
+
+
+class FlexiblePiston(Piston):
+    """The ``flexible`` barostat of Martyna, Tuckerman, Tobias and Klein."""
+
+    def __init__(self, motion: Any) -> None:
+        super().__init__(motion)
+        self.exponents = np.diag(self.barostat.L)
+        self._mask = np.triu(dstrip(self.barostat.hmask))
+
+    def thermalise(self) -> None:
+        """Also take out what the thermostat gave to fixed components, and count it as heat."""
+        super().thermalise()
+        kinetic = self.barostat.kin
+        self.barostat.p = self._free_part(dstrip(self.barostat.p))
+        self.motion.ensemble.eens += kinetic - self.barostat.kin
+
+    def _kick(self, impulse: np.ndarray) -> None:
+        self.barostat.p = dstrip(self.barostat.p) + self._free_part(impulse)
+
+    def _stretch(self, time: float) -> np.ndarray:
+        strain = time * dstrip(self.barostat.p) / self.barostat.m[0]
+        return matrix_exp(strain, ntaylor=8, nsquare=3)
+
+    def _free_part(self, tensor: np.ndarray) -> np.ndarray:
+        free = tensor * self._mask
+        return free - np.trace(free) / 3 * np.eye(3) if self.barostat.vol_constraint else free
+
+
+class StressPiston(FlexiblePiston):
+    """The ``anisotropic`` barostat of Raiteri, Gale and Bussi, with its reference cell h₀."""
+
+    def _external_work(self, h: np.ndarray) -> float:
+        stretch = h @ dstrip(self.barostat.h0.ih)
+        strain = 0.5 * (stretch.T @ stretch - np.eye(3))
+        return float(self.barostat.h0.V * np.trace(dstrip(self.barostat.stressext) @ strain))
+
+    def _load(self) -> np.ndarray:
+        stretch = dstrip(self.motion.cell.h) @ dstrip(self.barostat.h0.ih)
+        stress = dstrip(self.barostat.stressext)
+        return self.barostat.h0.V * stretch @ (0.5 * (stress + stress.T)) @ stretch.T
+
+
+class StochasticRescaling(FixedCell):
+    """The ``stochastic-rescaling`` barostat of Bernetti and Bussi, half on each side of S³."""
+
+    def before_step(self) -> None:
+        self._potential_virial()
+        try:
+            scale = self.barostat.prepare()
+        except ValueError as error:
+            raise InputError(str(error).rstrip(".")) from error
+        self._half = np.sqrt(scale) * np.eye(3)
+        self._deform(self._half)
+
+    def after_step(self, impulse: np.ndarray | None) -> None:
+        self._deform(self._half)
+        self._potential_virial()
+        self.barostat.finalize()

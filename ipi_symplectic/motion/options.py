@@ -1,0 +1,96 @@
+"""What a ``<symplectic>`` block asks for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.step import DEFAULT_TOLERANCE, SolverSettings
+
+MODE = "symplectic_ml"
+#: The accept/reject test assumes a solved step. At this tolerance, what is left of the residual
+#: moves the energy of a thousand atoms at 300 K by about 0.02 kT.
+LOOSEST_METROPOLIS_TOLERANCE = 3e-4
+
+_SOLVER_OPTIONS = ("solver", "tolerance", "max_iterations", "iterations", "mixing", "history")
+_CHOICES = {
+    "on_failure": ("stop", "warn"),
+    "virial": ("potential", "action"),
+    "dtype": (None, "float32", "float64"),
+    "periodic": ("xyz", "xy", "xz", "yz", "x", "y", "z", "none"),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The attributes and children of ``<symplectic>``; ``None`` where the input gives none."""
+
+    forcefield: str | None = None
+    model: str | None = None
+    direct: str | None = None
+    device: str | None = None
+    dtype: str | None = None
+    symmetrize: bool | None = None
+
+    solver: str | None = None
+    tolerance: float | None = None
+    max_iterations: int | None = None
+    iterations: int | None = None
+    mixing: float | None = None
+    history: int | None = None
+    on_failure: str = "stop"
+    virial: str = "potential"
+    metropolis: int = 0
+    elements: str = ""
+    periodic: str = "xyz"
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                listed = ", ".join(filter(None, choices))
+                raise InputError(f"{name} must be one of {listed}, got {getattr(self, name)!r}")
+        if self.metropolis < 0:
+            raise InputError(f"metropolis must be 0 or more steps, got {self.metropolis}")
+        self._require_one_source()
+        self._require_solved_steps(self.settings)
+
+    @cached_property
+    def settings(self) -> SolverSettings:
+        """The solver's settings, with its defaults filled in."""
+        given = {n: getattr(self, n) for n in _SOLVER_OPTIONS if getattr(self, n) is not None}
+        if self.metropolis:
+            given.setdefault("tolerance", min(DEFAULT_TOLERANCE, LOOSEST_METROPOLIS_TOLERANCE))
+        return SolverSettings(**given)
+
+    @cached_property
+    def periodic_vectors(self) -> np.ndarray:
+        """Whether the system repeats along each lattice vector, (3,)."""
+        return np.array([axis in self.periodic for axis in "xyz"])
+
+    def _require_one_source(self) -> None:
+        if not (self.forcefield or self.model or self.direct):
+            raise InputError(
+                f'<motion mode="{MODE}"> needs <symplectic forcefield="NAME"/>, with the name of '
+                'the stepper\'s <ffsocket>, or <symplectic model="MODEL"/> to run in process'
+            )
+        for name in ("model", "direct", "device", "dtype", "symmetrize"):
+            if self.forcefield and getattr(self, name) is not None:
+                raise InputError(
+                    f"<symplectic> has both forcefield and {name}, but with a socket the driver "
+                    f"holds the model; drop {name}, or drop forcefield to run in process"
+                )
+
+    def _require_solved_steps(self, settings: SolverSettings) -> None:
+        if not self.metropolis:
+            return
+        needs = "metropolis is exact only if every step is solved"
+        if self.iterations is not None:
+            raise InputError(f"{needs}, which a fixed number of iterations does not do; drop it")
+        if self.on_failure == "warn":
+            raise InputError(f"{needs}, and on_failure = warn goes on without; use stop")
+        if settings.tolerance > LOOSEST_METROPOLIS_TOLERANCE:
+            raise InputError(
+                f"{needs}: the tolerance must be at most {LOOSEST_METROPOLIS_TOLERANCE:g}, got "
+                f"{settings.tolerance:g}"
+            )

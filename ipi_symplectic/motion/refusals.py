@@ -1,0 +1,170 @@
+"""The inputs that the motion cannot honour, each refused or flagged by name before a run starts."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from ipi.engine import barostats, thermostats
+from ipi.engine.forcefields import FFSocket
+from ipi.engine.motion import Motion, PressureRamp, TemperatureRamp
+from ipi.engine.outputs import CheckpointOutput
+from ipi.engine.smotion import Smotion
+
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.motion.log import warn
+from ipi_symplectic.motion.options import MODE, Options
+
+_BAROSTATS = (barostats.BaroBZP, barostats.BaroMTK, barostats.BaroSCR, barostats.BaroRGB)
+_NO_MTS = f"{MODE} does not support multiple time stepping, since one learned step spans all forces"
+
+
+def members(group: Any, name: str = "mlist") -> Iterator[Any]:
+    """Yield the leaves of a motion, super-motion or thermostat of mode ``multi``, or itself."""
+    if hasattr(group, name):
+        for member in getattr(group, name):
+            yield from members(member, name)
+    elif group is not None:
+        yield group
+
+
+def check_dynamics(native: Any, options: Options) -> None:
+    """Check ``<dynamics>`` against ``<symplectic>``."""
+    ensemble, barostat = native.enstype, native.barostat
+    if ensemble not in ("nve", "nvt", "npt", "nst"):
+        raise InputError(
+            f'<dynamics mode="{ensemble}"> is for path integrals; {MODE} runs nve, nvt, npt and nst'
+        )
+    if native.splitting != "obabo":
+        raise InputError(
+            f'{MODE} does not support splitting="{native.splitting}" (BAOAB), since a learned step '
+            'has no middle to put a thermostat in; use "obabo"'
+        )
+    if list(native.nmts) != [1]:
+        raise InputError(f"{_NO_MTS}; remove <nmts>")
+    moving_cell = ensemble in ("npt", "nst")
+    if moving_cell and type(barostat) not in _BAROSTATS:
+        raise InputError(
+            f"{ensemble} needs a <barostat> of mode isotropic, flexible or stochastic-rescaling "
+            "for npt, or anisotropic for nst"
+        )
+    if moving_cell and options.periodic == "none":
+        raise InputError(f"{ensemble} needs a periodic cell, but <periodic> is none")
+    if options.virial == "action" and not moving_cell:
+        raise InputError(f"virial = action drives a barostat, and {ensemble} has none; drop it")
+    if moving_cell and isinstance(barostat, barostats.BaroSCR):
+        if options.virial == "action":
+            raise InputError(
+                "virial = action kicks a piston, and the stochastic-rescaling barostat has none; "
+                "use the isotropic one, or virial = potential"
+            )
+        if options.metropolis:
+            raise InputError(
+                "metropolis needs a deterministic step, and the stochastic-rescaling barostat "
+                "draws a random volume in each; use the isotropic one"
+            )
+    _flag_unused(native, options, moving_cell)
+
+
+def _flag_unused(native: Any, options: Options, moving_cell: bool) -> None:
+    if native.enstype == "nve" and type(native.thermostat) is not thermostats.Thermostat:
+        warn('<thermostat> has no effect with <dynamics mode="nve">')
+    if not moving_cell and type(native.barostat) is not barostats.Barostat:
+        warn(f'<barostat> has no effect with <dynamics mode="{native.enstype}">')
+    for name in ("tolerance", "max_iterations"):
+        if options.iterations is not None and getattr(options, name) is not None:
+            warn(f"<{name}> has no effect, since <iterations> fixes the count")
+
+
+def check_system(simulation: Any, system: Any, motion: Any) -> None:
+    """Check the rest of a system, before i-PI binds it."""
+    if system.beads.nbeads != 1:
+        raise InputError(
+            f"{MODE} is classical dynamics and supports one bead, got nbeads = "
+            f'{system.beads.nbeads}; path integrals need <motion mode="dynamics">'
+        )
+    bosons = system.nm.bosons
+    if len(bosons[0] if isinstance(bosons, tuple) else bosons):
+        raise InputError(f"{MODE} is classical dynamics and does not support <bosons>")
+    for force in [*system.fcomp, *system.ensemble.bcomp]:
+        if list(force.mts_weights) not in ([], [1]):
+            raise InputError(f"{_NO_MTS}; remove <mts_weights> from the force {force.ffield!r}")
+    if np.any(np.asarray(system.ensemble.hweights) != 1):
+        raise InputError(
+            f"{MODE} does not support <hamiltonian_weights> other than 1, since a model steps the "
+            "one potential that it was trained on; put the difference in a <bias>"
+        )
+    needs_stress = motion.enstype == "npt" and isinstance(motion.barostat, barostats.BaroRGB)
+    if needs_stress and np.isnan(np.asarray(system.ensemble.stressext)).any():
+        raise InputError("the anisotropic barostat needs a <stress>; use flexible for a pressure")
+    if motion.options.forcefield:
+        _check_socket(simulation, motion.options.forcefield)
+    if motion.options.metropolis:
+        _check_thermostats(motion, system.ensemble.temp)
+        _check_blocks(simulation, system, motion)
+
+
+def _check_socket(simulation: Any, name: str) -> None:
+    socket = simulation.fflist.get(name)
+    if type(socket) is not FFSocket:
+        names = [key for key, value in simulation.fflist.items() if type(value) is FFSocket]
+        raise InputError(
+            f'<symplectic forcefield="{name}"> must name an <ffsocket>; the input has '
+            + (", ".join(names) or "none")
+        )
+    carries = f"the stepper's socket {name!r} carries momenta as well as positions"
+    if socket.dopbc:
+        raise InputError(f'{carries}, which pbc="true" would wrap into the cell; set pbc="false"')
+    if list(socket.active) != [-1]:
+        raise InputError(f"{carries}, so it takes no <activelist>; hold atoms with <fixatoms>")
+    if socket.offset != 0:
+        raise InputError(f"the stepper's socket {name!r} returns no energy; remove its <offset>")
+    for system in simulation.syslist:
+        if any(force.ffield == name for force in [*system.fcomp, *system.ensemble.bcomp]):
+            raise InputError(
+                f"the stepper's socket {name!r} is also used as a force, but it returns steps; "
+                "give <forces> and <bias> a forcefield of their own"
+            )
+
+
+def _check_thermostats(motion: Any, temperature: float) -> None:
+    baths = list(members(motion.thermostat, "tlist"))
+    if motion.enstype == "nve" or all(type(bath) is thermostats.Thermostat for bath in baths):
+        raise InputError(
+            "metropolis samples at a temperature; use nvt, npt or nst with a <thermostat>"
+        )
+    for bath in [*baths, *members(motion.barostat.thermostat, "tlist")]:
+        if reason := _not_canonical(bath, temperature):
+            raise InputError(
+                f"metropolis needs thermostats that keep the Maxwell distribution, and {reason} "
+                "does not; use langevin or svr"
+            )
+
+
+def _not_canonical(bath: Any, temperature: float) -> str | None:
+    if isinstance(bath, thermostats.ThermoCL):
+        return "the cl thermostat"
+    if getattr(bath, "pilect", 0.0) > 0:
+        return "one with a pile_centroid_t"
+    if hasattr(bath, "_C") and bath._C._func is None:
+        canonical = temperature * np.eye(bath.ns + 1)
+        if not np.allclose(bath.C, canonical, rtol=0, atol=1e-6 * abs(temperature)):
+            return "a GLE with a <C> matrix of its own"
+    return None
+
+
+def _check_blocks(simulation: Any, system: Any, motion: Any) -> None:
+    """Inside a block the state is a proposal, which no other move may take for a sample."""
+    block = motion.options.metropolis
+    harmless = (Motion, Smotion, TemperatureRamp, PressureRamp)
+    for other in [*members(system.motion), *members(simulation.smotion)]:
+        if block > 1 and other is not motion and type(other) not in harmless:
+            raise InputError(
+                f"{type(other).__name__} would act on states that the metropolis test has not "
+                f"accepted yet; set metropolis to 1, not {block}"
+            )
+    for output in simulation.outtemplate:
+        if not isinstance(output, CheckpointOutput) and output.stride % block:
+            warn(
+                f"the stride of the output {output.filename!r} is not a multiple of metropolis = "
+                f"{block}; only the steps that are multiples sample the ensemble exactly"
+            )

@@ -1,0 +1,78 @@
+"""Steps from drivers, through the queue of a stock ``<ffsocket>``."""
+
+import sys
+import threading
+import time
+from typing import Any
+
+import numpy as np
+from ipi.engine.forcefields import ForceRequest
+from ipi.utils.softexit import softexit
+
+from ipi_symplectic import wire
+from ipi_symplectic.step import StepRequest, StepResult
+
+#: Seconds between looks at whether i-PI is shutting down. An answer ends the wait at once.
+_EXIT_CHECK = 0.1
+#: Seconds after which a request goes without the others, as when a script steps one system.
+_GATHERING = 2.0
+
+
+class RemoteStepper:
+    """One socket for all the systems that name it, each calling from its own thread.
+
+    i-PI hands out no request while a driver is at work. So the requests of a step enter its queue
+    at once; one by one, the first would go alone, and other drivers and the batch would stay idle.
+
+    :param together: the number of systems that step at the same time.
+    :param atoms: the size of the largest, to which all requests are padded.
+    """
+
+    def __init__(self, forcefield: Any, together: int, atoms: int) -> None:
+        self._forcefield = forcefield
+        self._together = together
+        self._atoms = atoms
+        self._gathered: list[ForceRequest] = []
+        self._lock = threading.Lock()
+        # ForceField.queue builds this for a force, but it queues one request at a time.
+        self._template = {
+            "active": np.arange(3 * wire.rows_for(atoms)),
+            "cell": wire.carrier_cell(),
+            "pars": " " + "".join(f"{key} : {value} , " for key, value in forcefield.pars.items()),
+            "result": None,
+            "status": "Queued",
+            "start": -1,
+            "t_dispatched": 0,
+            "t_finished": 0,
+        }
+
+    def take(self, request: StepRequest, identity: int) -> StepResult:
+        """Wait for a driver to take a step. i-PI keeps requests of one identity on one driver."""
+        rows = wire.encode_request(request, self._atoms)
+        job = ForceRequest(self._template, id=identity, pos=rows, t_queued=time.time())
+        with self._lock:
+            self._gathered.append(job)
+        self._submit(at_least=self._together)
+        try:
+            while not job._event_done.wait(_EXIT_CHECK):
+                if job["status"] == "Exit" or softexit.triggered:
+                    _abandon_step()
+                if time.time() - job["t_queued"] > _GATHERING:
+                    self._submit(at_least=1)
+        finally:
+            self._forcefield.release(job)
+        return wire.decode_result(job["result"], len(request.numbers))
+
+    def _submit(self, at_least: int) -> None:
+        with self._lock, self._forcefield._threadlock:
+            if len(self._gathered) >= at_least:
+                self._forcefield.requests.extend(sorted(self._gathered, key=lambda job: job["id"]))
+                self._gathered.clear()
+
+
+def _abandon_step() -> None:
+    """End this thread, as i-PI's forces do; its soft exit saves the step before."""
+    softexit.trigger(message=" @symplectic: leaving a step that no driver has answered.")
+    while softexit.exiting:
+        time.sleep(_EXIT_CHECK)
+    sys.exit()

@@ -1,0 +1,104 @@
+"""One step of the motion: O · B_bias · cell · S³ · cell · B_bias · O."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from ipi.engine.motion.dynamics import DummyIntegrator
+from ipi.utils.depend import dstrip
+
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.motion.cell import cell_motion
+from ipi_symplectic.motion.learned import LearnedStep
+from ipi_symplectic.motion.metropolis import Metropolis
+from ipi_symplectic.step import StepRequest, StepResult
+
+
+class Splitting(DummyIntegrator):
+    """The sub-steps in their order. The base class gives time steps and ``pconstraints``.
+
+    Nothing here reads ``<forces>`` but a barostat's virial and a Metropolis test, so i-PI calls the
+    potential only when those, or an output, need it.
+    """
+
+    def bind(self, motion: Any) -> None:
+        self.motion = motion
+        self._block = max(motion.options.metropolis, 1)
+        self._next_step = 0
+        super().bind(motion)
+
+    def get_tdt(self) -> float:
+        """Return the time for which each O acts: half a step, or half a Metropolis block."""
+        return 0.5 * self._block * self.dt
+
+    def connect(self, take: Callable[[StepRequest], StepResult]) -> None:
+        """Finish binding, with the function that takes a learned step."""
+        self._free: np.ndarray | None = None
+        if len(self.fixatoms_dof):
+            self._free = np.ones((self.beads.natoms, 3), bool)
+            self._free.flat[self.fixatoms_dof] = False
+        self._learned = LearnedStep(self.motion, take, self._free)
+        self._cell = cell_motion(self.motion)
+        self._metropolis = None
+        if self.motion.options.metropolis:
+            self._metropolis = Metropolis(self.motion, self._cell)
+        else:
+            self.motion.record.block_start = None
+
+    def step(self, step: int | None = None) -> None:
+        self._next_step = (self._next_step if step is None else step) + 1
+        if self._metropolis is None:
+            self.thermalise()
+            self.propagate()
+            self.thermalise()
+            return
+        if not self._metropolis.in_block():
+            self.thermalise()
+            self._metropolis.begin()
+        self.propagate()
+        # Blocks end where i-PI's strides do, so that outputs can hold tested states alone.
+        if self._next_step % self._block:
+            self._metropolis.pause()
+        else:
+            self._metropolis.test()
+            self.thermalise()
+
+    def thermalise(self) -> None:
+        """O: the thermostats. What they give to fixed coordinates is taken out again as heat."""
+        if self.enstype != "nve":
+            self.thermostat.step()
+            self._cell.thermalise()
+        self.pconstraints()
+
+    def propagate(self) -> None:
+        """The part of a step that is reversible and keeps phase-space volume."""
+        self._kick_with_bias()
+        self._cell.before_step()
+        impulse = self._take_learned_step()
+        self._cell.after_step(impulse)
+        self._kick_with_bias()
+        if not np.isfinite(dstrip(self.beads.p).sum() + self._cell.momenta.sum()):
+            raise InputError("the bias or the barostat put NaN or infinity in the momenta")
+
+    def _take_learned_step(self) -> np.ndarray | None:
+        dq, dp, impulse = self._learned()
+        masses = dstrip(self.beads.m)[:, None]
+        if self.fixcom:
+            dq = self._constrained(masses * dq) / masses
+        self.beads.q = dstrip(self.beads.q) + dq.reshape(1, -1)
+        self.beads.p = dstrip(self.beads.p) + self._constrained(dp).reshape(1, -1)
+        return impulse
+
+    def _kick_with_bias(self) -> None:
+        if self.ensemble.bcomp:
+            kick = 0.5 * self.dt * self._constrained(dstrip(self.bias.f).reshape(-1, 3))
+            self.beads.p = dstrip(self.beads.p) + kick.reshape(1, -1)
+
+    def _constrained(self, momenta: np.ndarray) -> np.ndarray:
+        """Return momenta, (n, 3), less their part along ``fixatoms`` or ``fixcom``."""
+        if self._free is not None:
+            return momenta * self._free
+        if self.fixcom:
+            masses = dstrip(self.beads.m)[:, None]
+            return momenta - masses * (momenta.sum(axis=0) / masses.sum())
+        return momenta
