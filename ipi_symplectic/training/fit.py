@@ -31,7 +31,7 @@ _GUESS_STEPS, _GUESS_TIME = 0.15, 0.25
 #: The springs reach this share of the cut-off, which is the first shell of a dense system.
 _SPRING_SHARE = 0.72
 #: A run with at least this many steps or seconds repays compiling.
-_LONG_STEPS, _LONG_SECONDS = 8000, 290
+_LONG_STEPS, _LONG_SECONDS = 8000, 600
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,87 @@
+"""The ASE classes: ensembles on free particles, and everyday use on aluminium."""
+
+import ase.io
+import numpy as np
+import pytest
+from ase import Atoms, units
+from ase.calculators.emt import EMT
+from ase.constraints import FixAtoms, FixBondLength, FixCom
+from support.networks import aluminium, thermal_request
+
+from ipi_symplectic import InputError, ModelError, SolverSettings, load_model
+from ipi_symplectic.ase import SymplecticBussi, SymplecticLangevin, SymplecticNVE
+
+STEP = 30 * units.fs
+THERMOSTATS = {
+    SymplecticLangevin: {"friction": 0.01 / units.fs},
+    SymplecticBussi: {"taut": 100 * units.fs},
+}
+
+
+class CountingEMT(EMT):
+    calls = 0
+
+    def calculate(self, *arguments, **options):
+        self.calls += 1
+        super().calculate(*arguments, **options)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return load_model("al-emt-30fs")
+
+
+@pytest.fixture
+def atoms():
+    atoms = aluminium()
+    request = thermal_request(atoms)
+    atoms.positions, atoms.calc = request.positions, CountingEMT()
+    atoms.set_momenta(request.momenta)
+    return atoms
+
+
+def test_trajectory_log_and_observers_with_a_lazy_calculator(atoms, model, tmp_path):
+    files = {"trajectory": str(tmp_path / "md.traj"), "logfile": str(tmp_path / "md.log")}
+    with SymplecticNVE(atoms, STEP, model, loginterval=10, **files) as dynamics:
+        seen = []
+        dynamics.attach(lambda: seen.append(dynamics.nsteps), 20)
+        dynamics.run(40)
+    energies = [frame.get_total_energy() for frame in ase.io.read(tmp_path / "md.traj", ":")]
+    assert seen == [0, 20, 40] and atoms.calc.calls == len(energies) == 5
+    assert np.ptp(energies) / len(atoms) < 1e-3
+    assert (tmp_path / "md.log").read_text().splitlines()[-1].startswith("1.2000")
+
+
+@pytest.mark.parametrize("kind", THERMOSTATS)
+def test_heat_makes_up_the_conserved_quantity(atoms, model, kind):
+    rng, start = np.random.default_rng(0), atoms.get_total_energy()
+    dynamics = kind(atoms, STEP, model, temperature_K=650, rng=rng, **THERMOSTATS[kind])
+    dynamics.run(30)
+    assert dynamics.heat / len(atoms) < -0.03
+    assert abs(atoms.get_total_energy() + dynamics.heat - start) / len(atoms) < 2e-3
+
+
+@pytest.mark.parametrize("kind", THERMOSTATS)
+def test_thermostats_sample_the_canonical_kinetic_energy(model, kind):
+    """The thermostat alone, as the step is the identity for the momenta of free atoms."""
+    gas = Atoms("Al4", 20 * np.eye(4, 3), momenta=np.eye(4, 3), constraint=FixCom())
+    dynamics = kind(
+        gas, STEP, model, temperature_K=300, rng=np.random.default_rng(1), **THERMOSTATS[kind]
+    )
+    momenta, energies = gas.get_momenta() - gas.get_momenta().mean(axis=0), []
+    for _ in range(40_000):
+        momenta = dynamics._thermostat(momenta)
+        energies.append(dynamics._kinetic_energy(momenta) / (units.kB * 300))
+    assert (np.mean(energies), np.var(energies)) == pytest.approx((4.5, 4.5), rel=0.06)
+
+
+def test_constraints_and_refusals(atoms, model):
+    atoms.set_constraint(FixAtoms([0, 5]))
+    before = atoms.positions.copy()
+    SymplecticNVE(atoms, STEP, model, settings=SolverSettings(tolerance=1e-4)).run(2)
+    assert np.flatnonzero((atoms.positions == before).all(axis=1)).tolist() == [0, 5]
+    with pytest.raises(ModelError, match="time step of 30 fs, got 305"):
+        SymplecticNVE(atoms, 30, model).run(1)
+    atoms.set_constraint(FixBondLength(0, 1))
+    with pytest.raises(InputError, match="FixBondLength"):
+        SymplecticNVE(atoms, STEP, model)
