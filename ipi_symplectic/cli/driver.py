@@ -71,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not ({"model", "direct"} & stepping.keys() or {"calculator", "template"} <= forces.keys()):
         parser.error("give --model to serve steps, or --calculator and --template to serve forces")
 
-    # The numerical libraries read these as they load. numpy's share of a step is too small to split.
+    # The libraries read these as they load. numpy's share of a step is too small to split.
     if arguments.threads:
         os.environ["OMP_NUM_THREADS"] = str(arguments.threads)
     if stepping:

@@ -40,6 +40,7 @@ class Client:
         self._connection, self._service = connection, service
         self._transport = SharedMemory(connection) if shared else Stream(connection)
         self._batch = 0
+        self._status_sent = False
         self._answers: list[Answer] = []
         self._error: SymplecticError | None = None
         self.requests = 0
@@ -61,7 +62,9 @@ class Client:
 
     def _answer(self, header: bytes) -> bool:
         """Handle one message; say whether more are to follow."""
-        if header == _STATUS:
+        if header == _STATUS and self._status_sent:
+            self._status_sent = False
+        elif header == _STATUS:
             state = _HAVEDATA if self._answers else _READY if self._batch else _NEEDINIT
             self._connection.send(state)
         elif header == _INIT:
@@ -69,8 +72,10 @@ class Client:
         elif header == _POSDATA and self._batch:
             self._evaluate(*self._transport.receive(self._batch))
         elif header == _GETFORCE and self._answers:
-            self._connection.send(_FORCEREADY, *self._transport.pack(self._answers))
-            self._answers = []
+            # i-PI asks for the status next, and waits for it with no time-out. Answering ahead
+            # saves a round trip, and leaves no moment at which a stalled driver holds up the run.
+            self._connection.send(_FORCEREADY, *self._transport.pack(self._answers), _READY)
+            self._answers, self._status_sent = [], True
         elif header != _EXIT:
             raise WireError(
                 f"the server sent {header!r}, which is not i-PI's protocol at this point; check "

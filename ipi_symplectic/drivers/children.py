@@ -1,0 +1,106 @@
+"""Child processes that log to files and never outlive the launcher."""
+
+import contextlib
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+from ipi_symplectic.errors import InputError
+
+_PR_SET_PDEATHSIG = 1
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+class Tail:
+    """The lines that are added to a file, which need not exist yet; ``written`` is its time."""
+
+    def __init__(self, path: Path, from_end: bool) -> None:
+        self.path, self.written = path, 0.0
+        self._offset = path.stat().st_size if from_end and path.exists() else 0
+
+    def new_lines(self) -> list[str]:
+        """Return the whole lines written since the last call."""
+        try:
+            with self.path.open("rb") as file:
+                file.seek(self._offset)
+                data = file.read()
+                self.written = os.fstat(file.fileno()).st_mtime
+        except FileNotFoundError:
+            return []
+        data = data[: data.rfind(b"\n") + 1]
+        self._offset += len(data)
+        return data.decode(errors="replace").splitlines()
+
+
+class Child:
+    """A process in a session of its own, so that Ctrl-C reaches only the launcher.
+
+    :param folder: where it runs; ``None`` for the launcher's own folder.
+    """
+
+    def __init__(
+        self, command: Sequence[str], log: Path, folder: Path | None, defaults: Mapping[str, str]
+    ) -> None:
+        self._command, self._folder = command, folder
+        self._environment = {**defaults, **os.environ, "PYTHONUNBUFFERED": "1"}
+        self.log = Tail(log, from_end=True)
+        self.start()
+
+    def start(self) -> None:
+        """Start the process, or start it again."""
+        prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
+        try:
+            with self.log.path.open("ab") as stream:
+                self._process = subprocess.Popen(
+                    self._command,
+                    cwd=self._folder,
+                    env=self._environment,
+                    stdin=subprocess.DEVNULL,
+                    stdout=stream,
+                    stderr=subprocess.STDOUT,
+                    start_new_session=True,
+                    # Covers a launcher that is killed outright, and so cannot clean up.
+                    preexec_fn=prctl and (lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)),
+                )
+        except OSError as error:
+            raise InputError(f"cannot write {self.log.path}: {error.strerror}") from error
+
+    @property
+    def status(self) -> int | None:
+        """The exit status, negative for a signal; ``None`` while it runs."""
+        return self._process.poll()
+
+    def wait(self, seconds: float) -> bool:
+        """Say whether the process has ended within this time."""
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self._process.wait(seconds)
+        return self.status is not None
+
+    def stop(self, grace: float) -> None:
+        """End the process and those that it started, by force after ``grace`` seconds."""
+        for number, seconds in ((signal.SIGTERM, grace), (signal.SIGKILL, 10.0)):
+            if self.status is None:
+                with contextlib.suppress(ProcessLookupError):
+                    os.killpg(self._process.pid, number)
+                self.wait(seconds)
+
+
+@contextlib.contextmanager
+def deferred_signals() -> Iterator[list[int]]:
+    """Collect Ctrl-C, SIGTERM and SIGHUP in a list, so that none can cut a clean-up short."""
+    received: list[int] = []
+    previous = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in _SIGNALS:
+            if signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
+                previous[number] = signal.signal(number, lambda got, _: received.append(got))
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
