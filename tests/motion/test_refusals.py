@@ -1,0 +1,133 @@
+"""What the motion cannot do is refused by name, and what it does not use is flagged."""
+
+from pathlib import Path
+
+import pytest
+from support import ipi_inputs as xml
+
+from ipi_symplectic import InputError, ModelError
+
+BATH = xml.thermostat()
+RESCALING = xml.barostat("stochastic-rescaling")
+ACTION = "<virial>action</virial>"
+METROPOLIS = "<metropolis>2</metropolis>"
+BOSONS = "<bosons>[0, 1]</bosons>"
+SWAP = "<motion mode='atomswap'><atomswap><names>[Al]</names></atomswap></motion>"
+
+
+def local(*arguments, ensemble="", **named):
+    return xml.simulation(xml.system(xml.motion(*arguments, **named), ensemble=ensemble))
+
+
+def remote(attributes="", extra="", ensemble=""):
+    system = xml.system(xml.motion(source="forcefield='stepper'"), ensemble=ensemble)
+    return xml.simulation(system, xml.potential() + xml.socket("stepper", attributes, extra))
+
+
+def with_beads(count):
+    head, tail = local().split("<beads")[0], local().split("<initialize nbeads='1'>")[1]
+    return f"""{head}<initialize nbeads='{count}'><cell>[9,0,0,0,9,0,0,0,9]</cell>
+        <positions mode='manual' bead='0'>[0,0,0]</positions><masses mode='manual'>[5e4]</masses>
+        <labels mode='manual'>[Al]</labels>{tail}"""
+
+
+REFUSED = {
+    "one bead, got nbeads = 4": with_beads(4),
+    "<bosons>": local().replace("<forces>", f"<normal_modes>{BOSONS}</normal_modes><forces>"),
+    "multiple time stepping.*<nmts>": local(baths="<nmts>[1, 4]</nmts>"),
+    "multiple time stepping.*<mts_weights>": local().replace(
+        "'potential'/>", "'potential'><mts_weights>[0, 1]</mts_weights></force>"
+    ),
+    "BAOAB": local().replace("'nve'", "'nvt' splitting='baoab'"),
+    'mode="sc"> is for path integrals': local("sc"),
+    "<hamiltonian_weights>": local(ensemble="<hamiltonian_weights>[0.5]</hamiltonian_weights>"),
+    "needs <dynamics> with the model's <timestep>": xml.simulation(
+        xml.system("<motion mode='symplectic_ml'><symplectic model='springs'/></motion>")
+    ),
+    "npt needs a <barostat>": local("npt", BATH),
+    "only supported with the RGB": local("nst", xml.barostat()),
+    "needs a periodic cell": local("npt", xml.barostat(), "<periodic>none</periodic>"),
+    "action drives a barostat": local("nvt", BATH, ACTION),
+    "stochastic-rescaling barostat has none": local("npt", RESCALING, ACTION),
+    'pbc="true" would wrap': remote("pbc='true'"),
+    "no <activelist>": remote(extra="<activelist>[0, 1]</activelist>"),
+    "remove its <offset>": remote(extra="<offset>1</offset>"),
+    "also used as a force": remote().replace(
+        "<force forcefield='potential'", "<force forcefield='stepper'"
+    ),
+    "give <forces> and <bias>": remote(ensemble="<bias><force forcefield='stepper'/></bias>"),
+    "must name an <ffsocket>; the input has stepper": remote().replace("d='stepper", "d='steper"),
+    "must name an <ffsocket>; the input has none": local(source="forcefield='potential'"),
+    'needs <symplectic forcefield="NAME"/>': local(source=""),
+    "both forcefield and model": local(source="forcefield='stepper' model='springs'"),
+    "both forcefield and device": local(source="forcefield='stepper' device='cpu'"),
+    "no option 'tolerence'; did you mean <tolerance>": local(options="<tolerence>1</tolerence>"),
+    "no attribute 'virial'; did you mean <virial>": local(source="model='a' virial='action'"),
+    "no option 'model'; did you mean model=": local(options="<model>springs</model>"),
+    "<mixing> twice": local(options=2 * "<mixing>0.5</mixing>"),
+    "got the text 'stepper'": local(options="stepper"),
+    "tolerance in <symplectic> must be a number.*'0,001'": local(
+        options="<tolerance>0,001</tolerance>"
+    ),
+    "takes no units": local(options="<tolerance units='angstrom'>1e-4</tolerance>"),
+    "tolerance must be a positive number": local(options="<tolerance>0</tolerance>"),
+    "iterations must be 0 or more": local(options="<iterations>-1</iterations>"),
+    "must be a whole number, got '2.5'": local(options="<metropolis>2.5</metropolis>"),
+    "solver must be one of": local(options="<solver>newton</solver>"),
+    "on_failure must be one of stop, warn": local(options="<on_failure>go</on_failure>"),
+    "the label 'Q' names no element": xml.simulation(xml.system(xml.motion(), labels=["Q"] * 4)),
+    "samples at a temperature": local(options=METROPOLIS),
+    "with a <thermostat>": local("nvt", options=METROPOLIS),
+    "a fixed number of iterations": local("nvt", BATH, METROPOLIS + "<iterations>8</iterations>"),
+    "tolerance must be at most": local("nvt", BATH, METROPOLIS + "<tolerance>1e-2</tolerance>"),
+    "on_failure = warn": local("nvt", BATH, METROPOLIS + "<on_failure>warn</on_failure>"),
+    "draws a random volume": local("npt", BATH + RESCALING, METROPOLIS),
+    "<C> matrix": local("nvt", xml.gle("<C shape='(2,2)'>[1, 0, 0, 2]</C>"), METROPOLIS),
+    "AtomSwap would act": xml.simulation(
+        xml.system(f"<motion mode='multi'>{xml.motion('nvt', BATH, METROPOLIS)}{SWAP}</motion>")
+    ),
+    "ReplicaExchange would act": xml.simulation(
+        xml.system(xml.motion("nvt", BATH, METROPOLIS)), extra="<smotion mode='remd'/>"
+    ),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_it_is_refused_before_any_file_is_written(start, message):
+    with pytest.raises(InputError, match=message):
+        start(REFUSED[message])
+    assert not list(Path.cwd().iterdir())
+
+
+FLAGGED = {
+    "<thermostat> has no effect": local("nve", BATH),
+    "<barostat> has no effect": local("nvt", BATH + xml.barostat()),
+    "<tolerance> has no effect": local(
+        options="<iterations>2</iterations><tolerance>1</tolerance>"
+    ),
+    "<optimizer> has no effect": local(extra="<optimizer mode='sd'/>"),
+    "no atom has the label OW": local(options="<elements>OW:O</elements>"),
+    "not a multiple of metropolis = 2": local("nvt", BATH, METROPOLIS),
+    "returned no virial": xml.simulation(
+        xml.system(xml.motion("npt", xml.barostat())), xml.potential(stiffness=0)
+    ),
+    "failure 1, going on": local(
+        options="<on_failure> WARN </on_failure><max_iterations>1</max_iterations>"
+    ),
+}
+
+
+@pytest.mark.parametrize("message", FLAGGED)
+def test_it_is_flagged_even_in_a_quiet_log(start, capsys, message):
+    start(FLAGGED[message]).steps(1)
+    assert message in capsys.readouterr().out
+
+
+def test_a_plain_input_raises_no_flag(start, capsys):
+    start(local("npt", BATH + xml.barostat())).steps(2)
+    assert "@symplectic" not in capsys.readouterr().out
+
+
+def test_a_missing_model_is_refused_at_the_start(start):
+    with pytest.raises(ModelError, match="absent.pt"):
+        start(local(source="model='absent.pt'"))

@@ -1,0 +1,70 @@
+"""Each way of installing gives the stock i-PI the mode, and costs other programs nothing."""
+
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+CHECK = """
+import sys
+assert "_ipi_symplectic_hook" in sys.modules
+assert not {"ipi", "ipi_symplectic", "numpy"} & sys.modules.keys()
+from importlib.util import find_spec
+assert not any(find_spec(name) for name in ("motion", "inputs", "regtests"))
+from ipi.inputs.motion import InputMotion
+assert "symplectic_ml" in InputMotion.attribs["mode"][1]["options"]
+assert "torch" not in sys.modules
+print(sys.modules["ipi_symplectic"].__path__[0])
+"""
+
+
+def run(*command, folder):
+    done = subprocess.run(list(map(str, command)), cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("way", ["wheel", "git", "editable"])
+def test_the_hook_is_installed_and_uninstalled(tmp_path, way):
+    source = tmp_path / "source"
+    shutil.copytree(
+        ROOT / "ipi_symplectic",
+        source / "ipi_symplectic",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    for (
+        name
+    ) in "setup.cfg setup.py pyproject.toml README.rst LICENSE drivers inputs motion".split():
+        shutil.copy(ROOT / name, source, follow_symlinks=False)
+    environment = tmp_path / "environment"
+    venv.create(environment, symlinks=True)
+    python = environment / "bin" / "python"
+    (site,) = environment.glob("lib/*/site-packages")
+    # This lends the dependencies. Python reads no .pth file in a folder that is added so.
+    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+
+    offline = ["--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir"]
+    target = ["--editable", source]
+    if way == "wheel":
+        run(sys.executable, "-m", "pip", "wheel", *offline, source, folder=tmp_path)
+        target = list(tmp_path.glob("*.whl"))
+    elif way == "git":
+        author = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
+        for words in (["init"], ["add", "."], [*author, "commit", "--no-gpg-sign", "-m", "All"]):
+            run("git", *words, folder=source)
+        target = [f"git+{source.as_uri()}"]
+    pip = [python, "-m", "pip"]
+    run(*pip, "install", *offline, "--ignore-installed", "--no-compile", *target, folder=tmp_path)
+
+    package = Path(run(python, "-c", CHECK, folder=tmp_path).strip())
+    assert package.parent.samefile(source if way == "editable" else site)
+    assert not (site / "drivers").exists()
+    assert list(package.glob("models/shipped/*.safetensors"))
+    assert (environment / "bin" / "i-pi-driver-symplectic").exists()
+    run(*pip, "uninstall", "--yes", "ipi-symplectic", folder=tmp_path)
+    assert [path.name for path in site.glob("*.p*")] == ["dependencies.pth"]
