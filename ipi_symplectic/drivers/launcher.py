@@ -251,7 +251,7 @@ class _Run:
                 self._read_line(child, line)
 
     def _read_line(self, child: Child, line: str) -> None:
-        if match := re.search(r"(?:\(symplectic_ml\)|driver-symplectic): error: (.*)", line):
+        if match := re.search(r"[@-]symplectic: error: (.*)", line):
             self._errors[child] = match[1]
         elif child is self._ipi and "I-PI reports a problem" in line:
             self._errors.setdefault(child, line.strip())

@@ -1,0 +1,78 @@
+"""Mean squared displacements and self-diffusion coefficients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ipi_symplectic.analysis.outputs import Trajectory
+from ipi_symplectic.analysis.statistics import Estimate, standard_error
+from ipi_symplectic.errors import InputError
+
+_BLOCKS = 5
+_FEWEST_LAGS = 2
+FEWEST_FRAMES = 2 * _FEWEST_LAGS * _BLOCKS + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Displacement:
+    """The mean squared displacement of one element, and its standard error, in Å².
+
+    :param lags: in ps, from 0.
+    :param diffusion: a sixth of the slope over the last three quarters of the lags, in Å²/ps.
+    """
+
+    lags: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
+    diffusion: Estimate
+
+
+def default_lag(trajectory: Trajectory) -> float:
+    """Return the longest lag, in ps, that a trajectory can give with an error: a tenth of it."""
+    return float(np.ptp(trajectory.times)) / (2 * _BLOCKS)
+
+
+def mean_squared_displacements(
+    trajectory: Trajectory, lag: float | None = None
+) -> dict[str, Displacement]:
+    """Return the displacement of each element, relative to the system's centre of mass.
+
+    The errors come from five consecutive parts of the run. No finite-size correction is made.
+
+    :param lag: the longest, in ps. Give two runs the same one to compare them.
+    """
+    times = trajectory.times
+    if len(times) < FEWEST_FRAMES:
+        raise InputError(f"a displacement needs {FEWEST_FRAMES} frames, got {len(times)}")
+    interval = float(np.ptp(times)) / (len(times) - 1)
+    if not np.allclose(np.diff(times), interval, rtol=1e-3, atol=0):
+        raise InputError("a displacement needs evenly spaced frames, and the trajectory has gaps")
+    length = (len(times) - 1) // _BLOCKS
+    longest = max(round((default_lag(trajectory) if lag is None else lag) / interval), _FEWEST_LAGS)
+    if longest > length:
+        raise InputError(f"the lag must be at most a fifth of the run, {length * interval:g} ps")
+    # A barostat moves an atom in proportion to its distance from the origin, which is no diffusion.
+    paths = trajectory.vectors @ np.linalg.inv(trajectory.cells) @ trajectory.cells.mean(axis=0)
+    paths -= np.average(paths, axis=1, weights=trajectory.masses)[:, None]
+    lags = interval * np.arange(longest + 1)
+    fitted = slice(max(longest // 4, 1), None)
+    found = {}
+    for symbol in trajectory.species:
+        own = paths[:, trajectory.members(symbol)]
+        parts = [own[k * length : (k + 1) * length + 1] for k in range(_BLOCKS)]
+        curves = np.array([_over_all_origins(part)[: longest + 1] for part in parts])
+        slopes = np.polyfit(lags[fitted], curves[:, fitted].T, 1)[0] / 6
+        diffusion = Estimate(float(slopes.mean()), float(standard_error(slopes)))
+        found[symbol] = Displacement(lags, curves.mean(axis=0), standard_error(curves), diffusion)
+    return found
+
+
+def _over_all_origins(paths: np.ndarray) -> np.ndarray:
+    """Average |r(t + τ) − r(t)|² of (t, n, 3) over t and atoms, for every τ, through an FFT."""
+    frames, atoms, _ = paths.shape
+    paths = paths - paths.mean(axis=0)
+    power = np.square(np.abs(np.fft.rfft(paths, 2 * frames, axis=0))).sum(axis=(1, 2))
+    products = np.fft.irfft(power)[:frames]
+    squares = np.square(paths).sum(axis=(1, 2))
+    ends = np.cumsum(squares)[::-1] + np.cumsum(squares[::-1])[::-1]
+    return (ends - 2 * products) / (atoms * np.arange(frames, 0, -1))

@@ -1,0 +1,69 @@
+"""Radial distribution functions."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import vesin
+
+from ipi_symplectic.analysis.outputs import Trajectory
+from ipi_symplectic.analysis.statistics import BLOCKS, Estimate, block_means, standard_error
+
+#: More frames than this, of one run, are too alike to lower the error much.
+_MOST_FRAMES = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class PairDistribution:
+    """g(r) and its standard error at the centres of the bins, ``distances`` in Å."""
+
+    distances: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
+
+    def peak(self) -> tuple[float, Estimate]:
+        """Return the distance in Å and the height of the highest bin."""
+        k = int(self.values.argmax())
+        return float(self.distances[k]), Estimate(float(self.values[k]), float(self.errors[k]))
+
+
+def radial_distributions(
+    trajectory: Trajectory, reach: float = 7.0, width: float = 0.05
+) -> dict[str, PairDistribution]:
+    """Return g(r) for each pair of elements, with names in alphabetical order, as in ``H-O``.
+
+    It is 1 for an ideal gas in the cell. All periodic images count, so ``reach`` may exceed half
+    of the cell. A pair of an element that has a single atom with itself is left out.
+
+    :param reach: the largest distance, in Å.
+    :param width: of a bin, in Å.
+    """
+    trajectory = trajectory.frames(slice(None, None, -(-len(trajectory.times) // _MOST_FRAMES)))
+    edges = width * np.arange(round(reach / width) + 1)
+    shells = 4 / 3 * np.pi * np.diff(edges**3)
+    species = trajectory.species
+    members = np.array([trajectory.members(symbol) for symbol in species])
+    densities = block_means(_pair_counts(trajectory, members.argmax(axis=0), edges), BLOCKS)
+    found = {}
+    for a, b in itertools.combinations_with_replacement(range(len(species)), 2):
+        pairs = members[a].sum() * (members[b].sum() - (a == b))
+        if pairs:
+            blocks = (densities[:, a, b] + densities[:, b, a]) / (pairs * shells)
+            found[f"{species[a]}-{species[b]}"] = PairDistribution(
+                edges[:-1] + width / 2, blocks.mean(axis=0), standard_error(blocks)
+            )
+    return found
+
+
+def _pair_counts(trajectory: Trajectory, kinds: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Count each pair once, times the frame's volume: (t, kinds, kinds, bins) in Å³."""
+    shape = (kinds.max() + 1, kinds.max() + 1, len(edges) - 1)
+    search = vesin.NeighborList(cutoff=float(edges[-1]), full_list=False)
+    counts = np.empty((len(trajectory.times), *shape), dtype=np.float32)
+    for k, (cell, positions) in enumerate(zip(trajectory.cells, trajectory.vectors, strict=True)):
+        first, second, distances = search.compute(positions, cell, trajectory.periodic, "ijd")
+        bins = np.minimum((distances / edges[1]).astype(int), shape[2] - 1)
+        places = np.ravel_multi_index((kinds[first], kinds[second], bins), shape)
+        volume = abs(np.linalg.det(cell))
+        counts[k] = volume * np.bincount(places, minlength=np.prod(shape)).reshape(shape)
+    return counts

@@ -1,0 +1,113 @@
+"""One figure for one run or several."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from ipi_symplectic.analysis.report import Summary
+from ipi_symplectic.analysis.statistics import block_means
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.files import replacing
+
+#: A curve's part of the legend, its x and y, and the error of y or ``None``.
+Curve = tuple[str, np.ndarray, np.ndarray, np.ndarray | None]
+
+#: Okabe and Ito's, which readers with any kind of colour vision can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_LINES = ("-", "--", ":", "-.")
+#: Noisy series are averaged down to this many points.
+_POINTS = 100
+
+
+def _conserved(summary: Summary) -> list[Curve]:
+    columns = summary.run.columns
+    if "conserved" not in columns or not summary.atoms:
+        return []
+    change = columns["conserved"] - columns["conserved"][0]
+    return [("", columns["time"], 1000 * change / summary.atoms, None)]
+
+
+def _temperature(summary: Summary) -> list[Curve]:
+    series = summary.run.temperatures()
+    by_species = {name: pair for name, pair in series.items() if name != "all"}
+    return [
+        (name if by_species else "", block_means(x, _POINTS), block_means(y, _POINTS), None)
+        for name, (x, y) in (by_species or series).items()
+    ]
+
+
+def _evaluations(summary: Summary) -> list[Curve]:
+    columns = summary.run.columns
+    if "symplectic_iterations" not in columns or len(columns["time"]) < 2:
+        return []
+    x, y = (block_means(columns[name][1:], _POINTS) for name in ("time", "symplectic_iterations"))
+    return [("", x, y, None)]
+
+
+def _pairs(summary: Summary) -> list[Curve]:
+    return [(name, g.distances, g.values, g.errors) for name, g in summary.pairs.items()]
+
+
+def _displacements(summary: Summary) -> list[Curve]:
+    return [(name, d.lags, d.values, d.errors) for name, d in summary.displacements.items()]
+
+
+PANELS: dict[str, tuple[Callable[[Summary], list[Curve]], str, str]] = {
+    "conserved": (_conserved, "time (ps)", "change of conserved quantity (meV/atom)"),
+    "temperature": (_temperature, "time (ps)", "temperature (K)"),
+    "evaluations": (_evaluations, "time (ps)", "S³ evaluations a step"),
+    "pairs": (_pairs, "r (Å)", "g(r)"),
+    "displacements": (_displacements, "lag (ps)", "mean squared displacement (Å²)"),
+}
+
+
+def draw(summaries: Mapping[str, Summary], path: Path, panels: Sequence[str] = (*PANELS,)) -> None:
+    """Draw the panels for which there are data, in the format of the file's ending."""
+    curves = {
+        panel: {name: PANELS[panel][0](summary) for name, summary in summaries.items()}
+        for panel in panels
+    }
+    curves = {panel: runs for panel, runs in curves.items() if any(runs.values())}
+    if not curves:
+        raise InputError("there is nothing to draw; write conserved or temperature, or positions")
+    rows = 1 if len(curves) <= 3 else 2
+    across = -(-len(curves) // rows)
+    figure = Figure(figsize=(4.6 * across, 3.6 * rows), layout="constrained")
+    formats = FigureCanvasAgg(figure).get_supported_filetypes()
+    if path.suffix[1:].lower() not in formats:
+        raise InputError(f"the figure's name must end in .png, .pdf or .svg, got {path}")
+    for place, (panel, runs) in enumerate(curves.items(), start=1):
+        axes = figure.add_subplot(rows, across, place)
+        axes.set(xlabel=PANELS[panel][1], ylabel=PANELS[panel][2])
+        _plot(axes, runs)
+        if panel == "evaluations":
+            axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
+        if panel == "pairs":
+            _cut_off_bonds(axes, [curve for group in runs.values() for curve in group])
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=130)
+
+
+def _plot(axes: Any, runs: dict[str, list[Curve]]) -> None:
+    """Colours tell the runs apart; where there are several species, they do and lines the runs."""
+    parts = list(dict.fromkeys(curve[0] for group in runs.values() for curve in group))
+    for k, (name, group) in enumerate(runs.items()):
+        for part, x, y, error in group:
+            colour = _COLOURS[(parts.index(part) if len(parts) > 1 else k) % len(_COLOURS)]
+            line = _LINES[k % len(_LINES)] if len(parts) > 1 else "-"
+            label = ", ".join(filter(None, [part, name if len(runs) > 1 else ""]))
+            axes.plot(x, y, line, color=colour, linewidth=1.2, label=label)
+            if error is not None:
+                axes.fill_between(x, y - error, y + error, color=colour, alpha=0.2, linewidth=0)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(frameon=False, fontsize="small")
+
+
+def _cut_off_bonds(axes: Any, curves: list[Curve]) -> None:
+    """The peaks inside a molecule are so high that they would flatten all the rest."""
+    highest = max(y[x > 2.0].max() for _, x, y, _ in curves)
+    axes.set_ylim(0, 1.15 * highest or None)

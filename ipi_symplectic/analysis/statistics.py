@@ -1,0 +1,90 @@
+"""Means and slopes of correlated series, with errors that allow for the correlation."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+#: Few and long, so that a block outlasts the correlation time of most runs worth reporting.
+BLOCKS = 8
+_DRIFT_BLOCKS = 32
+_FEWEST_FOR_DRIFT = 8
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value and its standard error, which is NaN if there were too few data."""
+
+    value: float
+    error: float
+
+    def scaled(self, factor: float) -> "Estimate":
+        """Return the same in another unit."""
+        return Estimate(self.value * factor, self.error * abs(factor))
+
+    def __str__(self) -> str:
+        if not (0 < self.error < math.inf and math.isfinite(self.value)):
+            return f"{self.value:.6g}"
+        decimals = max(0, 1 - math.floor(math.log10(self.error)))
+        if decimals > 9:
+            return f"{self.value:.6g} ± {self.error:.1g}"
+        return f"{self.value:.{decimals}f} ± {self.error:.{decimals}f}"
+
+
+def block_means(values: np.ndarray, blocks: int) -> np.ndarray:
+    """Average over consecutive, nearly equal parts of the first axis; at most ``blocks``."""
+    parts = np.array_split(values, min(blocks, len(values)))
+    return np.array([part.mean(axis=0) for part in parts])
+
+
+def standard_error(samples: np.ndarray) -> np.ndarray:
+    """Return that of the mean of independent samples, along the first axis."""
+    if len(samples) < 2:
+        return np.full(samples.shape[1:], np.nan)
+    return samples.std(axis=0, ddof=1) / math.sqrt(len(samples))
+
+
+def block_average(values: np.ndarray, blocks: int = BLOCKS) -> Estimate:
+    """Return the mean of a series, (t,). Its error is right if a block outlasts the correlation."""
+    values = np.asarray(values, dtype=float)
+    return Estimate(float(values.mean()), float(standard_error(block_means(values, blocks))))
+
+
+def drift(times: np.ndarray, values: np.ndarray) -> Estimate:
+    """Return the least-squares slope of a series, (t,), at evenly spaced times.
+
+    A conserved quantity fluctuates about a level, and that level wanders, as each step adds a
+    small random error. The textbook error of a slope ignores the wandering, and is then many times
+    too small. So the block means are fitted as a line plus white noise plus a random walk, and the
+    slope's variance is averaged over the share of the walk, weighted by its likelihood.
+    """
+    times, values = np.asarray(times, dtype=float), np.asarray(values, dtype=float)
+    if len(times) < 2 or not np.isfinite(values).all():
+        return Estimate(math.nan, math.nan)
+    times, values = times - times.mean(), values - values.mean()
+    slope = float(times @ values / (times @ times))
+    if len(times) < _FEWEST_FOR_DRIFT:
+        return Estimate(slope, math.nan)
+    centres = block_means(times, _DRIFT_BLOCKS)
+    variance = _slope_variance(centres, block_means(values - slope * times, _DRIFT_BLOCKS))
+    return Estimate(slope, math.sqrt(variance))
+
+
+def _slope_variance(times: np.ndarray, residuals: np.ndarray) -> float:
+    count = len(times)
+    order = np.arange(count) + 0.5
+    walk = np.minimum.outer(order, order) - np.eye(count) / 6  # of a unit walk's block means
+    # In the directions that no line can reach, one basis makes both kinds of noise diagonal.
+    beside_lines = np.linalg.svd(np.stack([np.ones(count), times / np.ptp(times)]))[2][2:]
+    spectrum, modes = np.linalg.eigh(beside_lines @ walk @ beside_lines.T)
+    squares = np.square(modes.T @ beside_lines @ residuals)
+    if not squares.any():
+        return 0.0
+    shares = np.logspace(-4, 2, 25)
+    spreads = 1 + shares[:, None] * spectrum
+    scales = (squares / spreads).mean(axis=1)
+    logs = -0.5 * (np.log(spreads).sum(axis=1) + len(spectrum) * np.log(scales))
+    logs += 0.5 * np.log(shares)  # a prior that is flat in the walk's size, not in its logarithm
+    weights = (times - times.mean()) / np.square(times - times.mean()).sum()
+    variances = scales * (weights @ weights + shares * (weights @ walk @ weights))
+    return float(np.average(variances, weights=np.exp(logs - logs.max())))
