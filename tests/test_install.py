@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+FILES = ("setup.cfg", "setup.py", "pyproject.toml", "README.rst", "LICENSE")
+LINKS = ("drivers", "inputs", "motion")
 CHECK = """
 import sys
 assert "_ipi_symplectic_hook" in sys.modules
@@ -37,9 +39,7 @@ def test_the_hook_is_installed_and_uninstalled(tmp_path, way):
         source / "ipi_symplectic",
         ignore=shutil.ignore_patterns("__pycache__"),
     )
-    for (
-        name
-    ) in "setup.cfg setup.py pyproject.toml README.rst LICENSE drivers inputs motion".split():
+    for name in FILES + LINKS:
         shutil.copy(ROOT / name, source, follow_symlinks=False)
     environment = tmp_path / "environment"
     venv.create(environment, symlinks=True)

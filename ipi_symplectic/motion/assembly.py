@@ -39,7 +39,8 @@ def bind_simulation(simulation: Any, bind: Callable[[], None]) -> None:
             system.properties.property_dict.setdefault(name, entry)
     bind()
     if ours:
-        watch_sockets(simulation.fflist.values(), {motion.options.forcefield for _, motion in ours})
+        names = {motion.options.forcefield for _, motion in ours if motion.options.forcefield}
+        watch_sockets(simulation.fflist.values(), names)
 
 
 def _source(options: Options) -> object:

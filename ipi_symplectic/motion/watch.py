@@ -10,7 +10,8 @@ from ipi.engine.forcefields import FFSocket
 
 from ipi_symplectic.motion.log import warn
 
-_PATIENCE = 3.0
+#: Seconds. A driver that was started with i-PI needs a few to load torch.
+_PATIENCE = 5.0
 _INTERVAL = 0.5
 
 
@@ -46,7 +47,7 @@ def _watch(sockets: list[Any], steppers: Collection[str]) -> None:
                 continue
             waited[ff.name] += _INTERVAL
             if waited[ff.name] == _PATIENCE:
-                role = "a driver" if stepper else "any i-PI client of the potential"
+                role = "one with" if stepper else "any i-PI client, such as"
                 command = driver_command(ff.socket, stepper)
-                warn(f"the socket {ff.name!r} has no driver; start {role}, as in: {command}")
+                warn(f"the socket {ff.name!r} has no driver yet; start {role}: {command}")
         time.sleep(_INTERVAL)

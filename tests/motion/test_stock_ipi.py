@@ -58,13 +58,16 @@ def test_a_run_cut_by_sigterm_and_by_an_exit_file_equals_a_whole_one(processes, 
     text = xml.simulation(xml.system(motion), FORCEFIELDS, steps=10**6, attributes=digits)
     table, steps = processes.folder / "run.out", [0]
     restart = text.replace("flush='0'", "flush='1'")
-    for stop in (lambda: ipi.signal(signal.SIGTERM), (processes.folder / "EXIT").touch):
+    for stop in ("SIGTERM", "EXIT"):
         ipi = processes.ipi(restart)
         driver = processes.driver("stepper", "--model", model)
         wait_until(
             lambda: table.exists() and table.read_text().count("\n") > steps[-1] + 12, "some steps"
         )
-        stop()
+        if stop == "SIGTERM":
+            ipi.signal(signal.SIGTERM)
+        else:
+            (processes.folder / "EXIT").touch()
         ipi.finish()
         driver.finish()
         step, restart = saved(processes.folder)
@@ -141,7 +144,8 @@ def test_an_ordinary_run_writes_the_same_bytes_without_the_package(tmp_path):
     for hooked in (True, False):
         code = (
             "import runpy, sys\n"
-            f"sys.meta_path[:] = [f for f in sys.meta_path if {hooked} or 'Watcher' not in repr(f)]\n"
+            "others = [finder for finder in sys.meta_path if 'Watcher' not in repr(finder)]\n"
+            f"sys.meta_path[:] = sys.meta_path if {hooked} else others\n"
             "import ipi\n"
             f"assert ('ipi_symplectic' in sys.modules) == {hooked}\n"
             f"runpy.run_path({script('i-pi')[1]!r}, run_name='__main__')"
