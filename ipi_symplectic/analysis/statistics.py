@@ -56,7 +56,8 @@ def drift(times: np.ndarray, values: np.ndarray) -> Estimate:
     A conserved quantity fluctuates about a level, and that level wanders, as each step adds a
     small random error. The textbook error of a slope ignores the wandering, and is then many times
     too small. So the block means are fitted as a line plus white noise plus a random walk, and the
-    slope's variance is averaged over the share of the walk, weighted by its likelihood.
+    slope's variance is averaged over the share of the walk, weighted by its likelihood. A walk
+    too small to be seen is allowed for, so with none at all the error is a few times too large.
     """
     times, values = np.asarray(times, dtype=float), np.asarray(values, dtype=float)
     if len(times) < 2 or not np.isfinite(values).all():

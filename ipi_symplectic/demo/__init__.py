@@ -1,0 +1,1 @@
+"""Short runs that show the direct model beside the symplectic step."""

@@ -1,0 +1,79 @@
+"""One system run twice, with a table and a figure of the difference."""
+
+import dataclasses
+import itertools
+import shlex
+from pathlib import Path
+
+from ipi_symplectic.analysis import report
+from ipi_symplectic.analysis.figure import draw
+from ipi_symplectic.analysis.outputs import read_run
+from ipi_symplectic.demo.systems import SYSTEMS, System
+from ipi_symplectic.drivers.launcher import Drivers, RunError
+from ipi_symplectic.drivers.progress import Outcome
+from ipi_symplectic.drivers.simulation import simulate
+from ipi_symplectic.errors import InputError
+
+_METHODS: dict[str, dict[str, object]] = {"symplectic": {}, "direct": {"iterations": 0}}
+#: A run has at least this many lines of output, however short it is.
+_FEWEST_LINES = 20
+
+
+def demonstrate(name: str, folder: Path | None, steps: int | None, device: str | None) -> None:
+    """Run a system of :data:`SYSTEMS` with both methods, and print what came of it.
+
+    :param folder: by default a new one, ``demo-NAME``. One that holds the same runs continues them.
+    """
+    if name.lower() not in SYSTEMS:
+        raise InputError(f"the system must be one of {', '.join(SYSTEMS)}, got {name!r}")
+    system = SYSTEMS[name.lower()]
+    folder = folder or _new_folder(f"demo-{name.lower()}")
+    atoms, dynamics = system.atoms(), system.dynamics
+    if steps is not None:
+        stride = min(dynamics.stride, max(steps // _FEWEST_LINES, 1))
+        dynamics = dataclasses.replace(
+            dynamics, steps=steps, stride=stride, trajectory_stride=stride
+        )
+    print(
+        f"{len(atoms)} atoms of {system.title}, {dynamics.ensemble.upper()} from "
+        f"{dynamics.temperature:g} K: {dynamics.steps} steps of {dynamics.timestep:g} fs with the "
+        "symplectic step, then with the direct model alone",
+        flush=True,
+    )
+    drivers = Drivers(system.model, system.calculator, device=device)
+    outcomes: dict[str, Outcome] = {}
+    for method, options in _METHODS.items():
+        settings = dataclasses.replace(dynamics, symplectic=options)
+        try:
+            outcomes[method] = simulate(folder / method, atoms, settings, drivers, f"{method:10}")
+        except RunError as error:
+            # Nothing holds the direct model's energy, so blowing up is one of its results.
+            if method != "direct" or not (folder / method / "RESTART").exists():
+                raise
+            print(f"the direct model did not reach the end: {error}")
+    _show(system, folder, outcomes)
+
+
+def _new_folder(name: str) -> Path:
+    names = itertools.chain([name], (f"{name}-{k}" for k in itertools.count(2)))
+    return next(path for path in map(Path, names) if not path.exists())
+
+
+def _show(system: System, folder: Path, outcomes: dict[str, Outcome]) -> None:
+    summaries = report.summarise({method: read_run(folder / method) for method in _METHODS})
+    wanted = ("time", "temperature", report.DRIFT, report.EVALUATIONS, report.FAILURES)
+    table: dict[str, dict[str, object]] = {}
+    for method, summary in summaries.items():
+        table[method] = {key: row for key, row in summary.rows.items() if key.startswith(wanted)}
+        pace = outcomes[method].seconds_per_step if method in outcomes else None
+        table[method]["wall time a step (ms)"] = pace and round(1000 * pace, 1)
+    draw(summaries, folder / "demo.png", ("conserved", "temperature"))
+    run = shlex.quote(str(folder / "symplectic"))
+    print(
+        f"\n{report.format_table(table)}\n\n"
+        f"figure: {folder / 'demo.png'}\n"
+        f"input.xml, RESTART and the outputs are in {run}. Next, try:\n"
+        f"  cd {run}\n"
+        "  i-pi-symplectic report run\n"
+        f"  i-pi-symplectic run input.xml --model {system.model} --calculator {system.calculator}"
+    )

@@ -1,0 +1,59 @@
+"""The systems of the demonstration."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from ase import Atoms
+from ase.build import bulk
+
+from ipi_symplectic.drivers.writing import Dynamics
+from ipi_symplectic.structures import read_structure
+
+
+@dataclass(frozen=True)
+class System:
+    """A shipped model, the potential that it learned, and a run of about a minute."""
+
+    title: str
+    atoms: Callable[[], Atoms]
+    model: str
+    calculator: str
+    dynamics: Dynamics
+
+
+def _aluminium() -> Atoms:
+    """A crystal whose displacements hold about the potential energy of 300 K."""
+    atoms = bulk("Al", a=4.02, cubic=True).repeat(3)
+    atoms.rattle(0.085, seed=1)
+    return atoms
+
+
+def _stored(name: str) -> Callable[[], Atoms]:
+    return partial(read_structure, Path(__file__).with_name(name))
+
+
+SYSTEMS = {
+    "al": System(
+        "aluminium (EMT)",
+        _aluminium,
+        "al-emt-30fs",
+        "emt",
+        Dynamics(30.0, 3000, stride=20, trajectory_stride=20),
+    ),
+    "argon": System(
+        "liquid argon (Lennard-Jones)",
+        _stored("argon.extxyz"),
+        "argon-lj-16fs",
+        "lj",
+        Dynamics(16.0, 2000, temperature=94.0, stride=20, trajectory_stride=20),
+    ),
+    "water": System(
+        "liquid water (q-TIP4P/f)",
+        _stored("water.extxyz"),
+        "water-qtip4pf-2fs",
+        "qtip4pf",
+        Dynamics(2.0, 2000, "nvt", stride=20, trajectory_stride=20),
+    ),
+}
