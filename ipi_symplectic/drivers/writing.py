@@ -26,6 +26,7 @@ class Dynamics:
         for ordinary velocity Verlet.
     :param temperature: in K, of the ensemble and of the first momenta if the atoms have none.
     :param pressure: in GPa.
+    :param piston_tau: of the barostat's own thermostat; by default ``barostat_tau``.
     :param compressibility: in 1/GPa, for the stochastic-rescaling barostat.
     :param energies: whether to write the conserved quantity and the potential energy, at the cost
         of a call to the potential for each line.
@@ -47,6 +48,7 @@ class Dynamics:
     pressure: float = 0.0
     barostat: str = "isotropic"
     barostat_tau: float = 1000.0
+    piston_tau: float | None = None
     compressibility: float = 0.015
     fixcom: bool = True
     seed: int = 1
@@ -161,7 +163,7 @@ def _system(atoms: Atoms, dynamics: Dynamics, start: list[str]) -> list[str]:
         if dynamics.barostat == "stochastic-rescaling":
             barostat += [_tag("compressibility", dynamics.compressibility, "gigapascal^-1")]
         else:
-            barostat += _thermostat("langevin", dynamics.barostat_tau)
+            barostat += _thermostat("langevin", dynamics.piston_tau or dynamics.barostat_tau)
         integrator += _block("barostat", f' mode="{dynamics.barostat}"', barostat)
     motion = [
         *_block("dynamics", f' mode="{dynamics.ensemble}"', integrator),
