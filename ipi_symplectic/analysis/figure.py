@@ -9,7 +9,6 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from ipi_symplectic.analysis.report import Summary
-from ipi_symplectic.analysis.statistics import block_means
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.files import replacing
 
@@ -19,8 +18,13 @@ Curve = tuple[str, np.ndarray, np.ndarray, np.ndarray | None]
 #: Okabe and Ito's, which readers with any kind of colour vision can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _LINES = ("-", "--", ":", "-.")
-#: Noisy series are averaged down to this many points.
+#: Noisy series are averaged down to at most this many points.
 _POINTS = 100
+
+
+def _thinned(values: np.ndarray) -> np.ndarray:
+    size = -(-len(values) // _POINTS)
+    return values[: len(values) // size * size].reshape(-1, size).mean(axis=1)
 
 
 def _conserved(summary: Summary) -> list[Curve]:
@@ -35,7 +39,7 @@ def _temperature(summary: Summary) -> list[Curve]:
     series = summary.run.temperatures()
     by_species = {name: pair for name, pair in series.items() if name != "all"}
     return [
-        (name if by_species else "", block_means(x, _POINTS), block_means(y, _POINTS), None)
+        (name if by_species else "", _thinned(x), _thinned(y), None)
         for name, (x, y) in (by_species or series).items()
     ]
 
@@ -44,7 +48,7 @@ def _evaluations(summary: Summary) -> list[Curve]:
     columns = summary.run.columns
     if "symplectic_iterations" not in columns or len(columns["time"]) < 2:
         return []
-    x, y = (block_means(columns[name][1:], _POINTS) for name in ("time", "symplectic_iterations"))
+    x, y = (_thinned(columns[name][1:]) for name in ("time", "symplectic_iterations"))
     return [("", x, y, None)]
 
 

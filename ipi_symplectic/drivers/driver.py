@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import importlib
 import logging
 import os
 import sys
@@ -19,6 +20,7 @@ from ipi_symplectic.errors import InputError, ModelError, SymplecticError
 NAME = "i-pi-driver-symplectic"
 #: Seconds that a driver which could not load looks for an i-PI to tell.
 _PATIENCE_WITH_BAD_NEWS = 10.0
+_NUMPY_CALCULATORS = ("emt", "lj", "qtip4pf")
 
 
 @dataclass(frozen=True)
@@ -74,12 +76,7 @@ def drive(endpoint: Endpoint, work: Work, patience: float) -> int:
 
 def _load(work: Work) -> Service:
     if work.calculator is not None:
-        from ipi_symplectic.drivers.forces import Forces
-        from ipi_symplectic.potentials import load_calculator
-        from ipi_symplectic.structures import read_structure
-
-        template = read_structure(str(work.template), work.elements)
-        return Forces(load_calculator(work.calculator, work.device), template, _warn)
+        return _load_forces(work.calculator, work)
 
     from ipi_symplectic.drivers.steps import Steps
     from ipi_symplectic.models.loading import load_model
@@ -91,6 +88,30 @@ def _load(work: Work) -> Service:
     from_environment = os.environ.get("OMP_NUM_THREADS", "")
     threads = work.threads or (int(from_environment) if from_environment.isdecimal() else None)
     return Steps(model, threads, work.sharing, _warn, _say if work.verbose else None)
+
+
+def _load_forces(spec: str, work: Work) -> Service:
+    _import_vesin_without_torch()
+    from ipi_symplectic.drivers.forces import Forces
+    from ipi_symplectic.potentials import load_calculator
+    from ipi_symplectic.structures import read_structure
+
+    template = read_structure(str(work.template), work.elements)
+    if spec.strip().lower() not in _NUMPY_CALCULATORS:
+        # This one may give vesin tensors, so it must import a whole vesin of its own.
+        for name in [name for name in sys.modules if name.partition(".")[0] == "vesin"]:
+            del sys.modules[name]
+    return Forces(load_calculator(spec, work.device), template, _warn)
+
+
+def _import_vesin_without_torch() -> None:
+    """vesin imports torch if it can, only to accept tensors, which costs each driver seconds."""
+    if "torch" not in sys.modules:
+        sys.modules["torch"] = None  # type: ignore[assignment]
+        try:
+            importlib.import_module("vesin")
+        finally:
+            del sys.modules["torch"]
 
 
 def _report_load_failure(endpoint: Endpoint, error: SymplecticError, patience: float) -> None:

@@ -1,0 +1,74 @@
+"""Steps through i-PI's own pool of drivers, checked against a stepper in this process."""
+
+import signal
+from pathlib import Path
+
+from support import ipi_inputs
+from support.processes import script
+from support.socket_runs import (
+    answered,
+    assert_each_frame_follows,
+    crystal,
+    free_port,
+    replicas,
+    restart_step,
+    tcp_socket,
+    wait_for_more_steps,
+)
+
+
+def test_tcp_batches_of_unequal_systems_and_a_driver_that_came_first(processes, model, stepper):
+    port = free_port()
+    options = ["-a", "127.0.0.1", "-p", port, "--model", model, "-v", "--threads", "1"]
+    driver = processes.start(*script("i-pi-driver-symplectic"), *options)
+    driver.wait_for("waiting for i-PI")
+    socket = tcp_socket("stepper", port, "<batch_size>3</batch_size>")
+    processes.ipi(replicas([crystal(4), crystal(8), crystal(4, 1)], socket)).finish()
+    assert driver.finish().count("batch of 3:") == driver.output.count("batch of") == 10
+    assert assert_each_frame_follows(processes.folder, stepper, 3) == 10
+
+
+def test_shared_memory_skips_the_copies_that_fill_a_batch(processes, model, stepper):
+    socket = ipi_inputs.socket(extra="<batch_size>3</batch_size>").replace("'unix'", "'shm'")
+    ipi = processes.ipi(replicas([crystal(8), crystal(4)], socket))
+    driver = processes.driver("stepper", "--shm", "--model", model, "-v")
+    ipi.finish()
+    assert answered(driver) == 20
+    assert driver.output.count("batch of 2:") == 10
+    assert "leaked" not in driver.output
+    assert not list(Path("/dev/shm").glob(f"ipi_shm_{ipi.pid}_*"))
+    assert assert_each_frame_follows(processes.folder, stepper, 2) == 10
+
+
+def test_replicas_spread_and_no_step_is_lost_with_a_driver(processes, model, stepper):
+    folder = processes.folder
+    socket = ipi_inputs.socket(extra="<timeout>4</timeout>")
+    stalled, killed, last = (processes.driver("stepper", "--model", model, "-v") for _ in range(3))
+    for driver in (stalled, killed, last):
+        driver.wait_for("waiting for i-PI")
+    ipi = processes.ipi(replicas([crystal(seed=k) for k in range(3)], socket, steps=10**6))
+    for driver in (stalled, killed, last):
+        driver.wait_for("batch of 1:", count=3)
+
+    killed.signal(signal.SIGKILL)
+    wait_for_more_steps(folder, ipi)
+    stalled.signal(signal.SIGSTOP)
+    wait_for_more_steps(folder, ipi)
+    stalled.signal(signal.SIGCONT)
+    assert answered(stalled) >= 3  # It finds that it was dropped, and its late answer is unused.
+    wait_for_more_steps(folder, ipi)
+
+    (folder / "EXIT").touch()
+    ipi.finish()
+    steps = assert_each_frame_follows(folder, stepper, 3)
+    assert steps == restart_step(folder) >= 15
+    assert answered(last) > steps
+
+
+def test_one_message_at_a_time_and_an_ipi_that_is_killed(processes, model):
+    socket = ipi_inputs.socket(extra="<consolidate_messages>false</consolidate_messages>")
+    ipi = processes.ipi(replicas([crystal()], socket, steps=10**6))
+    driver = processes.driver("stepper", "--model", model)
+    wait_for_more_steps(processes.folder, ipi)
+    ipi.signal(signal.SIGKILL)
+    assert answered(driver) >= 5
