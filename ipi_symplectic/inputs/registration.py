@@ -1,7 +1,8 @@
 """Every change that this package makes to i-PI.
 
 :func:`register` adds the mode and its block to the motion inputs, and wraps their ``fetch`` and
-``store``. ``Simulation.bind`` is wrapped only once an input uses the mode.
+``store``. Only once an input uses the mode are ``Simulation.bind`` and the sockets' ``recv_into``
+wrapped.
 """
 
 import functools
@@ -24,6 +25,7 @@ _NEEDED = {
     "ipi.engine.barostats": "BaroBZP BaroMTK BaroRGB BaroSCR.prepare BaroSCR.finalize",
     "ipi.engine.forcefields": "FFSocket.release ForceRequest",
     "ipi.engine.outputs": "CheckpointOutput.write",
+    "ipi.interfaces.sockets": "DriverSocket.recv_into",
     "ipi.utils.softexit": "softexit.cleanup softexit.hard_exit softexit.lock",
 }
 
@@ -70,6 +72,7 @@ def _fetch_learned(inputs: Any, native_fetch: Any) -> Any:
     from ipi_symplectic.motion.dynamics import SymplecticDynamics
 
     _wrap_simulation_bind()
+    _survive_connection_resets()
     if not inputs.dynamics.timestep._explicit:
         raise InputError(f'<motion mode="{MODE}"> needs <dynamics> with the model\'s <timestep>')
     used = ("fixcom", "fixatoms", "fixatoms_dof", "dynamics", "symplectic")
@@ -117,6 +120,28 @@ def _wrap_simulation_bind() -> None:
         bind_simulation(self, lambda: native_bind(self, *arguments, **named))
 
     Simulation.bind = bind
+
+
+@functools.cache
+def _survive_connection_resets() -> None:
+    """Make a broken connection read as a closed one, whose request i-PI gives to another driver.
+
+    A driver that is killed with bytes unread resets its connection. That error would end i-PI's
+    polling thread, and the run would wait for ever.
+    """
+    from ipi.interfaces.sockets import DriverSocket
+
+    native_recv_into = DriverSocket.recv_into
+
+    def recv_into(self: Any, *arguments: Any) -> int:
+        try:
+            return native_recv_into(self, *arguments)
+        except OSError as error:
+            if isinstance(error, TimeoutError) and error.errno is None:
+                raise  # The socket's own short time-out, after which i-PI tries again.
+            return 0
+
+    DriverSocket.recv_into = recv_into
 
 
 def _show_errors_plainly() -> None:

@@ -3,7 +3,8 @@
 import os
 import sys
 import threading
-from typing import Any, NoReturn
+import unicodedata
+from typing import Any, NoReturn, TextIO
 
 from ipi.utils.softexit import softexit
 
@@ -14,15 +15,24 @@ _stopping = threading.Lock()
 
 def warn(text: str) -> None:
     """Write a warning at any verbosity, and at once even if the log is a file."""
-    print(f" !W! @symplectic: {text}\n", end="", flush=True)
+    _write(sys.stdout, f" !W! @symplectic: {text}\n")
 
 
 def report_error(text: str) -> None:
     """Write an error as one line of the log, and to standard error if that leads elsewhere."""
     line = f" @symplectic: error: {' '.join(text.split())}\n"
-    print(line, end="", flush=True)
+    _write(sys.stdout, line)
     if not os.path.sameopenfile(1, 2):
-        print(line, end="", file=sys.stderr, flush=True)
+        _write(sys.stderr, line)
+
+
+def _write(stream: TextIO, line: str) -> None:
+    """A batch job's locale may lack Å or ³, which must not cost the run its RESTART."""
+    try:
+        stream.write(line)
+    except UnicodeEncodeError:
+        stream.write(unicodedata.normalize("NFKD", line).encode("ascii", "ignore").decode())
+    stream.flush()
 
 
 def stop_run(simulation: Any, error: SymplecticError) -> NoReturn:

@@ -84,7 +84,7 @@ def test_a_run_cut_by_sigterm_and_by_an_exit_file_equals_a_whole_one(processes, 
 
 
 def test_a_failed_solve_ends_ipi_in_plain_words_with_the_last_good_step(processes, start, model):
-    """A ramp heats two systems until a solve fails."""
+    """A ramp heats two systems until a solve fails. The log cannot hold the message's ³."""
     ramp = (
         "<motion mode='t_ramp'><t_ramp><t_start>1e-6</t_start><t_end>1</t_end>"
         "<total_steps>30</total_steps></t_ramp></motion>"
@@ -95,7 +95,8 @@ def test_a_failed_solve_ends_ipi_in_plain_words_with_the_last_good_step(processe
     motion = xml.motion("nvt", xml.thermostat(tau=5), options + "<mixing>0.9</mixing>", SOCKET)
     motion = f"<motion mode='multi'>{motion}{ramp}</motion>"
     systems = "".join(xml.system(motion, temperature=1, prefix=prefix) for prefix in "ab")
-    ipi = processes.ipi(xml.simulation(systems, FORCEFIELDS, steps=1000))
+    text = xml.simulation(systems, FORCEFIELDS, steps=1000)
+    ipi = processes.ipi(text, env={"PYTHONIOENCODING": "ascii"})
     driver = processes.driver("stepper", "--model", model)
     assert ipi.wait() == 1
     driver.wait()
