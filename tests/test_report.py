@@ -93,6 +93,7 @@ def test_free_flight_is_a_parabola_whatever_the_barostat_and_the_centre_of_mass_
         trajectory(positions * scales, [18, 18], 10 * scales * np.eye(3))
     )
     np.testing.assert_allclose(found["Ar"].values, 4 * found["Ar"].lags ** 2, atol=1e-8)
+    assert found["Ar"].ballistic
 
 
 def test_brownian_motion_gives_its_diffusion_coefficients_and_their_scatter():
@@ -110,6 +111,7 @@ def test_brownian_motion_gives_its_diffusion_coefficients_and_their_scatter():
             [(r[symbol].diffusion.value, r[symbol].diffusion.error) for r in runs]
         ).T
         assert values.mean() == pytest.approx(expected, rel=0.04)
+        assert not any(run[symbol].ballistic for run in runs)
         assert errors.mean() == pytest.approx(values.std(), rel=0.35)
 
 

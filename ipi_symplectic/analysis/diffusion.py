@@ -26,6 +26,13 @@ class Displacement:
     errors: np.ndarray
     diffusion: Estimate
 
+    @property
+    def ballistic(self) -> bool:
+        """Whether it still grows nearer to the square of the lag than to the lag."""
+        middle = len(self.lags) // 2
+        growth = (self.lags[-1] / self.lags[middle]) ** 1.5
+        return bool(self.values[-1] > growth * self.values[middle])
+
 
 def default_lag(trajectory: Trajectory) -> float:
     """Return the longest lag, in ps, that a trajectory can give with an error: a tenth of it."""

@@ -87,6 +87,7 @@ def draw(summaries: Mapping[str, Summary], path: Path, panels: Sequence[str] = (
     for place, (panel, runs) in enumerate(curves.items(), start=1):
         axes = figure.add_subplot(rows, across, place)
         axes.set(xlabel=PANELS[panel][1], ylabel=PANELS[panel][2])
+        axes.locator_params(axis="x", nbins=6)
         _plot(axes, runs)
         if panel == "evaluations":
             axes.set_ylim(0, 1.1 * axes.get_ylim()[1])

@@ -123,3 +123,8 @@ def _add_structure(summary: Summary, lag: float | None) -> None:
         summary.notes.append(str(error))
     for symbol, displacement in summary.displacements.items():
         summary.rows[f"diffusion of {symbol} (Å²/ps)"] = displacement.diffusion
+        if displacement.ballistic:
+            summary.notes.append(
+                f"{symbol} is still in free flight at these lags, so its diffusion coefficient "
+                "means nothing; run for longer"
+            )

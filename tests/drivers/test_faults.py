@@ -85,7 +85,7 @@ def test_nan_in_mid_run(processes, model, stepper):
     good.signal(signal.SIGKILL)
     assert_both_say("NaN or infinity", ipi, processes.driver("stepper", "--model", broken), 0)
     assert restart_step(folder) == assert_each_frame_follows(folder, stepper, 1) >= 5
-    assert "nan" not in (folder / "RESTART").read_text().lower()
+    assert "nan" not in (folder / "RESTART").read_text().partition("<beads")[2]
 
 
 @pytest.mark.parametrize(

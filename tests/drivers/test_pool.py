@@ -72,3 +72,22 @@ def test_one_message_at_a_time_and_an_ipi_that_is_killed(processes, model):
     wait_for_more_steps(processes.folder, ipi)
     ipi.signal(signal.SIGKILL)
     assert answered(driver) >= 5
+
+
+def test_a_driver_killed_with_an_unread_batch_is_replaced(processes, model, stepper):
+    """Unread bytes make the kernel reset the connection, which i-PI by itself does not survive."""
+    folder = processes.folder
+    socket = ipi_inputs.socket(extra="<batch_size>2</batch_size>").replace("'unix'", "'shm'")
+    ipi = processes.ipi(replicas([crystal(), crystal(8)], socket, steps=10**6))
+    first = processes.driver("stepper", "--shm", "--model", model)
+    wait_for_more_steps(folder, ipi)
+    first.signal(signal.SIGSTOP)
+    second = processes.driver("stepper", "--shm", "--model", model)
+    second.wait_for("connected")
+    first.signal(signal.SIGKILL)
+    wait_for_more_steps(folder, ipi)
+    (folder / "EXIT").touch()
+    ipi.finish()
+    assert assert_each_frame_follows(folder, stepper, 2) == restart_step(folder) >= 10
+    assert answered(second) >= 8
+    assert not list(Path("/dev/shm").glob(f"ipi_shm_{ipi.pid}_*"))
