@@ -8,6 +8,9 @@ from typing import Any
 from ipi_symplectic import units
 from ipi_symplectic.errors import InputError
 
+#: The exit status of a command that did its work, and found that the model should not be used.
+UNFIT = 3
+
 
 def _words(parse: Callable[[str], Any]) -> dict[str, Any]:
     """Return ``add_argument`` keywords for a value that may be typed in several words."""
@@ -50,6 +53,7 @@ def _elements(text: str) -> dict[str, str]:
 ELEMENTS = _words(_elements) | {"metavar": "LABEL:ELEMENT", "help": "for ambiguous labels: CA:C"}
 TIME = _words(units.parse_time) | {"metavar": "TIME"}
 DURATION = _words(units.parse_duration) | {"metavar": "DURATION"}
+TEMPERATURE = _words(units.parse_temperature) | {"metavar": "KELVIN"}
 TEMPERATURES = _words(_temperatures) | {"metavar": "KELVIN"}
 FACTORS = _words(_factors) | {"metavar": "FACTOR"}
 

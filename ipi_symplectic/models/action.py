@@ -15,7 +15,7 @@ class ActionNetwork(nn.Module):
     def __init__(self, environment: Environment, species: int, width: int) -> None:
         super().__init__()
         self.environment = environment
-        self.readout = Perceptron(species, environment.size, width, 1)
+        self.readout = Perceptron(species, environment.size, width, 1, gain=0.1)
         self.register_buffer("energy_scale", torch.tensor(0.1))
 
     def energies(self, graph: Graph, velocities: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import inspect
 import logging
 import os
 import platform
+import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -135,7 +136,7 @@ class Kernel:
                 return list(self._outputs(result, [weights[name] for name in trained]))
 
         # Sizes that no fixed axis shares, so that tracing cannot mistake one for another.
-        sizes = {"N": 211, "K": 56 + 48}
+        sizes = {"N": 211, "K": 104}
         examples = [weight.clone() for weight in self._weights] + [
             x.new_zeros([sizes.get(letter, n) for n, letter in zip(x.shape, axes, strict=True)])
             for x, axes in zip(inputs, self._axes, strict=True)
@@ -157,8 +158,9 @@ def _cache_folder() -> Path:
 
 @functools.cache
 def _code(module: str) -> str:
-    """Return a module's source without its comments and layout."""
-    return ast.unparse(ast.parse(inspect.getsource(sys.modules[module])))
+    """Return a module's source without its comments, docstrings and layout."""
+    code = ast.unparse(ast.parse(inspect.getsource(sys.modules[module])))
+    return re.sub(r'""".*?"""', "", code, flags=re.DOTALL)
 
 
 def _hardware(device: torch.device) -> str:

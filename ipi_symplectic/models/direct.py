@@ -96,7 +96,7 @@ class Corrector(nn.Module):
         super().__init__()
         self.environment = environment
         self.sizes = [2 * group.channels for group in environment.groups[1:3]]
-        self.gates = Perceptron(species, environment.size, width, sum(self.sizes))
+        self.gates = Perceptron(species, environment.size, width, sum(self.sizes), gain=1.0)
         self.register_buffer("force_scale", torch.tensor(0.01))
 
     def forward(self, graph: Graph, velocities: Tensor) -> Tensor:

@@ -55,10 +55,14 @@ class SpeciesLinear(nn.Module):
 
 
 class Perceptron(nn.Module):
-    """Two hidden layers beside a linear path, which carries the pair terms."""
+    """Two hidden layers beside a linear path, which carries the pair terms.
 
-    def __init__(self, species: int, inputs: int, width: int, outputs: int) -> None:
+    :param gain: on the hidden layers' inputs; a small one keeps the function smooth.
+    """
+
+    def __init__(self, species: int, inputs: int, width: int, outputs: int, gain: float) -> None:
         super().__init__()
+        self._gain = gain
         self.first = SpeciesLinear(species, inputs, width, gain=0.5)
         self.first_bias = nn.Parameter(torch.zeros(species, width))
         self.second = nn.Linear(width, width)
@@ -66,7 +70,7 @@ class Perceptron(nn.Module):
 
     def forward(self, features: Tensor, species: Tensor) -> Tensor:
         """Map (N, inputs) to (N, outputs)."""
-        hidden = self.first(features[:, None], species)[:, 0]
+        hidden = self._gain * self.first(features[:, None], species)[:, 0]
         hidden = nn.functional.silu(hidden + (species[:, :, None] * self.first_bias).sum(1))
         hidden = nn.functional.silu(self.second(hidden))
         return self.last(torch.cat([hidden, features], 1)[:, None], species)[:, 0]
@@ -175,16 +179,27 @@ class Environment(nn.Module):
             *tensor_harmonics(direction),
         ]
 
+    def pulled(self, graph: Graph, basis: Tensor, vectors: Tensor, radial: Tensor) -> Tensor:
+        """Sum pair vectors, weighted by a radial function, on each atom; return the differences."""
+        weights = (graph.species[:, :, None, None] * (radial * self.hint_scale)).sum(1)
+        strength = (weights.permute(2, 0, 1)[..., None] * basis).sum(0)
+        return graph.differences((strength * vectors).sum((2, 3)))
+
+    def sampled(
+        self, graph: Graph, basis: Tensor, direction: Tensor, hint: Tensor, velocity: Tensor
+    ) -> Tensor:
+        """Return the radial functions that weigh the moments: here, those at the midpoint."""
+        return basis
+
     def moments(self, graph: Graph, velocities: Tensor) -> list[Tensor]:
         """Return each group's moments, (N, components, S · kinds · B)."""
         basis, direction = self._geometry(graph)
         # The hint is a learned pair force on each atom. Its differences give the term F·V''·F of
         # the exact S³, which reaches second neighbours, far more cheaply than a second layer.
-        weights = (graph.species[:, :, None, None] * (self.hint * self.hint_scale)).sum(1)
-        force = (weights.permute(2, 0, 1)[..., None] * basis).sum(0)
-        hint = graph.differences((force * direction).sum((2, 3)))
+        hint = self.pulled(graph, basis, direction, self.hint)
         velocity = graph.differences(velocities / self.velocity_scale)
         functions = torch.cat(self.pair_functions(direction, hint, velocity))
+        basis = self.sampled(graph, basis, direction, hint, velocity)
         pooled = functions.flatten(1, 2).transpose(0, 1) @ basis.flatten(1, 2).permute(1, 2, 0)
         pooled = pooled.unflatten(0, (-1, self.hint.shape[0]))
         parts = pooled.split([group.kinds * group.components for group in self.groups], 2)
@@ -222,3 +237,28 @@ class Environment(nn.Module):
         squared = graph.vectors.square().sum(0)
         basis = self.basis(squared, graph.species) * self.basis.envelope(squared)
         return basis, graph.vectors * squared.rsqrt()
+
+
+class PathEnvironment(Environment):
+    """Takes the radial functions at two points of the path, about h/4 either side of the midpoint.
+
+    A function of the midpoint alone is sampled once a step. Sums of vibration frequencies that
+    reach 2π/h then alias to zero and heat the system, however well the step is solved. Two points
+    half a step apart cancel that alias.
+    """
+
+    def __init__(self, species: int, radial: int, cutoff: float, width: int) -> None:
+        super().__init__(species, radial, cutoff, width)
+        self.jerk = nn.Parameter(0.01 * torch.randn(species, species, radial))
+        self.path = nn.Parameter(torch.zeros(2))
+
+    def sampled(
+        self, graph: Graph, basis: Tensor, direction: Tensor, hint: Tensor, velocity: Tensor
+    ) -> Tensor:
+        jerk = self.pulled(graph, basis, (direction * velocity).sum(0) * direction, self.jerk)
+        centre = graph.vectors + self.velocity_scale * (0.1 + 0.1 * self.path[0]) * hint
+        reach = self.velocity_scale * ((0.27 + 0.02 * self.path[1]) * velocity + 0.03 * jerk)
+        before = self.basis((centre - reach).square().sum(0), graph.species)
+        after = self.basis((centre + reach).square().sum(0), graph.species)
+        # The envelope stays at the midpoint, where the graph is known to be complete.
+        return (before + after) * (0.5 * self.basis.envelope(graph.vectors.square().sum(0)))

@@ -8,7 +8,7 @@ from torch import nn
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.models.action import ActionNetwork
 from ipi_symplectic.models.direct import Corrector, Flight
-from ipi_symplectic.models.layers import Environment
+from ipi_symplectic.models.layers import Environment, PathEnvironment
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,8 @@ class Architecture:
 
     cutoff: float
     spring_cutoff: float
-    radial: int = 12
-    width: int = 64
+    radial: int
+    width: int
 
     def __post_init__(self) -> None:
         if not (0 < self.spring_cutoff <= self.cutoff <= 20 and math.isfinite(self.cutoff)):
@@ -42,7 +42,7 @@ class Networks(nn.Module):
         super().__init__()
         self.architecture = architecture
         radial, cutoff, width = architecture.radial, architecture.cutoff, architecture.width
-        self.action = ActionNetwork(Environment(species, radial, cutoff, width), species, width)
+        self.action = ActionNetwork(PathEnvironment(species, radial, cutoff, width), species, width)
         self.flight = Flight(species, architecture.spring_cutoff)
         narrow = width // 2
         self.corrector = Corrector(Environment(species, radial, cutoff, narrow), species, narrow)

@@ -35,6 +35,7 @@ class Stage:
     rate: float
     steps: float
     seconds: float
+    decay: float = 0.0
 
 
 class Checkpoint:
@@ -103,7 +104,9 @@ def descend(stage: Stage, team: Team, checkpoint: Checkpoint) -> None:
             record["norm"] = 0.98 * min(record["norm"], 1e3 * limited) + 0.02 * limited
             warm = min(1.0, (optimizer.steps + 1) / _WARM_UP_STEPS)
             rate = stage.rate * warm * (0.002 + (1 - record["done"]) ** 1.5)
-            optimizer.step((flat[2:] * (limited / max(norm, 1e-30))).split(sizes), rate)
+            optimizer.step(
+                (flat[2:] * (limited / max(norm, 1e-30))).split(sizes), rate, stage.decay
+            )
 
             record.update(steps=optimizer.steps, done=max(optimizer.steps / stage.steps, elapsed))
             mean_loss = value if mean_loss is None else 0.99 * mean_loss + 0.01 * value

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,11 +25,12 @@ from ipi_symplectic.training.losses import ActionLoss, GuessLoss
 from ipi_symplectic.training.pairs import Batch, Pairs
 from ipi_symplectic.training.team import Team, join_team
 
-DEFAULT_STEPS = 10_000
-#: The direct model gets this share of S³'s steps, and this share of a time limit.
-_GUESS_STEPS, _GUESS_TIME = 0.15, 0.25
+DEFAULT_STEPS = 3000
+#: The direct model gets this share of S³'s steps, more in a short run, and this of a time limit.
+_GUESS_STEPS, _GUESS_TIME = 0.2, 0.25
 #: The springs reach this share of the cut-off, which is the first shell of a dense system.
 _SPRING_SHARE = 0.72
+_WIDTH = 64
 #: A run with at least this many steps or seconds repays compiling.
 _LONG_STEPS, _LONG_SECONDS = 8000, 600
 
@@ -40,6 +41,7 @@ class TrainingOptions:
 
     :param timestep: in fs, if not the one that the data was made for.
     :param time_limit: in seconds.
+    :param weight_decay: keeps S³ smooth. Without it the errors are lower, but the drift higher.
     :param validation: the share of the trajectories that is held out.
     :param start: a built-in model to fine-tune.
     """
@@ -49,6 +51,7 @@ class TrainingOptions:
     time_limit: float | None = None
     loss: str = "mae"
     learning_rate: float | None = None
+    weight_decay: float = 0.15
     batch_atoms: int = 200
     validation: float = 0.1
     cutoff: float | None = None
@@ -64,6 +67,8 @@ class TrainingOptions:
                 raise InputError(f"--{name.replace('_', '-')} must be above zero, got {value}")
         if not 0 < self.validation <= 0.5:
             raise InputError(f"--validation must be above 0 and at most 0.5, got {self.validation}")
+        if not 0 <= self.weight_decay <= 10:
+            raise InputError(f"--weight-decay must be from 0 to 10, got {self.weight_decay}")
         if self.seed < 0:
             raise InputError(f"--seed must be 0 or more, got {self.seed}")
         if self.start is not None and (self.cutoff or self.radial or self.width):
@@ -88,14 +93,20 @@ def train(
     kept, held = survey.split(trajectories, options.validation, timestep, options.seed)
 
     torch.manual_seed(options.seed)
-    networks = _starting_networks(options, masses, lambda: survey.default_cutoff(kept))
-    cutoff = networks.architecture.cutoff
+    networks = None if options.start is None else _networks_of(options.start, masses)
+    if networks is None:
+        cutoff = options.cutoff or survey.default_cutoff(kept)
+    else:
+        cutoff = networks.architecture.cutoff
     pairs, held_pairs = (Pairs(part, timestep, tuple(masses), cutoff) for part in (kept, held))
     closest = survey.closest_approaches(pairs)
     if not closest.min() < cutoff:
         raise InputError(f"no two atoms are within the cut-off of {cutoff:g} Å; raise --cutoff")
     info = survey.describe(output.stem, pairs, masses, closest)
-    if options.start is None:
+    if networks is None:
+        radial = options.radial or survey.default_radial(cutoff, closest)
+        shape = (cutoff, round(_SPRING_SHARE * cutoff, 2), radial, options.width or _WIDTH)
+        networks = Networks(len(masses), Architecture(*shape))
         survey.calibrate(networks, pairs, closest)
 
     with join_team(device) as team:
@@ -146,23 +157,15 @@ def _common_timestep(datasets: Sequence[Dataset]) -> float:
     return steps[0]
 
 
-def _starting_networks(
-    options: TrainingOptions, masses: dict[int, float], default_cutoff: Callable[[], float]
-) -> Networks:
-    if options.start is None:
-        cutoff = options.cutoff or default_cutoff()
-        sizes = {name: n for name in ("radial", "width") if (n := getattr(options, name))}
-        return Networks(
-            len(masses), Architecture(cutoff, round(_SPRING_SHARE * cutoff, 2), **sizes)
-        )
-    path = builtin_path(options.start)
+def _networks_of(source: str, masses: dict[int, float]) -> Networks:
+    path = builtin_path(source)
     if path is None:
-        raise ModelError(f"--from must be a built-in model file or name, got {options.start}")
+        raise ModelError(f"--from must be a built-in model file or name, got {source}")
     start = read_model(path)
     if start.info.numbers != tuple(masses):
         names = [" ".join(chemical_symbols[z] for z in zs) for zs in (start.info.numbers, masses)]
         raise ModelError(
-            f"{options.start} knows {names[0]}, but the data holds {names[1]}; fine-tuning needs "
+            f"{source} knows {names[0]}, but the data holds {names[1]}; fine-tuning needs "
             "the same elements, so drop --from"
         )
     return start.networks.float().requires_grad_()
@@ -192,7 +195,7 @@ def _fit(
     descend(
         Stage(
             *("S³", parameters, lambda step: loss(*batch(0, step), power)),
-            *(rate, steps, (1 - _GUESS_TIME) * seconds),
+            *(rate, steps, (1 - _GUESS_TIME) * seconds, options.weight_decay),
         ),
         team,
         checkpoint,
@@ -206,5 +209,5 @@ def _fit(
         value = guess_loss(batch(1, step), generator.manual_seed(step * team.size + team.rank))
         return [value.detach(), *torch.autograd.grad(value, parameters)]
 
-    budget = (max(1, _GUESS_STEPS * steps), _GUESS_TIME * seconds)
+    budget = (max(1, _GUESS_STEPS * steps, min(0.4 * steps, 800)), _GUESS_TIME * seconds)
     descend(Stage("direct", parameters, guess_gradients, 2 * rate, *budget), team, checkpoint)

@@ -13,6 +13,8 @@ from ipi_symplectic.training.pairs import Batch
 
 #: An error in the virial per atom counts like an error in the force over this length in Å.
 _VIRIAL_LENGTH = 2.0
+#: Δq fixes the terms in the velocities, whose errors cause more drift than those of the forces.
+_POSITION_WEIGHT = 4.0
 
 
 def step_change(velocities: Tensor, mobility: Tensor, by_q: Tensor, by_u: Tensor) -> Tensor:
@@ -42,6 +44,7 @@ class ActionLoss(nn.Module):
         by_q, by_u, virials = self.action(graph, torch.zeros_like(tensors[0]), batch.velocities)
         change = step_change(batch.velocities, batch.mobility, by_q, by_u)
         errors = squared_errors(change - batch.change, batch.weight)
+        errors = torch.stack([_POSITION_WEIGHT**2 * errors[0], errors[1]])
 
         counts = batch.members.sum(1).clamp(min=1)
         per_force = (batch.members * (batch.weight * batch.mobility[0])).sum(1) / counts

@@ -29,9 +29,9 @@ class Soap:
             state[f"{side}_covariance"] = torch.zeros_like(state[side])
         return state
 
-    def step(self, gradients: Sequence[Tensor], rate: float) -> None:
-        """Take one step down the gradients."""
-        self.steps += 1
+    def step(self, gradients: Sequence[Tensor], rate: float, decay: float = 0.0) -> None:
+        """Take one step down the gradients, and shrink the weights by ``rate`` × ``decay``."""
+        self.steps, shrink = self.steps + 1, 1 - rate * decay
         rate *= (1 - _VARIANCE**self.steps) ** 0.5 / (1 - _MOMENTUM**self.steps)
         for matrix, gradient, state in zip(self._matrices, gradients, self.state, strict=True):
             gradient = gradient.reshape(matrix.shape)
@@ -44,7 +44,7 @@ class Soap:
             state["mean"].lerp_(rotated, 1 - _MOMENTUM)
             state["variance"].lerp_(rotated.square(), 1 - _VARIANCE)
             direction = state["mean"] / (state["variance"].sqrt() + 1e-12)
-            matrix.baddbmm_(state["left"] @ direction, state["right"].mT, alpha=-rate)
+            matrix.baddbmm_(state["left"] @ direction, state["right"].mT, beta=shrink, alpha=-rate)
 
     @staticmethod
     def _refresh(state: dict[str, Tensor]) -> None:

@@ -85,6 +85,14 @@ def default_cutoff(trajectories: Sequence[Trajectory]) -> float:
     return round(float(np.clip(np.median(radii), 4.5, 8.5)), 1)
 
 
+def default_radial(cutoff: float, closest: torch.Tensor) -> int:
+    """Return a number of radial functions that are about 13 % apart, from 9 to 12.
+
+    More would fit the forces better, but a rougher S³ drifts more.
+    """
+    return int(np.clip(round(1 + np.log(cutoff / float(closest.min())) / 0.13), 9, 12))
+
+
 def closest_approaches(pairs: Pairs) -> torch.Tensor:
     """Return the shortest distance in Å between each two species, in a sample of the pairs."""
     found = [pairs.batch([k], _CPU).graph.closest() for k in pairs.spread(400)]
