@@ -128,7 +128,9 @@ def _solve_with_all_pairs(
     step_map: StepMap, equation: MidpointEquation, settings: SolverSettings
 ) -> Solution:
     """Solve, and solve again in the rare case that the midpoint outran its neighbour list."""
-    solution = solve(equation, step_map.guess(), settings)
+    guess = step_map.guess()
+    step_map.prepare(0.5 * guess)
+    solution = solve(equation, guess, settings)
     if settings.iterations is not None:
         # Such a step is not exact anyway, and another solve would exceed the count.
         return solution

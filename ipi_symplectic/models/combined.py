@@ -37,6 +37,9 @@ class _CombinedStep(StepMap):
     def guess(self) -> Tensor:
         return self._direct.guess()
 
+    def prepare(self, shift: Tensor) -> None:
+        self._action.prepare(shift)
+
     def increments(self, shift: Tensor) -> Tensor:
         return self._action.increments(shift)
 

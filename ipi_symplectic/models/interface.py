@@ -73,12 +73,15 @@ class StepMap(abc.ABC):
     """A model bound to the systems of one step.
 
     A *phase* tensor is float64, (b, 2, n, 3): a change of position in Å, then a change of momentum
-    in √(eV·u). No method but :meth:`guess` and :meth:`covers` may move data to the host.
+    in √(eV·u). Inside a solve, :meth:`increments` and :meth:`precondition` stay on the device.
     """
 
     @abc.abstractmethod
     def guess(self) -> Tensor:
-        """Return the direct model's (Δq, Δp), or free flight without one. It is called first."""
+        """Return the direct model's (Δq, Δp), or free flight without one."""
+
+    def prepare(self, shift: Tensor) -> None:  # noqa: B027
+        """Get ready for a solve that starts at this midpoint, whichever model guessed it."""
 
     @abc.abstractmethod
     def increments(self, shift: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from ipi_symplectic.models.catalogue import shipped_models
 from ipi_symplectic.models.combined import CombinedModel
 from ipi_symplectic.models.compiled import compile_mode
 from ipi_symplectic.models.interface import Model
+from ipi_symplectic.models.metatomic import hub
 from ipi_symplectic.models.storage import read_model
 
 _DTYPES = {None: None, "float32": torch.float32, "float64": torch.float64}
@@ -38,29 +39,25 @@ def load_model(
         raise InputError(f"dtype must be float32 or float64, got {dtype!r}")
     place, mode = choose_device(device), compile_mode(compile)
 
-    def load(source: str | Path, role: str) -> Model:
+    def load(source: str | Path, action: bool) -> Model:
         path = builtin_path(source)
         if path is not None:
             return BuiltinModel(read_model(path), place, _DTYPES[dtype], mode)
-        from ipi_symplectic.models import metatomic
-
-        if not Path(source).exists() and not metatomic.is_hub_name(str(source)):
+        if not Path(source).is_file() and not hub.is_hub_name(str(source)):
             raise ModelError(
                 f"there is no model file {source}; give the path of one, or a shipped model: "
                 f"{', '.join(shipped_models())}"
             )
-        return metatomic.load(str(source), role, place, _DTYPES[dtype], symmetrize)  # type: ignore[arg-type]
+        from ipi_symplectic.models.metatomic.adapter import MetatomicModel
+
+        return MetatomicModel(str(source), action, place, _DTYPES[dtype], symmetrize)
 
     if model is None:
         if direct is None:
             raise ModelError("no model was given; name an S³ model, a direct model or both")
-        return load(direct, "direct")
-    action = load(model, "action")
-    if direct is None and not action.info.has_direct:
-        from ipi_symplectic.models import metatomic
-
-        direct = metatomic.direct_partner(str(model))
-    return action if direct is None else CombinedModel(action, load(direct, "direct"))
+        return load(direct, action=False)
+    main, direct = load(model, action=True), direct or hub.direct_partner(str(model))
+    return main if direct is None else CombinedModel(main, load(direct, action=False))
 
 
 def builtin_path(source: str | Path) -> Path | None:

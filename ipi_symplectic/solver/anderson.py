@@ -5,20 +5,20 @@ from torch import Tensor
 
 
 class Anderson:
-    """Finds the combination of the last iterates whose update is smallest. Vectors are (b, d)."""
+    """Finds the combination of the last iterates whose residual is smallest. Vectors are (b, d)."""
 
     def __init__(self, history: int) -> None:
         self._history = history
         self._last: Tensor | None = None
-        # Differences of successive iterates and of their updates, (2, b, at most history, d).
+        # Differences of successive iterates and of their residuals, (2, b, at most history, d).
         self._secants: Tensor | None = None
 
-    def mix(self, iterate: Tensor, update: Tensor, keep: Tensor | None = None) -> Tensor:
-        """Return the best combination of the iterates and that of their updates, (2, b, d).
+    def mix(self, iterate: Tensor, residual: Tensor, keep: Tensor | None = None) -> Tensor:
+        """Return the best combination of the iterates and that of their residuals, (2, b, d).
 
         :param keep: (b, 1), false for a problem whose earlier iterates are to be forgotten.
         """
-        pair, last = torch.stack([iterate, update]), self._last
+        pair, last = torch.stack([iterate, residual]), self._last
         self._last = pair
         if last is None or self._history == 0:
             return pair
@@ -33,5 +33,5 @@ class Anderson:
         gram = secants[1] @ secants[1].mT
         gram.diagonal(dim1=1, dim2=2).add_(1e-10)
         # solve_ex leaves a failure as NaN on the device, where solve would wait for the host.
-        weights = torch.linalg.solve_ex(gram, secants[1] @ update[:, :, None]).result
+        weights = torch.linalg.solve_ex(gram, secants[1] @ residual[:, :, None]).result
         return pair - (weights * secants).sum(2)

@@ -55,11 +55,12 @@ class MidpointEquation:
         return torch.stack([position + 0.5 * self.timestep * momentum / self.masses, momentum], 1)
 
     def weights(self, phase: Tensor) -> Tensor:
-        """Return the factors that make a phase tensor dimensionless, its norm a root mean square."""
-        count = phase[0].numel() if self.free is None else 2 * self.free.sum((1, 2), True).clamp(1)
-        root = self.masses.sqrt()
-        weights = torch.stack([2 / self.timestep * root, 1 / root], 1)
-        return weights / (self.energy * (count if self.free is None else count[:, None])) ** 0.5  # type: ignore[index]
+        """Return factors that make a phase tensor dimensionless and its norm a root mean square."""
+        root = (self.masses / self.energy).sqrt()
+        weights = torch.stack([2 / self.timestep * root, root / self.masses], 1)
+        if self.free is None:
+            return weights / phase[0].numel() ** 0.5
+        return weights / (2 * self.free.sum((1, 2)).clamp(min=1)).sqrt()[:, None, None, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,18 +88,21 @@ def solve(equation: MidpointEquation, guess: Tensor, settings: SolverSettings) -
     anderson, guard = Anderson(settings.history or _HISTORY[settings.solver]), None
 
     for _ in range(settings.max_iterations if settings.iterations is None else settings.iterations):
-        residual = equation.residual(iterate.view_as(shift) / weights)
-        norm = (weights * residual).flatten(1).norm(dim=1, keepdim=True)
-        update, mixing = _update(equation, residual, settings)
-        update, improved = (weights * update).flatten(1), norm < lowest
-        if guard is not None:
-            start, update, keep = guard.review(iterate, update, improved, norm / lowest)
-            start, update = anderson.mix(start, update, keep)
-            proposal = guard.bound(start + guard.mixing * update)
+        residual = (weights * equation.residual(iterate.view_as(shift) / weights)).flatten(1)
+        norm = residual.norm(dim=1, keepdim=True)
+        improved = norm < lowest
+        if tuned:
+            guard = guard or Safeguard(iterate, residual)
+            start, residual = anderson.mix(
+                *guard.review(iterate, residual, improved, norm / lowest)
+            )
         else:
-            guard = Safeguard(mixing, iterate, update) if tuned else None
-            start, update = anderson.mix(iterate, update)
-            proposal = start + mixing * update
+            start, residual = anderson.mix(iterate, residual)
+        # Mixing comes first, so the preconditioner may improve from one iteration to the next.
+        update = (weights * _update(equation, residual.view_as(shift) / weights, settings)).flatten(
+            1
+        )
+        proposal = start + update if guard is None else guard.propose(start, update)
 
         met = norm <= (-1.0 if fixed else settings.tolerance)
         # A solve that fails answers with its best iterate; a fixed count with its last.
@@ -122,14 +126,12 @@ def solve(equation: MidpointEquation, guess: Tensor, settings: SolverSettings) -
     )
 
 
-def _update(
-    equation: MidpointEquation, residual: Tensor, settings: SolverSettings
-) -> tuple[Tensor, float]:
-    """Return the update for a residual, and the share of it to apply."""
+def _update(equation: MidpointEquation, residual: Tensor, settings: SolverSettings) -> Tensor:
+    """Return the change of the midpoint that a residual calls for."""
     mixing = settings.mixing or _MIXING[settings.solver]
     if settings.solver != "preconditioned":
-        return residual, mixing
+        return mixing * residual
     update = equation.precondition(residual)
     if update is None:
-        return equation.free_flight(residual), mixing
-    return equation.restrict(update), settings.mixing or 1.0
+        return mixing * equation.free_flight(residual)
+    return (settings.mixing or 1.0) * equation.restrict(update)

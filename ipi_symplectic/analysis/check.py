@@ -1,0 +1,152 @@
+"""Whether a model's step has the structure of Hamiltonian dynamics, measured from outside."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from ase import Atoms
+
+from ipi_symplectic.analysis.statistics import drift
+from ipi_symplectic.errors import SolverError
+from ipi_symplectic.models.loading import builtin_path, load_model
+from ipi_symplectic.models.storage import read_model
+from ipi_symplectic.potentials import NAMES, load_calculator
+from ipi_symplectic.step import SolverSettings, StepRequest
+from ipi_symplectic.stepper import Stepper
+from ipi_symplectic.units import FS, KB
+
+_EXACT = SolverSettings(tolerance=1e-10, max_iterations=200)
+_WARM_UP_STEPS = 10
+_DIRECTIONS = 3
+#: Beyond its error, the energy may drift by this share of kT an atom in the whole run.
+_LARGEST_HEATING = 0.05
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One measurement, and the largest value that a sound model may give."""
+
+    name: str
+    value: float
+    limit: float
+    detail: str
+
+    @property
+    def passed(self) -> bool:
+        """Whether the value is within the limit; NaN is not."""
+        return bool(abs(self.value) <= self.limit)
+
+
+@dataclass(frozen=True)
+class CheckOptions:
+    """The settings of ``check``.
+
+    :param temperature: in K; by default the middle of the model's range, or else 300.
+    :param calculator: for the energies; by default the one that a built-in model learned.
+    """
+
+    direct: str | None = None
+    calculator: str | None = None
+    temperature: float | None = None
+    steps: int = 200
+    symmetrize: bool = True
+    device: str = "auto"
+
+
+def check_model(source: str, atoms: Atoms, options: CheckOptions) -> list[Finding]:
+    """Test the map in float64, then run it in the model's own precision with default settings."""
+    exact, usual = (
+        Stepper(load_model(source, options.direct, options.device, dtype, options.symmetrize))
+        for dtype in ("float64", None)
+    )
+    states = usual.model.info.states
+    temperature = options.temperature or (sum(states.temperature) / 2 if states else 300.0)
+    state, rng = _thermal_state(usual, atoms, temperature), np.random.default_rng(0)
+    try:
+        findings = _structure(exact, replace(state, settings=_EXACT), temperature, rng)
+    except SolverError as error:
+        findings = [Finding("structure", math.nan, 0.0, f"not measured, since {error}")]
+    calculator = options.calculator or _learned_potential(source)
+    return findings + _dynamics(usual, state, temperature, options.steps, calculator)
+
+
+def _learned_potential(source: str) -> str | None:
+    path = builtin_path(source)
+    names = read_model(path).training.get("calculators", []) if path else []
+    return names[0] if len(names) == 1 and names[0] in NAMES else None
+
+
+def _thermal_state(stepper: Stepper, atoms: Atoms, temperature: float) -> StepRequest:
+    """Draw new momenta for a few steps, so that a perfect crystal gains potential energy too."""
+    masses, rng = atoms.get_masses(), np.random.default_rng(0)
+    positions, cell = atoms.positions, atoms.cell.array * atoms.pbc[:, None]
+    for _ in range(_WARM_UP_STEPS):
+        momenta = np.sqrt(KB * temperature * masses)[:, None] * rng.normal(size=positions.shape)
+        timestep = stepper.model.info.timestep
+        state = StepRequest(atoms.numbers, masses, cell, positions, momenta, timestep)
+        (result,) = stepper.step_batch([state])
+        if result.failure:
+            break
+        positions = positions + result.dq
+    return state
+
+
+def _structure(
+    stepper: Stepper, state: StepRequest, temperature: float, rng: np.random.Generator
+) -> list[Finding]:
+    # In these units a thermal momentum is 1, as is the way that it carries an atom in one step.
+    momentum = np.sqrt(KB * temperature * state.masses)[:, None]
+    units = np.stack([state.timestep * FS * momentum / state.masses[:, None], momentum])
+    start, reverse = np.stack([state.positions, state.momenta]), np.array([1, -1])[:, None, None]
+
+    def step(point: np.ndarray) -> np.ndarray:
+        result = stepper.step(replace(state, positions=point[0], momenta=point[1]))
+        return point + np.stack([result.dq, result.dp])
+
+    def areas(vectors: np.ndarray) -> np.ndarray:
+        products = np.einsum("anx,bnx->ab", vectors[:, 0], vectors[:, 1])
+        return products - products.T
+
+    end, size = step(start), 1e-4
+    before = rng.normal(size=(_DIRECTIONS, *start.shape))
+    after = np.array([step(start + v) - step(start - v) for v in size * units * before])
+    defect = np.abs(areas(after / (2 * size * units)) - areas(before)).max() / start.size**0.5
+    miss = (reverse * step(reverse * end) - start) / units
+    net = np.linalg.norm((end - start)[1].sum(axis=0)) / np.linalg.norm(momentum)
+    return [
+        Finding("symplecticity", defect, 1e-4, "relative change of phase-space areas in a step"),
+        Finding("reversibility", miss.std(), 1e-6, "miss of a reversed step, in thermal units"),
+        Finding("momentum", float(net), 1e-6, "change of the total in a step, in thermal units"),
+    ]
+
+
+def _dynamics(
+    stepper: Stepper, state: StepRequest, temperature: float, steps: int, calculator: str | None
+) -> list[Finding]:
+    potential = None if calculator is None else load_calculator(calculator)
+    stride = 1 if potential is None else max(1, steps // 40)
+    evaluations, energies, failure = [], [], None
+    for step in range(steps):
+        (result,) = stepper.step_batch([state])
+        if failure := result.failure:
+            break
+        evaluations.append(result.evaluations)
+        q, p = state.positions + result.dq, state.momenta + result.dp
+        state = replace(state, positions=q, momenta=p)
+        if step % stride == 0:
+            kinetic = (p**2 / state.masses[:, None]).sum() / 2
+            atoms = Atoms(state.numbers, q, cell=state.cell, pbc=state.cell.any(axis=1))
+            # With no potential, equipartition must stand in for its half of the energy.
+            rest = kinetic if potential is None else potential.get_potential_energy(atoms)
+            energies.append(1000 * (kinetic + rest) / len(q))
+    if failure:
+        return [Finding("convergence", 1, 0, f"at step {len(evaluations) + 1}, {failure}")]
+    times = np.arange(len(energies)) * stride * state.timestep / 1000
+    slope, span = drift(times, np.array(energies)), steps * state.timestep / 1000
+    limit = _LARGEST_HEATING * 1000 * KB * temperature / span + 3 * np.nan_to_num(slope.error)
+    source = calculator or "the kinetic energy alone; give --calculator for a sharper test"
+    counts = f"{np.mean(evaluations):.1f} S³ evaluations a step, at most {max(evaluations)}"
+    return [
+        Finding("convergence", 0, 0, f"failed solves in {steps} steps; {counts}"),
+        Finding("drift", slope.value, limit, f"{slope} meV/atom/ps in {span:g} ps, from {source}"),
+    ]

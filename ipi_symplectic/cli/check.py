@@ -1,0 +1,48 @@
+"""Test a model's symplecticity, reversibility, momentum conservation, convergence and drift."""
+
+import argparse
+import json
+import math
+
+from ipi_symplectic.cli import values
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a built-in or metatomic model, or a shipped or hub name")
+    add("structure", metavar="STRUCTURE", help="a file; its last frame is used")
+    add("--direct", metavar="D", help="a direct model for the guess")
+    add("--calculator", metavar="SPEC", help="the potential, for the drift")
+    add("--temperature", **values.TEMPERATURE, help="(default: the middle of the model's range)")
+    add("--steps", type=values.count, help="of the run (default 200)")
+    add("--no-symmetrize", dest="symmetrize", action="store_false", help="as for the driver")
+    add("--device", help="cpu, cuda or auto (default)")
+    add("--elements", **values.ELEMENTS)
+    add("--json", action="store_true", help="print the findings as JSON")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ipi_symplectic.analysis.check import CheckOptions, check_model
+    from ipi_symplectic.structures import read_structure
+
+    names = ("direct", "calculator", "temperature", "steps", "symmetrize", "device")
+    atoms = read_structure(arguments.structure, arguments.elements)
+    findings = check_model(arguments.model, atoms, CheckOptions(**values.given(arguments, *names)))
+    failed = [finding.name for finding in findings if not finding.passed]
+    if arguments.json:
+        checks = {
+            f.name: {
+                "value": float(f.value) if math.isfinite(f.value) else None,
+                "limit": float(f.limit),
+                "passed": f.passed,
+                "detail": f.detail,
+            }
+            for f in findings
+        }
+        print(json.dumps({"version": 1, "passed": not failed, "checks": checks}, indent=2))
+    else:
+        for f in findings:
+            verdict = "ok" if f.passed else "FAILED"
+            print(f"{f.name:<14}{verdict:<7}{f.value:9.2g}  (limit {f.limit:.2g})  {f.detail}")
+        print(f"The model fails: {', '.join(failed)}." if failed else "The model passes.")
+    return values.UNFIT if failed else 0

@@ -1,0 +1,177 @@
+"""A metatomic model at work.
+
+A direct model outputs the new q and p. An S³ model takes the midpoint, and outputs Δq and Δp under
+the same names.
+"""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from metatensor.torch import Labels, TensorBlock, TensorMap
+from metatomic.torch import ModelEvaluationOptions, ModelOutput, System
+from torch import Tensor
+
+from ipi_symplectic.errors import ModelError
+from ipi_symplectic.models.graph import completed
+from ipi_symplectic.models.interface import Model, StepMap, Systems
+from ipi_symplectic.models.metatomic import hub, reading
+from ipi_symplectic.models.metatomic.pairs import Edges
+from ipi_symplectic.models.metatomic.springs import FittedSprings
+from ipi_symplectic.units import FS
+
+_UNITS = {"momentum": "(eV*u)^(1/2)", "mass": "u"}
+
+
+class MetatomicModel(Model):
+    """One network from an exported file, a checkpoint or the hub: S³ if ``action``, else direct."""
+
+    def __init__(
+        self,
+        source: str,
+        action: bool,
+        device: torch.device,
+        dtype: torch.dtype | None,
+        symmetrize: bool,
+    ) -> None:
+        path = hub.download(source, action) if hub.is_hub_name(source) else Path(source)
+        name = Path(source).name
+        self.network = reading.open_model(path, name)
+        self._outputs = reading.output_names(self.network, name)
+        self.info = reading.describe(self.network, name, action, symmetrize)
+        self.device, self.symmetrize = device, symmetrize and action
+        self.dtype = dtype or getattr(torch, self.network.capabilities().dtype)
+        self.network.module.to(self.dtype)
+        self.network.to(device)
+        for parameter in self.network.parameters():
+            parameter.requires_grad_(False)
+        self.lists = self.network.requested_neighbor_lists()
+        self.cutoff = max((options.cutoff for options in self.lists), default=0.0)
+        outputs = {key: ModelOutput(sample_kind="atom") for key in self._outputs}
+        self._options = ModelEvaluationOptions(length_unit="angstrom", outputs=outputs)
+
+    def bind(self, systems: Systems) -> StepMap:
+        return _MetatomicStep(self, systems)
+
+    def evaluate(self, systems: list[System]) -> Tensor:
+        """Return both outputs for systems of n atoms each, (systems, 2, n, 3) in float64."""
+        try:
+            # TorchScript's optimiser would work anew for each length of a neighbour list.
+            with torch.set_grad_enabled(self.info.has_action), torch.jit.optimized_execution(False):
+                outputs = self.network(systems, self._options, check_consistency=False)
+        except (RuntimeError, ValueError, torch.jit.Error) as error:
+            reason = str(error).strip().rpartition("\n")[2]
+            raise ModelError(
+                f"the model {self.info.name} failed on this system: {reason}"
+            ) from error
+        values = [outputs[key].block().values.detach() for key in self._outputs]
+        return torch.stack([v.reshape(len(systems), -1, 3) for v in values], 1).double()
+
+
+class _MetatomicStep(StepMap):
+    def __init__(self, model: MetatomicModel, systems: Systems) -> None:
+        self._model, self._systems = model, systems
+        self._step, self._positions = model.info.timestep * FS, systems.positions
+        self._edges: list[Edges] = []
+        self._springs: list[FittedSprings] = []
+        self._evaluated: list[tuple[Tensor, Tensor]] = []
+        device, periodic = model.device, systems.cells.any(axis=2)
+        if model.lists:
+            # In float32, atoms that are many cells away would lose the digits of their distances.
+            boxes = torch.from_numpy(np.array([completed(c) for c in systems.cells])).to(device)
+            wraps = torch.linalg.solve(boxes, self._positions, left=False).floor()
+            wraps = wraps * torch.from_numpy(periodic).to(device)[:, None]
+            self._positions = self._positions - wraps @ boxes
+        self._types = torch.from_numpy(systems.numbers).to(device, torch.int32)
+        self._cells = torch.from_numpy(systems.cells).to(device, model.dtype)
+        self._periodic = torch.from_numpy(periodic).to(device)
+        atoms = torch.arange(systems.numbers.shape[1], device=device)
+        self._samples = Labels(["system", "atom"], torch.stack([0 * atoms, atoms], 1))
+        self._present = [np.unique(numbers, return_inverse=True) for numbers in systems.numbers]
+        self._kinds = [torch.from_numpy(kinds).to(device) for _, kinds in self._present]
+
+    def guess(self) -> Tensor:
+        masses, momenta = self._systems.masses, self._systems.momenta
+        if self._model.info.has_action:
+            return torch.stack([self._step * momenta / masses, torch.zeros_like(momenta)], 1)
+        self._search(self._positions)
+        start = torch.stack([self._positions, momenta], 1)
+        ends = self._model.evaluate(self._as_systems(self._positions, [momenta]))
+        return ends - start.to(self._model.dtype)
+
+    def prepare(self, shift: Tensor) -> None:
+        self._search(self._positions + shift[:, 0].nan_to_num(0.0, 0.0, 0.0))
+
+    def increments(self, shift: Tensor) -> Tensor:
+        positions, momenta = self._positions + shift[:, 0], self._systems.momenta + shift[:, 1]
+        signed = [momenta, -momenta] if self._model.symmetrize else [momenta]
+        change = self._model.evaluate(self._as_systems(positions, signed))
+        if self._model.symmetrize:
+            # S³(p̄) and S³(−p̄) are averaged, so Δq keeps its odd part and Δp its even part.
+            forward, backward = change[0::2], change[1::2]
+            change = torch.stack(
+                [forward[:, 0] - backward[:, 0], forward[:, 1] + backward[:, 1]], 1
+            )
+            change = change / 2
+        self._evaluated.append((shift[:, 0], change[:, 1]))
+        return change
+
+    def precondition(self, residual: Tensor) -> Tensor | None:
+        if len(self._evaluated) < 2 or not self._edges:
+            return None
+        if not self._springs:
+            self._springs = [self._fit_springs(k) for k in range(len(residual))]
+        return torch.stack([s.newton(r) for s, r in zip(self._springs, residual, strict=True)])
+
+    def covers(self, shift: Tensor) -> bool:
+        positions = self._positions + shift[:, 0]
+        covered = all(edges.cover(q) for edges, q in zip(self._edges, positions, strict=False))
+        if not covered:
+            self.prepare(shift)
+        return covered
+
+    def _search(self, positions: Tensor) -> None:
+        if self._model.lists:
+            pairs = zip(positions, self._systems.cells, strict=True)
+            self._edges = [Edges(q, cell, self._model.cutoff) for q, cell in pairs]
+
+    def _fit_springs(self, k: int) -> FittedSprings:
+        (before, early), (after, late) = self._evaluated[:2]
+        edges = self._edges[k]
+        springs = FittedSprings(
+            *((edges.first, edges.second), edges.vectors(self._positions[k] + after[k])),
+            *(self._model.cutoff, self._kinds[k], len(self._present[k][0])),
+            *(self._systems.masses[k], self._step),
+        )
+        springs.fit(after[k] - before[k], late[k] - early[k])
+        return springs
+
+    def _as_systems(self, positions: Tensor, signed: list[Tensor]) -> list[System]:
+        """Return each system once for each set of momenta."""
+        model, systems = self._model, []
+        for k, q in enumerate(positions):
+            blocks = [self._edges[k].block(q, options, model.dtype) for options in model.lists]
+            for momenta in signed:
+                system = System(
+                    self._types[k], q.to(model.dtype), self._cells[k], self._periodic[k]
+                )
+                for options, block in zip(model.lists, blocks, strict=True):
+                    system.add_neighbor_list(options, block)
+                self._attach(system, "momentum", momenta[k, :, :, None])
+                self._attach(system, "mass", self._systems.masses[k])
+                systems.append(system)
+        return systems
+
+    def _attach(self, system: System, name: str, values: Tensor) -> None:
+        device = values.device
+        components = [Labels.range("xyz", 3).to(device)] if values.dim() == 3 else []
+        properties = Labels.range(name, 1).to(device)
+        block = TensorBlock(values.to(self._model.dtype), self._samples, components, properties)
+        data = TensorMap(Labels.single().to(device), [block])
+        data.set_info("unit", _UNITS[name])
+        system.add_data(name, data)
+        # A model from before the names changed reads the old one, and cannot ask for it.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            system.add_data(reading.SPELLINGS[name], data, _private_warn_on_deprecated=False)

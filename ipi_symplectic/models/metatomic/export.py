@@ -1,0 +1,195 @@
+"""Built-in networks as metatomic files, with the inputs and outputs of metatrain's own."""
+
+# metatomic compares the annotations of forward with those of the typing module.
+# ruff: noqa: UP006, UP035, UP045
+
+import warnings
+from pathlib import Path
+from typing import Dict, List, Optional
+
+import torch
+from metatensor.torch import Labels, TensorBlock, TensorMap
+from metatomic.torch import (
+    AtomisticModel,
+    ModelCapabilities,
+    ModelMetadata,
+    ModelOutput,
+    NeighborListOptions,
+    System,
+)
+from torch import Tensor, nn
+
+from ipi_symplectic.errors import ModelError
+from ipi_symplectic.files import replacing
+from ipi_symplectic.models.direct import Preconditioner
+from ipi_symplectic.models.graph import FAR, Graph
+from ipi_symplectic.models.interface import ModelInfo
+from ipi_symplectic.models.loading import builtin_path
+from ipi_symplectic.models.networks import Networks
+from ipi_symplectic.models.storage import read_model
+from ipi_symplectic.units import FS
+
+#: The direct model gets its neighbours at the start of the step, and so needs this much more in Å.
+_DIRECT_MARGIN = 1.0
+
+
+class _Energy(nn.Module):
+    def __init__(self, networks: Networks) -> None:
+        super().__init__()
+        self.action = networks.action
+
+    def forward(
+        self, index: Tensor, vectors: Tensor, species: Tensor, u: Tensor, _: Tensor
+    ) -> Tensor:
+        return self.action.energies(Graph(index, vectors, species), u).sum()
+
+
+class _Guess(nn.Module):
+    def __init__(self, networks: Networks) -> None:
+        super().__init__()
+        self.flight, self.corrector = networks.flight, networks.corrector
+        self.preconditioner = Preconditioner()
+
+    def forward(
+        self, index: Tensor, vectors: Tensor, species: Tensor, u: Tensor, mobility: Tensor
+    ) -> Tensor:
+        graph = Graph(index, vectors, species)
+        change, springs = self.flight(graph.moved(u / 2), u, mobility)
+        forces = self.corrector(graph.moved(change[0] / 2), u + change[1] / 2)
+        residual = mobility * (forces - forces.mean(2, keepdim=True))
+        durations = self.flight.durations()
+        return change + 2 * self.preconditioner(graph, springs, durations, mobility, residual)
+
+
+def _axis(name: str, size: int, device: torch.device) -> Labels:
+    """``Labels.range`` would do, but TorchScript cannot save a call to it."""
+    return Labels([name], torch.arange(size, device=device).unsqueeze(1))
+
+
+class _Exported(nn.Module):
+    """Turns metatomic's systems into dense graphs for a traced network. This is TorchScript."""
+
+    timestep: Tensor
+    masses: Tensor
+    numbers: Tensor
+
+    def __init__(self, network: nn.Module, info: ModelInfo, cutoff: float, action: bool) -> None:
+        super().__init__()
+        self.network, self.action, self.step, self.far = network, action, info.timestep * FS, FAR
+        self.options = NeighborListOptions(cutoff=cutoff, full_list=True, strict=False)
+        masses = [info.masses.get(number, torch.nan) for number in range(max(info.numbers) + 1)]
+        self.register_buffer("timestep", torch.tensor(info.timestep))
+        self.register_buffer("masses", torch.tensor(masses))
+        self.register_buffer("numbers", torch.tensor(info.numbers))
+
+    def requested_neighbor_lists(self) -> list[NeighborListOptions]:
+        return [self.options]
+
+    def requested_inputs(self) -> dict[str, ModelOutput]:
+        return {
+            "momentum": ModelOutput(unit="(eV*u)^(1/2)", sample_kind="atom"),
+            "mass": ModelOutput(unit="u", sample_kind="atom"),
+        }
+
+    def forward(
+        self,
+        systems: List[System],
+        outputs: Dict[str, ModelOutput],
+        selected_atoms: Optional[Labels] = None,
+    ) -> Dict[str, TensorMap]:
+        if selected_atoms is not None:
+            raise ValueError("a step moves all atoms; selected_atoms cannot be used")
+        positions, momenta, actions, atoms = [], [], [], []
+        for k, system in enumerate(systems):
+            position, momentum, action = self._step(system)
+            positions.append(position)
+            momenta.append(momentum)
+            actions.append(action.view(1, 1))
+            index = torch.arange(len(system), device=system.device)
+            atoms.append(torch.stack([torch.full_like(index, k), index], 1))
+        device = systems[0].device
+        samples = Labels(["system", "atom"], torch.cat(atoms))
+        xyz = [_axis("xyz", 3, device)]
+        results: Dict[str, TensorMap] = {}
+        for name, values in [("position", positions), ("momentum", momenta)]:
+            if name in outputs:
+                properties = _axis(name, 1, device)
+                block = TensorBlock(torch.cat(values).unsqueeze(-1), samples, xyz, properties)
+                results[name] = TensorMap(_axis("_", 1, device), [block])
+        if "mtt::S3" in outputs:
+            rows = _axis("system", len(systems), device)
+            block = TensorBlock(torch.cat(actions), rows, xyz[:0], _axis("_", 1, device))
+            results["mtt::S3"] = TensorMap(_axis("_", 1, device), [block])
+        return results
+
+    def _step(self, system: System) -> tuple[Tensor, Tensor, Tensor]:
+        q = system.positions.detach().requires_grad_(self.action)
+        p = system.get_data("momentum").block().values.detach().reshape(-1, 3)
+        p, masses = p.requires_grad_(self.action), system.get_data("mass").block().values
+        masses = masses.reshape(-1, 1)
+        index, vectors, species = self._graph(system, q)
+        velocities, mobility = (self.step * p / masses).T, (self.step**2 / masses).expand(-1, 3).T
+        result = self.network(index, vectors, species, velocities, mobility)
+        if not self.action:
+            return q + result[0].T, p + result[1].T * masses / self.step, result.new_zeros(1)
+        action = self.step * ((p * p / masses).sum() / 2 + result)
+        by_q, by_p = torch.autograd.grad([action], [q, p])
+        assert by_q is not None and by_p is not None
+        return by_p, -by_q, action.detach()
+
+    def _graph(self, system: System, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        samples = system.get_neighbor_list(self.options).samples.values.long()
+        first, second = samples[:, 0], samples[:, 1]
+        edges = positions[second] - positions[first] + samples[:, 2:].to(positions) @ system.cell
+        atoms, count = len(system), len(self.numbers)
+        kinds = torch.searchsorted(self.numbers, system.types.long())
+        rows, order = torch.sort(first * count + kinds[second])
+        counts = torch.bincount(rows, minlength=atoms * count)
+        width = max(int(counts.max()), 1)
+        slots = rows * width + torch.arange(len(rows), device=rows.device)
+        slots = slots - (counts.cumsum(0) - counts)[rows]
+        index = torch.arange(atoms, device=rows.device).repeat_interleave(count * width)
+        vectors = positions.new_full([3, atoms * count * width], self.far)
+        return (
+            index.index_copy(0, slots, second[order]).view(atoms, count, width),
+            vectors.index_copy(1, slots, edges[order].T).view(3, atoms, count, width),
+            nn.functional.one_hot(kinds, count).to(positions),
+        )
+
+
+def export_model(source: str, folder: Path, dtype: str = "float32") -> list[Path]:
+    """Write a built-in model as ``symplectic.pt`` and ``direct.pt`` in a folder."""
+    path = builtin_path(source)
+    if path is None:
+        raise ModelError(f"{source} is not a built-in model file, a shipped name or a data set")
+    stored, precision = read_model(path), getattr(torch, dtype)
+    networks, info = stored.networks.to(precision), stored.info
+    shape = (7, len(info.numbers), 5)
+    example = (
+        torch.zeros(shape, dtype=torch.int64),
+        *(torch.ones(s, dtype=precision) for s in [(3, *shape), shape[:2], (3, 7), (3, 7)]),
+    )
+    written = []
+    for name, network, action in [("symplectic", _Energy, True), ("direct", _Guess, False)]:
+        cutoff = networks.architecture.cutoff + (0.0 if action else _DIRECT_MARGIN)
+        outputs = {
+            "position": ModelOutput(unit="angstrom", sample_kind="atom"),
+            "momentum": ModelOutput(unit="(eV*u)^(1/2)", sample_kind="atom"),
+        } | ({"mtt::S3": ModelOutput(sample_kind="system")} if action else {})
+        capabilities = ModelCapabilities(
+            outputs=outputs,
+            atomic_types=list(info.numbers),
+            interaction_range=(2 if action else 7) * cutoff,
+            length_unit="angstrom",
+            supported_devices=["cpu", "cuda"],
+            dtype=dtype,
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            traced = torch.jit.trace(network(networks), example, check_trace=False)
+            module = _Exported(traced, info, cutoff, action).to(precision).eval()
+            model = AtomisticModel(module, ModelMetadata(name=f"{info.name} {name}"), capabilities)
+            written.append(folder / f"{name}.pt")
+            with replacing(written[-1]) as temporary:
+                model.save(str(temporary))
+    return written
