@@ -104,10 +104,12 @@ def train(
         raise InputError(f"no two atoms are within the cut-off of {cutoff:g} Å; raise --cutoff")
     info = survey.describe(output.stem, pairs, masses, closest)
     if networks is None:
-        radial = options.radial or survey.default_radial(cutoff, closest)
+        radial, inner = survey.default_radial(cutoff, closest)
+        if options.radial is not None:
+            radial, inner = options.radial, closest
         shape = (cutoff, round(_SPRING_SHARE * cutoff, 2), radial, options.width or _WIDTH)
         networks = Networks(len(masses), Architecture(*shape))
-        survey.calibrate(networks, pairs, closest)
+        survey.calibrate(networks, pairs, inner)
 
     with join_team(device) as team:
         team.say(

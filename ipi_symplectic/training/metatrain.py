@@ -6,8 +6,10 @@ from typing import Any
 
 import ase.io
 from ase import Atoms
+from ase.data import atomic_masses
 
 from ipi_symplectic.files import replacing
+from ipi_symplectic.models.validity import MASS_TOLERANCE
 from ipi_symplectic.training import survey
 from ipi_symplectic.training.dataset import Trajectory, read_dataset
 
@@ -20,7 +22,10 @@ def write_metatrain_files(data: Path, folder: Path) -> list[Path]:
     """Write frames and options for both architectures; return the two options files."""
     dataset = read_dataset(data)
     parts = survey.split(dataset.trajectories, _VALIDATION, dataset.timestep, seed=0)
+    # metatrain 2026.3 stops before its final evaluation if it is given masses, so it gets only
+    # those that it needs.
     masses, written = survey.element_masses(dataset.trajectories), []
+    isotopes = {z: m for z, m in masses.items() if abs(m / atomic_masses[z] - 1) > MASS_TOLERANCE}
     for name, architecture in [("direct", "flashmd"), ("symplectic", "flashmd_symplectic")]:
         files = [f"{name}-{part}.extxyz" for part in ("training", "validation")]
         for file, trajectories in zip(files, parts, strict=True):
@@ -29,7 +34,9 @@ def write_metatrain_files(data: Path, folder: Path) -> list[Path]:
                 ase.io.write(
                     temporary, [a for t in trajectories for a in frames(t, dataset.timestep)]
                 )
-        training: dict[str, Any] = {"timestep": dataset.timestep, "masses": masses, "batch_size": 4}
+        training: dict[str, Any] = {"timestep": dataset.timestep, "batch_size": 4}
+        if isotopes:
+            training["masses"] = isotopes
         if name == "symplectic":
             # Δq and Δp are derivatives of one function; scaling each by itself would break that.
             training["scale_targets"] = False

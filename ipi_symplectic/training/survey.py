@@ -18,6 +18,7 @@ from ipi_symplectic.training.pairs import Pairs
 
 #: The default cut-off holds this many neighbours: three shells of a close-packed solid.
 _NEIGHBOURS = 45
+_RADIAL_SPACING = 0.13
 _CPU = torch.device("cpu")
 
 
@@ -85,12 +86,14 @@ def default_cutoff(trajectories: Sequence[Trajectory]) -> float:
     return round(float(np.clip(np.median(radii), 4.5, 8.5)), 1)
 
 
-def default_radial(cutoff: float, closest: torch.Tensor) -> int:
-    """Return a number of radial functions that are about 13 % apart, from 9 to 12.
+def default_radial(cutoff: float, closest: torch.Tensor) -> tuple[int, torch.Tensor]:
+    """Return a number of radial functions, and where they start for each pair of species in Å.
 
-    More would fit the forces better, but a rougher S³ drifts more.
+    They are never much less than 13 % apart. Narrower ones fit the forces better, but a rougher S³
+    drifts several times faster.
     """
-    return int(np.clip(round(1 + np.log(cutoff / float(closest.min())) / 0.13), 9, 12))
+    count = int(np.clip(round(1 + np.log(cutoff / float(closest.min())) / _RADIAL_SPACING), 9, 12))
+    return count, closest.clamp(max=1.06 * cutoff * np.exp(-_RADIAL_SPACING * (count - 1)))
 
 
 def closest_approaches(pairs: Pairs) -> torch.Tensor:

@@ -1,0 +1,131 @@
+"""The solver and the whole step beside flashmd's, which gets the best of many settings."""
+
+import contextlib
+import io
+import itertools
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from ase import Atoms
+from flashmd.fpi import anderson_solver
+from flashmd.ipi import get_nve_stepper
+from ipi.scripting import InteractiveSimulation
+from metatomic.torch import load_atomistic_model
+from systems import ALUMINIUM, WATER, crystal, request, thermalised, water
+from throughput import row, seconds
+
+from ipi_symplectic import SolverSettings, load_model
+from ipi_symplectic.models.interface import Model
+from ipi_symplectic.solver.midpoint import solve
+from ipi_symplectic.stepper import REFERENCE_ENERGY, gather_systems, midpoint_equation
+
+SETTINGS = [
+    {"m": m, "beta": beta, "lambda_reg": damping}
+    for m, beta, damping in itertools.product((5, 12), (0.3, 0.5, 0.7, 1.0), (1e-4, 1e-12))
+]
+#: flashmd's measure of a residual: its plain norm, in Å and √(eV·u) together.
+COUNTED_NORM, TIMED_NORM = 1e-4, 1e-3
+_MOST = 30
+
+
+def counts(model: Model, atoms: Atoms, norm: float) -> tuple[int, list[int]]:
+    """Return the evaluations that our solver needs, and flashmd's with each of its settings."""
+    systems = gather_systems([request(atoms, model)], model.device)
+    step_map, norms = model.bind(systems), []
+    equation, guess = midpoint_equation(step_map, systems, model.info.timestep), step_map.guess()
+    step_map.prepare(guess / 2)
+
+    def recorded(shift: torch.Tensor) -> torch.Tensor:
+        increments = step_map.increments(shift)
+        norms.append(float((increments / 2 - shift).norm()))
+        return increments
+
+    def needed() -> int:
+        count = next((k + 1 for k, value in enumerate(norms) if value < norm), _MOST)
+        norms.clear()
+        return count
+
+    with torch.no_grad():
+        solve(replace(equation, increments=recorded), guess, SolverSettings(iterations=14))
+        ours, theirs = needed(), []
+        for settings in SETTINGS:
+            anderson_solver(
+                lambda x: recorded(x.view_as(guess)).flatten() / 2,
+                guess.flatten() / 2,
+                max_iter=min([_MOST, *theirs]) + 2,  # Any more could not be its best.
+                tol=norm,
+                **settings,
+            )
+            theirs.append(needed())
+    return ours, theirs
+
+
+def evaluations(device: str) -> list[dict]:
+    """Solve three states of each system with the same weights and the same guess."""
+    rows = []
+    for name, atoms in [(ALUMINIUM, crystal()), (WATER, water())]:
+        model = load_model(name, device=device, compile="on")
+        found = [counts(model, thermalised(atoms, model, seed=k), COUNTED_NORM) for k in range(3)]
+        ours, theirs = np.mean([f[0] for f in found]), np.mean([min(f[1]) for f in found])
+        detail = f"{ours:.1f} against {theirs:.1f}, to a residual norm of {COUNTED_NORM:g}"
+        rows.append(
+            row(f"evaluations over flashmd's, {name}", ours / theirs, "at most 0.5", detail)
+        )
+    return rows
+
+
+def _simulation(atoms: Atoms, mode: str, block: str = "") -> InteractiveSimulation:
+    def listed(values: np.ndarray) -> list:
+        return np.ravel(values).tolist()
+
+    count = len(atoms)
+    return InteractiveSimulation(
+        f"""<simulation verbosity='quiet' threading='false' safe_stride='100'><output prefix='run'/>
+        <ffdirect name='none'><pes>dummy</pes></ffdirect>
+        <system>
+          <beads natoms='{count}' nbeads='1'>
+            <q shape='(1,{3 * count})' units='angstrom'>{listed(atoms.positions)}</q>
+            <p shape='(1,{3 * count})' units='ase'>{listed(atoms.get_momenta())}</p>
+            <m shape='({count})' units='dalton'>{listed(atoms.get_masses())}</m>
+            <names shape='({count})'>[{", ".join(atoms.symbols)}]</names>
+          </beads>
+          <cell shape='(3,3)' units='angstrom'>{listed(atoms.cell.array.T)}</cell>
+          <forces><force forcefield='none'/></forces>
+          <ensemble><temperature units='kelvin'>300</temperature></ensemble>
+          <motion mode='{mode}'>
+            <dynamics mode='nve'><timestep units='femtosecond'>30</timestep></dynamics>{block}
+          </motion>
+        </system></simulation>"""
+    )
+
+
+def wall_time(device: str, label: str, action: Path, direct: Path) -> list[dict]:
+    """Time steps of 108 atoms inside i-PI, with the same two files and the same residual."""
+    atoms = thermalised(crystal(), load_model(ALUMINIUM))
+    ours, theirs = counts(load_model(action, direct, device, symmetrize=False), atoms, TIMED_NORM)
+    best = SETTINGS[int(np.argmin(theirs))] | {"tol": TIMED_NORM}
+    # This tolerance keeps the plain norm below flashmd's, even if all of it is in the momenta.
+    tolerance = TIMED_NORM / np.sqrt(6 * atoms.get_masses().sum() * REFERENCE_ENERGY)
+    files = f"model='{action.resolve()}' direct='{direct.resolve()}' device='{device}'"
+    models = (load_atomistic_model(direct), (load_atomistic_model(action), best))
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        contextlib.redirect_stdout(io.StringIO()),
+    ):
+        runs = [_simulation(atoms, "dynamics")]
+        runs[0].set_motion_step(get_nve_stepper(runs[0], models, device, rescale_energy=False))
+        for symmetrize in ("false", "true"):
+            options = f"<tolerance>{tolerance}</tolerance>"
+            block = f"<symplectic {files} symmetrize='{symmetrize}'>{options}</symplectic>"
+            runs.append(_simulation(atoms, "symplectic_ml", block))
+        steps = [lambda run=run: run.run(2, write_outputs=False) for run in runs]
+        peer, plain, even = 500 * seconds(*steps)
+    detail = (
+        f"{plain:.0f} ms against {peer:.0f} ms, with {ours} and {min(theirs)} evaluations at the "
+        f"start; symmetrised, {even:.0f} ms"
+    )
+    return [row(f"speed of a step over flashmd's, {label}", peer / plain, "at least 2", detail)]

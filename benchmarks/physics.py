@@ -1,0 +1,137 @@
+"""The physics of ``al-emt-30fs`` through i-PI, against EMT itself.
+
+python benchmarks/physics.py [drift] [pressure] [metropolis] [fixed] [--dir work/physics]
+"""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.emt import EMT
+from ase.constraints import FixAtoms
+from ase.md.verlet import VelocityVerlet
+from systems import ALUMINIUM, crystal, thermalised
+
+from ipi_symplectic import load_model
+from ipi_symplectic.analysis.outputs import Run, read_run
+from ipi_symplectic.analysis.report import energy_drift, format_table, summarise
+from ipi_symplectic.analysis.statistics import block_average, drift
+from ipi_symplectic.ase import SymplecticNVE
+from ipi_symplectic.drivers.simulation import Drivers, Dynamics, RunError, simulate
+from ipi_symplectic.models.interface import Model
+from ipi_symplectic.units import FS, GPA, KB
+
+
+def run(folder: Path, atoms: Atoms, dynamics: Dynamics, skip: float = 0.0) -> Run:
+    """Run with EMT, and with the model unless the steps are ordinary ones."""
+    drivers = Drivers(None if dynamics.symplectic is None else ALUMINIUM, "emt")
+    try:
+        simulate(folder, atoms, dynamics, drivers, folder.name)
+    except RunError as error:
+        print(f"{folder.name} stopped early: {error}")
+    return read_run(folder, skip)
+
+
+def measure_drift(folder: Path, model: Model) -> dict:
+    """108 atoms at 300 K for 100 ps, with default settings and with the direct model alone."""
+    atoms = thermalised(crystal(), model)
+    runs = {
+        f"{name} {ensemble.upper()}": run(
+            folder / f"{name}-{ensemble}", atoms, Dynamics(30.0, 3334, ensemble, options, stride=11)
+        )
+        for name, options in {"symplectic": {}, "direct": {"iterations": 0}}.items()
+        for ensemble in ("nve", "nvt")
+    }
+    return {name: summary.rows for name, summary in summarise(runs).items()}
+
+
+def measure_pressure(folder: Path, model: Model) -> dict:
+    """Volume and compressibility of 108 atoms: 30 ps of 5 fs steps against 60 ps of long ones."""
+    methods = {
+        "Verlet": {"timestep": 5.0, "steps": 6400, "symplectic": None},
+        "action": {"symplectic": {"virial": "action"}},
+        "potential": {},
+        "flexible action": {"symplectic": {"virial": "action"}, "barostat": "flexible"},
+    }
+    states = {(300, 0): 4.011, (700, 0): 4.04, (300, 2): 3.945, (700, 2): 3.965}
+    table: dict[str, dict] = {name: {} for name in methods}
+    for (kelvin, gigapascal), lattice in states.items():
+        atoms = thermalised(crystal(lattice=lattice), model, kelvin)
+        base = Dynamics(30.0, 2067, "npt", temperature=kelvin, pressure=gigapascal, stride=5)
+        base = replace(base, thermostat="langevin", thermostat_tau=500.0, piston_tau=100.0)
+        state = f"{kelvin} K, {gigapascal} GPa:"
+        for name, changes in list(methods.items())[: 4 if (kelvin, gigapascal) == (300, 0) else 2]:
+            place = folder / f"{name}-{kelvin}K-{gigapascal}GPa".replace(" ", "-")
+            result = run(place, atoms, replace(base, **changes), skip=2000.0)
+            volume = result.columns["volume"]
+            softness = (volume - volume.mean()) ** 2 / (KB * kelvin * volume.mean()) * GPA
+            table[name] |= {
+                f"{state} volume (Å³/atom)": block_average(volume / len(atoms), 15),
+                f"{state} compressibility (1/TPa)": block_average(1000 * softness, 15),
+                f"{state} drift (meV/atom/ps)": energy_drift(result),
+            }
+    return table
+
+
+def measure_metropolis(folder: Path, model: Model) -> dict:
+    """The share of accepted tests, one in 5 steps, against the number of atoms."""
+    dynamics = Dynamics(30.0, 750, "nvt", {"metropolis": 5}, thermostat="langevin", stride=750)
+    dynamics = replace(dynamics, properties=["symplectic_acceptance"])
+    table = {}
+    for cells in (2, 3, 4, 6):
+        atoms = thermalised(crystal(cells), model)
+        columns = run(folder / f"metropolis-{len(atoms)}", atoms, dynamics).columns
+        table[f"{len(atoms)} atoms"] = {"acceptance": float(columns["symplectic_acceptance"][-1])}
+    return table
+
+
+def measure_fixed(folder: Path, model: Model) -> dict:
+    """The error of one step, and the drift over 30 ps, with two of six atomic layers fixed."""
+    table = {}
+    layers = np.rint(crystal().positions[:, 2] / 2.01).astype(int)
+    for name, held in {"all free": layers < 0, "two layers fixed": layers < 2}.items():
+        atoms = crystal()
+        atoms.set_constraint(FixAtoms(mask=held))
+        atoms = thermalised(atoms, model)
+        atoms.calc, dynamics = EMT(), SymplecticNVE(atoms, 30 * FS, model)
+        errors, changes, energies = [], [], []
+        for block in range(100):
+            exact = atoms.copy()
+            exact.calc, before = EMT(), atoms.get_momenta()
+            dynamics.run(1)
+            if block % 10 == 0:
+                VelocityVerlet(exact, 2.5 * FS).run(12)
+                errors.append(atoms.get_momenta() - exact.get_momenta())
+                changes.append(exact.get_momenta() - before)
+            dynamics.run(9)
+            energies.append(1000 * atoms.get_total_energy() / len(atoms))
+        shells = {
+            "next to those layers": np.isin(layers, (2, 5)),
+            "beyond": np.isin(layers, (3, 4)),
+        }
+        table[name] = {
+            f"Δp error {place} (%)": float(
+                100 * np.std(np.array(errors)[:, chosen]) / np.std(np.array(changes)[:, chosen])
+            )
+            for place, chosen in shells.items()
+        } | {"drift (meV/atom/ps)": drift(0.3 * np.arange(100), np.array(energies))}
+    return table
+
+
+if __name__ == "__main__":
+    measures = {
+        "drift": measure_drift,
+        "pressure": measure_pressure,
+        "metropolis": measure_metropolis,
+        "fixed": measure_fixed,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("measures", nargs="*", help=f"{', '.join(measures)} (default: all)")
+    parser.add_argument("--dir", type=Path, default=Path("work/physics"), help="runs resume here")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.measures) - set(measures):
+        parser.error(f"there is no measure {unknown.pop()}")
+    for each in arguments.measures or measures:
+        print(format_table(measures[each](arguments.dir, load_model(ALUMINIUM))), end="\n\n")

@@ -1,0 +1,42 @@
+"""What the examples share: several runs from one state, side by side in a table and a figure."""
+
+import argparse
+from collections.abc import Mapping
+from pathlib import Path
+
+from ase import Atoms
+
+from ipi_symplectic.analysis.figure import draw
+from ipi_symplectic.analysis.outputs import read_run
+from ipi_symplectic.analysis.report import format_table, summarise
+from ipi_symplectic.drivers.simulation import Drivers, Dynamics, RunError, simulate
+
+
+def options(description: str | None, name: str, picoseconds: float) -> argparse.ArgumentParser:
+    """Return a parser with the folder and the length of the runs."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--dir", type=Path, default=Path("work") / name, help="runs resume here")
+    parser.add_argument("--ps", type=float, default=picoseconds, help="the length of a run")
+    return parser
+
+
+def compare(
+    folder: Path, atoms: Atoms, runs: Mapping[str, tuple[Dynamics, Drivers]], skip: float = 0.0
+) -> None:
+    """Run each, print the table and draw ``comparison.png``. The first ``skip`` fs are left out."""
+    results = {}
+    for name, (dynamics, drivers) in runs.items():
+        place = folder / name.replace(" ", "-")
+        try:
+            simulate(place, atoms, dynamics, drivers, name)
+            results[name] = read_run(place, skip)
+        except RunError as error:
+            # A run that blows up is a result too.
+            print(f"{name} stopped early: {error}")
+            results[name] = read_run(place)
+    summaries = summarise(results)
+    print(format_table({name: summary.rows for name, summary in summaries.items()}))
+    draw(summaries, folder / "comparison.png")
+    print(f"Drew {folder / 'comparison.png'}")

@@ -1,0 +1,49 @@
+"""The examples' building blocks; their long runs are not part of the tests."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from ase.neighborlist import neighbor_list
+
+
+@pytest.fixture
+def example(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "examples")
+    return importlib.import_module
+
+
+def test_the_universal_studys_structures(example):
+    built = {name: make() for name, make in example("universal").MATERIALS.items()}
+    formulas = [atoms.get_chemical_formula(empirical=True) for atoms in built.values()]
+    assert formulas[:5] == ["Al", "H2O", "AsGa", "BaO3Ti", "Li3PS4"]
+    assert len(set(built["HEA"].numbers)) == 5
+    sulphide = built["Li3PS4"]
+    first, second, distances = neighbor_list("ijd", sulphide, 2.9)
+    assert (np.bincount(first) == 4).all() and distances.min() > 1.9
+    assert ((sulphide.numbers[first] == 16) != (sulphide.numbers[second] == 16)).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "energy"), [("one-body", 0.5 - 1.25**-0.5), ("three-body", 0.375 - 3**0.5)]
+)
+def test_the_orbits_reference_conserves_its_known_energy(example, name, energy):
+    problem = example("orbits").PROBLEMS[name]
+    np.testing.assert_allclose(problem.energy(problem.verlet(1e-3, 500)), energy, atol=1e-6)
+
+
+def test_the_orbits_map_is_reversible_for_any_weights(example):
+    orbits = example("orbits")
+    torch.manual_seed(0)
+    networks = {"direct": orbits.perceptron(4, 4), "action": orbits.perceptron(4, 1)}
+    networks = {name: [2 * w.double() for w in weights] for name, weights in networks.items()}
+    settings = orbits.SolverSettings(tolerance=1e-12, max_iterations=200)
+    there = orbits.run(
+        orbits.Problem([[[0.5, 1.0]], [[0.0, 1.0]]], 0.001, 0, 64, 3), networks, settings
+    )
+    turned = (there[-1] * [[[1]], [[-1]]]).tolist()
+    back = orbits.run(orbits.Problem(turned, 0.001, 0, 64, 3), networks, settings)
+    assert np.abs(there[-1] - there[0]).max() > 1e-2
+    np.testing.assert_allclose(back[::-1] * [[[1]], [[-1]]], there, atol=1e-9)
