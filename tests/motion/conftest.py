@@ -4,44 +4,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 from ipi.scripting import InteractiveSimulation
 from ipi.utils.softexit import softexit
-from support.springs import Springs
+from support.analytic import MidpointRule
 
 import ipi_symplectic
-from ipi_symplectic.models.interface import Model, ModelInfo, StepMap
-from ipi_symplectic.units import FS
-
-
-class MidpointRule(Model, StepMap):
-    """S³ = h·H(q̄, p̄) for springs: a true generating function, exact to second order in h."""
-
-    device = torch.device("cpu")
-
-    def __init__(self, timestep=10.0, **springs):
-        self.info = ModelInfo("springs", timestep, (1, 8, 13, 14), has_impulse=True)
-        self.springs = Springs(**springs)
-
-    def bind(self, systems):
-        self.cell, self.masses = systems.cells[0], systems.masses[0].numpy()
-        self.start = np.array([systems.positions[0].numpy(), systems.momenta[0].numpy()])
-        return self
-
-    def guess(self):
-        return self.increments(torch.zeros(1, 2, len(self.masses), 3))
-
-    def increments(self, shift):
-        q, p = self.start + shift[0].numpy()
-        _, forces, virial = self.springs(self.cell, q)
-        self.stress = p.T @ (p / self.masses) + virial
-        return torch.from_numpy(self.info.timestep * FS * np.array([[p / self.masses, forces]]))
-
-    def covers(self, shift):
-        return True
-
-    def impulse(self):
-        return torch.from_numpy(self.info.timestep * self.stress[None])
 
 
 class Run:

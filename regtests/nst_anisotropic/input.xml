@@ -1,0 +1,39 @@
+<simulation verbosity="low">
+  <output prefix="simulation">
+    <properties stride="2" filename="out">
+      [ step, time{femtosecond}, conserved{electronvolt}, potential{electronvolt},
+        temperature{kelvin}, cell_h{angstrom} ]
+    </properties>
+    <trajectory stride="10" filename="pos"> x_centroid{angstrom} </trajectory>
+    <trajectory stride="10" filename="mom"> p_centroid </trajectory>
+  </output>
+  <total_steps> 20 </total_steps>
+  <prng> <seed> 2718 </seed> </prng>
+  <ffsocket name="potential" mode="unix"> <address> potential </address> </ffsocket>
+  <ffsocket name="stepper" mode="unix"> <address> stepper </address> </ffsocket>
+  <system>
+    <initialize nbeads="1">
+      <file mode="xyz"> init.xyz </file>
+      <velocities mode="thermal" units="kelvin"> 300 </velocities>
+    </initialize>
+    <forces> <force forcefield="potential"/> </forces>
+    <ensemble>
+      <temperature units="kelvin"> 300 </temperature>
+      <stress units="gigapascal" shape="(3, 3)"> [ 1, 0.5, 0, 0.5, 0, 0, 0, 0, 0 ] </stress>
+    </ensemble>
+    <motion mode="symplectic_ml">
+      <dynamics mode="nst">
+        <timestep units="femtosecond"> 10 </timestep>
+        <thermostat mode="langevin"> <tau units="femtosecond"> 100 </tau> </thermostat>
+        <barostat mode="anisotropic">
+          <tau units="femtosecond"> 1000 </tau>
+          <thermostat mode="langevin"> <tau units="femtosecond"> 200 </tau> </thermostat>
+          <h0 units="angstrom" shape="(3, 3)"> [ 4.05, 0, 0, 0, 4.05, 0, 0, 0, 4.05 ] </h0>
+        </barostat>
+      </dynamics>
+      <symplectic forcefield="stepper">
+        <tolerance> 1e-10 </tolerance>
+      </symplectic>
+    </motion>
+  </system>
+</simulation>

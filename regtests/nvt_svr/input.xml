@@ -1,0 +1,33 @@
+<simulation verbosity="low">
+  <output prefix="simulation">
+    <properties stride="2" filename="out">
+      [ step, time{femtosecond}, conserved{electronvolt}, potential{electronvolt},
+        temperature{kelvin}, pressure_md{gigapascal} ]
+    </properties>
+    <trajectory stride="10" filename="pos"> x_centroid{angstrom} </trajectory>
+    <trajectory stride="10" filename="mom"> p_centroid </trajectory>
+  </output>
+  <total_steps> 20 </total_steps>
+  <prng> <seed> 2718 </seed> </prng>
+  <ffsocket name="potential" mode="unix"> <address> potential </address> </ffsocket>
+  <ffsocket name="stepper" mode="unix"> <address> stepper </address> </ffsocket>
+  <system>
+    <initialize nbeads="1">
+      <file mode="xyz"> init.xyz </file>
+      <velocities mode="thermal" units="kelvin"> 300 </velocities>
+    </initialize>
+    <forces> <force forcefield="potential"/> </forces>
+    <ensemble>
+      <temperature units="kelvin"> 300 </temperature>
+    </ensemble>
+    <motion mode="symplectic_ml">
+      <dynamics mode="nvt">
+        <timestep units="femtosecond"> 10 </timestep>
+        <thermostat mode="svr"> <tau units="femtosecond"> 100 </tau> </thermostat>
+      </dynamics>
+      <symplectic forcefield="stepper">
+        <tolerance> 1e-10 </tolerance>
+      </symplectic>
+    </motion>
+  </system>
+</simulation>
