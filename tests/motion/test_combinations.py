@@ -24,7 +24,7 @@ def ramp(kind, units, first, last):
 
 
 def test_ramps_reach_the_thermostat_and_the_barostat(start):
-    baths = xml.thermostat(tau=20) + xml.barostat(tau=300).replace(">200<", ">30<")
+    baths = xml.thermostat(tau=20) + xml.barostat(tau=300, bath_tau=30)
     moves = xml.motion("npt", baths) + ramp("t", "kelvin", 50, 400) + ramp("p", "gigapascal", 0, 5)
     system = xml.system(f"<motion mode='multi'>{moves}</motion>", crystal(16), temperature=50)
     properties = ("temperature{kelvin}", "pressure_md{gigapascal}", "symplectic_iterations")
@@ -85,9 +85,10 @@ def test_a_script_reads_properties_and_sets_the_state(start):
 
 
 def test_a_script_gets_the_error_and_the_last_good_step(start):
-    options = "<max_iterations>6</max_iterations>"
+    # Mixing by half gains a factor of two an iteration, which a far hotter state outruns.
+    options = "<solver>fixed_point</solver><mixing>0.5</mixing><max_iterations>15</max_iterations>"
     run = start(xml.simulation(xml.system(xml.motion(options=options)))).steps(2)
-    run.system.beads.p *= 1000
+    run.system.beads.p *= 1e6
     Path("RESTART").unlink()
     with pytest.raises(SolverError, match="did not converge"):
         run.steps(2)

@@ -50,7 +50,8 @@ def test_the_volume_distribution_returns_with_the_test(start, block):
     spread = np.average((volumes - mean) ** 2, weights=weights) ** 0.5
 
     options = f"<virial>action</virial><metropolis>{block}</metropolis>"
-    baths = xml.thermostat(tau=60) + xml.barostat(tau=500)
+    # A light piston would cross the whole well in a block, and stick where the model never goes.
+    baths = xml.thermostat(tau=60) + xml.barostat(tau=1400, bath_tau=60)
     system = xml.system(
         xml.motion("npt", baths, options, timestep=20, extra=FREE), atom, pressure=1
     )

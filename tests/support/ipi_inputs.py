@@ -15,11 +15,11 @@ def gle(extra=""):
     return f"<thermostat mode='gle'>{drift}{extra}</thermostat>"
 
 
-def barostat(mode="isotropic", tau=1000, extra="", bath=True):
+def barostat(mode="isotropic", tau=1000, extra="", bath=True, bath_tau=200):
     if mode == "stochastic-rescaling":
         extra += "<compressibility units='1/bar'>2e-6</compressibility>"
     elif bath:
-        extra += thermostat(tau=200)
+        extra += thermostat(tau=bath_tau)
     if mode == "anisotropic":
         extra += f"<h0 shape='(3,3)' units='angstrom'>{listed(np.eye(3) * springs.LATTICE)}</h0>"
     return f"<barostat mode='{mode}'><tau units='femtosecond'>{tau}</tau>{extra}</barostat>"
