@@ -10,6 +10,7 @@ from support.networks import aluminium, thermal_request
 
 from ipi_symplectic import InputError, ModelError, SolverSettings, load_model
 from ipi_symplectic.ase import SymplecticBussi, SymplecticLangevin, SymplecticNVE
+from ipi_symplectic.drivers.simulation import Drivers, Dynamics, last_state, simulate
 
 STEP = 30 * units.fs
 THERMOSTATS = {
@@ -85,3 +86,13 @@ def test_constraints_and_refusals(atoms, model):
     atoms.set_constraint(FixBondLength(0, 1))
     with pytest.raises(InputError, match="FixBondLength"):
         SymplecticNVE(atoms, STEP, model)
+
+
+def test_nve_agrees_with_ipi(atoms, tmp_path):
+    dynamics = Dynamics(30.0, 20, symplectic={"tolerance": 1e-9}, energies=False, fixcom=False)
+    atoms.set_masses(atoms.get_masses())
+    simulate(tmp_path, atoms, dynamics, Drivers("al-emt-30fs", dtype="float64"))
+    model = load_model("al-emt-30fs", dtype="float64")
+    SymplecticNVE(atoms, STEP, model, settings=SolverSettings(tolerance=1e-9)).run(20)
+    np.testing.assert_allclose(last_state(tmp_path).positions, atoms.positions, atol=1e-5)
+    np.testing.assert_allclose(last_state(tmp_path).get_momenta(), atoms.get_momenta(), atol=1e-4)
