@@ -69,7 +69,7 @@ class Stepper:
         outcomes = [solution.status, solution.evaluations, solution.residual]
         statuses, evaluations, residuals = torch.stack([x.double() for x in outcomes]).tolist()
         wanted = any(request.impulse for request in requests)
-        impulses = step_map.impulse().cpu().numpy() if wanted else []
+        impulses = step_map.impulse().cpu().numpy() if wanted else np.empty(0)
         check_range = self._batches % _RANGE_STRIDE == 0 or any(statuses)
         return [
             StepResult(

@@ -41,7 +41,7 @@ def read_frames(path: str | Path, elements: Mapping[str, str] | None = None) -> 
     except Exception as error:  # ASE's readers fail in every way that Python has.
         raise InputError(
             f"cannot read {path} ({type(error).__name__}: {error}); it must be whole, with decimal "
-            "points, and named for its format: .xyz, .extxyz, .pdb, .cif, POSCAR or another of ASE's"
+            "points, and named for its format: .xyz, .extxyz, .pdb, .cif, POSCAR or one of ASE's"
         ) from error
     for atoms in frames:
         labels = [label.upper() for label in atoms.info.pop("labels", [])]

@@ -1,5 +1,7 @@
 """Write the starting structures of the shipped models into the current folder."""
 
+from pathlib import Path
+
 import ase.io
 import numpy as np
 from ase import Atoms
@@ -30,5 +32,7 @@ if __name__ == "__main__":
     ase.io.write("al-emt.extxyz", aluminium(4.02, [cubic(3), rhombic, skewed]))
     ase.io.write("al-sevennet.extxyz", aluminium(4.07, [skewed]))
     ase.io.write("argon.extxyz", bulk("Ar", a=5.727, cubic=True).repeat(4))
+    water = Path(__file__).parents[1] / "tests" / "data" / "qtip4pf_water64.extxyz"
+    ase.io.write("water.extxyz", ase.io.read(water, 0).copy())
     ase.io.write("gete-crystal.extxyz", bulk("GeTe", "rocksalt", a=6.1, cubic=True).repeat(2))
     ase.io.write("gete-liquid.extxyz", [disordered_gete(seed) for seed in range(2)])

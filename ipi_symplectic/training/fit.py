@@ -43,6 +43,7 @@ class TrainingOptions:
     :param time_limit: in seconds.
     :param weight_decay: keeps S³ smooth. Without it the errors are lower, but the drift higher.
     :param validation: the share of the trajectories that is held out.
+    :param spacing: of the radial functions in log r, unless ``radial`` gives their number.
     :param start: a built-in model to fine-tune.
     """
 
@@ -52,23 +53,26 @@ class TrainingOptions:
     loss: str = "mae"
     learning_rate: float | None = None
     weight_decay: float = 0.15
+    virial_weight: float = 8.0
     batch_atoms: int = 200
     validation: float = 0.1
     cutoff: float | None = None
     radial: int | None = None
+    spacing: float = 0.13
     width: int | None = None
     start: str | None = None
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for name in ("timestep", "time_limit", "learning_rate", "cutoff"):
+        for name in ("timestep", "time_limit", "learning_rate", "cutoff", "spacing"):
             value = getattr(self, name)
             if value is not None and not 0 < value < math.inf:
                 raise InputError(f"--{name.replace('_', '-')} must be above zero, got {value}")
         if not 0 < self.validation <= 0.5:
             raise InputError(f"--validation must be above 0 and at most 0.5, got {self.validation}")
-        if not 0 <= self.weight_decay <= 10:
-            raise InputError(f"--weight-decay must be from 0 to 10, got {self.weight_decay}")
+        for name, most in {"weight_decay": 10, "virial_weight": 1000}.items():
+            if not 0 <= (value := getattr(self, name)) <= most:
+                raise InputError(f"--{name.replace('_', '-')} must be 0 to {most}, got {value}")
         if self.seed < 0:
             raise InputError(f"--seed must be 0 or more, got {self.seed}")
         if self.start is not None and (self.cutoff or self.radial or self.width):
@@ -103,8 +107,10 @@ def train(
     if not closest.min() < cutoff:
         raise InputError(f"no two atoms are within the cut-off of {cutoff:g} Å; raise --cutoff")
     info = survey.describe(output.stem, pairs, masses, closest)
+    if options.virial_weight == 0:
+        info = dataclasses.replace(info, has_impulse=False)
     if networks is None:
-        radial, inner = survey.default_radial(cutoff, closest)
+        radial, inner = survey.default_radial(cutoff, closest, options.spacing)
         if options.radial is not None:
             radial, inner = options.radial, closest
         shape = (cutoff, round(_SPRING_SHARE * cutoff, 2), radial, options.width or _WIDTH)
@@ -192,11 +198,12 @@ def _fit(
 
     patience = 0 if steps >= _LONG_STEPS and seconds >= _LONG_SECONDS else math.inf
     loss = Kernel(ActionLoss(networks.action), ActionLoss.AXES, mode, patience, gradients=True)
-    power = torch.tensor({"mae": 1.0, "mse": 2.0}[options.loss], device=team.device)
+    power = {"mae": 1.0, "mse": 2.0}[options.loss]
+    settings = torch.tensor([power, options.virial_weight], device=team.device)
     parameters: list[Tensor] = list(networks.action.parameters())
     descend(
         Stage(
-            *("S³", parameters, lambda step: loss(*batch(0, step), power)),
+            *("S³", parameters, lambda step: loss(*batch(0, step), settings)),
             *(rate, steps, (1 - _GUESS_TIME) * seconds, options.weight_decay),
         ),
         team,

@@ -11,7 +11,7 @@ from ipi_symplectic.models.graph import Graph
 from ipi_symplectic.models.networks import Networks
 from ipi_symplectic.training.pairs import Batch
 
-#: An error in the virial per atom counts like an error in the force over this length in Å.
+#: At a weight of 1, an error in the virial per atom counts like a force over this length in Å.
 _VIRIAL_LENGTH = 2.0
 #: Δq fixes the terms in the velocities, whose errors cause more drift than those of the forces.
 _POSITION_WEIGHT = 4.0
@@ -31,16 +31,16 @@ def squared_errors(difference: Tensor, weight: Tensor) -> Tensor:
 class ActionLoss(nn.Module):
     """The error of S³'s derivatives at the midpoints of the reference pairs."""
 
-    #: The axes of a :class:`Batch` after its graph, then those of ``power``.
-    AXES = (".N", "..N", ".N", "N", ".N", "...", ".", "")
+    #: The axes of a :class:`Batch` after its graph, then those of ``settings``.
+    AXES = (".N", "..N", ".N", "N", ".N", "...", ".", ".")
 
     def __init__(self, action: ActionNetwork) -> None:
         super().__init__()
         self.action = action
 
     def forward(self, graph: Graph, *tensors: Tensor) -> Tensor:
-        """Take a batch's fields, and the power of the errors: 1 for MAE, 2 for MSE."""
-        batch, power = Batch(graph, *tensors[:-1]), tensors[-1]
+        """Take a batch's fields, then the errors' power (1 for MAE, 2 for MSE) and virial weight."""
+        batch, (power, virial_weight) = Batch(graph, *tensors[:-1]), tensors[-1].unbind()
         by_q, by_u, virials = self.action(graph, torch.zeros_like(tensors[0]), batch.velocities)
         change = step_change(batch.velocities, batch.mobility, by_q, by_u)
         errors = squared_errors(change - batch.change, batch.weight)
@@ -55,7 +55,10 @@ class ActionLoss(nn.Module):
         def penalty(squares: Tensor) -> Tensor:
             return (squares + 1e-8) ** (0.5 * power)
 
-        total = penalty(errors).sum() + (batch.has_virial * counts * penalty(virial_errors)).sum()
+        total = (
+            penalty(errors).sum()
+            + virial_weight * (batch.has_virial * counts * penalty(virial_errors)).sum()
+        )
         return total / batch.members.sum()
 
 

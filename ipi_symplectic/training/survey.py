@@ -18,7 +18,6 @@ from ipi_symplectic.training.pairs import Pairs
 
 #: The default cut-off holds this many neighbours: three shells of a close-packed solid.
 _NEIGHBOURS = 45
-_RADIAL_SPACING = 0.13
 _CPU = torch.device("cpu")
 
 
@@ -86,14 +85,16 @@ def default_cutoff(trajectories: Sequence[Trajectory]) -> float:
     return round(float(np.clip(np.median(radii), 4.5, 8.5)), 1)
 
 
-def default_radial(cutoff: float, closest: torch.Tensor) -> tuple[int, torch.Tensor]:
+def default_radial(
+    cutoff: float, closest: torch.Tensor, spacing: float
+) -> tuple[int, torch.Tensor]:
     """Return a number of radial functions, and where they start for each pair of species in Å.
 
-    They are never much less than 13 % apart. Narrower ones fit the forces better, but a rougher S³
-    drifts several times faster.
+    They are never much closer than ``spacing`` in log r. Narrower ones fit the forces better, but
+    a rougher S³ drifts several times faster.
     """
-    count = int(np.clip(round(1 + np.log(cutoff / float(closest.min())) / _RADIAL_SPACING), 9, 12))
-    return count, closest.clamp(max=1.06 * cutoff * np.exp(-_RADIAL_SPACING * (count - 1)))
+    count = int(np.clip(round(1 + np.log(cutoff / float(closest.min())) / spacing), 9, 12))
+    return count, closest.clamp(max=1.06 * cutoff * np.exp(-spacing * (count - 1)))
 
 
 def closest_approaches(pairs: Pairs) -> torch.Tensor:

@@ -127,6 +127,6 @@ def summary(errors: Errors, run: RollOut) -> str:
     return (
         f"Held-out errors: Δp {errors.dp:.2%}, Δq {errors.dq:.2%}{pressure}; the guess is "
         f"{errors.guess:.2%} from the solution\n"
-        f"Roll-out: {run.steps} steps at {run.temperature:.0f} K (reference {run.reference:.0f} K), "
+        f"Roll-out: {run.steps} steps at {run.temperature:.0f} K (data: {run.reference:.0f} K), "
         f"{run.evaluations:.1f} S³ evaluations a step, energy change {run.heating:+.4f} kT an atom"
     )

@@ -140,9 +140,13 @@ class _MetatomicStep(StepMap):
         (before, early), (after, late) = self._evaluated[:2]
         edges = self._edges[k]
         springs = FittedSprings(
-            *((edges.first, edges.second), edges.vectors(self._positions[k] + after[k])),
-            *(self._model.cutoff, self._kinds[k], len(self._present[k][0])),
-            *(self._systems.masses[k], self._step),
+            pairs=(edges.first, edges.second),
+            vectors=edges.vectors(self._positions[k] + after[k]),
+            cutoff=self._model.cutoff,
+            kinds=self._kinds[k],
+            species=len(self._present[k][0]),
+            masses=self._systems.masses[k],
+            step=self._step,
         )
         springs.fit(after[k] - before[k], late[k] - early[k])
         return springs

@@ -1,0 +1,43 @@
+#!/usr/bin/env bash
+# Rebuild shipped models with the public commands. Every step resumes where it was stopped.
+#
+#     recipes/build.sh [al-emt-30fs] [argon-lj-16fs] [water-qtip4pf-2fs] [al-sevennet-30fs]
+set -euo pipefail
+recipes=$(cd "$(dirname "$0")" && pwd)
+shipped=$recipes/../ipi_symplectic/models/shipped
+mkdir -p "$recipes/../work/recipes"
+cd "$recipes/../work/recipes"
+python "$recipes/structures.py"
+
+al-emt-30fs() {
+  i-pi-symplectic generate al-emt.extxyz --calculator emt --timestep 30fs \
+    --temperatures 100,300,550,850 --volumes 0.94,1,1.06 --substeps 12 \
+    --equilibration 0.6ps --length 1.5ps -o al-emt
+  # EMT's cut-off is sharp. Wide radial functions cannot follow it, which keeps the drift low.
+  i-pi-symplectic train al-emt -o "$1" --steps 1500 --batch-atoms 100 --spacing 0.155
+}
+
+argon-lj-16fs() {
+  i-pi-symplectic generate argon.extxyz --calculator lj --timestep 16fs \
+    --temperatures 70,100,140 --volumes 0.9,1,1.08 --repeats 1 --substeps 4 \
+    --equilibration 8ps --length 4ps -o argon-lj
+  i-pi-symplectic train argon-lj -o "$1" --steps 1200 --virial-weight 1
+}
+
+water-qtip4pf-2fs() {
+  i-pi-symplectic generate water.extxyz --calculator qtip4pf --timestep 2fs \
+    --temperatures 260,300,340,420 --volumes 0.94,0.98,1.02,1.06 --substeps 8 \
+    --equilibration 0.5ps --length 0.6ps -o water-qtip4pf
+  i-pi-symplectic train water-qtip4pf -o "$1" --steps 4000 --batch-atoms 190 --radial 12 \
+    --weight-decay 0 --virial-weight 1
+}
+
+# The SevenNet trajectories are in recipes/data; recipes/sevennet.sh makes them.
+al-sevennet-30fs() {
+  i-pi-symplectic train "$recipes/data/al-sevennet" -o "$1" --steps 1500 --batch-atoms 100
+}
+
+for name in ${@:-al-emt-30fs argon-lj-16fs water-qtip4pf-2fs al-sevennet-30fs}; do
+  declare -F "$name" > /dev/null || { echo "there is no recipe for $name" >&2; exit 2; }
+  "$name" "$shipped/$name.safetensors"
+done

@@ -1,0 +1,19 @@
+#!/usr/bin/env bash
+# Make the SevenNet-0 trajectories in recipes/data. It needs `pip install sevenn`, and takes about
+# half an hour on one core. Finished trajectories are kept.
+set -euo pipefail
+recipes=$(cd "$(dirname "$0")" && pwd)
+mkdir -p "$recipes/../work/recipes"
+cd "$recipes/../work/recipes"
+python "$recipes/structures.py"
+
+generate() {
+  i-pi-symplectic generate "$1.extxyz" --calculator sevennet --timestep 30fs --repeats 1 \
+    -o "$recipes/data/$1" "${@:2}"
+}
+generate al-sevennet --temperatures 200,350,600 --volumes 0.97,1,1.03 --strain 0.01 \
+  --substeps 7 --equilibration 0.35ps --length 0.6ps
+generate gete-liquid --temperatures 800,1300 --volumes 0.95,1.04 \
+  --substeps 5 --equilibration 1.2ps --length 1.2ps
+generate gete-crystal --temperatures 400,750 --volumes 0.97,1.04 \
+  --substeps 5 --equilibration 0.5ps --length 0.75ps
