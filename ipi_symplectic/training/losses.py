@@ -39,7 +39,7 @@ class ActionLoss(nn.Module):
         self.action = action
 
     def forward(self, graph: Graph, *tensors: Tensor) -> Tensor:
-        """Take a batch's fields, then the errors' power (1 for MAE, 2 for MSE) and virial weight."""
+        """Take a batch's fields, then the errors' power (1 is MAE, 2 MSE) and virial weight."""
         batch, (power, virial_weight) = Batch(graph, *tensors[:-1]), tensors[-1].unbind()
         by_q, by_u, virials = self.action(graph, torch.zeros_like(tensors[0]), batch.velocities)
         change = step_change(batch.velocities, batch.mobility, by_q, by_u)
