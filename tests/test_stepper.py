@@ -55,11 +55,10 @@ def test_what_the_model_was_not_made_for_is_refused(stepper, change, error, word
 
 
 def test_leaving_the_training_range_warns_once(stepper):
-    hot = thermal_request(bulk("Al", a=4.3, cubic=True).repeat(3), temperature=2500.0)
-    positions = hot.positions.copy()
-    positions[1] = positions[0] + [0, 1.35, 1.35]
-    said = " ".join(stepper.step_batch([replace(hot, positions=positions)])[0].warnings)
-    assert "the temperature is 2" in said and "the volume is 19.88" in said and "Al-Al pair" in said
+    dense = bulk("Al", a=3.0, cubic=True).repeat(3)
+    hot = thermal_request(dense, temperature=2500.0, rattle=0.0, iterations=0)
+    said = " ".join(stepper.step_batch([hot])[0].warnings)
+    assert "the temperature is 2" in said and "the volume is 6.75" in said and "Al-Al pair" in said
     assert not any(stepper.step_batch([hot])[0].warnings for _ in range(12))
     assert not Stepper(stepper.model).step(thermal_request(aluminium())).warnings
 

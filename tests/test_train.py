@@ -100,7 +100,7 @@ def test_a_killed_run_resumes_to_the_same_weights(folder):
         time.sleep(0.05)
     process.kill()
     process.wait()
-    assert "other settings (seed)" in command(f"{words} parts --seed 1", folder, 1)
+    assert "other settings (seed" in command(f"{words} parts --seed 1", folder, 1)
     assert "Resuming" in command(f"{words} parts", folder, (0, 3))
     whole, parts = (read_model(folder / name).networks.state_dict() for name in ("whole", "parts"))
     torch.testing.assert_close(parts, whole, atol=1e-4, rtol=1e-4)

@@ -40,20 +40,20 @@ SYSTEMS = {
         _aluminium,
         "al-emt-30fs",
         "emt",
-        Dynamics(30.0, 3000, stride=20, trajectory_stride=20),
+        Dynamics(30.0, 2000, stride=20, trajectory_stride=20),
     ),
     "argon": System(
         "liquid argon (Lennard-Jones)",
         _stored("argon.extxyz"),
         "argon-lj-16fs",
         "lj",
-        Dynamics(16.0, 2000, temperature=94.0, stride=20, trajectory_stride=20),
+        Dynamics(16.0, 1000, temperature=94.0, stride=20, trajectory_stride=20),
     ),
     "water": System(
         "liquid water (q-TIP4P/f)",
         _stored("water.extxyz"),
         "water-qtip4pf-2fs",
         "qtip4pf",
-        Dynamics(2.0, 2000, "nvt", stride=20, trajectory_stride=20),
+        Dynamics(2.0, 600, "nvt", stride=20, trajectory_stride=20),
     ),
 }
