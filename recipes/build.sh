@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Rebuild shipped models with the public commands. Every step resumes where it was stopped.
 #
-#     recipes/build.sh [al-emt-30fs] [argon-lj-16fs] [water-qtip4pf-2fs] [al-sevennet-30fs]
+#     recipes/build.sh [al-emt-30fs] [argon-lj-16fs] [water-qtip4pf-2fs]
 set -euo pipefail
 recipes=$(cd "$(dirname "$0")" && pwd)
 shipped=$recipes/../ipi_symplectic/models/shipped
@@ -32,12 +32,7 @@ water-qtip4pf-2fs() {
     --weight-decay 0 --virial-weight 1
 }
 
-# The SevenNet trajectories are in recipes/data; recipes/sevennet.sh makes them.
-al-sevennet-30fs() {
-  i-pi-symplectic train "$recipes/data/al-sevennet" -o "$1" --steps 1500 --batch-atoms 100
-}
-
-for name in ${@:-al-emt-30fs argon-lj-16fs water-qtip4pf-2fs al-sevennet-30fs}; do
+for name in ${@:-al-emt-30fs argon-lj-16fs water-qtip4pf-2fs}; do
   declare -F "$name" > /dev/null || { echo "there is no recipe for $name" >&2; exit 2; }
   "$name" "$shipped/$name.safetensors"
 done
