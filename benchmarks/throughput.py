@@ -2,8 +2,6 @@
 
 import multiprocessing
 import os
-import resource
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -83,9 +81,8 @@ def overhead(device: str) -> list[dict]:
 
 
 def _peak_bytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    """Linux's high-water mark; that of ``getrusage`` would start at the parent's."""
+    return 1024.0 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def _at_size(atoms: Atoms, device: str) -> tuple[float, float, float, float]:
