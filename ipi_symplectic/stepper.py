@@ -54,7 +54,8 @@ class Stepper:
             groups.setdefault((len(request.numbers), request.settings), []).append(k)
         results: dict[int, StepResult] = {}
         for members in groups.values():
-            with torch.no_grad():
+            atoms = len(members) * len(requests[members[0]].numbers)
+            with torch.inference_mode(not self.model.needs_autograd(atoms)), torch.no_grad():
                 solved = self._step_together([requests[k] for k in members])
             results.update(zip(members, solved, strict=True))
         self._batches += 1

@@ -17,3 +17,6 @@ generate gete-liquid --temperatures 800,1300 --volumes 0.95,1.04 \
   --substeps 5 --equilibration 1.2ps --length 1.2ps
 generate gete-crystal --temperatures 400,750 --volumes 0.97,1.04 \
   --substeps 5 --equilibration 0.5ps --length 0.75ps
+python "$recipes/structures.py"  # The quenches start from the liquid.
+generate gete-quenched --temperatures 400,550 --volumes 1 --strain 0.005 \
+  --substeps 5 --equilibration 1.8ps --length 0.9ps

@@ -7,6 +7,10 @@ import numpy as np
 from ase import Atoms
 from ase.build import bulk, make_supercell
 
+from ipi_symplectic.training.dataset import read_trajectory, trajectory_path
+
+RECIPES = Path(__file__).resolve().parent
+
 
 def aluminium(lattice: float, cells: list[list[list[int]]]) -> list[Atoms]:
     """Supercells of several shapes, which hold different phonons."""
@@ -26,13 +30,21 @@ def disordered_gete(seed: int) -> Atoms:
     return atoms
 
 
+def molten_gete(index: int) -> Atoms:
+    """The end of one of the liquid's trajectories."""
+    melt = read_trajectory(trajectory_path(RECIPES / "data" / "gete-liquid", index))
+    return Atoms(melt.numbers, melt.positions[-1], cell=melt.cell, pbc=True)
+
+
 if __name__ == "__main__":
     skewed = [[3, 1, 0], [0, 3, 1], [1, 0, 4]]
     rhombic = [[4, 0, 0], [0, 4, 0], [0, 0, 4]]
     ase.io.write("al-emt.extxyz", aluminium(4.02, [cubic(3), rhombic, skewed]))
     ase.io.write("al-sevennet.extxyz", aluminium(4.07, [skewed]))
     ase.io.write("argon.extxyz", bulk("Ar", a=5.727, cubic=True).repeat(4))
-    water = Path(__file__).parents[1] / "tests" / "data" / "qtip4pf_water64.extxyz"
+    water = RECIPES.parent / "tests" / "data" / "qtip4pf_water64.extxyz"
     ase.io.write("water.extxyz", ase.io.read(water, 0).copy())
     ase.io.write("gete-crystal.extxyz", bulk("GeTe", "rocksalt", a=6.1, cubic=True).repeat(2))
     ase.io.write("gete-liquid.extxyz", [disordered_gete(seed) for seed in range(2)])
+    if trajectory_path(RECIPES / "data" / "gete-liquid", 7).exists():
+        ase.io.write("gete-quenched.extxyz", [molten_gete(index) for index in (0, 2, 6)])

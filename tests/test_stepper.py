@@ -164,7 +164,7 @@ model.preconditioner = Kernel(Preconditioner(), ("..N.K", ".", ".N", "..N"), sys
 for repeats in (1, 2):
     request = thermal_request(aluminium(repeats), iterations=1)
     assert np.allclose(Stepper(model).step(request).dp, Stepper(plain).step(request).dp, atol=1e-5)
-print("compiled" if model.preconditioner.compiled else "plain")
+print("compiled" if model.preconditioner.compiled_for(2) else "plain")
 """
 
 

@@ -22,7 +22,6 @@
   </ffsocket>
   <ffsocket name="potential" mode="unix">
     <address> potential </address>
-    <latency> 0.002 </latency>
   </ffsocket>
   <system_template>
     <labels> [ KELVIN ] </labels>

@@ -139,10 +139,6 @@ def _sockets(folder: Path, dynamics: Dynamics) -> list[str]:
     potential = [_tag("address", socket_address(folder, "potential"))]
     if dynamics.symplectic is None:
         return _block("ffsocket", ' name="potential" mode="unix"', potential)
-    options = dynamics.symplectic
-    if dynamics.ensemble != "npt" or options.get("virial") == "action":
-        # It is seldom asked, and i-PI's polling at the default of 0.1 ms slows every step.
-        potential += [_tag("latency", 0.002)]
     stepper = [_tag("address", socket_address(folder, "stepper"))]
     if dynamics.batch_size > 1:
         stepper += [_tag("batch_size", dynamics.batch_size)]

@@ -1,14 +1,16 @@
 """Every change that this package makes to i-PI.
 
 :func:`register` adds the mode and its block to the motion inputs, and wraps their ``fetch`` and
-``store``. Only once an input uses the mode are ``Simulation.bind`` and the sockets' ``recv_into``
-wrapped.
+``store``. Only once an input uses the mode are ``Simulation.bind``, and the sockets' ``recv_into``
+and polling, changed.
 """
 
 import functools
 import importlib
 import operator
 import sys
+import threading
+import time
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +25,13 @@ _NEEDED = {
     "ipi.engine.simulation": "Simulation.bind Simulation.run_step",
     "ipi.engine.motion.dynamics": "Dynamics DummyIntegrator.get_tdt DummyIntegrator.pconstraints",
     "ipi.engine.barostats": "BaroBZP BaroMTK BaroRGB BaroSCR.prepare BaroSCR.finalize",
-    "ipi.engine.forcefields": "FFSocket.release ForceRequest",
+    "ipi.engine.forcefields": "FFSocket.queue FFSocket._poll_loop FFSocket.release ForceRequest",
     "ipi.engine.outputs": "CheckpointOutput.write",
     "ipi.interfaces.sockets": "DriverSocket.recv_into",
     "ipi.utils.softexit": "softexit.cleanup softexit.hard_exit softexit.lock",
 }
+#: Seconds between an idle socket's looks at whether i-PI is shutting down.
+_IDLE_CHECK = 0.05
 
 
 def register(module: Any) -> None:
@@ -73,6 +77,7 @@ def _fetch_learned(inputs: Any, native_fetch: Any) -> Any:
 
     _wrap_simulation_bind()
     _survive_connection_resets()
+    _let_idle_sockets_sleep()
     if not inputs.dynamics.timestep._explicit:
         raise InputError(f'<motion mode="{MODE}"> needs <dynamics> with the model\'s <timestep>')
     used = ("fixcom", "fixatoms", "fixatoms_dof", "dynamics", "symplectic")
@@ -142,6 +147,39 @@ def _survive_connection_resets() -> None:
             return 0
 
     DriverSocket.recv_into = recv_into
+
+
+@functools.cache
+def _let_idle_sockets_sleep() -> None:
+    """Make a socket with nothing to do wait for its ``doorbell``, an event that requests set.
+
+    i-PI's own loop wakes every ``latency``, 0.1 ms. Beside a learned step the potential's socket is
+    nearly always idle, and that polling takes time from the step. A socket that is marked
+    ``gathered`` gets all the requests of a step at once, so it does not wait for more.
+    """
+    from ipi.engine.forcefields import FFSocket
+
+    native_queue = FFSocket.queue
+
+    @functools.wraps(native_queue)
+    def queue(self: Any, *arguments: Any, **named: Any) -> Any:
+        request = native_queue(self, *arguments, **named)
+        self.doorbell.set()
+        return request
+
+    def poll_loop(self: Any) -> None:
+        while self._doloop[0]:
+            idle = all(request["status"] == "Done" for request in self.requests[:])
+            if idle:
+                self.doorbell.wait(_IDLE_CHECK)
+                self.doorbell.clear()
+            if not (idle and self.gathered):
+                time.sleep(self.latency)
+            if self.requests:
+                self.poll()
+
+    FFSocket.doorbell = property(lambda self: vars(self).setdefault("bell", threading.Event()))
+    FFSocket.gathered, FFSocket.queue, FFSocket._poll_loop = False, queue, poll_loop
 
 
 def _show_errors_plainly() -> None:

@@ -15,7 +15,7 @@ from ipi_symplectic.units import FS
 #: A step's graph reaches this far beyond the cut-off in Å, for the moves of the solve.
 _MARGIN = 0.2
 #: A neighbour search reaches this much further in Å, so that later steps can reuse it.
-_SKIN = 1.0
+_SKIN = 1.4
 #: Atoms times steps after which compiling is worth its cost.
 _PATIENCE = 1e6
 
@@ -42,6 +42,10 @@ class BuiltinModel(Model):
 
     def bind(self, systems: Systems) -> StepMap:
         return _BuiltinStep(self, systems)
+
+    def needs_autograd(self, atoms: int) -> bool:
+        kernels = (self.action, self.flight, self.corrector, self.preconditioner)
+        return not all(kernel.compiled_for(atoms) for kernel in kernels)
 
 
 class _BuiltinStep(StepMap):

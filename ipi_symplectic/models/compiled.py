@@ -22,6 +22,8 @@ from ipi_symplectic.files import replacing
 from ipi_symplectic.models.graph import Graph
 
 MODES = ("auto", "on", "off")
+#: A size of one is fixed in compiled code, where it cannot be told from broadcasting.
+_FEWEST_ATOMS = 2
 _LOG = logging.getLogger(__name__)
 
 
@@ -59,15 +61,13 @@ class Kernel:
         self._runner: Callable[[list[Tensor]], list[Tensor]] | None = None
         self._path: Path | None = None
 
-    @property
-    def compiled(self) -> bool:
-        """Whether calls go through compiled code."""
-        return self._runner is not None
+    def compiled_for(self, atoms: int) -> bool:
+        """Say whether calls with this many atoms go through compiled code."""
+        return self._runner is not None and atoms >= _FEWEST_ATOMS
 
     def __call__(self, graph: Graph, *tensors: Tensor) -> Sequence[Tensor]:
         inputs = [*graph, *tensors]
-        # A size of one is fixed in compiled code, where it cannot be told from broadcasting.
-        if self._mode != "off" and len(graph.index) > 1:
+        if self._mode != "off" and len(graph.index) >= _FEWEST_ATOMS:
             if self._runner is None:
                 self._prepare(inputs)
             if self._runner is not None:

@@ -113,3 +113,7 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def bind(self, systems: Systems) -> StepMap:
         """Prepare one step of these systems."""
+
+    def needs_autograd(self, atoms: int) -> bool:
+        """Say whether a step of this many atoms may; without it, every operation is cheaper."""
+        return True

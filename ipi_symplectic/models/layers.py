@@ -1,7 +1,7 @@
 """The parts that the built-in networks share: radial functions, moments and their invariants."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -130,6 +130,32 @@ def tensor_harmonics(direction: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack(second), torch.stack(third)
 
 
+class _Pool(torch.autograd.Function):
+    """Sums products of pair functions (r, c, K) and radial ones (r, B, K) over K, to (r, B, c).
+
+    torch's own gradient of this product has K on the middle axis for one factor. That is several
+    times slower to compute, and to read afterwards.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, functions: Tensor, basis: Tensor) -> Tensor:
+        ctx.save_for_backward(functions, basis)
+        return basis @ functions.mT
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        functions, basis = ctx.saved_tensors
+        return gradient.mT @ basis, gradient @ functions
+
+
+def pool(functions: Tensor, basis: Tensor) -> Tensor:
+    """Sum products of (c, N, S, K) and (B, N, S, K) over each row of slots, to (N, S, c, B)."""
+    left, right = (x.flatten(1, 2).transpose(0, 1) for x in (functions, basis))
+    # A traced module cannot hold a Python function.
+    pooled = right @ left.mT if torch.jit.is_tracing() else _Pool.apply(left, right)
+    return pooled.mT.unflatten(0, (-1, basis.shape[2]))
+
+
 class Environment(nn.Module):
     """Describes each atom's surroundings by invariants of moments over its neighbours.
 
@@ -199,9 +225,7 @@ class Environment(nn.Module):
         hint = self.pulled(graph, basis, direction, self.hint)
         velocity = graph.differences(velocities / self.velocity_scale)
         functions = torch.cat(self.pair_functions(direction, hint, velocity))
-        basis = self.sampled(graph, basis, direction, hint, velocity)
-        pooled = functions.flatten(1, 2).transpose(0, 1) @ basis.flatten(1, 2).permute(1, 2, 0)
-        pooled = pooled.unflatten(0, (-1, self.hint.shape[0]))
+        pooled = pool(functions, self.sampled(graph, basis, direction, hint, velocity))
         parts = pooled.split([group.kinds * group.components for group in self.groups], 2)
         return [
             part.unflatten(2, (group.kinds, group.components)).permute(0, 3, 1, 2, 4).flatten(2)

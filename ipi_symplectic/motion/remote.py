@@ -30,6 +30,7 @@ class RemoteStepper:
 
     def __init__(self, forcefield: Any, together: int, atoms: int) -> None:
         self._forcefield = forcefield
+        forcefield.gathered = True
         self._together = together
         self._atoms = atoms
         self._gathered: list[ForceRequest] = []
@@ -68,6 +69,7 @@ class RemoteStepper:
             if len(self._gathered) >= at_least:
                 self._forcefield.requests.extend(sorted(self._gathered, key=lambda job: job["id"]))
                 self._gathered.clear()
+                self._forcefield.doorbell.set()
 
 
 def _abandon_step() -> None:
