@@ -20,7 +20,7 @@ from throughput import row, seconds
 from ipi_symplectic import SolverSettings, load_model
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.solver.midpoint import solve
-from ipi_symplectic.stepper import REFERENCE_ENERGY, gather_systems, midpoint_equation
+from ipi_symplectic.stepper import gather_systems, midpoint_equation
 
 SETTINGS = [
     {"m": m, "beta": beta, "lambda_reg": damping}
@@ -31,16 +31,21 @@ COUNTED_NORM, TIMED_NORM = 1e-4, 1e-3
 _MOST = 30
 
 
-def counts(model: Model, atoms: Atoms, norm: float) -> tuple[int, list[int]]:
-    """Return the evaluations that our solver needs, and flashmd's with each of its settings."""
+def counts(model: Model, atoms: Atoms, norm: float) -> tuple[int, list[int], float]:
+    """Return the evaluations that our solver needs, and flashmd's with each of its settings.
+
+    The third value is ``norm`` as a tolerance of ours, which weighs positions and momenta by mass.
+    """
     systems = gather_systems([request(atoms, model)], model.device)
-    step_map, norms = model.bind(systems), []
+    step_map, norms, ratios = model.bind(systems), [], []
     equation, guess = midpoint_equation(step_map, systems, model.info.timestep), step_map.guess()
     step_map.prepare(guess / 2)
 
     def recorded(shift: torch.Tensor) -> torch.Tensor:
         increments = step_map.increments(shift)
-        norms.append(float((increments / 2 - shift).norm()))
+        residual = increments / 2 - shift
+        norms.append(float(residual.norm()))
+        ratios.append(float((equation.weights(shift) * residual).norm()) / norms[-1])
         return increments
 
     def needed() -> int:
@@ -60,7 +65,7 @@ def counts(model: Model, atoms: Atoms, norm: float) -> tuple[int, list[int]]:
                 **settings,
             )
             theirs.append(needed())
-    return ours, theirs
+    return ours, theirs, norm * ratios[ours - 1]
 
 
 def evaluations(device: str) -> list[dict]:
@@ -105,10 +110,9 @@ def _simulation(atoms: Atoms, mode: str, block: str = "") -> InteractiveSimulati
 def wall_time(device: str, label: str, action: Path, direct: Path) -> list[dict]:
     """Time steps of 108 atoms inside i-PI, with the same two files and the same residual."""
     atoms = thermalised(crystal(), load_model(ALUMINIUM))
-    ours, theirs = counts(load_model(action, direct, device, symmetrize=False), atoms, TIMED_NORM)
+    model = load_model(action, direct, device, symmetrize=False)
+    ours, theirs, tolerance = counts(model, atoms, TIMED_NORM)
     best = SETTINGS[int(np.argmin(theirs))] | {"tol": TIMED_NORM}
-    # This tolerance keeps the plain norm below flashmd's, even if all of it is in the momenta.
-    tolerance = TIMED_NORM / np.sqrt(6 * atoms.get_masses().sum() * REFERENCE_ENERGY)
     files = f"model='{action.resolve()}' direct='{direct.resolve()}' device='{device}'"
     models = (load_atomistic_model(direct), (load_atomistic_model(action), best))
     with (

@@ -28,7 +28,7 @@ def trained(folder: Path, data: Path | None, timestep: int) -> Path:
             data, start = folder / "data", folder / "argon.extxyz"
             ase.io.write(start, SYSTEMS["argon"].atoms())
             main(["generate", str(start), *GENERATE.split(), "-o", str(data)])
-        main(["train", str(data), f"--timestep={timestep}fs", "--steps=3000", "-o", str(model)])
+        main(["train", str(data), f"--timestep={timestep}fs", "--steps=2000", "-o", str(model)])
     return model
 
 
@@ -58,4 +58,4 @@ if __name__ == "__main__":
     else:
         runs["direct 16 fs"] = run(16, "argon-lj-16fs", {"iterations": 0})
         runs["symplectic 16 fs"] = run(16, "argon-lj-16fs", {})
-    compare(arguments.dir, last_state(arguments.dir / "start"), runs)
+    compare(arguments.dir, last_state(arguments.dir / "start"), runs, arguments.only)

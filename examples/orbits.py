@@ -27,13 +27,21 @@ Weights = list[Tensor]
 
 @dataclass(frozen=True)
 class Problem:
-    """Unit masses and G = 1. A state is (2, bodies, 2): positions, then momenta."""
+    """Unit masses and G = 1. A state is (2, bodies, 2): positions, then momenta.
+
+    :param length: the unit in which the networks get positions. It must resolve the closest
+        approach: Adam's small steps cannot grow the first layer's weights enough by themselves.
+    :param by_kick: draw pairs in proportion to their |Δp|. An eccentric orbit passes its closest
+        point in one pair of a hundred, and that is where its energy is lost.
+    """
 
     start: list[list[list[float]]]
     small_step: float
     small_steps: int
     lag: int
     long_steps: int
+    length: float = 1.0
+    by_kick: bool = False
 
     def separations(self, q: np.ndarray) -> np.ndarray:
         """Return the vectors to each body from those that attract it, (..., bodies, others, 2)."""
@@ -65,7 +73,7 @@ class Problem:
 
 
 PROBLEMS = {
-    "one-body": Problem([[[0.5, 1.0]], [[0.0, 1.0]]], 0.001, 100_000, 64, 312),
+    "one-body": Problem([[[0.5, 1.0]], [[0.0, 1.0]]], 0.001, 100_000, 64, 312, length=0.15, by_kick=True),
     "three-body": Problem(
         [
             [[1.0, 0.0], [-0.5, ROOT3 / 2], [-0.5, -ROOT3 / 2]],
@@ -112,12 +120,17 @@ def fit(
     inputs: np.ndarray,
     changes: np.ndarray,
     epochs: int,
-) -> None:
+    problem: Problem,
+) -> Weights:
     """Adam on batches of 8, each pair turned at random, the rate falling by 0.7 in 10,000 steps."""
+    units = torch.tensor([problem.length, 1.0]).repeat_interleave(inputs[0, 0].size)
     means, squares = ([torch.zeros_like(weight) for weight in weights] for _ in range(2))
 
+    def rescaled(weights: Weights) -> Weights:
+        return [weights[0] / units, *weights[1:]]
+
     def loss(weights: Weights, batch: Tensor) -> Tensor:
-        return (predict(weights, batch[:, 0]) - batch[:, 1]).abs().mean()
+        return (predict(rescaled(weights), batch[:, 0]) - batch[:, 1]).abs().mean()
 
     # Half a million tiny steps are all overhead, so the gradient and Adam are compiled as one.
     @torch.compile(dynamic=False)
@@ -134,9 +147,12 @@ def fit(
     for _ in trange(epochs, desc=predict.__name__, unit=" epochs"):
         turns = torch.polar(torch.ones(len(pairs)), 2 * math.pi * torch.rand(len(pairs)))
         turned = torch.view_as_real(torch.view_as_complex(pairs) * turns[:, None, None, None])
-        order = torch.randperm(len(pairs))[: len(pairs) // 8 * 8]
-        for batch in turned[order].split(8):
+        order = torch.randperm(len(pairs))
+        if problem.by_kick:
+            order = torch.multinomial(pairs[:, 1, 1].norm(dim=(1, 2)), len(pairs), replacement=True)
+        for batch in turned[order[: len(pairs) // 8 * 8]].split(8):
             descend(batch, step)
+    return rescaled(weights)
 
 
 def trained(problem: Problem, path: Path, epochs: int) -> dict[str, Weights]:
@@ -153,7 +169,7 @@ def trained(problem: Problem, path: Path, epochs: int) -> dict[str, Weights]:
         if not stored.exists():
             torch.manual_seed(0)
             weights = perceptron(size, outputs)
-            fit(weights, predict, inputs, changes, epochs)
+            weights = fit(weights, predict, inputs, changes, epochs, problem)
             torch.save(weights, stored)
         networks[name] = [weight.double() for weight in torch.load(stored)]
     return networks

@@ -19,16 +19,27 @@ def options(description: str | None, name: str, picoseconds: float) -> argparse.
     )
     parser.add_argument("--dir", type=Path, default=Path("work") / name, help="runs resume here")
     parser.add_argument("--ps", type=float, default=picoseconds, help="the length of a run")
+    parser.add_argument("--only", nargs="+", metavar="RUN", help="by the names of their folders")
     return parser
 
 
 def compare(
-    folder: Path, atoms: Atoms, runs: Mapping[str, tuple[Dynamics, Drivers]], skip: float = 0.0
+    folder: Path,
+    atoms: Atoms,
+    runs: Mapping[str, tuple[Dynamics, Drivers]],
+    only: list[str] | None = None,
+    skip: float = 0.0,
 ) -> None:
-    """Run each, print the table and draw ``comparison.png``. The first ``skip`` fs are left out."""
+    """Run each, print the table and draw ``comparison.png``.
+
+    :param only: the folders of the runs to make; by default, all.
+    :param skip: the time in fs to leave out at the start of each.
+    """
     results = {}
     for name, (dynamics, drivers) in runs.items():
         place = folder / name.replace(" ", "-")
+        if only and place.name not in only:
+            continue
         try:
             simulate(place, atoms, dynamics, drivers, name)
             results[name] = read_run(place, skip)
@@ -36,6 +47,8 @@ def compare(
             # A run that blows up is a result too.
             print(f"{name} stopped early: {error}")
             results[name] = read_run(place)
+    if not results:
+        return
     summaries = summarise(results)
     print(format_table({name: summary.rows for name, summary in summaries.items()}))
     draw(summaries, folder / "comparison.png")

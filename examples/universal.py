@@ -80,4 +80,4 @@ if __name__ == "__main__":
             folder.mkdir(exist_ok=True)
             if not (folder / "Verlet").exists():
                 (folder / "Verlet").symlink_to(f"../{name}-Verlet")
-            compare(folder, MATERIALS[name](), runs, skip=1000 * arguments.skip_ps)
+            compare(folder, MATERIALS[name](), runs, arguments.only, skip=1000 * arguments.skip_ps)

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Rebuild shipped models with the public commands. Every step resumes where it was stopped.
 #
-#     recipes/build.sh [al-emt-30fs] [argon-lj-16fs] [water-qtip4pf-2fs]
+#     recipes/build.sh [NAME ...]
 set -euo pipefail
 recipes=$(cd "$(dirname "$0")" && pwd)
 shipped=$recipes/../ipi_symplectic/models/shipped
@@ -26,13 +26,18 @@ argon-lj-16fs() {
 
 water-qtip4pf-2fs() {
   i-pi-symplectic generate water.extxyz --calculator qtip4pf --timestep 2fs \
-    --temperatures 260,300,340,420 --volumes 0.94,0.98,1.02,1.06 --substeps 8 \
-    --equilibration 0.5ps --length 0.6ps -o water-qtip4pf
-  i-pi-symplectic train water-qtip4pf -o "$1" --steps 4000 --batch-atoms 190 --radial 12 \
-    --weight-decay 0 --virial-weight 1
+    --temperatures 260,300,340,420 --volumes 0.95,1,1.05 --substeps 8 \
+    --equilibration 0.5ps --length 1.2ps -o water-qtip4pf
+  i-pi-symplectic train water-qtip4pf -o "$1" --steps 8000 --batch-atoms 190 --cutoff 5.4 \
+    --radial 12 --weight-decay 0 --virial-weight 1
 }
 
-for name in ${@:-al-emt-30fs argon-lj-16fs water-qtip4pf-2fs}; do
+# The SevenNet trajectories are in recipes/data; recipes/sevennet.sh made them.
+al-sevennet-30fs() {
+  i-pi-symplectic train "$recipes/data/al-sevennet" -o "$1" --steps 2000 --batch-atoms 140
+}
+
+for name in ${@:-al-emt-30fs argon-lj-16fs water-qtip4pf-2fs al-sevennet-30fs gete-sevennet-30fs}; do
   declare -F "$name" > /dev/null || { echo "there is no recipe for $name" >&2; exit 2; }
   "$name" "$shipped/$name.safetensors"
 done

@@ -35,6 +35,13 @@ def _conserved(summary: Summary) -> list[Curve]:
     return [("", columns["time"], 1000 * change / summary.atoms, None)]
 
 
+def _potential(summary: Summary) -> list[Curve]:
+    if "potential" not in summary.run.series or not summary.atoms:
+        return []
+    times, energies = summary.run.series["potential"]
+    return [("", _thinned(times), _thinned(energies) / summary.atoms, None)]
+
+
 def _temperature(summary: Summary) -> list[Curve]:
     series = summary.run.temperatures()
     by_species = {name: pair for name, pair in series.items() if name != "all"}
@@ -45,11 +52,8 @@ def _temperature(summary: Summary) -> list[Curve]:
 
 
 def _evaluations(summary: Summary) -> list[Curve]:
-    columns = summary.run.columns
-    if "symplectic_iterations" not in columns or len(columns["time"]) < 2:
-        return []
-    x, y = (_thinned(columns[name][1:]) for name in ("time", "symplectic_iterations"))
-    return [("", x, y, None)]
+    times, counts = summary.run.series.get("symplectic_iterations", np.zeros((2, 0)))
+    return [("", _thinned(times[1:]), _thinned(counts[1:]), None)] if len(times) > 1 else []
 
 
 def _pairs(summary: Summary) -> list[Curve]:
@@ -62,6 +66,7 @@ def _displacements(summary: Summary) -> list[Curve]:
 
 PANELS: dict[str, tuple[Callable[[Summary], list[Curve]], str, str]] = {
     "conserved": (_conserved, "time (ps)", "change of conserved quantity (meV/atom)"),
+    "potential": (_potential, "time (ps)", "potential energy (eV/atom)"),
     "temperature": (_temperature, "time (ps)", "temperature (K)"),
     "evaluations": (_evaluations, "time (ps)", "S³ evaluations a step"),
     "pairs": (_pairs, "r (Å)", "g(r)"),

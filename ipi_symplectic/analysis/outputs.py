@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import glob
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -73,25 +73,41 @@ class Run:
 
     :ivar columns: the properties by name without units, as in ``temperature(O)``; in eV, ps, K,
         Å³ and GPa for energies, ``time``, temperatures, ``volume`` and pressures, and else as
-        written. There is always a ``time``.
+        written. There is always a ``time``. They are from the file that holds ``conserved``.
+    :ivar series: the times and values of each property, from the file that writes it most often.
     """
 
     def __init__(
-        self, table: Path, stem: Path, skip: float, elements: Mapping[str, str] | None
+        self, tables: Sequence[Path], stem: Path, skip: float, elements: Mapping[str, str] | None
     ) -> None:
+        table = max(tables, key=lambda path: "--> conserved" in _beginning(path))
         self.table, self._stem, self._elements = table, stem, elements
         self._system = _checkpoint_system(stem)
-        columns = _read_table(table)
-        if "time" not in columns:
-            if "step" not in columns or self._checkpoint_timestep is None:
-                raise InputError(f"{table} has no time column; add time to its <properties>")
-            columns["time"] = columns["step"] * self._checkpoint_timestep
-        self._all_columns = _rows(columns, _without_repeats(columns["time"]))
+        self._all_columns = self._timed_columns(table)
         times = self._all_columns["time"]
         self._start = times[0] + skip / 1000 - 1e-7 * abs(times[-1])
         if times[-1] < self._start:
             raise InputError(f"{table} covers {np.ptp(times):g} ps, less than is to be skipped")
         self.columns = _rows(self._all_columns, times >= self._start)
+        files = [self.columns]
+        for other in (path for path in tables if path != table):
+            with contextlib.suppress(InputError):  # It has no clock, or no line yet.
+                columns = self._timed_columns(other)
+                files.append(_rows(columns, columns["time"] >= self._start))
+        self.series = {
+            name: (columns["time"], values)
+            for columns in sorted(files, key=lambda columns: len(columns["time"]))
+            for name, values in columns.items()
+            if len(values)
+        }
+
+    def _timed_columns(self, table: Path) -> dict[str, np.ndarray]:
+        columns = _read_table(table)
+        if "time" not in columns:
+            if "step" not in columns or self._checkpoint_timestep is None:
+                raise InputError(f"{table} has no time column; add time to its <properties>")
+            columns["time"] = columns["step"] * self._checkpoint_timestep
+        return _rows(columns, _without_repeats(columns["time"]))
 
     @cached_property
     def atoms(self) -> int | None:
@@ -114,9 +130,9 @@ class Run:
     def temperatures(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Return times in ps and temperatures in K: of ``all`` atoms, and of each species."""
         found = {}
-        for name, values in self.columns.items():
+        for name, series in self.series.items():
             if match := re.fullmatch(r"temperature(?:\((?:atom=)?([^=;]+)\))?", name):
-                found[match[1] or "all"] = self.columns["time"], values
+                found[match[1] or "all"] = series
         momenta = self.momenta if set(found) <= {"all"} else None
         if momenta is not None:
             masses, species = momenta.masses, momenta.species
@@ -203,8 +219,7 @@ def read_run(
                 "its folder, as in demo/symplectic/run"
             )
         stem = stems[0]
-    table = max(candidates, key=lambda path: "--> conserved" in _beginning(path))
-    return Run(table, stem, skip, elements)
+    return Run(candidates, stem, skip, elements)
 
 
 def _family(stem: Path) -> list[Path]:

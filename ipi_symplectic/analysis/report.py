@@ -74,7 +74,7 @@ def _text(entry: object) -> str:
 
 def _add_properties(summary: Summary) -> None:
     run, rows = summary.run, summary.rows
-    columns = run.columns
+    columns = {name: values for name, (_, values) in run.series.items()}
     rows["time analysed (ps)"] = float(np.ptp(columns["time"]))
     try:
         rows[DRIFT] = energy_drift(run, summary.atoms)
@@ -95,9 +95,9 @@ def _add_properties(summary: Summary) -> None:
         rows["volume (Å³/atom)"] = block_average(columns["volume"] / summary.atoms)
     if "symplectic_iterations" in columns:
         # The line of step 0 comes before any solve.
-        stepped = columns.get("step", columns["time"]) > 0
-        if stepped.any():
-            rows[EVALUATIONS] = float(columns["symplectic_iterations"][stepped].mean())
+        times, counts = run.series["symplectic_iterations"]
+        if (times > 0).any():
+            rows[EVALUATIONS] = float(counts[times > 0].mean())
     if "symplectic_failures" in columns:
         rows[FAILURES] = int(columns["symplectic_failures"][-1])
 

@@ -177,7 +177,7 @@ def _prepare_resumption(folder: Path, checkpoint: Path, step: int, steps: int) -
     text = _ADDRESS.sub(lambda old: f"<address>{socket_address(folder, old[1])}</address>", text)
     (folder / "resume.xml").write_text(text)
     for path in folder.glob(f"*{PREFIX}.*"):
-        if path.name.endswith((f"{PREFIX}.out", ".pos_0.xyz", ".mom_0.xyz")):
+        if path.name.endswith((".out", ".energies", ".pos_0.xyz", ".mom_0.xyz")):
             os.truncate(path, _bytes_through(path, step))
     return folder / "resume.xml"
 

@@ -12,7 +12,7 @@ from ase import Atoms
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.files import replacing
 
-#: The outputs are run.out, run.pos_0.xyz, run.mom_0.xyz and run.checkpoint.
+#: The outputs are run.out, run.energies, run.pos_0.xyz, run.mom_0.xyz and run.checkpoint.
 PREFIX = "run"
 #: The vacuum in Å that i-PI's cell gets along an open direction.
 _VACUUM = 30.0
@@ -30,6 +30,7 @@ class Dynamics:
     :param compressibility: in 1/GPa, for the stochastic-rescaling barostat.
     :param energies: whether to write the conserved quantity and the potential energy, at the cost
         of a call to the potential for each line.
+    :param energy_stride: if set, the energies go to run.energies, at this stride of their own.
     :param properties: further columns, as i-PI spells them.
     :param trajectory_stride: of the positions; 0 for none.
     :param momenta: whether to write momenta with the positions.
@@ -62,6 +63,7 @@ class Dynamics:
     batch_size: int = 1
     socket: str = "unix"
     safe_stride: int = 1
+    energy_stride: int = 0
 
     def __post_init__(self) -> None:
         if self.ensemble not in ("nve", "nvt", "npt"):
@@ -114,18 +116,21 @@ def input_files(folder: Path, atoms: Atoms, dynamics: Dynamics) -> dict[str, str
 
 
 def _outputs(atoms: Atoms, dynamics: Dynamics) -> list[str]:
-    columns = ["step", "time{picosecond}"]
-    if dynamics.energies:
-        columns += ["conserved{electronvolt}", "potential{electronvolt}"]
-    columns += ["temperature{kelvin}"]
+    def table(name: str, stride: int, columns: list[str]) -> list[str]:
+        listed = ", ".join(dict.fromkeys(["step", "time{picosecond}", *columns]))
+        return _block("properties", f' filename="{name}" stride="{stride}"', [f"[ {listed} ]"])
+
+    energies = ["conserved{electronvolt}", "potential{electronvolt}"] if dynamics.energies else []
+    columns = [*([] if dynamics.energy_stride else energies), "temperature{kelvin}"]
     species = sorted(set(atoms.get_chemical_symbols()))
     if len(species) > 1:
         columns += [f"temperature({symbol}){{kelvin}}" for symbol in species]
     columns += ["volume{angstrom3}"]
     if dynamics.symplectic is not None:
         columns += ["symplectic_iterations", "symplectic_failures"]
-    listed = ", ".join(dict.fromkeys([*columns, *dynamics.properties]))
-    lines = _block("properties", f' filename="out" stride="{dynamics.stride}"', [f"[ {listed} ]"])
+    lines = table("out", dynamics.stride, [*columns, *dynamics.properties])
+    if energies and dynamics.energy_stride:
+        lines += table("energies", dynamics.energy_stride, energies)
     every = f'stride="{dynamics.trajectory_stride}" cell_units="angstrom"'
     if dynamics.trajectory_stride:
         lines += [_tag("trajectory", "positions{angstrom}", more=f' filename="pos" {every}')]

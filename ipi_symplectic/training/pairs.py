@@ -14,6 +14,8 @@ from ipi_symplectic.units import FS
 #: A batch holds at most this many structures; compiled code needs one fixed number.
 MOST_STRUCTURES = 8
 _CACHE_BYTES = 1 << 30
+#: Overlapping pairs are much alike, so a trajectory's fresh start is worth this many long steps.
+_START_WORTH = 5
 
 
 class Batch(NamedTuple):
@@ -59,6 +61,9 @@ class Pairs:
             for k, trajectory in enumerate(trajectories)
             for frame in range(len(trajectory.positions) - self._lags[k])
         ]
+        owners = np.array([k for k, _ in self._starts], dtype=int)
+        counts, lags = np.bincount(owners)[owners], np.array(self._lags)[owners]
+        self._chances = np.cumsum(1 / lags + _START_WORTH / counts)
         self._typical = [
             np.sqrt(np.mean((t.momenta[lag:] - t.momenta[:-lag]) ** 2 / t.masses[:, None])) + 1e-6
             for t, lag in zip(trajectories, self._lags, strict=True)
@@ -77,7 +82,7 @@ class Pairs:
         """Choose pairs at random until they hold about this many atoms."""
         chosen: list[int] = []
         while atoms > 0 and len(chosen) < MOST_STRUCTURES:
-            chosen.append(int(rng.integers(len(self))))
+            chosen.append(int(self._chances.searchsorted(rng.uniform(0, self._chances[-1]))))
             atoms -= len(self.trajectory_of(chosen[-1]).numbers)
         return chosen
 

@@ -17,11 +17,13 @@ from ipi_symplectic.errors import ModelError
 from ipi_symplectic.models.graph import completed
 from ipi_symplectic.models.interface import Model, StepMap, Systems
 from ipi_symplectic.models.metatomic import hub, reading
-from ipi_symplectic.models.metatomic.pairs import Edges
+from ipi_symplectic.models.metatomic.pairs import Edges, axis
 from ipi_symplectic.models.metatomic.springs import FittedSprings
 from ipi_symplectic.units import FS
 
 _UNITS = {"momentum": "(eV*u)^(1/2)", "mass": "u"}
+#: A search for S³ reaches this far beyond the cut-off in Å, for the moves of the solve.
+_SKIN = 1.0
 
 
 class MetatomicModel(Model):
@@ -95,13 +97,13 @@ class _MetatomicStep(StepMap):
         masses, momenta = self._systems.masses, self._systems.momenta
         if self._model.info.has_action:
             return torch.stack([self._step * momenta / masses, torch.zeros_like(momenta)], 1)
-        self._search(self._positions)
+        self._search(self._positions, skin=0.0)
         start = torch.stack([self._positions, momenta], 1)
         ends = self._model.evaluate(self._as_systems(self._positions, [momenta]))
         return ends - start.to(self._model.dtype)
 
     def prepare(self, shift: Tensor) -> None:
-        self._search(self._positions + shift[:, 0].nan_to_num(0.0, 0.0, 0.0))
+        self._search(self._positions + shift[:, 0].nan_to_num(0.0, 0.0, 0.0), _SKIN)
 
     def increments(self, shift: Tensor) -> Tensor:
         positions, momenta = self._positions + shift[:, 0], self._systems.momenta + shift[:, 1]
@@ -131,18 +133,18 @@ class _MetatomicStep(StepMap):
             self.prepare(shift)
         return covered
 
-    def _search(self, positions: Tensor) -> None:
+    def _search(self, positions: Tensor, skin: float) -> None:
         if self._model.lists:
             pairs = zip(positions, self._systems.cells, strict=True)
-            self._edges = [Edges(q, cell, self._model.cutoff) for q, cell in pairs]
+            self._edges = [Edges(q, cell, self._model.cutoff, skin) for q, cell in pairs]
 
     def _fit_springs(self, k: int) -> FittedSprings:
         (before, early), (after, late) = self._evaluated[:2]
         edges = self._edges[k]
         springs = FittedSprings(
-            pairs=(edges.first, edges.second),
-            vectors=edges.vectors(self._positions[k] + after[k]),
-            cutoff=self._model.cutoff,
+            pairs=(edges.first[edges.near], edges.second[edges.near]),
+            vectors=edges.vectors(self._positions[k] + after[k])[edges.near],
+            cutoff=edges.near_radius,
             kinds=self._kinds[k],
             species=len(self._present[k][0]),
             masses=self._systems.masses[k],
@@ -169,10 +171,10 @@ class _MetatomicStep(StepMap):
 
     def _attach(self, system: System, name: str, values: Tensor) -> None:
         device = values.device
-        components = [Labels.range("xyz", 3).to(device)] if values.dim() == 3 else []
-        properties = Labels.range(name, 1).to(device)
+        components = [axis("xyz", 3, device)] if values.dim() == 3 else []
+        properties = axis(name, 1, device)
         block = TensorBlock(values.to(self._model.dtype), self._samples, components, properties)
-        data = TensorMap(Labels.single().to(device), [block])
+        data = TensorMap(axis("_", 1, device), [block])
         data.set_info("unit", _UNITS[name])
         system.add_data(name, data)
         # A model from before the names changed reads the old one, and cannot ask for it.

@@ -83,7 +83,7 @@ class FittedSprings:
         return torch.stack([moves, residual[1] - half * self._curvature(moves)])
 
     def _stretches(self, moves: Tensor) -> Tensor:
-        relative = moves[self._second] - moves[self._first]
+        relative = moves.index_select(0, self._second) - moves.index_select(0, self._first)
         return (relative * self._directions).sum(1, keepdim=True) * self._directions
 
     def _curvature(self, moves: Tensor) -> Tensor:
