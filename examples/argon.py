@@ -28,7 +28,7 @@ def trained(folder: Path, data: Path | None, timestep: int) -> Path:
             data, start = folder / "data", folder / "argon.extxyz"
             ase.io.write(start, SYSTEMS["argon"].atoms())
             main(["generate", str(start), *GENERATE.split(), "-o", str(data)])
-        main(["train", str(data), f"--timestep={timestep}fs", "--steps=2000", "-o", str(model)])
+        main(["train", str(data), f"--timestep={timestep}fs", "--steps=1200", "-o", str(model)])
     return model
 
 

@@ -73,7 +73,9 @@ class Problem:
 
 
 PROBLEMS = {
-    "one-body": Problem([[[0.5, 1.0]], [[0.0, 1.0]]], 0.001, 100_000, 64, 312, length=0.15, by_kick=True),
+    "one-body": Problem(
+        [[[0.5, 1.0]], [[0.0, 1.0]]], 0.001, 100_000, 64, 312, length=0.15, by_kick=True
+    ),
     "three-body": Problem(
         [
             [[1.0, 0.0], [-0.5, ROOT3 / 2], [-0.5, -ROOT3 / 2]],

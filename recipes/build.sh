@@ -14,14 +14,14 @@ al-emt-30fs() {
     --temperatures 100,300,550,850 --volumes 0.94,1,1.06 --substeps 12 \
     --equilibration 0.6ps --length 1.5ps -o al-emt
   # EMT's cut-off is sharp. Wide radial functions cannot follow it, which keeps the drift low.
-  i-pi-symplectic train al-emt -o "$1" --steps 1500 --batch-atoms 100 --spacing 0.155
+  i-pi-symplectic train al-emt -o "$1" --steps 1500 --batch-atoms 100 --spacing 0.155 --virial-weight 8
 }
 
 argon-lj-16fs() {
   i-pi-symplectic generate argon.extxyz --calculator lj --timestep 16fs \
     --temperatures 70,100,140 --volumes 0.9,1,1.08 --repeats 1 --substeps 4 \
     --equilibration 8ps --length 4ps -o argon-lj
-  i-pi-symplectic train argon-lj -o "$1" --steps 1200 --virial-weight 1
+  i-pi-symplectic train argon-lj -o "$1" --steps 1200
 }
 
 water-qtip4pf-2fs() {
@@ -29,12 +29,13 @@ water-qtip4pf-2fs() {
     --temperatures 260,300,340,420 --volumes 0.95,1,1.05 --substeps 8 \
     --equilibration 0.5ps --length 1.2ps -o water-qtip4pf
   i-pi-symplectic train water-qtip4pf -o "$1" --steps 8000 --batch-atoms 190 --cutoff 5.4 \
-    --radial 12 --weight-decay 0 --virial-weight 1
+    --radial 12 --weight-decay 0
 }
 
 # The SevenNet trajectories are in recipes/data; recipes/sevennet.sh made them.
 al-sevennet-30fs() {
-  i-pi-symplectic train "$recipes/data/al-sevennet" -o "$1" --steps 2000 --batch-atoms 140
+  i-pi-symplectic train "$recipes/data/al-sevennet" -o "$1" --steps 2000 --batch-atoms 140 \
+    --virial-weight 8
 }
 
 for name in ${@:-al-emt-30fs argon-lj-16fs water-qtip4pf-2fs al-sevennet-30fs gete-sevennet-30fs}; do

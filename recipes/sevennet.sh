@@ -26,7 +26,7 @@ generate gete-quenched --temperatures 400,550 --volumes 1 --strain 0.005 \
 if [ ! -d "$recipes/data/gete-glass-states" ] || [ -e gete-first.safetensors ]; then
   [ -e gete-first.safetensors ] || i-pi-symplectic train \
     "$recipes"/data/gete-{liquid,crystal,quenched} -o gete-first.safetensors --steps 3000 \
-    --batch-atoms 190 --cutoff 6.4 --radial 12 --weight-decay 0 --virial-weight 1 || [ $? = 3 ]
+    --batch-atoms 190 --cutoff 6.4 --radial 12 --weight-decay 0 || [ $? = 3 ]
   [ -e gete-glass-states.extxyz ] || python "$recipes/gete_states.py" gete-first.safetensors
   one_step="--volumes 1 --strain 0 --substeps 5 --equilibration 0fs --length 30fs"
   generate gete-liquid-states --temperatures 1000 $one_step

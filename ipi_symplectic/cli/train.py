@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--width", type=values.count, help="of the hidden layers (default 64)")
     add("--learning-rate", type=float, help="(default 0.01, or 0.003 with --from)")
     add("--weight-decay", type=float, help="more gives less drift but larger errors (default 0.15)")
-    add("--virial-weight", type=float, help="of the integrated virial in the loss (default 8)")
+    add("--virial-weight", type=float, help="of the integrated virial in the loss (default 1)")
     add("--batch-atoms", type=values.count, help="atoms a batch in each process (default 200)")
     add("--seed", type=int, help="(default 0)")
     add("--device", default="auto", help="cpu, cuda or auto (default)")

@@ -12,8 +12,9 @@ from ipi_symplectic.models.neighbours import NeighbourCache
 from ipi_symplectic.models.storage import ModelFile
 from ipi_symplectic.units import FS
 
-#: A step's graph reaches this far beyond the cut-off in Å, for the moves of the solve.
-_MARGIN = 0.2
+#: A step's graph reaches beyond the cut-off, for the moves of the solve, by this share of the
+#: distance that two atoms typically close in one step.
+_MARGIN = 0.75
 #: A neighbour search reaches this much further in Å, so that later steps can reuse it.
 _SKIN = 1.4
 #: Atoms times steps after which compiling is worth its cost.
@@ -37,7 +38,8 @@ class BuiltinModel(Model):
         self.corrector = Kernel(networks.corrector, (".N",), compile, _PATIENCE)
         axes = ("..N.K", ".", ".N", "..N")
         self.preconditioner = Kernel(Preconditioner(), axes, compile, 4 * _PATIENCE)
-        reach = networks.architecture.cutoff + _MARGIN + _SKIN
+        self.margin = _MARGIN * float(networks.action.environment.velocity_scale)
+        reach = networks.architecture.cutoff + self.margin + _SKIN
         self.neighbours = NeighbourCache(len(self.info.numbers), reach, self.dtype, device)
 
     def bind(self, systems: Systems) -> StepMap:
@@ -95,9 +97,9 @@ class _BuiltinStep(StepMap):
 
     def covers(self, shift: Tensor) -> bool:
         moved = float((shift[:, 0] - self._centre).norm(dim=-1).max())
-        if 2 * moved > _MARGIN:
+        if outran := 2 * moved > self._model.margin:
             self._place_graph(shift[:, 0])
-        return not 2 * moved > _MARGIN
+        return not outran
 
     def impulse(self) -> Tensor:
         virial = self._virial.unflatten(2, self._kinds.shape).double().sum(3).permute(2, 0, 1)
@@ -125,7 +127,7 @@ class _BuiltinStep(StepMap):
     def _place_graph(self, centre: Tensor) -> None:
         # A NaN must reach the solver, which reports it, and not the neighbour search.
         self._centre = centre.nan_to_num(0.0, 0.0, 0.0)
-        radius = self._model.networks.architecture.cutoff + _MARGIN
+        radius = self._model.networks.architecture.cutoff + self._model.margin
         self._graph = self._neighbours(self._centre, radius)
 
     def _neighbours(self, displacements: Tensor, radius: float) -> Graph:

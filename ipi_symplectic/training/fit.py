@@ -53,7 +53,7 @@ class TrainingOptions:
     loss: str = "mae"
     learning_rate: float | None = None
     weight_decay: float = 0.15
-    virial_weight: float = 8.0
+    virial_weight: float = 1.0
     batch_atoms: int = 200
     validation: float = 0.1
     cutoff: float | None = None
