@@ -63,7 +63,7 @@ def small(folder: Path, picoseconds: float, only: list[str] | None) -> None:
 if __name__ == "__main__":
     parser = options(__doc__, "gete", 200.0)
     parser.add_argument("study", choices=("glass", "small"))
-    parser.add_argument("--reference-ps", type=float, default=4.5, help="of the small cell")
+    parser.add_argument("--reference-ps", type=float, default=3.0, help="of the small cell")
     arguments = parser.parse_args()
     if arguments.study == "glass":
         glass(arguments.dir / "glass", arguments.ps, arguments.only)

@@ -47,6 +47,9 @@ def compare(
             # A run that blows up is a result too.
             print(f"{name} stopped early: {error}")
             results[name] = read_run(place)
+        if not results[name].series["temperature"][1][-1] < 1e6:
+            print(f"{name} blew up, and is left out")
+            del results[name]
     if not results:
         return
     summaries = summarise(results)

@@ -38,6 +38,12 @@ al-sevennet-30fs() {
     --virial-weight 8
 }
 
+gete-sevennet-30fs() {
+  # Status 3: its Δp error is above the limit that train sets; docs/examples.rst has the effects.
+  i-pi-symplectic train "$recipes"/data/gete-* -o "$1" --steps 5000 --batch-atoms 190 \
+    --cutoff 6.4 --radial 12 || [ $? = 3 ]
+}
+
 for name in ${@:-al-emt-30fs argon-lj-16fs water-qtip4pf-2fs al-sevennet-30fs gete-sevennet-30fs}; do
   declare -F "$name" > /dev/null || { echo "there is no recipe for $name" >&2; exit 2; }
   "$name" "$shipped/$name.safetensors"

@@ -28,7 +28,9 @@ if [ ! -d "$recipes/data/gete-glass-states" ] || [ -e gete-first.safetensors ]; 
     "$recipes"/data/gete-{liquid,crystal,quenched} -o gete-first.safetensors --steps 3000 \
     --batch-atoms 190 --cutoff 6.4 --radial 12 --weight-decay 0 || [ $? = 3 ]
   [ -e gete-glass-states.extxyz ] || python "$recipes/gete_states.py" gete-first.safetensors
-  one_step="--volumes 1 --strain 0 --substeps 5 --equilibration 0fs --length 30fs"
-  generate gete-liquid-states --temperatures 1000 $one_step
-  generate gete-glass-states --temperatures 470 $one_step
+  as_it_is="--volumes 1 --strain 0 --substeps 5 --equilibration 0fs"
+  generate gete-liquid-states --temperatures 1000 --length 30fs $as_it_is
+  generate gete-glass-states --temperatures 470 --length 30fs $as_it_is
+  # Hard collisions. Without them a close pair, rare in the liquid, makes a solve fail.
+  generate gete-collision-states --temperatures 3500 --length 90fs $as_it_is
 fi

@@ -57,6 +57,7 @@ def test_two_errors_cover_the_true_drift_and_still_show_a_real_one(memory, walk)
 def test_estimates_are_rounded_to_their_error():
     assert str(Estimate(0.0123456, 0.00234)) == "0.0123 ± 0.0023"
     assert str(Estimate(287.34, 12.0)) == "287 ± 12"
+    assert str(Estimate(7.04e38, 3.7e39)) == "7.04e+38 ± 4e+39"
     assert str(drift([0, 1, 2], [1, 3, 5])) == "2"
 
 

@@ -26,7 +26,7 @@ class Estimate:
         if not (0 < self.error < math.inf and math.isfinite(self.value)):
             return f"{self.value:.6g}"
         decimals = max(0, 1 - math.floor(math.log10(self.error)))
-        if decimals > 9:
+        if decimals > 9 or max(abs(self.value), self.error) > 1e9:
             return f"{self.value:.6g} ± {self.error:.1g}"
         return f"{self.value:.{decimals}f} ± {self.error:.{decimals}f}"
 
