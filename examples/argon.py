@@ -18,6 +18,7 @@ GENERATE = (
     "--calculator lj --timestep 16fs --temperatures 70,100,140 --volumes 0.9,1,1.08 --repeats 1 "
     "--substeps 4 --equilibration 8ps --length 4ps"
 )
+TRAIN = "--steps 1200 --radial 9 --spacing 0.13"
 
 
 def trained(folder: Path, data: Path | None, timestep: int) -> Path:
@@ -28,7 +29,7 @@ def trained(folder: Path, data: Path | None, timestep: int) -> Path:
             data, start = folder / "data", folder / "argon.extxyz"
             ase.io.write(start, SYSTEMS["argon"].atoms())
             main(["generate", str(start), *GENERATE.split(), "-o", str(data)])
-        main(["train", str(data), f"--timestep={timestep}fs", "--steps=1200", "-o", str(model)])
+        main(["train", str(data), f"--timestep={timestep}fs", *TRAIN.split(), "-o", str(model)])
     return model
 
 

@@ -10,7 +10,6 @@ from ipi_symplectic.drivers.simulation import Drivers, Dynamics, last_state, sim
 
 if __name__ == "__main__":
     parser = options(__doc__, "water", 80.0)
-    parser.add_argument("--reference-ps", type=float, default=50.0, help="with small steps")
     parser.add_argument("--corrected-ps", type=float, default=20.0, help="with fixed corrections")
     parser.add_argument("--corrections", type=int, nargs="*", default=[0, 1, 2, 4, 8])
     arguments = parser.parse_args()
@@ -30,7 +29,7 @@ if __name__ == "__main__":
     start = arguments.dir / "start"
     simulate(start, SYSTEMS["water"].atoms(), warm_up, Drivers(calculator="qtip4pf"), "warm-up")
     runs = {
-        "Verlet": run(0.5, arguments.reference_ps, None),
+        "Verlet": run(0.5, arguments.ps, None),
         "converged": run(2.0, arguments.ps, {}),
     }
     for count in arguments.corrections:

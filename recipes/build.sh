@@ -14,14 +14,15 @@ al-emt-30fs() {
     --temperatures 100,300,550,850 --volumes 0.94,1,1.06 --substeps 12 \
     --equilibration 0.6ps --length 1.5ps -o al-emt
   # EMT's cut-off is sharp. Wide radial functions cannot follow it, which keeps the drift low.
-  i-pi-symplectic train al-emt -o "$1" --steps 1500 --batch-atoms 100 --spacing 0.155 --virial-weight 8
+  i-pi-symplectic train al-emt -o "$1" --steps 1500 --batch-atoms 100 \
+    --radial 9 --spacing 0.155 --virial-weight 8
 }
 
 argon-lj-16fs() {
   i-pi-symplectic generate argon.extxyz --calculator lj --timestep 16fs \
     --temperatures 70,100,140 --volumes 0.9,1,1.08 --repeats 1 --substeps 4 \
     --equilibration 8ps --length 4ps -o argon-lj
-  i-pi-symplectic train argon-lj -o "$1" --steps 1200
+  i-pi-symplectic train argon-lj -o "$1" --steps 1200 --radial 9 --spacing 0.13
 }
 
 water-qtip4pf-2fs() {
@@ -35,13 +36,13 @@ water-qtip4pf-2fs() {
 # The SevenNet trajectories are in recipes/data; recipes/sevennet.sh made them.
 al-sevennet-30fs() {
   i-pi-symplectic train "$recipes/data/al-sevennet" -o "$1" --steps 2000 --batch-atoms 140 \
-    --virial-weight 8
+    --radial 9 --spacing 0.13 --virial-weight 8
 }
 
 gete-sevennet-30fs() {
   # Status 3: its Δp error is above the limit that train sets; docs/examples.rst has the effects.
-  i-pi-symplectic train "$recipes"/data/gete-* -o "$1" --steps 5000 --batch-atoms 190 \
-    --cutoff 6.4 --radial 12 || [ $? = 3 ]
+  i-pi-symplectic train "$recipes"/data/gete-* -o "$1" --steps 4000 --batch-atoms 190 \
+    --cutoff 6.4 --radial 12 --spacing 0.125 || [ $? = 3 ]
 }
 
 for name in ${@:-al-emt-30fs argon-lj-16fs water-qtip4pf-2fs al-sevennet-30fs gete-sevennet-30fs}; do

@@ -44,6 +44,5 @@ if __name__ == "__main__":
             for steps in stages:
                 atoms = advanced(atoms, kelvin, steps)
                 states[name].append(atoms.copy())
-    states["collision"] = states["liquid"][::3]
     for name, frames in states.items():
         ase.io.write(f"gete-{name}-states.extxyz", frames)

@@ -31,6 +31,4 @@ if [ ! -d "$recipes/data/gete-glass-states" ] || [ -e gete-first.safetensors ]; 
   as_it_is="--volumes 1 --strain 0 --substeps 5 --equilibration 0fs"
   generate gete-liquid-states --temperatures 1000 --length 30fs $as_it_is
   generate gete-glass-states --temperatures 470 --length 30fs $as_it_is
-  # Hard collisions. Without them a close pair, rare in the liquid, makes a solve fail.
-  generate gete-collision-states --temperatures 3500 --length 90fs $as_it_is
 fi

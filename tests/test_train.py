@@ -70,6 +70,13 @@ def test_validation_holds_out_whole_trajectories(folder):
     np.testing.assert_array_equal(whole, trajectories[0].momenta)
 
 
+@pytest.mark.parametrize("cutoff, closest", [(6.8, [2.25, 2.56]), (4.8, [0.85, 2.4]), (8, [3.1])])
+def test_default_radial_functions_reach_inside_the_closest_approach(cutoff, closest):
+    closest = torch.tensor(closest)
+    count, inner = survey.radial_functions(cutoff, closest, None, None)
+    assert 9 <= count <= 12 and (inner < 0.8 * closest).all()
+
+
 def test_an_untrained_model_is_called_unfit(folder):
     said = command(f"train data -o bad.safetensors --time-limit 0.2s --loss mse {SMALL}", folder, 3)
     assert "NOT fit to run: its Δp error is" in said

@@ -43,7 +43,7 @@ class TrainingOptions:
     :param time_limit: in seconds.
     :param weight_decay: keeps S³ smooth. Without it the errors are lower, but the drift higher.
     :param validation: the share of the trajectories that is held out.
-    :param spacing: of the radial functions in log r, unless ``radial`` gives their number.
+    :param spacing: of the radial functions in log r; without it, ``radial`` of them span the data.
     :param start: a built-in model to fine-tune.
     """
 
@@ -58,7 +58,7 @@ class TrainingOptions:
     validation: float = 0.1
     cutoff: float | None = None
     radial: int | None = None
-    spacing: float = 0.13
+    spacing: float | None = None
     width: int | None = None
     start: str | None = None
     seed: int = 0
@@ -110,9 +110,7 @@ def train(
     if options.virial_weight == 0:
         info = dataclasses.replace(info, has_impulse=False)
     if networks is None:
-        radial, inner = survey.default_radial(cutoff, closest, options.spacing)
-        if options.radial is not None:
-            radial, inner = options.radial, closest
+        radial, inner = survey.radial_functions(cutoff, closest, options.radial, options.spacing)
         shape = (cutoff, round(_SPRING_SHARE * cutoff, 2), radial, options.width or _WIDTH)
         networks = Networks(len(masses), Architecture(*shape))
         survey.calibrate(networks, pairs, inner)

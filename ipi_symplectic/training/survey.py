@@ -18,6 +18,10 @@ from ipi_symplectic.training.pairs import Pairs
 
 #: The default cut-off holds this many neighbours: three shells of a close-packed solid.
 _NEIGHBOURS = 45
+_SPACING = 0.13
+#: Radial functions inside the closest approach. Their tails fit the repulsion, so that it goes on
+#: rising; without them the energy turns over just there, and a hard collision falls into the hole.
+_INSIDE = 2
 _CPU = torch.device("cpu")
 
 
@@ -85,15 +89,20 @@ def default_cutoff(trajectories: Sequence[Trajectory]) -> float:
     return round(float(np.clip(np.median(radii), 4.5, 8.5)), 1)
 
 
-def default_radial(
-    cutoff: float, closest: torch.Tensor, spacing: float
+def radial_functions(
+    cutoff: float, closest: torch.Tensor, count: int | None, spacing: float | None
 ) -> tuple[int, torch.Tensor]:
     """Return a number of radial functions, and where they start for each pair of species in Å.
 
     They are never much closer than ``spacing`` in log r. Narrower ones fit the forces better, but
     a rougher S³ drifts several times faster.
     """
-    count = int(np.clip(round(1 + np.log(cutoff / float(closest.min())) / spacing), 9, 12))
+    if count is not None and spacing is None:
+        return count, closest
+    spacing = spacing or _SPACING
+    if count is None:
+        closest = closest * np.exp(-_INSIDE * spacing)
+        count = int(np.clip(round(1 + np.log(cutoff / float(closest.min())) / spacing), 9, 12))
     return count, closest.clamp(max=1.06 * cutoff * np.exp(-spacing * (count - 1)))
 
 
