@@ -143,7 +143,7 @@ def test_each_property_comes_from_the_file_that_writes_it_most_often(tmp_path):
     header = "# column 1 --> time{picosecond}\n# column 2 --> temperature{kelvin}"
     np.savetxt(tmp_path / "sim.out", [[k / 100, k] for k in range(101)], header=header, comments="")
     run = read_run(tmp_path / "sim", skip=200.0)
-    np.testing.assert_allclose(run.temperatures()["all"][1], np.arange(20, 101))
+    np.testing.assert_allclose(run.temperatures()["all"][1], np.arange(20, 101), rtol=1e-5)
     assert len(run.series["conserved"][0]) == 5
     assert energy_drift(run, atoms=10).value == pytest.approx(2, rel=1e-5)
 

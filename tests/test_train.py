@@ -33,7 +33,7 @@ def folder(tmp_path_factory):
     states = "--temperatures 300,500 --volumes 0.99,1.01 --repeats 2"
     times = "--timestep 25fs --equilibration 0.2ps --length 0.3ps"
     command(f"generate POSCAR --calculator emt {states} {times} --jobs 1 -o data", folder)
-    said = command(f"train data -o good.safetensors --steps 900 {SMALL}", folder)
+    said = command(f"train data -o good.safetensors --steps 900 --virial-weight 8 {SMALL}", folder)
     assert "The model is fit to run." in said
     return folder
 
