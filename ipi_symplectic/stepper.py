@@ -72,6 +72,8 @@ class Stepper:
         wanted = any(request.impulse for request in requests)
         impulses = step_map.impulse().cpu().numpy() if wanted else np.empty(0)
         check_range = self._batches % _RANGE_STRIDE == 0 or any(statuses)
+        closest = step_map.closest() if check_range else None
+        distances = None if closest is None else closest.cpu().numpy()
         return [
             StepResult(
                 dq=changes[k, 0],
@@ -80,14 +82,12 @@ class Stepper:
                 evaluations=int(evaluations[k]),
                 residual=residuals[k],
                 impulse=impulses[k] if request.impulse else None,
-                warnings=self._new_warnings(request, step_map) if check_range else (),
+                warnings=self._new_warnings(request, distances) if check_range else (),
             )
             for k, request in enumerate(requests)
         ]
 
-    def _new_warnings(self, request: StepRequest, step_map: StepMap) -> tuple[str, ...]:
-        closest = step_map.closest()
-        distances = None if closest is None else closest.cpu().numpy()
+    def _new_warnings(self, request: StepRequest, distances: np.ndarray | None) -> tuple[str, ...]:
         found = validity.range_warnings(self.model.info, request, distances)
         new = tuple(text for kind, text in found.items() if kind not in self._warned)
         self._warned.update(found)

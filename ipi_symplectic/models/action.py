@@ -41,6 +41,8 @@ class ActionNetwork(nn.Module):
                 (displacements, velocities, moved.vectors),
                 create_graph=training,
             )
+        # The displacements' share is summed over atoms, which is cheaper than over pairs.
         virial = by_velocity[:, None] * velocities.detach()
-        virial = virial - (by_pair[:, None] * moved.vectors.detach()).sum((3, 4))
+        virial = virial - by_position[:, None] * displacements.detach()
+        virial = virial - (by_pair[:, None] * graph.vectors).sum((3, 4))
         return by_position, by_velocity, virial

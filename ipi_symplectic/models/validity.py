@@ -1,5 +1,6 @@
 """Whether a model was made for a system, and whether the state is one that it has seen."""
 
+import functools
 import itertools
 import math
 
@@ -36,8 +37,13 @@ def require_well_formed(request: StepRequest) -> None:
         raise InputError("there must be at least one atom, and every mass must be positive")
     cell = np.asarray(request.cell)
     lattice = cell[cell.any(axis=1)]
-    if len(lattice) and np.linalg.svd(lattice, compute_uv=False)[-1] < 0.1:
+    if len(lattice) and _thinnest(lattice.astype(float).tobytes()) < 0.1:
         raise InputError(f"the cell is flat or under 0.1 Å wide: {cell.tolist()}; check its units")
+
+
+@functools.lru_cache(maxsize=64)
+def _thinnest(lattice: bytes) -> float:
+    return float(np.linalg.svd(np.frombuffer(lattice).reshape(-1, 3), compute_uv=False)[-1])
 
 
 def require_suitable(info: ModelInfo, request: StepRequest) -> None:
@@ -49,7 +55,7 @@ def require_suitable(info: ModelInfo, request: StepRequest) -> None:
             "for this one"
         )
     numbers, masses = np.asarray(request.numbers), np.asarray(request.masses)
-    for number in np.unique(numbers).tolist():
+    for number in sorted(set(numbers.tolist())):
         symbol = chemical_symbols[number] if 0 <= number < len(chemical_symbols) else f"Z={number}"
         if number not in info.numbers:
             known = ", ".join(chemical_symbols[z] for z in info.numbers)
