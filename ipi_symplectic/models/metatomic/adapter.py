@@ -77,7 +77,7 @@ class _MetatomicStep(StepMap):
         self._step, self._positions = model.info.timestep * FS, systems.positions
         self._edges: list[Edges] = []
         self._springs: list[FittedSprings] = []
-        self._evaluated: list[tuple[Tensor, Tensor]] = []
+        self._evaluated: tuple[Tensor, Tensor] | None = None
         device, periodic = model.device, systems.cells.any(axis=2)
         if model.lists:
             # In float32, atoms that are many cells away would lose the digits of their distances.
@@ -116,14 +116,17 @@ class _MetatomicStep(StepMap):
                 [forward[:, 0] - backward[:, 0], forward[:, 1] + backward[:, 1]], 1
             )
             change = change / 2
-        self._evaluated.append((shift[:, 0], change[:, 1]))
+        self._evaluated = positions, change[:, 1]
         return change
 
     def precondition(self, residual: Tensor) -> Tensor | None:
-        if len(self._evaluated) < 2 or not self._edges:
+        if self._evaluated is None or not self._edges:
             return None
         if not self._springs:
-            self._springs = [self._fit_springs(k) for k in range(len(residual))]
+            self._springs = [
+                self._fit_springs(k, *state)
+                for k, state in enumerate(zip(*self._evaluated, strict=True))
+            ]
         return torch.stack([s.newton(r) for s, r in zip(self._springs, residual, strict=True)])
 
     def covers(self, shift: Tensor) -> bool:
@@ -138,20 +141,18 @@ class _MetatomicStep(StepMap):
             pairs = zip(positions, self._systems.cells, strict=True)
             self._edges = [Edges(q, cell, self._model.cutoff, skin) for q, cell in pairs]
 
-    def _fit_springs(self, k: int) -> FittedSprings:
-        (before, early), (after, late) = self._evaluated[:2]
+    def _fit_springs(self, k: int, positions: Tensor, kicks: Tensor) -> FittedSprings:
         edges = self._edges[k]
-        springs = FittedSprings(
+        return FittedSprings(
             pairs=(edges.first[edges.near], edges.second[edges.near]),
-            vectors=edges.vectors(self._positions[k] + after[k])[edges.near],
+            vectors=edges.vectors(positions)[edges.near],
             cutoff=edges.near_radius,
             kinds=self._kinds[k],
             species=len(self._present[k][0]),
             masses=self._systems.masses[k],
             step=self._step,
+            kicks=kicks,
         )
-        springs.fit(after[k] - before[k], late[k] - early[k])
-        return springs
 
     def _as_systems(self, positions: Tensor, signed: list[Tensor]) -> list[System]:
         """Return each system once for each set of momenta."""

@@ -1,15 +1,15 @@
 """A preconditioner for a model that brings none: pair springs, fitted during the solve itself.
 
-Two evaluations of S³ give its curvature along one direction, which is 3n numbers. That is plenty
-to fix a stiffness k(r) for each pair of species. Nothing is kept for the next step, so a step
-still depends on its own request alone.
+The first evaluation of S³ gives 3n forces. That is plenty to fit a pair force f(r) for each pair of
+species, and its slope is the stiffness k(r). Nothing is kept for the next step, so a step still
+depends on its own request alone.
 """
 
 import torch
 from torch import Tensor
 
 _KNOTS = 8
-_INNER_ITERATIONS = 4
+_INNER_ITERATIONS = 3
 
 
 class FittedSprings:
@@ -19,6 +19,7 @@ class FittedSprings:
     :param kinds: the index of each atom's species, (n,), out of ``species``.
     :param masses: (n, 1) in u.
     :param step: h, in the units of Δq = h·p/m.
+    :param kicks: the Δp that S³ gives with these pairs, (n, 3).
     """
 
     def __init__(
@@ -30,6 +31,7 @@ class FittedSprings:
         species: int,
         masses: Tensor,
         step: float,
+        kicks: Tensor,
     ) -> None:
         (self._first, self._second), self._masses, self._step = pairs, masses, step
         distances = vectors.norm(dim=1, keepdim=True)
@@ -37,29 +39,31 @@ class FittedSprings:
         ends = torch.stack([kinds[self._first], kinds[self._second]])
         kind = ends.amax(0) * (ends.amax(0) + 1) // 2 + ends.amin(0)
         count = species * (species + 1) // 2
-        # k(r) is piecewise linear in log r, from the kind's closest pair to zero at the cut-off.
+        # r·k(r) is piecewise linear in log r, from the kind's closest pair to zero at the cut-off.
         logs = (distances / cutoff).log().clamp(max=0)
         inner = logs.new_full((count, 1), -1e-3).scatter_reduce(0, kind[:, None], logs, "amin")
-        place = _KNOTS * (1 - logs / inner[kind])
-        knots = torch.arange(_KNOTS, device=logs.device)
-        self._hats = (1 - (place - knots).abs()).clamp(min=0)
-        self._columns, self._size = _KNOTS * kind[:, None] + knots, _KNOTS * count
-        self._stiffness = torch.zeros_like(distances)
+        spacing, knots = -inner[kind] / _KNOTS, torch.arange(_KNOTS, device=logs.device)
+        offsets = (_KNOTS + logs / spacing - knots).clamp(-1, 1)
+        tensions = spacing * (offsets - 0.5 * offsets * offsets.abs() - 0.5)
+        columns = _KNOTS * kind[:, None] + knots
+        heights = self._fit(tensions, columns, _KNOTS * count, kicks / step)[columns]
+        stiffness = ((1 - offsets.abs()) * heights).sum(1, keepdim=True) / distances
+        self._springs = stiffness * self._directions
+        # A product with these is several times faster than a sum over three columns.
+        self._ones = vectors.new_ones(3, 1)
 
-    def fit(self, moves: Tensor, kicks: Tensor) -> None:
-        """Choose k(r) so that moving the midpoint by ``moves`` changes Δp by ``kicks``, (n, 3)."""
-        pulls = (self._hats[:, :, None] * self._stretches(moves)[:, None]).flatten(0, 1)
-        design = moves.new_zeros(len(moves) * self._size, 3)
-        for atoms, sign in ((self._first, 1), (self._second, -1)):
-            rows = (atoms[:, None] * self._size + self._columns).flatten()
-            design.index_add_(0, rows, pulls, alpha=sign)
-        design = design.view(len(moves), self._size, 3) / self._masses[:, None].sqrt()
+    def _fit(self, tensions: Tensor, columns: Tensor, size: int, forces: Tensor) -> Tensor:
+        """Return the mix of these pair functions, (pairs, knots), that gives the forces, (n, 3)."""
+        pulls = (tensions[:, :, None] * self._directions[:, None]).flatten(0, 1)
+        design = forces.new_zeros(len(forces) * size, 3)
+        for atoms, signed in ((self._first, pulls), (self._second, -pulls)):
+            design.index_add_(0, (atoms[:, None] * size + columns).flatten(), signed)
+        design = design.view(len(forces), size, 3) / self._masses[:, None].sqrt()
         design = design.transpose(1, 2).flatten(0, 1)
         gram = design.T @ design
-        gram.diagonal().add_(1e-3 * gram.diagonal().mean() + 1e-300)
-        wanted = (kicks / self._step / self._masses.sqrt()).flatten()
-        knots = torch.linalg.solve_ex(gram, design.T @ wanted).result.nan_to_num(0.0, 0.0, 0.0)
-        self._stiffness = (self._hats * knots[self._columns]).sum(1, keepdim=True)
+        gram.diagonal().mul_(1 + 1e-3).add_(1e-6 * gram.diagonal().mean() + 1e-12)
+        wanted = design.T @ (forces / self._masses.sqrt()).flatten()
+        return torch.linalg.solve_ex(gram, wanted).result.nan_to_num(0.0, 0.0, 0.0)
 
     def newton(self, residual: Tensor) -> Tensor:
         """Return Newton's update for a residual, (2, n, 3), by conjugate gradients on δq."""
@@ -82,11 +86,8 @@ class FittedSprings:
             direction = left + size / (before + 1e-300) * direction
         return torch.stack([moves, residual[1] - half * self._curvature(moves)])
 
-    def _stretches(self, moves: Tensor) -> Tensor:
-        relative = moves.index_select(0, self._second) - moves.index_select(0, self._first)
-        return (relative * self._directions).sum(1, keepdim=True) * self._directions
-
     def _curvature(self, moves: Tensor) -> Tensor:
-        pulls = self._stiffness * self._stretches(moves)
+        relative = moves.index_select(0, self._second) - moves.index_select(0, self._first)
+        pulls = ((relative * self._directions) @ self._ones) * self._springs
         result = torch.zeros_like(moves).index_add_(0, self._second, pulls)
-        return result.index_add_(0, self._first, pulls, alpha=-1)
+        return result.index_add_(0, self._first, -pulls)
