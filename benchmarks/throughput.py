@@ -145,6 +145,7 @@ def batching(device: str) -> list[dict]:
     together, apart = seconds(
         lambda: advance(stepper, batch, 10),
         lambda: [advance(stepper, single, 1) for _ in range(10) for single in singles],
+        rounds=15,
     )
     detail = f"{100 * together:.1f} ms against {100 * apart:.1f} ms"
     return [row("throughput of 8 × 32 atoms in one batch", apart / together, "at least 2", detail)]

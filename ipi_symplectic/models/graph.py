@@ -42,13 +42,14 @@ class Graph(NamedTuple):
 
     def within(self, radius: float) -> "Graph":
         """Return the pairs closer than ``radius`` in Å, in rows no longer than they need."""
-        keep = self.vectors.square().sum(0) < radius**2
+        x, y, z = self.vectors.unbind(0)
+        keep = (x * x).addcmul_(y, y).addcmul_(z, z) < radius**2
         slots = keep.cumsum(-1)
         width = _aligned(int(slots[..., -1].max()))
         # Pairs that are dropped all go to column 0, which is then cut off.
         source = slots.new_full((*slots.shape[:2], width + 1), -1)
         columns = torch.arange(slots.shape[-1], device=slots.device).expand_as(slots)
-        source = source.scatter_(-1, slots * keep, columns)[..., 1:]
+        source = source.scatter_(-1, slots.mul_(keep), columns)[..., 1:]
         padding, source = source < 0, source.clamp(min=0)
         own = torch.arange(len(source), device=source.device)[:, None, None]
         return Graph(
