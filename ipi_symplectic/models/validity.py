@@ -113,7 +113,7 @@ def range_warnings(
     slack = 1.05 + 5 * math.sqrt(2 / max(squares.size, 1))
     if squares.size and not low / slack**2 <= squares.mean() / KB <= high * slack:
         found["temperature"] = (
-            f"the temperature is {squares.mean() / KB:.0f} K, but the model {info.name} was "
+            f"the temperature is {squares.mean() / KB:.4g} K, but the model {info.name} was "
             f"trained from {low:.0f} to {high:.0f} K"
         )
     volume = abs(np.linalg.det(request.cell)) / len(request.numbers)
