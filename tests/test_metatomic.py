@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from ase import Atoms
+from ase.build import bulk
+from ase.calculators.emt import EMT
 from support import ipi_inputs
 from support.metatomic_models import MASS, oscillator_file
 from support.networks import thermal_request
@@ -12,6 +15,8 @@ from support.processes import Processes
 
 from ipi_symplectic import ModelError, Stepper, load_model
 from ipi_symplectic.drivers.simulation import last_state
+from ipi_symplectic.models.metatomic.pairs import Edges
+from ipi_symplectic.models.metatomic.springs import FittedSprings
 from ipi_symplectic.units import FS
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*deprecated")
@@ -99,3 +104,26 @@ def test_the_wrong_kind_of_file_is_named(tmp_path):
     action.write_bytes(action.read_bytes()[:2000])
     with pytest.raises(ModelError, match="s.pt is damaged"):
         load_model(action)
+
+
+def test_springs_from_one_set_of_forces_predict_how_the_forces_change():
+    atoms = bulk("Cu", a=3.6, cubic=True).repeat(2)
+    atoms.rattle(0.06)
+    atoms.calc, step = EMT(), 5 * FS
+    positions, forces = torch.tensor(atoms.positions), atoms.get_forces()
+    edges = Edges(positions, atoms.cell.array, 5.0, skin=0.0)
+    springs = FittedSprings(
+        pairs=(edges.first[edges.near], edges.second[edges.near]),
+        vectors=edges.vectors(positions)[edges.near],
+        cutoff=edges.near_radius,
+        kinds=torch.zeros(32, dtype=torch.long),
+        species=1,
+        masses=torch.tensor(atoms.get_masses())[:, None],
+        step=step,
+        kicks=torch.tensor(step * forces),
+    )
+    residual = 1e-3 * np.random.default_rng(0).normal(size=(2, 32, 3)) * [[[1]], [[0]]]
+    moves, kicks = springs.newton(torch.tensor(residual)).numpy()
+    atoms.positions += moves
+    exact = step / 2 * (atoms.get_forces() - forces)
+    assert np.linalg.norm(kicks - exact) < 0.2 * np.linalg.norm(exact)

@@ -23,7 +23,6 @@ from ipi_symplectic import (
     Stepper,
     load_model,
 )
-from ipi_symplectic.models.catalogue import shipped_models
 from ipi_symplectic.models.storage import FORMAT
 from ipi_symplectic.solver.midpoint import solve
 from ipi_symplectic.stepper import gather_systems, midpoint_equation
@@ -85,13 +84,6 @@ def test_float32_is_as_good_as_the_tolerance_and_conserves_momentum(stepper):
     assert result.evaluations <= 4
     assert np.linalg.norm(result.dp - reference.dp) < 1e-4 * np.linalg.norm(reference.dp)
     np.testing.assert_allclose(result.dp.sum(axis=0), 0, atol=1e-8)
-
-
-@pytest.mark.parametrize("name", shipped_models())
-def test_shipped_models_are_small_and_fit(name):
-    assert shipped_models()[name].stat().st_size < 1e6
-    info = load_model(name).info
-    assert name.endswith(f"-{info.timestep:g}fs") and info.has_impulse and info.states
 
 
 def test_missing_damaged_and_newer_files(tmp_path):

@@ -181,6 +181,21 @@ def test_a_run_resumes_from_its_checkpoint_after_a_crash(tmp_path):
     np.testing.assert_allclose(read_run(tmp_path).positions.vectors[:5], frames, atol=1e-4)
 
 
+def test_energies_at_a_stride_of_their_own_resume_too(tmp_path):
+    dynamics, drivers = (
+        Dynamics(4.0, 7, symplectic=None, stride=1, energy_stride=3),
+        Drivers(calculator="emt"),
+    )
+    simulate(tmp_path, crystal(), dataclasses.replace(dynamics, checkpoint_stride=5), drivers)
+    (tmp_path / "RESTART").unlink()
+    simulate(
+        tmp_path, crystal(), dataclasses.replace(dynamics, steps=9, checkpoint_stride=5), drivers
+    )
+    assert list(read_properties(tmp_path / "run.energies")["step"]) == [0, 3, 6, 9]
+    series = read_run(tmp_path).series
+    assert (len(series["conserved"][0]), len(series["temperature"][0])) == (4, 10)
+
+
 def test_a_run_that_would_wait_for_a_potential_is_refused(tmp_path):
     with pytest.raises(InputError, match="calculator"):
         simulate(tmp_path, Atoms("Al"), Dynamics(30.0, 5), Drivers("al-emt-30fs"))
