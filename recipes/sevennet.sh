@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Make the SevenNet-0 trajectories in recipes/data. It needs `pip install sevenn`, and takes about
-# half an hour on one core. Finished trajectories are kept.
+# three quarters of an hour on one core. Finished trajectories are kept.
 set -euo pipefail
 recipes=$(cd "$(dirname "$0")" && pwd)
 mkdir -p "$recipes/../work/recipes"
