@@ -176,8 +176,8 @@ def _prepare_resumption(folder: Path, checkpoint: Path, step: int, steps: int) -
     text = text.replace("</simulation>", f"{total}\n</simulation>")
     text = _ADDRESS.sub(lambda old: f"<address>{socket_address(folder, old[1])}</address>", text)
     (folder / "resume.xml").write_text(text)
-    for path in folder.glob(f"*{PREFIX}.*"):
-        if path.name.endswith((".out", ".energies", ".pos_0.xyz", ".mom_0.xyz")):
+    for ending in ("out", "energies", "pos_0.xyz", "mom_0.xyz"):
+        for path in folder.glob(f"*{PREFIX}.{ending}"):
             os.truncate(path, _bytes_through(path, step))
     return folder / "resume.xml"
 
