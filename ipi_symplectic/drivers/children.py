@@ -7,9 +7,10 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
+from ipi_symplectic.drivers.guardian import Guardian
 from ipi_symplectic.errors import InputError
 
 _PR_SET_PDEATHSIG = 1
@@ -41,19 +42,38 @@ class Child:
     """A process in a session of its own, so that Ctrl-C reaches only the launcher.
 
     :param folder: where it runs; ``None`` for the launcher's own folder.
+    :param exit_file: that stops it, should the launcher be killed; ``None`` for SIGTERM.
     """
 
     def __init__(
-        self, command: Sequence[str], log: Path, folder: Path | None, defaults: Mapping[str, str]
+        self,
+        command: Sequence[str],
+        log: Path,
+        folder: Path | None,
+        defaults: Mapping[str, str],
+        exit_file: Path | None = None,
     ) -> None:
-        self._command, self._folder = command, folder
+        self._command, self._folder, self._exit_file = command, folder, exit_file
+        self._guardian: Guardian | None = None
         self._environment = {**defaults, **os.environ, "PYTHONUNBUFFERED": "1"}
         self.log = Tail(log, from_end=True)
         self.start()
 
     def start(self) -> None:
         """Start the process, or start it again."""
-        prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
+        if self._exit_file is None:
+            prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
+            self._spawn(prctl and (lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)), [])
+            return
+        watched, held = os.pipe()
+        try:
+            self._spawn(None, [held])
+            self._guardian = Guardian(self._process.pid, watched, self._exit_file)
+        finally:
+            os.close(watched)
+            os.close(held)
+
+    def _spawn(self, prepare: Callable[[], object] | None, descriptors: list[int]) -> None:
         try:
             with self.log.path.open("ab") as stream:
                 self._process = subprocess.Popen(
@@ -64,8 +84,8 @@ class Child:
                     stdout=stream,
                     stderr=subprocess.STDOUT,
                     start_new_session=True,
-                    # Covers a launcher that is killed outright, and so cannot clean up.
-                    preexec_fn=prctl and (lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)),
+                    preexec_fn=prepare,
+                    pass_fds=descriptors,
                 )
         except OSError as error:
             raise InputError(f"cannot write {self.log.path}: {error.strerror}") from error
@@ -88,6 +108,8 @@ class Child:
                 with contextlib.suppress(ProcessLookupError):
                     os.killpg(self._process.pid, number)
                 self.wait(seconds)
+        if self._guardian is not None:
+            self._guardian.dismiss()
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ from ase import Atoms
 from tqdm import tqdm
 
 from ipi_symplectic.drivers.children import Child, deferred_signals
+from ipi_symplectic.drivers.guardian import EXIT_GRACE
 from ipi_symplectic.drivers.progress import Outcome, Progress
 from ipi_symplectic.drivers.survey import Survey, survey
 from ipi_symplectic.errors import InputError, SymplecticError
@@ -22,8 +23,8 @@ from ipi_symplectic.errors import InputError, SymplecticError
 _INTERVAL = 0.1
 #: How often a driver that died without a reason of its own is started again.
 _MOST_RESTARTS = 3
-#: Seconds that i-PI gets to finish its step, and then to write RESTART once its drivers are gone.
-_STEP_GRACE, _EXIT_GRACE = 5.0, 30.0
+#: Seconds that i-PI gets to finish its step.
+_STEP_GRACE = 5.0
 
 
 class RunError(SymplecticError):
@@ -77,6 +78,9 @@ def launch(
             run.start(path, prefix, commands)
             while not signals and run.check():
                 time.sleep(_INTERVAL)
+        except RunError:
+            if not signals:  # A batch system's signal ends the drivers too, which is no fault.
+                raise
         finally:
             run.stop()
     if signals:
@@ -176,7 +180,8 @@ class _Run:
         command = [*_ipi_command(), *([] if prefix is None else ["-S", prefix])]
         # i-PI's arrays are too small for threads, which would only take cores from the drivers.
         defaults = {"OPENBLAS_NUM_THREADS": "1"} if commands else {}
-        self._ipi = Child([*command, str(path.resolve())], folder / "i-pi.log", folder, defaults)
+        command.append(str(path.resolve()))
+        self._ipi = Child(command, folder / "i-pi.log", folder, defaults, folder / "EXIT")
         self._served = set(commands)
         for name, group in commands.items():
             for k, words in enumerate(group, start=1):
@@ -226,8 +231,8 @@ class _Run:
             for driver in self._drivers:
                 driver.stop(_STEP_GRACE)
             if ipi is not None:
-                if not ipi.wait(_EXIT_GRACE):
-                    ipi.stop(_STEP_GRACE)
+                ipi.wait(EXIT_GRACE)
+                ipi.stop(_STEP_GRACE)
                 self._remove_sockets(ipi)
             if asked:
                 exit_file.unlink(missing_ok=True)

@@ -1,5 +1,6 @@
 """``run``, ``demo`` and the Python interface behind them."""
 
+import contextlib
 import dataclasses
 import signal
 from pathlib import Path
@@ -76,19 +77,20 @@ def test_a_killed_driver_is_replaced_and_ctrl_c_leaves_only_restart(processes, m
 def test_a_batch_system_may_signal_every_process(processes):
     launcher, children = start(processes, SMALL_STEPS)
     for process in (psutil.Process(launcher.pid), *children):
-        process.terminate()
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process.terminate()
     assert launcher.wait() == 128 + signal.SIGTERM
     assert_nothing_is_left(processes, children)
     steps = read_properties(processes.folder / "r0_run.out")["step"]
     assert list(steps) == list(range(restart_step(processes.folder) + 1))
 
 
-@pytest.mark.skipif(not psutil.LINUX, reason="needs the parent-death signal")
 def test_even_a_launcher_that_is_killed_takes_its_children_along(processes):
     launcher, children = start(processes, SMALL_STEPS)
     launcher.signal(signal.SIGKILL)
     assert_nothing_is_left(processes, children)
     assert restart_step(processes.folder) >= 5
+    assert "Kill signal" not in (processes.folder / "i-pi.log").read_text()
 
 
 def test_a_drivers_error_ends_the_run_with_its_words(processes):
