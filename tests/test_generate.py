@@ -157,3 +157,8 @@ def test_faults_are_explained(copper, tmp_path):
     manifest.write_text(manifest.read_text().replace('"version": 1', '"version": 2'))
     with pytest.raises(InputError, match="version 2.*upgrade"):
         read_dataset(tmp_path / "data")
+
+
+def test_a_lone_long_step_keeps_only_its_ends():
+    lone, two = (Protocol(30.0, (300.0,), length=t, substeps=4).schedule(120) for t in (30, 60))
+    assert (lone.production_steps, lone.stride, two.stride) == (4, 4, 1)

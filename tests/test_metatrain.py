@@ -12,13 +12,14 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from support.commands import command
-from support.networks import aluminium, thermal_request
+from support.networks import aluminium, random_model_file, thermal_request
 from support.processes import script
 
 from ipi_symplectic import ModelError, Stepper, load_model
 from ipi_symplectic.analysis.check import CheckOptions, check_model
 from ipi_symplectic.analysis.outputs import read_run
 from ipi_symplectic.drivers.simulation import Drivers, Dynamics, last_state, simulate
+from ipi_symplectic.models.metatomic.export import export_model
 
 pytest.importorskip("metatrain")
 pytestmark = [pytest.mark.xdist_group("metatrain"), pytest.mark.filterwarnings("ignore")]
@@ -120,6 +121,16 @@ def test_the_universal_study_with_hub_names(folder, tmp_path, monkeypatch):
     assert "cannot get flashmd-symplectic_pet-omatpes_16fs" in command(
         "models pet-omatpes-16fs", tmp_path, 1
     )
+
+
+def test_two_layers_and_a_gradient_corrector_are_exported_whole(tmp_path):
+    path = random_model_file(tmp_path / "deep.safetensors", ("Al", "Si"), strength=10.0, deep=True)
+    action, direct = export_model(str(path), tmp_path, "float64")
+    ours, adapted = Stepper(load_model(path)), Stepper(load_model(action, direct))
+    atoms = bulk("AlSi", "cesiumchloride", a=3.1).repeat((2, 2, 1))
+    for settings in ({"iterations": 0}, {"tolerance": 1e-10}):
+        state = thermal_request(atoms, **settings)
+        np.testing.assert_allclose(adapted.step(state).dp, ours.step(state).dp, atol=1e-7)
 
 
 def test_flashmd_runs_an_exported_model_to_our_trajectory(tmp_path):

@@ -30,10 +30,11 @@ SYSTEMS = {
 seeded = settings(max_examples=4, deadline=None, derandomize=True, database=None)
 
 
-@pytest.fixture(scope="module")
-def stepper(tmp_path_factory):
+@pytest.fixture(scope="module", params=[False, True], ids=["one layer", "two layers"])
+def stepper(request, tmp_path_factory):
     path = tmp_path_factory.mktemp("model") / "random.safetensors"
-    return Stepper(load_model(random_model_file(path, ("Al", "Si"), strength=10.0)))
+    random_model_file(path, ("Al", "Si"), strength=10.0, deep=request.param)
+    return Stepper(load_model(path))
 
 
 def request_for(name, seed=0):

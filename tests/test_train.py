@@ -146,3 +146,14 @@ def test_isotopes_cannot_be_mixed(folder, tmp_path):
     np.savez(path, **arrays | {"masses": arrays["masses"] * 1.03})
     with pytest.raises(InputError, match="Cu has masses from"):
         train([tmp_path / "data"], tmp_path / "model", TrainingOptions())
+
+
+def test_two_layers_and_a_gradient_corrector_learn_from_triples(folder):
+    kinds = "--layers 2 --corrector gradient --drift-weight 10"
+    command(f"train data -o deep --steps 250 {kinds} {SMALL}", folder, (0, 3))
+    stored = read_model(folder / "deep")
+    architecture, errors = stored.networks.architecture, stored.training["errors"]
+    assert (architecture.layers, architecture.corrector) == (2, "gradient")
+    assert errors["dp"] < 0.2 and errors["guess"] < 0.2
+    with pytest.raises(InputError, match="drop --spacing and --layers"):
+        TrainingOptions(start="deep", spacing=0.1, layers=1)

@@ -25,9 +25,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--spacing", type=float, help="of those in log r; more is smoother (default 0.13)")
     add("--width", type=values.count, help="of the hidden layers (default 64)")
+    add("--layers", type=int, choices=(1, 2), help="of S³; 2 suits directional bonds (default 1)")
+    add(
+        "--corrector",
+        choices=("gated", "gradient"),
+        help="of the direct model; gradient is dearer, and suits directional bonds (default gated)",
+    )
     add("--learning-rate", type=float, help="(default 0.01, or 0.003 with --from)")
     add("--weight-decay", type=float, help="more gives less drift but larger errors (default 0.15)")
     add("--virial-weight", type=float, help="of the integrated virial in the loss (default 1)")
+    add("--drift-weight", type=float, help="of the errors that heat a run; try 30 (default 0)")
     add("--batch-atoms", type=values.count, help="atoms a batch in each process (default 200)")
     add("--seed", type=int, help="(default 0)")
     add("--device", default="auto", help="cpu, cuda or auto (default)")

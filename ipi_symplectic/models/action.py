@@ -12,10 +12,10 @@ class ActionNetwork(nn.Module):
 
     energy_scale: Tensor
 
-    def __init__(self, environment: Environment, species: int, width: int) -> None:
+    def __init__(self, environment: Environment, species: int, width: int, gain: float) -> None:
         super().__init__()
         self.environment = environment
-        self.readout = Perceptron(species, environment.size, width, 1, gain=0.1)
+        self.readout = Perceptron(species, environment.size, width, 1, gain)
         self.register_buffer("energy_scale", torch.tensor(0.1))
 
     def energies(self, graph: Graph, velocities: Tensor) -> Tensor:

@@ -105,3 +105,37 @@ class Corrector(nn.Module):
         even, odd = (0.1 + self.gates(invariants, graph.species))[:, None].split(self.sizes, -1)
         vectors = torch.stack([0.3 * (odd * mixed[2]).sum(-1), (even * mixed[1]).sum(-1)])
         return self.force_scale * vectors.transpose(1, 2)
+
+
+class GradientCorrector(nn.Module):
+    """Predicts the same residual as the gradient of an energy, at over twice the cost.
+
+    Where bonds have directions, pair forces leave much, and half of that comes from the
+    neighbours' surroundings. A gradient sees those, and its errors do almost no work.
+    """
+
+    force_scale: Tensor
+
+    def __init__(self, environment: Environment, species: int, width: int) -> None:
+        super().__init__()
+        self.environment = environment
+        self.readout = Perceptron(species, environment.size, width, 1, gain=0.5)
+        self.register_buffer("force_scale", torch.tensor(0.01))
+
+    def energy(self, graph: Graph, velocities: Tensor) -> Tensor:
+        """Return the energy in eV; 3 Å gives it about the scale of S³'s own."""
+        invariants, _ = self.environment(graph, velocities)
+        return 3 * self.force_scale * self.readout(invariants, graph.species).sum()
+
+    def forward(self, graph: Graph, velocities: Tensor) -> Tensor:
+        """Return what :class:`Corrector` does."""
+        training = any(parameter.requires_grad for parameter in self.parameters())
+        with torch.enable_grad():
+            displacements = torch.zeros_like(velocities).requires_grad_()
+            velocities = velocities.detach().requires_grad_()
+            by_position, by_velocity = torch.autograd.grad(
+                self.energy(graph.moved(displacements), velocities),
+                (displacements, velocities),
+                create_graph=training,
+            )
+        return torch.stack([by_velocity, -by_position])

@@ -211,6 +211,12 @@ class Environment(nn.Module):
         strength = (weights.permute(2, 0, 1)[..., None] * basis).sum(0)
         return graph.differences((strength * vectors).sum((2, 3)))
 
+    def with_neighbours(
+        self, functions: list[Tensor], graph: Graph, basis: Tensor, direction: Tensor
+    ) -> list[Tensor]:
+        """Add the pair functions that depend on the neighbours' surroundings: here, none."""
+        return functions
+
     def sampled(
         self, graph: Graph, basis: Tensor, direction: Tensor, hint: Tensor, velocity: Tensor
     ) -> Tensor:
@@ -224,7 +230,8 @@ class Environment(nn.Module):
         # the exact S³, which reaches second neighbours, far more cheaply than a second layer.
         hint = self.pulled(graph, basis, direction, self.hint)
         velocity = graph.differences(velocities / self.velocity_scale)
-        functions = torch.cat(self.pair_functions(direction, hint, velocity))
+        own = self.pair_functions(direction, hint, velocity)
+        functions = torch.cat(self.with_neighbours(own, graph, basis, direction))
         pooled = pool(functions, self.sampled(graph, basis, direction, hint, velocity))
         parts = pooled.split([group.kinds * group.components for group in self.groups], 2)
         return [

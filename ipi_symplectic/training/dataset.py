@@ -3,6 +3,7 @@
 import json
 import math
 import zipfile
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -82,7 +83,7 @@ def write_trajectory(path: Path, trajectory: Trajectory) -> None:
     for name in ("positions", "momenta"):
         arrays[name] = arrays[name].astype(np.float32)
     with replacing(path) as temporary:
-        np.savez(temporary, **arrays)
+        np.savez_compressed(temporary, **arrays)
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
@@ -90,7 +91,7 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
     try:
         with np.load(path, allow_pickle=False) as arrays:
             return dict(arrays)
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path} is damaged ({error}); delete it and generate again") from error
 
 

@@ -42,6 +42,7 @@ class TrainingOptions:
     :param timestep: in fs, if not the one that the data was made for.
     :param time_limit: in seconds.
     :param weight_decay: keeps S³ smooth. Without it the errors are lower, but the drift higher.
+    :param drift_weight: of the errors that heat a run; see :func:`losses.fast_work`.
     :param validation: the share of the trajectories that is held out.
     :param spacing: of the radial functions in log r; without it, ``radial`` of them span the data.
     :param start: a built-in model to fine-tune.
@@ -54,12 +55,15 @@ class TrainingOptions:
     learning_rate: float | None = None
     weight_decay: float = 0.15
     virial_weight: float = 1.0
+    drift_weight: float = 0.0
     batch_atoms: int = 200
     validation: float = 0.1
     cutoff: float | None = None
     radial: int | None = None
     spacing: float | None = None
     width: int | None = None
+    layers: int | None = None
+    corrector: str | None = None
     start: str | None = None
     seed: int = 0
 
@@ -70,13 +74,15 @@ class TrainingOptions:
                 raise InputError(f"--{name.replace('_', '-')} must be above zero, got {value}")
         if not 0 < self.validation <= 0.5:
             raise InputError(f"--validation must be above 0 and at most 0.5, got {self.validation}")
-        for name, most in {"weight_decay": 10, "virial_weight": 1000}.items():
+        for name, most in {"weight_decay": 10, "virial_weight": 1000, "drift_weight": 1000}.items():
             if not 0 <= (value := getattr(self, name)) <= most:
                 raise InputError(f"--{name.replace('_', '-')} must be 0 to {most}, got {value}")
         if self.seed < 0:
             raise InputError(f"--seed must be 0 or more, got {self.seed}")
-        if self.start is not None and (self.cutoff or self.radial or self.width):
-            raise InputError("--from keeps that model's shape; drop --cutoff, --radial and --width")
+        shape = ("cutoff", "radial", "spacing", "width", "layers", "corrector")
+        given = [f"--{name}" for name in shape if getattr(self, name) is not None]
+        if self.start is not None and given:
+            raise InputError(f"--from keeps that model's shape; drop {' and '.join(given)}")
 
 
 def train(
@@ -103,6 +109,11 @@ def train(
     else:
         cutoff = networks.architecture.cutoff
     pairs, held_pairs = (Pairs(part, timestep, tuple(masses), cutoff) for part in (kept, held))
+    if options.drift_weight and all(len(pairs.triple(k)) == 1 for k in range(len(pairs))):
+        raise InputError(
+            "--drift-weight needs trajectories of two steps or more, with at least three frames "
+            "a step; generate such data, or drop it"
+        )
     closest = survey.closest_approaches(pairs)
     if not closest.min() < cutoff:
         raise InputError(f"no two atoms are within the cut-off of {cutoff:g} Å; raise --cutoff")
@@ -112,7 +123,8 @@ def train(
     if networks is None:
         radial, inner = survey.radial_functions(cutoff, closest, options.radial, options.spacing)
         shape = (cutoff, round(_SPRING_SHARE * cutoff, 2), radial, options.width or _WIDTH)
-        networks = Networks(len(masses), Architecture(*shape))
+        kinds = (options.layers or 1, options.corrector or "gated")
+        networks = Networks(len(masses), Architecture(*shape, *kinds))
         survey.calibrate(networks, pairs, inner)
 
     with join_team(device) as team:
@@ -192,12 +204,15 @@ def _fit(
     def batch(stage: int, step: int) -> Batch:
         # Seeding every step makes a resumed run draw what an unbroken one would have.
         rng = np.random.default_rng([options.seed, team.rank, stage, step])
-        return pairs.batch(pairs.draw(rng, options.batch_atoms), team.device)
+        triples = stage == 0 and options.drift_weight > 0
+        return pairs.batch(pairs.draw(rng, options.batch_atoms, triples), team.device)
 
     patience = 0 if steps >= _LONG_STEPS and seconds >= _LONG_SECONDS else math.inf
     loss = Kernel(ActionLoss(networks.action), ActionLoss.AXES, mode, patience, gradients=True)
     power = {"mae": 1.0, "mse": 2.0}[options.loss]
-    settings = torch.tensor([power, options.virial_weight], device=team.device)
+    settings = torch.tensor(
+        [power, options.virial_weight, options.drift_weight], device=team.device
+    )
     parameters: list[Tensor] = list(networks.action.parameters())
     descend(
         Stage(

@@ -28,19 +28,33 @@ def squared_errors(difference: Tensor, weight: Tensor) -> Tensor:
     return torch.stack([4 * squares[0], squares[1]])
 
 
+def fast_work(difference: Tensor, batch: Batch) -> Tensor:
+    """Return the root mean square of the work that errors (2, 3, N) do within the time of a step.
+
+    Where that work varies slowly, it averages out along a run. The part whose period is one step
+    has the same sign step after step, and heats the system.
+    """
+    work = (difference[0] * batch.change[1] - difference[1] * batch.velocities).sum(0)
+    work = work * batch.weight.square()
+    earlier, later = (work.index_select(0, atoms) for atoms in batch.around.unbind())
+    fast = (earlier - 2 * work + later) * batch.gain
+    return (fast.square().sum() / (batch.gain > 0).sum().clamp(min=1) + 1e-12).sqrt()
+
+
 class ActionLoss(nn.Module):
     """The error of S³'s derivatives at the midpoints of the reference pairs."""
 
     #: The axes of a :class:`Batch` after its graph, then those of ``settings``.
-    AXES = (".N", "..N", ".N", "N", ".N", "...", ".", ".")
+    AXES = (".N", "..N", ".N", "N", ".N", "...", ".", ".N", "N", ".")
 
     def __init__(self, action: ActionNetwork) -> None:
         super().__init__()
         self.action = action
 
     def forward(self, graph: Graph, *tensors: Tensor) -> Tensor:
-        """Take a batch's fields, then the errors' power (1 is MAE, 2 MSE) and virial weight."""
-        batch, (power, virial_weight) = Batch(graph, *tensors[:-1]), tensors[-1].unbind()
+        """Take a batch's fields, then the errors' power (1 is MAE, 2 MSE) and two weights."""
+        batch = Batch(graph, *tensors[:-1])
+        power, virial_weight, drift_weight = tensors[-1].unbind()
         by_q, by_u, virials = self.action(graph, torch.zeros_like(tensors[0]), batch.velocities)
         change = step_change(batch.velocities, batch.mobility, by_q, by_u)
         errors = squared_errors(change - batch.change, batch.weight)
@@ -59,7 +73,8 @@ class ActionLoss(nn.Module):
             penalty(errors).sum()
             + virial_weight * (batch.has_virial * counts * penalty(virial_errors)).sum()
         )
-        return total / batch.members.sum()
+        fast = fast_work(change - batch.change, batch)
+        return total / batch.members.sum() + drift_weight * fast**power
 
 
 class GuessLoss:

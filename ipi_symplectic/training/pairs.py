@@ -16,6 +16,8 @@ MOST_STRUCTURES = 8
 _CACHE_BYTES = 1 << 30
 #: Overlapping pairs are much alike, so a trajectory's fresh start is worth this many long steps.
 _START_WORTH = 5
+#: The pairs of a triple start about this share of a step apart, and at most twice as far.
+_TRIPLE_GAP = 1 / 6
 
 
 class Batch(NamedTuple):
@@ -30,6 +32,9 @@ class Batch(NamedTuple):
     :param members: 1 where an atom belongs to a structure, (MOST_STRUCTURES, N).
     :param virial: the step's mean of Σ p⊗p/m + W, less Σ p̄⊗p̄/m, (3, 3, MOST_STRUCTURES) in eV.
     :param has_virial: 1 where that is known, (MOST_STRUCTURES,).
+    :param around: the same atom in the earlier and in the later pair of a triple, (2, N).
+    :param gain: (N,); turns the second difference over a triple into the amplitude of a signal
+        whose period is one step. It is 0 except in the middle of a triple.
     """
 
     graph: Graph
@@ -40,6 +45,8 @@ class Batch(NamedTuple):
     members: Tensor
     virial: Tensor
     has_virial: Tensor
+    around: Tensor
+    gain: Tensor
 
 
 class Pairs:
@@ -78,12 +85,24 @@ class Pairs:
         """Return the trajectory that a pair is from."""
         return self.trajectories[self._starts[pair][0]]
 
-    def draw(self, rng: np.random.Generator, atoms: int) -> list[int]:
-        """Choose pairs at random until they hold about this many atoms."""
+    def triple(self, pair: int) -> list[int]:
+        """Return a pair between its neighbours in time, or alone if its trajectory lacks them."""
+        k, start = self._starts[pair]
+        lag = self._lags[k]
+        gap = max(1, round(_TRIPLE_GAP * lag))
+        last = len(self.trajectories[k].positions) - lag - 1
+        if gap > 2 * _TRIPLE_GAP * lag or not gap <= start <= last - gap:
+            return [pair]
+        return [pair - gap, pair, pair + gap]
+
+    def draw(self, rng: np.random.Generator, atoms: int, triples: bool = False) -> list[int]:
+        """Choose pairs at random, or triples of them, until they hold about this many atoms."""
         chosen: list[int] = []
-        while atoms > 0 and len(chosen) < MOST_STRUCTURES:
-            chosen.append(int(self._chances.searchsorted(rng.uniform(0, self._chances[-1]))))
-            atoms -= len(self.trajectory_of(chosen[-1]).numbers)
+        while atoms > 0 and len(chosen) + (3 if triples else 1) <= MOST_STRUCTURES:
+            pair = int(self._chances.searchsorted(rng.uniform(0, self._chances[-1])))
+            group = self.triple(pair) if triples else [pair]
+            chosen += group
+            atoms -= len(group) * len(self.trajectory_of(pair).numbers)
         return chosen
 
     def spread(self, count: int) -> list[int]:
@@ -113,10 +132,23 @@ class Pairs:
 
         table = tensor(np.vstack(columns).T).split([3, 6, 3, 1, MOST_STRUCTURES])
         graph = concatenate([self._graph(pair) for pair in chosen]).to(device)
+        around, gain = self._stencils(list(chosen))
         return Batch(
             *(graph, table[0], table[1].view(2, 3, -1), table[2], table[3][0], table[4]),
-            *(tensor(virial), tensor(has_virial)),
+            *(tensor(virial), tensor(has_virial), torch.from_numpy(around).to(device)),
+            tensor(gain),
         )
+
+    def _stencils(self, chosen: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``around`` and ``gain`` for the triples among these pairs."""
+        sizes = [len(self.trajectory_of(pair).numbers) for pair in chosen]
+        gains = np.zeros(len(chosen))
+        for slot, pair in enumerate(chosen[1:-1], start=1):
+            if chosen[slot - 1 : slot + 2] == self.triple(pair):
+                share = (chosen[slot + 1] - pair) / self._lags[self._starts[pair][0]]
+                gains[slot] = (2 * np.sin(np.pi * share)) ** -2
+        offsets = np.repeat(sizes * (gains > 0), sizes)
+        return np.arange(sum(sizes)) + np.stack([-offsets, offsets]), np.repeat(gains, sizes)
 
     def _graph(self, pair: int) -> Graph:
         if pair in self._graphs:

@@ -66,6 +66,8 @@ class Protocol:
         production = substeps * max(1, round(length / self.timestep))
         strides = [k for k in range(1, substeps + 1) if substeps % k == 0]
         stride = next((k for k in strides if production <= k * _MOST_FRAMES), substeps)
+        if production == substeps:
+            stride = substeps  # The frames within a lone long step belong to no pair.
         return Schedule(step, math.ceil(self.equilibration / (2 * step)), production, stride)
 
     def starts(self, structures: list[Atoms]) -> list[tuple[Atoms, float]]:

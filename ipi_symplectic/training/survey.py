@@ -144,7 +144,8 @@ def calibrate(networks: Networks, pairs: Pairs, closest: torch.Tensor) -> None:
     for network in (networks.action, networks.corrector):
         network.environment.calibrate(graph, velocities, closest)
     networks.flight.basis.set_closest(closest)
-    networks.action.energy_scale.copy_(0.1 * closest.min() * force)
+    length = (0.1 if networks.architecture.layers == 1 else 0.03) * closest.min()
+    networks.action.energy_scale.copy_(length * force)
     networks.corrector.force_scale.copy_(0.01 * force)
     stiffness = 1 / mobility.max()
     networks.flight.scales.copy_(torch.stack([3 * force, 2 * stiffness, 0.2 * stiffness]))

@@ -15,14 +15,25 @@ from ipi_symplectic.units import KB
 
 
 def random_model_file(
-    path, symbols=("Al",), timestep=30.0, dtype="float64", seed=0, cutoff=4.5, strength=1.0
+    path,
+    symbols=("Al",),
+    timestep=30.0,
+    dtype="float64",
+    seed=0,
+    cutoff=4.5,
+    strength=1.0,
+    deep=False,
 ):
-    """Write a randomly initialised model, whose forces are soft enough for its time step."""
+    """Write a randomly initialised model, whose forces are soft enough for its time step.
+
+    A ``deep`` one has two layers and the gradient corrector.
+    """
     numbers = tuple(sorted(atomic_numbers[symbol] for symbol in symbols))
     masses = {number: float(atomic_masses[number]) for number in numbers}
     with torch.random.fork_rng():
         torch.manual_seed(seed)
-        networks = Networks(len(numbers), Architecture(cutoff, 0.75 * cutoff, radial=6, width=32))
+        kinds = (2, "gradient") if deep else ()
+        networks = Networks(len(numbers), Architecture(cutoff, 0.75 * cutoff, 6, 32, *kinds))
     softness = min(masses.values()) / 27 * (30 / timestep) ** 2
     networks.action.energy_scale.fill_(0.1 * strength * min(softness, 1))
     for environment in (networks.action.environment, networks.corrector.environment):

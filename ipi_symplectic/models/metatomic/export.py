@@ -5,7 +5,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Dict, List, Optional
+from typing import Dict, List, Optional, Tuple
 
 import torch
 from metatensor.torch import Labels, TensorBlock, TensorMap
@@ -21,7 +21,7 @@ from torch import Tensor, nn
 
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.files import replacing
-from ipi_symplectic.models.direct import Preconditioner
+from ipi_symplectic.models.direct import GradientCorrector, Preconditioner
 from ipi_symplectic.models.graph import FAR, Graph
 from ipi_symplectic.models.interface import ModelInfo
 from ipi_symplectic.models.loading import builtin_path
@@ -44,11 +44,43 @@ class _Energy(nn.Module):
         return self.action.energies(Graph(index, vectors, species), u).sum()
 
 
+class _CorrectorEnergy(nn.Module):
+    def __init__(self, corrector: GradientCorrector) -> None:
+        super().__init__()
+        self.corrector = corrector
+
+    def forward(
+        self, index: Tensor, vectors: Tensor, species: Tensor, u: Tensor, moves: Tensor
+    ) -> Tensor:
+        return self.corrector.energy(Graph(index, vectors, species).moved(moves), u)
+
+
+class _Slopes(nn.Module):
+    """A :class:`GradientCorrector` as TorchScript: a trace cannot hold a gradient."""
+
+    def __init__(self, energy: nn.Module) -> None:
+        super().__init__()
+        self.energy = energy
+
+    def forward(self, graph: Tuple[Tensor, Tensor, Tensor], u: Tensor) -> Tensor:
+        enabled = torch.is_grad_enabled()
+        torch.set_grad_enabled(True)
+        moves, u = torch.zeros_like(u).requires_grad_(), u.detach().requires_grad_()
+        energy = self.energy(graph[0], graph[1].detach(), graph[2], u, moves)
+        by_position, by_velocity = torch.autograd.grad([energy], [moves, u])
+        torch.set_grad_enabled(enabled)
+        assert by_position is not None and by_velocity is not None
+        return torch.stack([by_velocity, -by_position])
+
+
 class _Guess(nn.Module):
     def __init__(self, networks: Networks) -> None:
         super().__init__()
-        self.flight, self.corrector = networks.flight, networks.corrector
-        self.preconditioner = Preconditioner()
+        self.flight, self.preconditioner = networks.flight, Preconditioner()
+        self.corrector: nn.Module = networks.corrector
+        if isinstance(networks.corrector, GradientCorrector):
+            energy = _traced(_CorrectorEnergy(networks.corrector), networks)
+            self.corrector = torch.jit.script(_Slopes(energy))
 
     def forward(
         self, index: Tensor, vectors: Tensor, species: Tensor, u: Tensor, mobility: Tensor
@@ -59,6 +91,18 @@ class _Guess(nn.Module):
         residual = mobility * (forces - forces.mean(2, keepdim=True))
         durations = self.flight.durations()
         return change + 2 * self.preconditioner(graph, springs, durations, mobility, residual)
+
+
+def _traced(network: nn.Module, networks: Networks) -> nn.Module:
+    """Trace a module of a graph's three parts and two arrays of (3, N)."""
+    like = networks.action.energy_scale
+    shape = (7, len(networks.action.environment.hint), 5)
+    example = (
+        torch.zeros(shape, dtype=torch.int64),
+        *(like.new_ones(s) for s in [(3, *shape), shape[:2], (3, 7), (3, 7)]),
+    )
+    traced: nn.Module = torch.jit.trace(network, example, check_trace=False)
+    return traced
 
 
 def _axis(name: str, size: int, device: torch.device) -> Labels:
@@ -164,11 +208,6 @@ def export_model(source: str, folder: Path, dtype: str = "float32") -> list[Path
         raise ModelError(f"{source} is not a built-in model file, a shipped name or a data set")
     stored, precision = read_model(path), getattr(torch, dtype)
     networks, info = stored.networks.to(precision), stored.info
-    shape = (7, len(info.numbers), 5)
-    example = (
-        torch.zeros(shape, dtype=torch.int64),
-        *(torch.ones(s, dtype=precision) for s in [(3, *shape), shape[:2], (3, 7), (3, 7)]),
-    )
     written = []
     for name, network, action in [("symplectic", _Energy, True), ("direct", _Guess, False)]:
         cutoff = networks.architecture.cutoff + (0.0 if action else _DIRECT_MARGIN)
@@ -186,7 +225,7 @@ def export_model(source: str, folder: Path, dtype: str = "float32") -> list[Path
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            traced = torch.jit.trace(network(networks), example, check_trace=False)
+            traced = _traced(network(networks), networks)
             module = _Exported(traced, info, cutoff, action).to(precision).eval()
             model = AtomisticModel(module, ModelMetadata(name=f"{info.name} {name}"), capabilities)
             written.append(folder / f"{name}.pt")
