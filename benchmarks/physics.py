@@ -48,9 +48,9 @@ def measure_drift(folder: Path, model: Model) -> dict:
 
 
 def measure_pressure(folder: Path, model: Model) -> dict:
-    """Volume and compressibility of 108 atoms: 30 ps of 5 fs steps against 60 ps of long ones."""
+    """Volume and compressibility of 108 atoms: 60 ps of 5 fs steps against 120 ps of long ones."""
     methods = {
-        "Verlet": {"timestep": 5.0, "steps": 6400, "symplectic": None},
+        "Verlet": {"timestep": 5.0, "steps": 12800, "symplectic": None},
         "action": {"symplectic": {"virial": "action"}},
         "potential": {},
         "flexible action": {"symplectic": {"virial": "action"}, "barostat": "flexible"},
@@ -58,13 +58,13 @@ def measure_pressure(folder: Path, model: Model) -> dict:
     states = {(300, 0): 4.011, (700, 0): 4.04, (300, 2): 3.945, (700, 2): 3.965}
     table: dict[str, dict] = {name: {} for name in methods}
     for (kelvin, gigapascal), lattice in states.items():
-        atoms = thermalised(crystal(lattice=lattice), model, kelvin)
-        base = Dynamics(30.0, 2067, "npt", temperature=kelvin, pressure=gigapascal, stride=5)
+        atoms = crystal(lattice=lattice)
+        base = Dynamics(30.0, 4134, "npt", temperature=kelvin, pressure=gigapascal, stride=5)
         base = replace(base, thermostat="langevin", thermostat_tau=500.0, piston_tau=100.0)
         state = f"{kelvin} K, {gigapascal} GPa:"
         for name, changes in list(methods.items())[: 4 if (kelvin, gigapascal) == (300, 0) else 2]:
             place = folder / f"{name}-{kelvin}K-{gigapascal}GPa".replace(" ", "-")
-            result = run(place, atoms, replace(base, **changes), skip=2000.0)
+            result = run(place, atoms, replace(base, **changes), skip=4000.0)
             volume = result.columns["volume"]
             softness = (volume - volume.mean()) ** 2 / (KB * kelvin * volume.mean()) * GPA
             table[name] |= {

@@ -6,7 +6,7 @@ It needs `pip install sevenn`. Nearly all of its time goes to the short small-st
 from dataclasses import replace
 
 from ase.build import bulk
-from study import compare, options
+from study import chosen, compare, options
 
 from ipi_symplectic.drivers.simulation import Drivers, Dynamics, last_state, simulate
 
@@ -33,8 +33,6 @@ if __name__ == "__main__":
     # These two pay for one call of the potential in every step, so a few steps give their pace.
     runs["Verlet 1 fs"] = replace(verlet, timestep=1.0, steps=20), plain
     runs["potential"] = replace(action, symplectic={}, steps=20), learned
-    for name, (dynamics, drivers) in runs.items():
-        place = arguments.dir / name.replace(" ", "-")
-        if not arguments.only or place.name in arguments.only:
-            pace = simulate(place, atoms, dynamics, drivers).seconds_per_step
-            print(f"{name}: {1000 * pace / dynamics.timestep:.3g} s of wall time a ps")
+    for name, place in chosen(arguments.dir, runs, arguments.only).items():
+        pace = simulate(place, atoms, *runs[name]).seconds_per_step
+        print(f"{name}: {1000 * pace / runs[name][0].timestep:.3g} s of wall time a ps")

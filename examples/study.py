@@ -1,7 +1,7 @@
 """What the examples share: several runs from one state, side by side in a table and a figure."""
 
 import argparse
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from ase import Atoms
@@ -23,6 +23,12 @@ def options(description: str | None, name: str, picoseconds: float) -> argparse.
     return parser
 
 
+def chosen(folder: Path, names: Iterable[str], only: list[str] | None) -> dict[str, Path]:
+    """Return the folder of each run that ``--only`` asks for."""
+    places = {name: folder / name.replace(" ", "-") for name in names}
+    return {name: place for name, place in places.items() if not only or place.name in only}
+
+
 def compare(
     folder: Path,
     atoms: Atoms,
@@ -36,12 +42,9 @@ def compare(
     :param skip: the time in fs to leave out at the start of each.
     """
     results = {}
-    for name, (dynamics, drivers) in runs.items():
-        place = folder / name.replace(" ", "-")
-        if only and place.name not in only:
-            continue
+    for name, place in chosen(folder, runs, only).items():
         try:
-            simulate(place, atoms, dynamics, drivers, name)
+            simulate(place, atoms, *runs[name], name)
             results[name] = read_run(place, skip)
         except RunError as error:
             # A run that blows up is a result too.

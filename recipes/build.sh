@@ -10,12 +10,15 @@ cd "$recipes/../work/recipes"
 python "$recipes/structures.py"
 
 al-emt-30fs() {
-  i-pi-symplectic generate al-emt.extxyz --calculator emt --timestep 30fs \
-    --temperatures 100,300,550,850 --volumes 0.94,1,1.06 --substeps 12 \
-    --equilibration 0.6ps --length 1.5ps -o al-emt
+  emt="al-emt.extxyz --calculator emt --timestep 30fs --substeps 12 --equilibration 0.6ps"
+  i-pi-symplectic generate $emt --temperatures 100,300,550,700,850 --volumes 0.94,1,1.06 \
+    --length 1.5ps -o al-emt
+  # More states in the middle, where the fit of the pressure would otherwise sag.
+  i-pi-symplectic generate $emt --temperatures 300,550,700,850 --volumes 0.98,1.01 \
+    --length 0.9ps --seed 1 -o al-emt-middle
   # EMT's cut-off is sharp. Wide radial functions cannot follow it, which keeps the drift low.
-  i-pi-symplectic train al-emt -o "$1" --steps 1500 --batch-atoms 100 \
-    --radial 9 --spacing 0.155 --virial-weight 8
+  i-pi-symplectic train al-emt al-emt-middle -o "$1" --steps 4000 --batch-atoms 100 --cutoff 5.2 \
+    --radial 9 --spacing 0.155 --virial-weight 20 --drift-weight 30
 }
 
 argon-lj-16fs() {
@@ -40,9 +43,9 @@ al-sevennet-30fs() {
 }
 
 gete-sevennet-30fs() {
-  # Status 3: its Δp error is above the limit that train sets; docs/examples.rst has the effects.
-  i-pi-symplectic train "$recipes"/data/gete-* -o "$1" --steps 4000 --batch-atoms 190 \
-    --cutoff 6.4 --radial 12 --spacing 0.125 || [ $? = 3 ]
+  i-pi-symplectic train "$recipes"/data/gete-* -o "$1" --steps 12000 --batch-atoms 190 \
+    --cutoff 5.8 --radial 11 --spacing 0.125 --width 128 --layers 2 --corrector gradient \
+    --weight-decay 0.05
 }
 
 for name in ${@:-al-emt-30fs argon-lj-16fs water-qtip4pf-2fs al-sevennet-30fs gete-sevennet-30fs}; do

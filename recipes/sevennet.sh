@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Make the SevenNet-0 trajectories in recipes/data. It needs `pip install sevenn`, and takes about
-# three quarters of an hour on one core. Finished trajectories are kept.
+# an hour and a half on one core. Finished trajectories are kept.
 set -euo pipefail
 recipes=$(cd "$(dirname "$0")" && pwd)
 mkdir -p "$recipes/../work/recipes"
@@ -21,14 +21,12 @@ python "$recipes/structures.py"  # The quenches start from the liquid.
 generate gete-quenched --temperatures 400,550 --volumes 1 --strain 0.005 \
   --substeps 5 --equilibration 1.8ps --length 0.9ps
 
-# Few force calls go furthest on independent states, so a first model finds some. They are its own,
-# and come out differently on another machine.
-if [ ! -d "$recipes/data/gete-glass-states" ] || [ -e gete-first.safetensors ]; then
-  [ -e gete-first.safetensors ] || i-pi-symplectic train \
-    "$recipes"/data/gete-{liquid,crystal,quenched} -o gete-first.safetensors --steps 3000 \
-    --batch-atoms 190 --cutoff 6.4 --radial 12 --weight-decay 0 || [ $? = 3 ]
-  [ -e gete-glass-states.extxyz ] || python "$recipes/gete_states.py" gete-first.safetensors
-  as_it_is="--volumes 1 --strain 0 --substeps 5 --equilibration 0fs"
-  generate gete-liquid-states --temperatures 1000 --length 30fs $as_it_is
-  generate gete-glass-states --temperatures 470 --length 30fs $as_it_is
+# Few force calls go furthest on independent states. Any rough model of GeTe can find them; they are
+# its own, and come out differently with another model or on another machine.
+if [ ! -d "$recipes/data/gete-glass-states" ] || [ -e gete-glass-states.extxyz ]; then
+  [ -e gete-glass-states.extxyz ] || python "$recipes/gete_states.py" gete-sevennet-30fs
+  for state in solid:550 liquid:1050 undercooled:700 glass:440; do
+    generate "gete-${state%:*}-states" --temperatures "${state#*:}" --volumes 1 --strain 0 \
+      --substeps 4 --equilibration 0fs --length 30fs
+  done
 fi

@@ -22,9 +22,9 @@ def cubic(n: int) -> list[list[int]]:
     return [[-n, n, n], [n, -n, n], [n, n, -n]]
 
 
-def disordered_gete(seed: int) -> Atoms:
+def disordered_gete(seed: int, cells: int = 2) -> Atoms:
     """Ge and Te at random on strongly displaced sites, which melts at once."""
-    atoms = bulk("GeTe", "rocksalt", a=6.17, cubic=True).repeat(2)
+    atoms = bulk("GeTe", "rocksalt", a=6.17, cubic=True).repeat(cells)
     atoms.numbers = np.random.default_rng(seed).permutation(atoms.numbers)
     atoms.rattle(0.25, seed=seed)
     return atoms
