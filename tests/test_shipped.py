@@ -10,21 +10,23 @@ from ase import Atoms
 from ipi_symplectic import Stepper, StepRequest, load_model
 from ipi_symplectic.models.catalogue import shipped_models
 from ipi_symplectic.models.graph import build_graph
+from ipi_symplectic.models.storage import read_model
 from ipi_symplectic.training.dataset import read_dataset
 
 DATA = Path(__file__).parents[1] / "recipes" / "data"
 
 
 @pytest.mark.parametrize("name", shipped_models())
-def test_they_are_small_and_know_their_states(name):
+def test_they_are_small_and_fit_and_know_their_states(name):
     assert shipped_models()[name].stat().st_size < 1e6
+    assert read_model(shipped_models()[name]).training["objections"] == []
     info = load_model(name).info
     assert name.endswith(f"-{info.timestep:g}fs") and info.has_impulse and info.states
 
 
 @pytest.mark.parametrize(
     ("name", "data", "limit"),
-    [("al-sevennet-30fs", "al-sevennet", 0.04), ("gete-sevennet-30fs", "gete-quenched", 0.25)],
+    [("al-sevennet-30fs", "al-sevennet", 0.04), ("gete-sevennet-30fs", "gete-quenched", 0.16)],
 )
 def test_a_step_follows_sevennet(name, data, limit):
     trajectory = read_dataset(DATA / data).trajectories[1]
