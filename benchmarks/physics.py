@@ -48,23 +48,29 @@ def measure_drift(folder: Path, model: Model) -> dict:
 
 
 def measure_pressure(folder: Path, model: Model) -> dict:
-    """Volume and compressibility of 108 atoms: 60 ps of 5 fs steps against 120 ps of long ones."""
+    """Volume and compressibility of 108 atoms. Hot states fluctuate more, and run for longer."""
     methods = {
-        "Verlet": {"timestep": 5.0, "steps": 12800, "symplectic": None},
+        "Verlet": {"timestep": 2.5, "symplectic": None, "stride": 20, "safe_stride": 100},
         "action": {"symplectic": {"virial": "action"}},
         "potential": {},
+        "potential slow": {"barostat_tau": 3000.0},
         "flexible action": {"symplectic": {"virial": "action"}, "barostat": "flexible"},
     }
+    # Small steps and long ones, by temperature. The first 4 ps are left out.
+    steps = {300: (13600, 4134), 700: (49600, 8134)}
     states = {(300, 0): 4.011, (700, 0): 4.04, (300, 2): 3.945, (700, 2): 3.965}
     table: dict[str, dict] = {name: {} for name in methods}
     for (kelvin, gigapascal), lattice in states.items():
         atoms = crystal(lattice=lattice)
-        base = Dynamics(30.0, 4134, "npt", temperature=kelvin, pressure=gigapascal, stride=5)
+        base = Dynamics(
+            30.0, steps[kelvin][1], "npt", temperature=kelvin, pressure=gigapascal, stride=5
+        )
         base = replace(base, thermostat="langevin", thermostat_tau=500.0, piston_tau=100.0)
         state = f"{kelvin} K, {gigapascal} GPa:"
-        for name, changes in list(methods.items())[: 4 if (kelvin, gigapascal) == (300, 0) else 2]:
+        for name, changes in list(methods.items())[: 5 if (kelvin, gigapascal) == (300, 0) else 2]:
             place = folder / f"{name}-{kelvin}K-{gigapascal}GPa".replace(" ", "-")
-            result = run(place, atoms, replace(base, **changes), skip=4000.0)
+            length = {"steps": steps[kelvin][0]} if name == "Verlet" else {}
+            result = run(place, atoms, replace(base, **changes, **length), skip=4000.0)
             volume = result.columns["volume"]
             softness = (volume - volume.mean()) ** 2 / (KB * kelvin * volume.mean()) * GPA
             table[name] |= {
