@@ -14,7 +14,10 @@ from ipi_symplectic.models.relay import RelayEnvironment
 #: By the number of layers, S³'s environment and the gain of its perceptron. Materials that need two
 #: layers also need more of its non-linearity.
 _LAYERS = {1: (PathEnvironment, 0.1), 2: (RelayEnvironment, 0.5)}
-_CORRECTORS = {"gated": Corrector, "gradient": GradientCorrector}
+_CORRECTORS: dict[str, type[Corrector | GradientCorrector]] = {
+    "gated": Corrector,
+    "gradient": GradientCorrector,
+}
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,6 @@ class Networks(nn.Module):
         self.action = ActionNetwork(kind(species, radial, cutoff, width), species, width, gain)
         self.flight = Flight(species, architecture.spring_cutoff)
         narrow = width // 2
-        self.corrector: Corrector | GradientCorrector = _CORRECTORS[architecture.corrector](
+        self.corrector = _CORRECTORS[architecture.corrector](
             Environment(species, radial, cutoff, narrow), species, narrow
         )
