@@ -1,5 +1,6 @@
 """The speed of the built-in models: evaluations, i-PI's share, large systems and batches."""
 
+import functools
 import multiprocessing
 import os
 import tempfile
@@ -85,30 +86,37 @@ def _peak_bytes() -> float:
     return 1024.0 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
-def _at_size(atoms: Atoms, device: str) -> tuple[float, float, float, float]:
-    """Return seconds and added bytes for each atom, evaluations, and the process's peak bytes."""
+def _at_size(atoms: Atoms, device: str) -> tuple[float, float, float]:
+    """Return added bytes for each atom, evaluations, and the process's peak bytes."""
     keep_freed_memory()
     model = load_model(ALUMINIUM, device=device, compile="on")
     stepper = Stepper(model)
     advance(stepper, [request(crystal(1), model)], 1)
     before, states = _peak_bytes(), [request(atoms, model)]
     advance(stepper, states, 2)
-    steps, began = max(10, 30_000 // len(atoms)), time.perf_counter()
-    count = advance(stepper, states, steps)
-    pace = (time.perf_counter() - began) / steps
-    return pace / len(atoms), (_peak_bytes() - before) / len(atoms), count, _peak_bytes()
+    count = advance(stepper, states, max(10, 30_000 // len(atoms)))
+    return (_peak_bytes() - before) / len(atoms), count, _peak_bytes()
 
 
 def scaling(device: str) -> list[dict]:
-    """Run each size in a new process. A large crystal is copies of a thermal one, shaken apart."""
+    """Time the sizes in turn, and take each one's memory in a new process.
+
+    A large crystal is copies of a thermal one, shaken apart.
+    """
     model, found = load_model(ALUMINIUM, device=device, compile="on"), {}
+    stepper, tasks, work = Stepper(model), [], []
     small = thermalised(crystal(), model)
     for copies in [(1, 1, 1), (2, 2, 2), (3, 3, 3), (4, 5, 5)]:
         atoms = small.repeat(copies)
         atoms.set_momenta(np.random.default_rng(0).permutation(atoms.get_momenta()))
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             found[len(atoms)] = pool.submit(_at_size, atoms, device).result()
-    pace, memory, count, peak = np.array(list(found.values())).T
+        # Ten steps or more, so that neighbour searches count.
+        steps = max(10, 10_000 // len(atoms))
+        tasks.append(functools.partial(advance, stepper, [request(atoms, model)], steps))
+        work.append(steps * len(atoms))
+    pace = seconds(*tasks, rounds=5) / work
+    memory, count, peak = np.array(list(found.values())).T
 
     def listed(values: np.ndarray, unit: str) -> str:
         return ", ".join(f"{n}: {v:.3g}{unit}" for n, v in zip(found, values, strict=True))
