@@ -31,10 +31,13 @@ class Graph(NamedTuple):
     vectors: Tensor
     species: Tensor
 
+    def gather(self, values: Tensor) -> Tensor:
+        """Return the neighbour's value in each slot: (c, N) to (c, N, S, K)."""
+        return values.index_select(1, self.index.reshape(-1)).unflatten(1, self.index.shape)
+
     def differences(self, values: Tensor) -> Tensor:
         """Return the neighbour's value minus the atom's own: (c, N) to (c, N, S, K)."""
-        theirs = values.index_select(1, self.index.reshape(-1))
-        return theirs.unflatten(1, self.index.shape) - values[:, :, None, None]
+        return self.gather(values) - values[:, :, None, None]
 
     def moved(self, displacements: Tensor) -> "Graph":
         """Return the same pairs after the atoms have moved by (3, N) in Å."""

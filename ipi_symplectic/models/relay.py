@@ -43,8 +43,7 @@ class RelayEnvironment(PathEnvironment):
         harmonics = tensor_harmonics(direction)[0]
         moments = self._own_moments(basis, direction, harmonics)
         sent = 0.5 * self._message(moments, graph.species).T
-        received = sent.index_select(1, graph.index.flatten()).unflatten(1, graph.index.shape)
-        plain, vectors, tensors = received.split(
+        plain, vectors, tensors = graph.gather(sent).split(
             [size * count for size, count in zip(_COMPONENTS, _SENT, strict=True)]
         )
         along = (vectors.unflatten(0, (3, -1)) * direction[:, None]).sum(0)

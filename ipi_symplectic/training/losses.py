@@ -56,8 +56,8 @@ class ActionLoss(nn.Module):
         batch = Batch(graph, *tensors[:-1])
         power, virial_weight, drift_weight = tensors[-1].unbind()
         by_q, by_u, virials = self.action(graph, torch.zeros_like(tensors[0]), batch.velocities)
-        change = step_change(batch.velocities, batch.mobility, by_q, by_u)
-        errors = squared_errors(change - batch.change, batch.weight)
+        difference = step_change(batch.velocities, batch.mobility, by_q, by_u) - batch.change
+        errors = squared_errors(difference, batch.weight)
         errors = torch.stack([_POSITION_WEIGHT**2 * errors[0], errors[1]])
 
         counts = batch.members.sum(1).clamp(min=1)
@@ -73,8 +73,7 @@ class ActionLoss(nn.Module):
             penalty(errors).sum()
             + virial_weight * (batch.has_virial * counts * penalty(virial_errors)).sum()
         )
-        fast = fast_work(change - batch.change, batch)
-        return total / batch.members.sum() + drift_weight * fast**power
+        return total / batch.members.sum() + drift_weight * fast_work(difference, batch) ** power
 
 
 class GuessLoss:
