@@ -108,10 +108,10 @@ class Corrector(nn.Module):
 
 
 class GradientCorrector(nn.Module):
-    """Predicts the same residual as the gradient of an energy, at over twice the cost.
+    """Predicts the same residual as the gradient of an energy, which needs a backward pass.
 
-    Where bonds have directions, pair forces leave much, and half of that comes from the
-    neighbours' surroundings. A gradient sees those, and its errors do almost no work.
+    Where bonds have directions, pair forces leave much, and part of that comes from the
+    neighbours' surroundings. A gradient sees those.
     """
 
     force_scale: Tensor
