@@ -18,9 +18,9 @@ from systems import ALUMINIUM, WATER, crystal, request, thermalised, water
 from throughput import row, seconds
 
 from ipi_symplectic import SolverSettings, load_model
+from ipi_symplectic.models.implicit import gather_systems, midpoint_equation
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.solver.midpoint import solve
-from ipi_symplectic.stepper import gather_systems, midpoint_equation
 
 SETTINGS = [
     {"m": m, "beta": beta, "lambda_reg": damping}

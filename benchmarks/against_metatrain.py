@@ -14,12 +14,12 @@ from systems import ALUMINIUM, crystal, request, thermalised
 from throughput import row, seconds
 
 from ipi_symplectic import StepRequest, load_model
-from ipi_symplectic.drivers.simulation import Drivers, Dynamics, simulate
-from ipi_symplectic.models.interface import Model, StepMap
-from ipi_symplectic.stepper import gather_systems
-from ipi_symplectic.training import survey
-from ipi_symplectic.training.dataset import read_dataset
-from ipi_symplectic.training.metatrain import write_metatrain_files
+from ipi_symplectic.data import selection
+from ipi_symplectic.data.dataset import read_dataset
+from ipi_symplectic.data.metatrain import write_metatrain_files
+from ipi_symplectic.launch.simulation import Drivers, Dynamics, simulate
+from ipi_symplectic.models.implicit import StepMap, gather_systems
+from ipi_symplectic.models.interface import Model
 
 #: The default network would see only a few hundred frames in these minutes; a small one learns.
 SMALL = {
@@ -74,7 +74,7 @@ def _bound(model: Model, state: StepRequest) -> tuple[StepMap, torch.Tensor]:
 def accuracy(device: str, data: Path, folder: Path) -> list[dict]:
     """Compare Δp at the midpoints of the trajectories that both held out."""
     times = train_both(data, folder)
-    _, held = survey.split(read_dataset(data).trajectories, 0.1, 30.0, seed=0)
+    _, held = selection.split(read_dataset(data).trajectories, 0.1, 30.0, seed=0)
     errors = []
     for name in ("symplectic.pt", "builtin.safetensors"):
         model, misses, changes = load_model(folder / name, device=device), [], []

@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 from ase.build import bulk
 
-from ipi_symplectic.drivers.simulation import Drivers, Dynamics, simulate
+from ipi_symplectic.launch.simulation import Drivers, Dynamics, simulate
 
 STRIDE = 100
 #: MB from the first quarter of the run to its end. One array of positions kept a step is 11 MB.

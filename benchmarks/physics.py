@@ -15,11 +15,11 @@ from ase.md.verlet import VelocityVerlet
 from systems import ALUMINIUM, crystal, thermalised
 
 from ipi_symplectic import load_model
-from ipi_symplectic.analysis.outputs import Run, read_run
 from ipi_symplectic.analysis.report import energy_drift, format_table, summarise
 from ipi_symplectic.analysis.statistics import block_average, drift
 from ipi_symplectic.ase import SymplecticNVE
-from ipi_symplectic.drivers.simulation import Drivers, Dynamics, RunError, simulate
+from ipi_symplectic.io.outputs import Run, read_run
+from ipi_symplectic.launch.simulation import Drivers, Dynamics, RunError, simulate
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.units import FS, GPA, KB
 

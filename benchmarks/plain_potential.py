@@ -13,11 +13,13 @@ from throughput import row, seconds
 from torch import Tensor, nn
 
 from ipi_symplectic import Stepper, load_model
-from ipi_symplectic.models.compiled import Kernel
-from ipi_symplectic.models.graph import Graph, build_graph, concatenate
-from ipi_symplectic.models.layers import Environment, Group, Perceptron, tensor_harmonics
-from ipi_symplectic.models.neighbours import NeighbourCache
-from ipi_symplectic.training.dataset import read_dataset
+from ipi_symplectic.data.dataset import read_dataset
+from ipi_symplectic.models.builtin.compiled import Kernel
+from ipi_symplectic.models.builtin.dense import Perceptron
+from ipi_symplectic.models.builtin.environment import Environment
+from ipi_symplectic.models.builtin.graph import Graph, build_graph, concatenate
+from ipi_symplectic.models.builtin.moments import Group, tensor_harmonics
+from ipi_symplectic.models.builtin.neighbours import NeighbourCache
 from ipi_symplectic.training.optimizer import Soap
 from ipi_symplectic.units import FS
 
@@ -31,10 +33,10 @@ class StaticEnvironment(Environment):
     def layout(self, width: int) -> list[Group]:
         return [Group(1, 4, 24), Group(3, 3, 44), Group(6, 1, 12), Group(7, 1, 8)]
 
-    def pair_functions(self, direction: Tensor, hint: Tensor, velocity: Tensor) -> list[Tensor]:
-        pull = (direction * hint).sum(0, True)
-        scalars = [torch.ones_like(pull), pull, pull * pull, hint.square().sum(0, True)]
-        return [*scalars, direction, hint, pull * direction, *tensor_harmonics(direction)]
+    def pair_functions(self, direction: Tensor, force: Tensor, velocity: Tensor) -> list[Tensor]:
+        pull = (direction * force).sum(0, True)
+        scalars = [torch.ones_like(pull), pull, pull * pull, force.square().sum(0, True)]
+        return [*scalars, direction, force, pull * direction, *tensor_harmonics(direction)]
 
 
 class PlainPotential(nn.Module):

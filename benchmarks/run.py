@@ -17,10 +17,10 @@ import throughput
 import torch
 from systems import crystal
 
-from ipi_symplectic.allocator import keep_freed_memory
+from ipi_symplectic.data.generate import generate
+from ipi_symplectic.data.protocol import Protocol
+from ipi_symplectic.models.allocator import keep_freed_memory
 from ipi_symplectic.models.metatomic.export import export_model
-from ipi_symplectic.training.generate import generate
-from ipi_symplectic.training.protocol import Protocol
 
 
 def reference_data(folder: Path) -> Path:

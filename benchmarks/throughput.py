@@ -16,8 +16,8 @@ from ase import Atoms
 from systems import ALUMINIUM, WATER, advance, crystal, request, thermalised, water
 
 from ipi_symplectic import Stepper, load_model
-from ipi_symplectic.allocator import keep_freed_memory
-from ipi_symplectic.drivers.simulation import Drivers, Dynamics, simulate
+from ipi_symplectic.launch.simulation import Drivers, Dynamics, simulate
+from ipi_symplectic.models.allocator import keep_freed_memory
 from ipi_symplectic.potentials.pair_sums import ArrayCalculator
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from ase.build import bulk
 from study import chosen, compare, options
 
-from ipi_symplectic.drivers.simulation import Drivers, Dynamics, last_state, simulate
+from ipi_symplectic.launch.simulation import Drivers, Dynamics, last_state, simulate
 
 MODEL = "al-sevennet-30fs"
 BAR = 1e-4

@@ -11,7 +11,7 @@ from study import compare, options
 
 from ipi_symplectic.cli.main import main
 from ipi_symplectic.demo.systems import SYSTEMS
-from ipi_symplectic.drivers.simulation import Drivers, Dynamics, last_state, simulate
+from ipi_symplectic.launch.simulation import Drivers, Dynamics, last_state, simulate
 
 #: The data of the shipped model; its frames are 8 fs apart, so it serves longer steps too.
 GENERATE = (

@@ -19,7 +19,8 @@ from torch import Tensor, nn
 from tqdm import trange
 
 from ipi_symplectic import SolverSettings, Status
-from ipi_symplectic.solver.midpoint import MidpointEquation, solve
+from ipi_symplectic.solver.equation import MidpointEquation
+from ipi_symplectic.solver.midpoint import solve
 
 ROOT3 = math.sqrt(3)
 Weights = list[Tensor]

@@ -7,9 +7,9 @@ from pathlib import Path
 from ase import Atoms
 
 from ipi_symplectic.analysis.figure import draw
-from ipi_symplectic.analysis.outputs import read_run
 from ipi_symplectic.analysis.report import format_table, summarise
-from ipi_symplectic.drivers.simulation import Drivers, Dynamics, RunError, simulate
+from ipi_symplectic.io.outputs import read_run
+from ipi_symplectic.launch.simulation import Drivers, Dynamics, RunError, simulate
 
 
 def options(description: str | None, name: str, picoseconds: float) -> argparse.ArgumentParser:

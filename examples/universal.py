@@ -18,7 +18,7 @@ from ase.spacegroup import crystal
 from study import compare, options
 
 from ipi_symplectic.demo.systems import SYSTEMS
-from ipi_symplectic.drivers.simulation import Drivers, Dynamics
+from ipi_symplectic.launch.simulation import Drivers, Dynamics
 
 
 def barium_titanate() -> Atoms:

@@ -6,7 +6,7 @@ python examples/water.py
 from study import compare, options
 
 from ipi_symplectic.demo.systems import SYSTEMS
-from ipi_symplectic.drivers.simulation import Drivers, Dynamics, last_state, simulate
+from ipi_symplectic.launch.simulation import Drivers, Dynamics, last_state, simulate
 
 if __name__ == "__main__":
     parser = options(__doc__, "water", 80.0)

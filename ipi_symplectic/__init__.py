@@ -8,12 +8,19 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ipi_symplectic.analysis.report import energy_drift
     from ipi_symplectic.errors import InputError, ModelError, SolverError, SymplecticError
+    from ipi_symplectic.io.outputs import read_run
+    from ipi_symplectic.launch.input_writer import Dynamics
+    from ipi_symplectic.launch.launcher import Drivers
+    from ipi_symplectic.launch.simulation import simulate
     from ipi_symplectic.models.loading import load_model
     from ipi_symplectic.step import SolverSettings, Status, StepRequest, StepResult
     from ipi_symplectic.stepper import Stepper
 
 __all__ = [
+    "Drivers",
+    "Dynamics",
     "InputError",
     "ModelError",
     "SolverError",
@@ -23,13 +30,27 @@ __all__ = [
     "StepResult",
     "Stepper",
     "SymplecticError",
+    "energy_drift",
     "load_model",
+    "read_run",
+    "simulate",
 ]
+
+_NAMES_BY_MODULE = {
+    "analysis.report": ["energy_drift"],
+    "errors": ["InputError", "ModelError", "SolverError", "SymplecticError"],
+    "io.outputs": ["read_run"],
+    "launch.input_writer": ["Dynamics"],
+    "launch.launcher": ["Drivers"],
+    "launch.simulation": ["simulate"],
+    "models.loading": ["load_model"],
+    "step": ["SolverSettings", "Status", "StepRequest", "StepResult"],
+    "stepper": ["Stepper"],
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    homes = {"load_model": "models.loading", "Stepper": "stepper"}
-    home = homes.get(name, "errors" if name.endswith("Error") else "step")
-    return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

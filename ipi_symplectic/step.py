@@ -7,9 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.units import KB
 
 SOLVERS = ("preconditioned", "anderson", "fixed_point")
 DEFAULT_TOLERANCE = 3e-4
+#: Residuals are in units of the thermal momentum at 300 K, whatever the system's temperature.
+REFERENCE_ENERGY = KB * 300.0
 
 
 @dataclass(frozen=True)

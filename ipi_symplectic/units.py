@@ -51,8 +51,8 @@ def parse_temperature(text: str) -> float:
 def _parse_quantity(text: str, units: dict[str, float], expected: str) -> float:
     match = _QUANTITY.fullmatch(text.strip().lower())
     if match is None or match[2] not in units:
-        hint = " (write decimals with a point)" if "," in text else ""
-        raise InputError(f"must be {expected}, got {text!r}{hint}")
+        advice = " (write decimals with a point)" if "," in text else ""
+        raise InputError(f"must be {expected}, got {text!r}{advice}")
     # Rounding makes 0.03 ps exactly the 30 fs that a model or a data set records.
     value = float(f"{float(match[1]) * units[match[2]]:.12g}")
     if not 0 <= value < math.inf:

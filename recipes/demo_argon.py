@@ -4,7 +4,7 @@ import tempfile
 
 from ase.build import bulk
 
-from ipi_symplectic.drivers.simulation import Drivers, Dynamics, last_state, simulate
+from ipi_symplectic.launch.simulation import Drivers, Dynamics, last_state, simulate
 
 DENSITY = 0.0213
 

@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 from ase.build import bulk, make_supercell
 
-from ipi_symplectic.training.dataset import read_trajectory, trajectory_path
+from ipi_symplectic.data.dataset import read_trajectory, trajectory_path
 
 RECIPES = Path(__file__).resolve().parent
 

@@ -3,8 +3,33 @@
 import os
 import signal
 
+import pytest
+from support.processes import Processes
+
 # Tests run several processes at once, and none of them may set a compiler going.
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["IPI_SYMPLECTIC_COMPILE"] = "off"
 # A shell's background job ignores Ctrl-C, and so would the processes that tests send it to.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(scope="session")
+def model(tmp_path_factory):
+    """A random model of aluminium."""
+    from support.networks import random_model_file
+
+    return random_model_file(tmp_path_factory.mktemp("model") / "random.safetensors")
+
+
+@pytest.fixture(scope="session")
+def stepper(model):
+    from ipi_symplectic import Stepper, load_model
+
+    return Stepper(load_model(model))
+
+
+@pytest.fixture
+def processes(tmp_path):
+    """Starts processes that end with their test."""
+    with Processes(tmp_path) as started:
+        yield started

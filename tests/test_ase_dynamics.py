@@ -10,7 +10,7 @@ from support.networks import aluminium, thermal_request
 
 from ipi_symplectic import InputError, ModelError, SolverSettings, load_model
 from ipi_symplectic.ase import SymplecticBussi, SymplecticLangevin, SymplecticNVE
-from ipi_symplectic.drivers.simulation import Drivers, Dynamics, last_state, simulate
+from ipi_symplectic.launch.simulation import Drivers, Dynamics, last_state, simulate
 
 STEP = 30 * units.fs
 THERMOSTATS = {

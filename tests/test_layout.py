@@ -8,20 +8,26 @@ import ipi_symplectic
 ROOT = Path(ipi_symplectic.__file__).parent
 #: A part may import the parts of lower layers. Modules that are not named are shared by all.
 LAYERS = [
-    {"solver", "models", "potentials"},
-    {"stepper"},
-    {"drivers", "training", "analysis", "ase"},
+    {"io", "solver"},
+    {"models", "potentials"},
+    {"stepper", "data"},
+    {"drivers", "analysis"},
+    {"launch", "training", "ase"},
     {"demo"},
     {"cli"},
     {"__main__"},
 ]
+#: Released import paths that only pass names on.
+ALIASES = {ROOT / "drivers" / "simulation.py"}
 RANK = {part: rank for rank, parts in enumerate(LAYERS, start=1) for part in parts}
 IPI_SIDE = {"motion": set(), "inputs": {"motion"}}
+#: What runs inside i-PI may import the parts below this layer.
+RANK_OF_IPI_SIDE = RANK["drivers"]
 
 
 def imports():
     """Yield each source file, its part of the package, and a dotted name that it imports."""
-    for path in ROOT.rglob("*.py"):
+    for path in set(ROOT.rglob("*.py")) - ALIASES:
         part = path.relative_to(ROOT).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
@@ -41,7 +47,8 @@ def test_imports_point_one_way():
         if target in IPI_SIDE:
             assert target in IPI_SIDE.get(part, ()), f"{path} imports {name}"
         elif target in RANK:
-            assert RANK[target] < RANK.get(part, 0), f"{path} imports {name}"
+            own = RANK_OF_IPI_SIDE if part in IPI_SIDE else RANK.get(part, 0)
+            assert RANK[target] < own, f"{path} imports {name}"
     assert seen > 100
 
 

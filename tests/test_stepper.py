@@ -23,9 +23,9 @@ from ipi_symplectic import (
     Stepper,
     load_model,
 )
+from ipi_symplectic.models.implicit import gather_systems, midpoint_equation
 from ipi_symplectic.models.storage import FORMAT
 from ipi_symplectic.solver.midpoint import solve
-from ipi_symplectic.stepper import gather_systems, midpoint_equation
 
 
 @pytest.fixture
@@ -149,8 +149,8 @@ PRECONDITION = """
 import sys, numpy as np, torch
 from support.networks import aluminium, thermal_request
 from ipi_symplectic import Stepper, load_model
-from ipi_symplectic.models.compiled import Kernel
-from ipi_symplectic.models.direct import Preconditioner
+from ipi_symplectic.models.builtin.compiled import Kernel
+from ipi_symplectic.models.builtin.preconditioner import Preconditioner
 model, plain = load_model("al-emt-30fs", compile="off"), load_model("al-emt-30fs", compile="off")
 model.preconditioner = Kernel(Preconditioner(), ("..N.K", ".", ".N", "..N"), sys.argv[1], 1e9)
 for repeats in (1, 2):

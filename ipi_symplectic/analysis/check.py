@@ -9,7 +9,7 @@ from ase import Atoms
 from ipi_symplectic.analysis.statistics import drift
 from ipi_symplectic.errors import SolverError
 from ipi_symplectic.models.loading import builtin_path, load_model
-from ipi_symplectic.models.storage import read_model
+from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.potentials import NAMES, load_calculator
 from ipi_symplectic.step import SolverSettings, StepRequest
 from ipi_symplectic.stepper import Stepper
@@ -51,13 +51,18 @@ class CheckOptions:
     steps: int = 200
     symmetrize: bool = True
     device: str = "auto"
+    backend: str = "auto"
 
 
 def check_model(source: str, atoms: Atoms, options: CheckOptions) -> list[Finding]:
     """Test the map in float64, then run it in the model's own precision with default settings."""
     exact, usual = (
-        Stepper(load_model(source, options.direct, options.device, dtype, options.symmetrize))
-        for dtype in ("float64", None)
+        Stepper(
+            load_model(
+                source, options.direct, options.device, dtype, options.symmetrize, backend=backend
+            )
+        )
+        for dtype, backend in (("float64", "torch"), (None, options.backend))
     )
     states = usual.model.info.states
     temperature = options.temperature or (sum(states.temperature) / 2 if states else 300.0)
@@ -72,7 +77,7 @@ def check_model(source: str, atoms: Atoms, options: CheckOptions) -> list[Findin
 
 def _learned_potential(source: str) -> str | None:
     path = builtin_path(source)
-    names = read_model(path).training.get("calculators", []) if path else []
+    names = read_stored(path).training.get("calculators", []) if path else []
     return names[0] if len(names) == 1 and names[0] in NAMES else None
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ipi_symplectic.analysis.outputs import Trajectory
 from ipi_symplectic.analysis.statistics import Estimate, standard_error
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.outputs import Trajectory
 
 _BLOCKS = 5
 _FEWEST_LAGS = 2

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import vesin
 
-from ipi_symplectic.analysis.outputs import Trajectory
 from ipi_symplectic.analysis.statistics import BLOCKS, Estimate, block_means, standard_error
+from ipi_symplectic.io.outputs import Trajectory
 
 #: More frames than this, of one run, are too alike to lower the error much.
 _MOST_FRAMES = 1000

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ipi_symplectic.analysis.report import Summary
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.files import replacing
+from ipi_symplectic.io.atomic import replacing
 
 #: A curve's part of the legend, its x and y, and the error of y or ``None``.
 Curve = tuple[str, np.ndarray, np.ndarray, np.ndarray | None]

@@ -7,9 +7,9 @@ import numpy as np
 
 from ipi_symplectic.analysis import diffusion
 from ipi_symplectic.analysis.distribution import PairDistribution, radial_distributions
-from ipi_symplectic.analysis.outputs import Run
 from ipi_symplectic.analysis.statistics import Estimate, block_average, drift
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.outputs import Run
 
 DRIFT = "drift (meV/atom/ps)"
 EVALUATIONS = "S³ evaluations a step"

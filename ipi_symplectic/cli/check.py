@@ -17,15 +17,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--steps", type=values.count, help="of the run (default 200)")
     add("--no-symmetrize", dest="symmetrize", action="store_false", help="as for the driver")
     add("--device", help="cpu, cuda or auto (default)")
+    add("--backend", **values.BACKEND)
     add("--elements", **values.ELEMENTS)
     add("--json", action="store_true", help="print the findings as JSON")
 
 
 def run(arguments: argparse.Namespace) -> int:
     from ipi_symplectic.analysis.check import CheckOptions, check_model
-    from ipi_symplectic.structures import read_structure
+    from ipi_symplectic.io.structures import read_structure
 
-    names = ("direct", "calculator", "temperature", "steps", "symmetrize", "device")
+    names = ("direct", "calculator", "temperature", "steps", "symmetrize", "device", "backend")
     atoms = read_structure(arguments.structure, arguments.elements)
     findings = check_model(arguments.model, atoms, CheckOptions(**values.given(arguments, *names)))
     failed = [finding.name for finding in findings if not finding.passed]

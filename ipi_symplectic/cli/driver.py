@@ -5,8 +5,8 @@ import os
 import sys
 from collections.abc import Sequence
 
-from ipi_symplectic.allocator import keep_freed_memory
 from ipi_symplectic.cli import values
+from ipi_symplectic.models.allocator import keep_freed_memory
 
 
 def add_work_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,6 +30,7 @@ def add_work_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--template", metavar="FILE", help="a structure with the calculator's atoms, in order")
     add("--device", help="cpu, cuda, cuda:N or auto (the default)")
+    add("--backend", **values.BACKEND)
     add("--threads", type=values.count, help="of a driver (default: by the size of the system)")
 
 
@@ -83,7 +84,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         mode = "shm" if arguments.shm else "unix" if arguments.unix else "inet"
         endpoint = Endpoint(mode, arguments.address, arguments.port, arguments.sockets_prefix)
-        common = values.given(arguments, "device", "threads", "sharing", "verbose")
+        common = values.given(arguments, "device", "backend", "threads", "sharing", "verbose")
         return drive(endpoint, Work(**stepping, **forces, **common), arguments.wait)
     except KeyboardInterrupt:
         print(f"{parser.prog}: interrupted", file=sys.stderr)

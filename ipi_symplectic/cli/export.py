@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     if Path(arguments.source).is_dir():
-        from ipi_symplectic.training.metatrain import write_metatrain_files
+        from ipi_symplectic.data.metatrain import write_metatrain_files
 
         written = write_metatrain_files(Path(arguments.source), arguments.output)
         print(f"Wrote {arguments.output}. In that folder, run:")

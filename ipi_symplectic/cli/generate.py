@@ -37,9 +37,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ipi_symplectic.structures import read_structures
-    from ipi_symplectic.training.generate import generate
-    from ipi_symplectic.training.protocol import Protocol
+    from ipi_symplectic.data.generate import generate
+    from ipi_symplectic.data.protocol import Protocol
+    from ipi_symplectic.io.structures import read_structures
 
     options = ("volumes", "strain", "equilibration", "length", "substeps", "repeats", "seed")
     files = [read_structures(path, arguments.elements) for path in arguments.structures]

@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ipi_symplectic.training.importing import ImportOptions, import_trajectories
+    from ipi_symplectic.data.importing import ImportOptions, import_trajectories
 
     names = ("timestep", "interval", "calculator", "assume_nve", "elements")
     options = ImportOptions(**values.given(arguments, *names))

@@ -22,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from ipi_symplectic.analysis.figure import draw
-    from ipi_symplectic.analysis.outputs import read_run
     from ipi_symplectic.analysis.report import format_table, summarise
+    from ipi_symplectic.io.outputs import read_run
 
     prefixes = {"run": arguments.prefix, "reference": arguments.reference}
     runs = {

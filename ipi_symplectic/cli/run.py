@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     import dataclasses
 
-    from ipi_symplectic.drivers.launcher import Drivers, launch
+    from ipi_symplectic.launch.launcher import Drivers, launch
 
     options = values.given(arguments, *(field.name for field in dataclasses.fields(Drivers)))
     path = arguments.input

@@ -20,8 +20,8 @@ def _words(parse: Callable[[str], Any]) -> dict[str, Any]:
             try:
                 setattr(namespace, self.dest, parse(" ".join(values)))
             except InputError as error:
-                hint = "; put file names before the options" if len(values) > 1 else ""
-                raise argparse.ArgumentError(self, f"{error}{hint}") from error
+                advice = "; put file names before the options" if len(values) > 1 else ""
+                raise argparse.ArgumentError(self, f"{error}{advice}") from error
 
     return {"action": Joined, "nargs": "+"}
 
@@ -45,17 +45,28 @@ def _factors(text: str) -> tuple[float, ...]:
 
 
 def _elements(text: str) -> dict[str, str]:
-    from ipi_symplectic.labels import parse_elements
+    from ipi_symplectic.io.labels import parse_elements
 
     return parse_elements(text)
 
 
-ELEMENTS = _words(_elements) | {"metavar": "LABEL:ELEMENT", "help": "for ambiguous labels: CA:C"}
-TIME = _words(units.parse_time) | {"metavar": "TIME"}
-DURATION = _words(units.parse_duration) | {"metavar": "DURATION"}
-TEMPERATURE = _words(units.parse_temperature) | {"metavar": "KELVIN"}
-TEMPERATURES = _words(_temperatures) | {"metavar": "KELVIN"}
-FACTORS = _words(_factors) | {"metavar": "FACTOR"}
+ELEMENTS: dict[str, Any] = _words(_elements) | {
+    "metavar": "LABEL:ELEMENT",
+    "help": "for ambiguous labels: CA:C",
+}
+FORCE: dict[str, Any] = {
+    "action": "store_true",
+    "help": "replace files that this command did not make",
+}
+BACKEND: dict[str, Any] = {
+    "choices": ("auto", "native", "torch"),
+    "help": "of a built-in model (default auto: native on a CPU, torch on a GPU)",
+}
+TIME: dict[str, Any] = _words(units.parse_time) | {"metavar": "TIME"}
+DURATION: dict[str, Any] = _words(units.parse_duration) | {"metavar": "DURATION"}
+TEMPERATURE: dict[str, Any] = _words(units.parse_temperature) | {"metavar": "KELVIN"}
+TEMPERATURES: dict[str, Any] = _words(_temperatures) | {"metavar": "KELVIN"}
+FACTORS: dict[str, Any] = _words(_factors) | {"metavar": "FACTOR"}
 
 
 def count(text: str) -> int:

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from ipi_symplectic.analysis import report
 from ipi_symplectic.analysis.figure import draw
-from ipi_symplectic.analysis.outputs import read_run
 from ipi_symplectic.demo.systems import SYSTEMS, System
-from ipi_symplectic.drivers.launcher import Drivers, RunError
-from ipi_symplectic.drivers.progress import Outcome
-from ipi_symplectic.drivers.simulation import simulate
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.outputs import read_run
+from ipi_symplectic.launch.launcher import Drivers, RunError
+from ipi_symplectic.launch.progress import Outcome
+from ipi_symplectic.launch.simulation import simulate
 
 _METHODS: dict[str, dict[str, object]] = {"symplectic": {}, "direct": {"iterations": 0}}
 #: A run has at least this many lines of output, however short it is.

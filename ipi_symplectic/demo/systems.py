@@ -8,8 +8,8 @@ from pathlib import Path
 from ase import Atoms
 from ase.build import bulk
 
-from ipi_symplectic.drivers.writing import Dynamics
-from ipi_symplectic.structures import read_structure
+from ipi_symplectic.io.structures import read_structure
+from ipi_symplectic.launch.input_writer import Dynamics
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""The socket client, and the launcher that starts it together with i-PI."""
+"""The socket client that serves i-PI with steps or with forces."""

@@ -39,6 +39,7 @@ class Work:
     threads: int | None = None
     sharing: int = 1
     verbose: bool = False
+    backend: str = "auto"
 
 
 def drive(endpoint: Endpoint, work: Work, patience: float) -> int:
@@ -82,7 +83,13 @@ def _load(work: Work) -> Service:
     from ipi_symplectic.models.loading import load_model
 
     model = load_model(
-        work.model, work.direct, work.device, work.dtype, work.symmetrize, work.compile
+        work.model,
+        work.direct,
+        work.device,
+        work.dtype,
+        work.symmetrize,
+        work.compile,
+        work.backend,
     )
     _say(f"{model.info.name}: steps of {model.info.timestep:g} fs on {model.device}")
     from_environment = os.environ.get("OMP_NUM_THREADS", "")
@@ -93,8 +100,8 @@ def _load(work: Work) -> Service:
 def _load_forces(spec: str, work: Work) -> Service:
     _import_vesin_without_torch()
     from ipi_symplectic.drivers.forces import Forces
+    from ipi_symplectic.io.structures import read_structure
     from ipi_symplectic.potentials import load_calculator
-    from ipi_symplectic.structures import read_structure
 
     template = read_structure(str(work.template), work.elements)
     if spec.strip().lower() not in _NUMPY_CALCULATORS:

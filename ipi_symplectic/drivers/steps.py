@@ -1,21 +1,16 @@
 """The service that takes learned steps."""
 
-import os
 from collections.abc import Callable
 
 import numpy as np
-import torch
 
 from ipi_symplectic import wire
 from ipi_symplectic.drivers.transport import Answer
-from ipi_symplectic.models.builtin import BuiltinModel
+from ipi_symplectic.models.devices import available_cores
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.step import StepResult
 from ipi_symplectic.stepper import Stepper
 
-#: The built-in networks are so small that a thread needs this many atoms to be worth waking.
-_ATOMS_PER_THREAD = 500
-_MOST_THREADS = 8
 #: This many failed solves are logged, and then each power of two.
 _LOGGED_FAILURES = 8
 
@@ -23,7 +18,7 @@ _LOGGED_FAILURES = 8
 class Steps:
     """Solves all the requests of a message as one batch.
 
-    :param threads: for torch; ``None`` chooses by the first message.
+    :param threads: of a step; ``None`` chooses by the first message.
     :param sharing: the number of drivers that use this process's cores.
     :param warn: takes failed solves, and states outside the model's range.
     :param trace: takes a line for each message.
@@ -61,17 +56,12 @@ class Steps:
 
     def _choose_threads(self, atoms: int) -> None:
         model = self._stepper.model
-        if model.device.type != "cpu":
-            useful = 1
-        elif isinstance(model, BuiltinModel):
-            useful = atoms // _ATOMS_PER_THREAD
-        else:
-            useful = _MOST_THREADS
         # i-PI needs no core set aside: it waits while a driver works.
-        share = _cores() // self._sharing
-        torch.set_num_threads(self._threads or max(1, min(useful, share, _MOST_THREADS)))
+        share = available_cores() // self._sharing
+        threads = self._threads or max(1, min(model.useful_threads(atoms), share))
+        model.use_threads(threads)
         if self._trace is not None:
-            self._trace(f"threads: {torch.get_num_threads()}")
+            self._trace(f"threads: {threads}")
 
     def _log(self, result: StepResult) -> None:
         for text in result.warnings:
@@ -80,7 +70,3 @@ class Steps:
             self._failures += 1
             if self._failures <= _LOGGED_FAILURES or self._failures.bit_count() == 1:
                 self._warn(f"failure {self._failures}: {result.failure}")
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

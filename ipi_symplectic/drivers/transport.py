@@ -15,7 +15,7 @@ from ipi_symplectic.errors import WireError
 MOST_ROWS = 16_000_000
 _SEGMENTS = ("pos", "h", "ih", "pot", "force", "vir")
 _LONGEST_NAME = 255
-_MODE_HINT = "check that --shm is given if, and only if, the socket's mode is shm"
+_MODE_ADVICE = "check that --shm is given if, and only if, the socket's mode is shm"
 
 
 class Answer(NamedTuple):
@@ -70,7 +70,7 @@ class Stream:
         if not 1 <= rows <= MOST_ROWS // batch:
             raise WireError(
                 f"i-PI announced {batch} × {rows} positions, and a message may hold from 1 to "
-                f"{MOST_ROWS}; lower batch_size, or {_MODE_HINT}"
+                f"{MOST_ROWS}; lower batch_size, or {_MODE_ADVICE}"
             )
         return rows
 
@@ -108,7 +108,7 @@ class SharedMemory(Stream):
 
     def _attach(self, kind: str, name: str) -> None:
         if not (name.startswith("ipi_shm_") and name.endswith(kind)):
-            raise WireError(f"i-PI named no segment of shared memory; {_MODE_HINT}")
+            raise WireError(f"i-PI named no segment of shared memory; {_MODE_ADVICE}")
         try:
             segment = shared_memory.SharedMemory(name)
         except (OSError, ValueError) as error:

@@ -151,7 +151,7 @@ def _survive_connection_resets() -> None:
 
 @functools.cache
 def _let_idle_sockets_sleep() -> None:
-    """Make a socket with nothing to do wait for its ``doorbell``, an event that requests set.
+    """Make a socket with nothing to do wait for its ``request_queued``, an event that requests set.
 
     i-PI's own loop wakes every ``latency``, 0.1 ms. Beside a learned step the potential's socket is
     nearly always idle, and that polling takes time from the step. A socket that is marked
@@ -164,21 +164,23 @@ def _let_idle_sockets_sleep() -> None:
     @functools.wraps(native_queue)
     def queue(self: Any, *arguments: Any, **named: Any) -> Any:
         request = native_queue(self, *arguments, **named)
-        self.doorbell.set()
+        self.request_queued.set()
         return request
 
     def poll_loop(self: Any) -> None:
         while self._doloop[0]:
             idle = all(request["status"] == "Done" for request in self.requests[:])
             if idle:
-                self.doorbell.wait(_IDLE_CHECK)
-                self.doorbell.clear()
+                self.request_queued.wait(_IDLE_CHECK)
+                self.request_queued.clear()
             if not (idle and self.gathered):
                 time.sleep(self.latency)
             if self.requests:
                 self.poll()
 
-    FFSocket.doorbell = property(lambda self: vars(self).setdefault("bell", threading.Event()))
+    FFSocket.request_queued = property(
+        lambda self: vars(self).setdefault("queued", threading.Event())
+    )
     FFSocket.gathered, FFSocket.queue, FFSocket._poll_loop = False, queue, poll_loop
 
 

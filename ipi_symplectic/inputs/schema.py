@@ -108,6 +108,7 @@ class InputSymplectic(Input):
         "model": _attribute("", "A model to run inside i-PI, in the place of a socket."),
         "direct": _attribute("", "A direct model to run inside i-PI."),
         "device": _attribute("", "The device of a model inside i-PI: cpu, cuda or auto."),
+        "backend": _attribute("", "The back end of a model inside i-PI: auto, native or torch."),
         "dtype": _attribute("", "The precision of a model inside i-PI: float32 or float64."),
         "symmetrize": _attribute(True, "Whether to make a metatomic S3 model even in momenta."),
     }
@@ -157,7 +158,14 @@ class InputSymplectic(Input):
     def fetch(self) -> tuple[Options, Record]:
         inputs = {field.name: getattr(self, field.name) for field in dataclasses.fields(Options)}
         given = {name: value.fetch() for name, value in inputs.items() if value._explicit}
-        for name in given.keys() & {"solver", "on_failure", "virial", "periodic", "dtype"}:
+        for name in given.keys() & {
+            "solver",
+            "on_failure",
+            "virial",
+            "periodic",
+            "dtype",
+            "backend",
+        }:
             given[name] = given[name].lower()
         return Options(**given), self.state.fetch()
 
@@ -166,9 +174,9 @@ class InputSymplectic(Input):
             return
         spelt = {key: f'{key}="..."' for key in self.attribs} | {k: f"<{k}>" for k in self.fields}
         close = difflib.get_close_matches(name.lower(), spelt, n=1)
-        hint = f"did you mean {spelt[close[0]]}?" if close else "it has " + ", ".join(spelt)
+        advice = f"did you mean {spelt[close[0]]}?" if close else "it has " + ", ".join(spelt)
         kind = "attribute" if expected is self.attribs else "option"
-        raise InputError(f"<symplectic> has no {kind} {name!r}; {hint}")
+        raise InputError(f"<symplectic> has no {kind} {name!r}; {advice}")
 
 
 def _require_readable(name: str, field: Any, **source: Any) -> None:

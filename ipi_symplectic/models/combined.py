@@ -6,13 +6,13 @@ import math
 from torch import Tensor
 
 from ipi_symplectic.errors import ModelError
-from ipi_symplectic.models.interface import Model, StepMap, Systems
+from ipi_symplectic.models.implicit import StepMap, Systems, TorchModel
 
 
-class CombinedModel(Model):
+class CombinedModel(TorchModel):
     """Guesses with ``direct`` and solves with ``action``."""
 
-    def __init__(self, action: Model, direct: Model) -> None:
+    def __init__(self, action: TorchModel, direct: TorchModel) -> None:
         ours, theirs = action.info, direct.info
         if not math.isclose(ours.timestep, theirs.timestep, rel_tol=1e-4):
             raise ModelError(

@@ -3,7 +3,7 @@
 from ase.data import chemical_symbols
 
 from ipi_symplectic.models.loading import builtin_path, load_model
-from ipi_symplectic.models.storage import read_model
+from ipi_symplectic.models.storage import read_stored
 
 
 def describe(source: str) -> str:
@@ -22,7 +22,7 @@ def describe(source: str) -> str:
         rows["closest pairs"] = ", ".join(f"{name} {distance:.2f} Å" for name, distance in pairs)
     rows["virial"] = "potential or action" if info.has_impulse else "potential"
     path = builtin_path(source)
-    training = read_model(path).training if path else {}
+    training = read_stored(path).training if path else {}
     if "errors" in training:
         rows["potential"] = ", ".join(training["calculators"])
         rows["held-out error"] = f"{training['errors']['dp']:.1%} of Δp"

@@ -1,11 +1,15 @@
 """What the stepper needs from a model, whatever its architecture or file format."""
 
 import abc
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-import torch
-from torch import Tensor
+
+from ipi_symplectic.step import Status, StepRequest
+
+#: More threads than this are used only when they are asked for.
+MOST_THREADS = 8
 
 
 @dataclass(frozen=True)
@@ -47,73 +51,44 @@ class ModelInfo:
 
 
 @dataclass(frozen=True, eq=False)
-class Systems:
-    """A batch of b systems of n atoms each, at the start of a step.
+class SolvedStep:
+    """One system's step as a model returns it.
 
-    The arrays stay on the host for neighbour lists. The tensors are float64 on the model's device.
-
-    :param numbers: (b, n).
-    :param cells: lattice vectors in rows, (b, 3, 3) in Å; a row of zeros is an open direction.
-    :param masses: (b, n, 1) in u.
-    :param positions: (b, n, 3) in Å, possibly many cells away from the origin.
-    :param momenta: (b, n, 3) in √(eV·u).
-    :param free: (b, n, 3), 1 for a free coordinate and 0 for a fixed one; ``None`` if all are free.
-        The solver holds the fixed ones still; a model may use this to guess better.
+    :param change: (Δq, Δp), (2, n, 3) in Å and √(eV·u).
+    :param guess: the direct model's estimate of ``change``, from which the solve started.
+    :param impulse: as in :class:`StepResult`; ``None`` unless the request asked for it.
+    :param closest: the shortest distance in Å by pair of ``info.numbers``, (S, S), if it is known.
     """
 
-    numbers: np.ndarray
-    cells: np.ndarray
-    masses: Tensor
-    positions: Tensor
-    momenta: Tensor
-    free: Tensor | None = None
-
-
-class StepMap(abc.ABC):
-    """A model bound to the systems of one step.
-
-    A *phase* tensor is float64, (b, 2, n, 3): a change of position in Å, then a change of momentum
-    in √(eV·u). Inside a solve, :meth:`increments` and :meth:`precondition` stay on the device.
-    """
-
-    @abc.abstractmethod
-    def guess(self) -> Tensor:
-        """Return the direct model's (Δq, Δp), or free flight without one."""
-
-    def prepare(self, shift: Tensor) -> None:  # noqa: B027
-        """Get ready for a solve that starts at this midpoint, whichever model guessed it."""
-
-    @abc.abstractmethod
-    def increments(self, shift: Tensor) -> Tensor:
-        """Return (∂S³/∂p̄, −∂S³/∂q̄) at the midpoint (q̄, p̄) = (q, p) + ``shift``."""
-
-    @abc.abstractmethod
-    def covers(self, shift: Tensor) -> bool:
-        """Say whether the neighbour list held every pair at this midpoint; renew it if not."""
-
-    def precondition(self, residual: Tensor) -> Tensor | None:
-        """Return an estimate of Newton's update for a residual, or ``None`` for free flight's."""
-        return None
-
-    def impulse(self) -> Tensor:
-        """Return −∂S³/∂ε at the last :meth:`increments`, (b, 3, 3) in eV·fs."""
-        raise NotImplementedError
-
-    def closest(self) -> Tensor | None:
-        """Return the shortest distance in Å by pair of ``info.numbers``, if it is at hand."""
-        return None
+    change: np.ndarray
+    guess: np.ndarray
+    status: Status
+    evaluations: int
+    residual: float
+    impulse: np.ndarray | None = None
+    closest: np.ndarray | None = None
 
 
 class Model(abc.ABC):
-    """A direct network, an S³ network, or both."""
+    """A direct network, an S³ network, or both, with the solver that finishes their step."""
 
     info: ModelInfo
-    device: torch.device
+    #: ``native`` or ``torch``.
+    backend: str
+    #: Where it runs. As text this is ``cpu``, ``cuda`` or ``cuda:N``.
+    device: object
 
     @abc.abstractmethod
-    def bind(self, systems: Systems) -> StepMap:
-        """Prepare one step of these systems."""
+    def advance(self, requests: Sequence[StepRequest], closest: bool) -> list[SolvedStep]:
+        """Step systems of one size and one set of solver settings, which have been validated.
 
-    def needs_autograd(self, atoms: int) -> bool:
-        """Say whether a step of this many atoms may; without it, every operation is cheaper."""
-        return True
+        :param closest: whether to measure the shortest distances even if every solve succeeds.
+        """
+
+    @abc.abstractmethod
+    def use_threads(self, threads: int) -> None:
+        """Set the number of threads that a step may use on the CPU."""
+
+    @abc.abstractmethod
+    def useful_threads(self, atoms: int) -> int:
+        """Return the most threads that a step of this many atoms gains from."""

@@ -6,13 +6,15 @@ from pathlib import Path
 import torch
 
 from ipi_symplectic.errors import InputError, ModelError
-from ipi_symplectic.models.builtin import BuiltinModel
+from ipi_symplectic.models.builtin.compiled import compile_mode
+from ipi_symplectic.models.builtin.model import BuiltinModel
+from ipi_symplectic.models.builtin.storage import read_model
 from ipi_symplectic.models.catalogue import shipped_models
 from ipi_symplectic.models.combined import CombinedModel
-from ipi_symplectic.models.compiled import compile_mode
+from ipi_symplectic.models.devices import choose_device
+from ipi_symplectic.models.implicit import TorchModel
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.models.metatomic import hub
-from ipi_symplectic.models.storage import read_model
 
 _DTYPES = {None: None, "float32": torch.float32, "float64": torch.float64}
 
@@ -24,6 +26,7 @@ def load_model(
     dtype: str | None = None,
     symmetrize: bool = True,
     compile: str = "auto",
+    backend: str = "auto",
 ) -> Model:
     """Load a model for :class:`Stepper`.
 
@@ -39,7 +42,7 @@ def load_model(
         raise InputError(f"dtype must be float32 or float64, got {dtype!r}")
     place, mode = choose_device(device), compile_mode(compile)
 
-    def load(source: str | Path, action: bool) -> Model:
+    def load(source: str | Path, action: bool) -> TorchModel:
         path = builtin_path(source)
         if path is not None:
             return BuiltinModel(read_model(path), place, _DTYPES[dtype], mode)
@@ -71,21 +74,3 @@ def builtin_path(source: str | Path) -> Path | None:
     if start[8:] == b"{":
         return path
     return None if zipfile.is_zipfile(path) or path.suffix in (".pt", ".ckpt") else path
-
-
-def choose_device(name: str) -> torch.device:
-    """Resolve ``auto``, and refuse a device that this machine lacks."""
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        device = torch.device(name)
-    except RuntimeError:
-        device = None
-    if device is None or device.type not in ("cpu", "cuda"):
-        raise InputError(f"the device must be cpu, cuda, cuda:N or auto, got {name!r}")
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise InputError(
-            f"the device {name} is not available: torch {torch.__version__} sees "
-            f"{torch.cuda.device_count()} GPUs; use cpu, or a CUDA build of torch on a GPU node"
-        )
-    return device

@@ -3,39 +3,63 @@
 import dataclasses
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import safetensors
-import safetensors.torch
-import torch
+import safetensors.numpy
 
 from ipi_symplectic.errors import ModelError
-from ipi_symplectic.files import replacing
+from ipi_symplectic.io.atomic import replacing
+from ipi_symplectic.models.architecture import Architecture
 from ipi_symplectic.models.interface import ModelInfo, StateRange
-from ipi_symplectic.models.networks import Architecture, Networks
 
 FORMAT = "ipi-symplectic-model"
 VERSION = 1
 
+#: The parts of a weight's key that model files and training checkpoints spell otherwise.
+_STORED_NAMES = {
+    "predictor": "flight",
+    "pair_force": "hint",
+    "pair_force_scale": "hint_scale",
+    "message_mixers": "relays",
+}
+_Weight = TypeVar("_Weight")
+
 
 @dataclass(frozen=True, eq=False)
-class ModelFile:
-    """Networks, what they were made for, and a free-form account of their training."""
+class StoredModel:
+    """The content of a model file, which either back end can run.
 
-    networks: Networks
+    :param weights: by their names in :class:`builtin.networks.Networks`.
+    :param training: a free-form account of the training.
+    """
+
+    architecture: Architecture
+    weights: dict[str, np.ndarray]
     info: ModelInfo
     training: dict[str, Any]
 
 
-def write_model(path: Path, model: ModelFile) -> None:
+def to_stored_keys(weights: Mapping[str, _Weight]) -> dict[str, _Weight]:
+    """Give weights the keys that they have on disk."""
+    return _renamed(weights, _STORED_NAMES)
+
+
+def from_stored_keys(weights: Mapping[str, _Weight]) -> dict[str, _Weight]:
+    """Give weights from disk the keys that they have in the code."""
+    return _renamed(weights, {stored: name for name, stored in _STORED_NAMES.items()})
+
+
+def write_stored(path: Path, model: StoredModel) -> None:
     """Store a model."""
-    weights = {name: w.cpu().contiguous() for name, w in model.networks.state_dict().items()}
-    info = model.info
+    weights, info = to_stored_keys(model.weights), model.info
     record = {
         "version": VERSION,
-        "architecture": dataclasses.asdict(model.networks.architecture),
+        "architecture": dataclasses.asdict(model.architecture),
         "timestep": info.timestep,
         "numbers": info.numbers,
         "masses": [info.masses[number] for number in info.numbers],
@@ -45,15 +69,15 @@ def write_model(path: Path, model: ModelFile) -> None:
         "sha256": _checksum(weights),
     }
     with replacing(path) as temporary:
-        temporary.write_bytes(safetensors.torch.save(weights, {FORMAT: json.dumps(record)}))
+        temporary.write_bytes(safetensors.numpy.save(weights, {FORMAT: json.dumps(record)}))
 
 
-def read_model(path: Path) -> ModelFile:
-    """Load a model onto the CPU, in the precision in which it was stored."""
+def read_stored(path: Path) -> StoredModel:
+    """Read a model, in the precision in which it was stored."""
     try:
-        with safetensors.safe_open(path, "pt") as stored:
+        with safetensors.safe_open(path, "numpy") as stored:
             record = json.loads((stored.metadata() or {})[FORMAT])
-            weights = {name: stored.get_tensor(name).clone() for name in stored.keys()}  # noqa: SIM118
+            weights = {name: stored.get_tensor(name) for name in stored.keys()}  # noqa: SIM118
         if record["version"] > VERSION:
             raise ModelError(
                 f"{path} has format version {record['version']}, but this release reads up to "
@@ -61,9 +85,6 @@ def read_model(path: Path) -> ModelFile:
             )
         if _checksum(weights) != record["sha256"]:
             raise ValueError("its weights do not match their checksum")
-        with torch.random.fork_rng(devices=[]):
-            networks = Networks(len(record["numbers"]), Architecture(**record["architecture"]))
-        networks.load_state_dict(weights, assign=True)
         info = ModelInfo(
             name=path.stem,
             timestep=float(record["timestep"]),
@@ -72,19 +93,25 @@ def read_model(path: Path) -> ModelFile:
             has_impulse=record["impulse"],
             states=_state_range(record["states"]),
         )
-        return ModelFile(networks.requires_grad_(False), info, record["training"])
-    except (
-        safetensors.SafetensorError,
-        OSError,
-        KeyError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-    ) as e:
-        raise ModelError(
-            f"{path} is damaged or is not a model file ({type(e).__name__}: {e}); copy it again, "
-            "or make one with `i-pi-symplectic train`"
-        ) from e
+        architecture = Architecture(**record["architecture"])
+        return StoredModel(architecture, from_stored_keys(weights), info, record["training"])
+    except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
+        raise damaged(path, error) from error
+
+
+def damaged(name: str | Path, cause: Exception) -> ModelError:
+    """Return the error for a model file whose content does not fit the format."""
+    return ModelError(
+        f"{name} is damaged or is not a model file ({type(cause).__name__}: {cause}); copy it "
+        "again, or make one with `i-pi-symplectic train`"
+    )
+
+
+def _renamed(weights: Mapping[str, _Weight], names: dict[str, str]) -> dict[str, _Weight]:
+    return {
+        ".".join(names.get(part, part) for part in key.split(".")): weight
+        for key, weight in weights.items()
+    }
 
 
 def _state_range(record: dict[str, Any] | None) -> StateRange | None:
@@ -94,8 +121,8 @@ def _state_range(record: dict[str, Any] | None) -> StateRange | None:
     return StateRange(tuple(record["temperature"]), volume, record["closest"])
 
 
-def _checksum(weights: dict[str, torch.Tensor]) -> str:
+def _checksum(weights: dict[str, np.ndarray]) -> str:
     digest = hashlib.sha256()
     for name in sorted(weights):
-        digest.update(weights[name].numpy().tobytes())
+        digest.update(weights[name].tobytes())
     return digest.hexdigest()

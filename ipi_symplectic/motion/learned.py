@@ -8,7 +8,7 @@ from ipi.utils.depend import dstrip
 from ipi.utils.units import unit_to_internal
 
 from ipi_symplectic.errors import InputError, SolverError
-from ipi_symplectic.labels import atomic_numbers, parse_elements
+from ipi_symplectic.io.labels import atomic_numbers, parse_elements
 from ipi_symplectic.motion.log import warn
 from ipi_symplectic.motion.options import Options
 from ipi_symplectic.motion.record import Record

@@ -17,6 +17,7 @@ class LocalStepper:
             device=options.device or "auto",
             dtype=options.dtype,
             symmetrize=options.symmetrize is not False,
+            backend=options.backend or "auto",
         )
         self._stepper = ipi_symplectic.Stepper(model)
         self._turn = threading.Lock()

@@ -17,6 +17,7 @@ _SOLVER_OPTIONS = ("solver", "tolerance", "max_iterations", "iterations", "mixin
 _CHOICES = {
     "on_failure": ("stop", "warn"),
     "virial": ("potential", "action"),
+    "backend": (None, "auto", "native", "torch"),
     "dtype": (None, "float32", "float64"),
     "periodic": ("xyz", "xy", "xz", "yz", "x", "y", "z", "none"),
 }
@@ -30,6 +31,7 @@ class Options:
     model: str | None = None
     direct: str | None = None
     device: str | None = None
+    backend: str | None = None
     dtype: str | None = None
     symmetrize: bool | None = None
 
@@ -74,7 +76,7 @@ class Options:
                 f'<motion mode="{MODE}"> needs <symplectic forcefield="NAME"/>, with the name of '
                 'the stepper\'s <ffsocket>, or <symplectic model="MODEL"/> to run in process'
             )
-        for name in ("model", "direct", "device", "dtype", "symmetrize"):
+        for name in ("model", "direct", "device", "backend", "dtype", "symmetrize"):
             if self.forcefield and getattr(self, name) is not None:
                 raise InputError(
                     f"<symplectic> has both forcefield and {name}, but with a socket the driver "

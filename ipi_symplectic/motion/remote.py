@@ -69,7 +69,7 @@ class RemoteStepper:
             if len(self._gathered) >= at_least:
                 self._forcefield.requests.extend(sorted(self._gathered, key=lambda job: job["id"]))
                 self._gathered.clear()
-                self._forcefield.doorbell.set()
+                self._forcefield.request_queued.set()
 
 
 def _abandon_step() -> None:

@@ -3,8 +3,29 @@
 import torch
 from torch import Tensor
 
+#: The paper found a history of five best. Slight damping steadies the first, unmixed update.
+_MIXING, _HISTORY = 0.9, 5
+#: Added to the unit diagonal of the normal equations, so that parallel secants can be solved for.
+_DAMPING = 1e-10
+#: A secant of length zero is divided by this instead.
+_SHORTEST_SECANT = 1e-150
+
 
 class Anderson:
+    """Moves from the best combination of the last iterates by a share of its residual."""
+
+    recovers = False
+
+    def __init__(self, mixing: float | None, history: int | None) -> None:
+        self._mixing, self._mixer = mixing or _MIXING, AndersonMixer(history or _HISTORY)
+
+    def propose(self, iterate: Tensor, residual: Tensor) -> Tensor:
+        """Return the next iterate."""
+        start, residual = self._mixer.mix(iterate, residual)
+        return start + self._mixing * residual
+
+
+class AndersonMixer:
     """Finds the combination of the last iterates whose residual is smallest. Vectors are (b, d)."""
 
     def __init__(self, history: int) -> None:
@@ -20,18 +41,18 @@ class Anderson:
         """
         pair, last = torch.stack([iterate, residual]), self._last
         self._last = pair
-        if last is None or self._history == 0:
+        if last is None:
             return pair
         secants = (pair - last)[:, :, None]
         # Unit columns make the least-squares problem, and its damping, free of any scale.
-        secants = secants / secants[1].norm(dim=-1, keepdim=True).clamp(min=1e-150)
+        secants = secants / secants[1].norm(dim=-1, keepdim=True).clamp(min=_SHORTEST_SECANT)
         if self._secants is not None:
             secants = torch.cat([secants, self._secants[:, :, : self._history - 1]], 2)
         if keep is not None:
             secants = torch.where(keep[:, :, None], secants, 0.0)
         self._secants = secants
         gram = secants[1] @ secants[1].mT
-        gram.diagonal(dim1=1, dim2=2).add_(1e-10)
+        gram.diagonal(dim1=1, dim2=2).add_(_DAMPING)
         # solve_ex leaves a failure as NaN on the device, where solve would wait for the host.
         weights = torch.linalg.solve_ex(gram, secants[1] @ residual[:, :, None]).result
         return pair - (weights * secants).sum(2)

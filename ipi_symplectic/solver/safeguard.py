@@ -1,4 +1,4 @@
-"""What keeps the tuned solver from running away when a guess is poor."""
+"""What keeps the preconditioned solver from running away when a guess is poor."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,11 @@ from torch import Tensor
 _PATIENCE = 4
 #: No coordinate moves further than this many times the largest residual at the best iterate.
 _TRUST = 10.0
-_LEAST_SHARE = 0.05
+#: A residual this many times the lowest halves the updates, down to ``_LEAST_SHARE`` of them.
+_OVERSHOOT, _LEAST_SHARE = 2.0, 0.05
+#: A residual this many times the lowest is dropped. A smaller overshoot is kept, since its secant
+#: is what teaches the mixing a stiff mode.
+_RUNAWAY = 1e3
 
 
 class Safeguard:
@@ -17,21 +21,18 @@ class Safeguard:
         self._iterate, self._residual = iterate, residual
         self._share = torch.ones_like(iterate[:, :1])
         self._stalled = torch.zeros_like(self._share)
+        self._lowest = torch.full_like(self._share, torch.inf)
 
-    def review(
-        self, iterate: Tensor, residual: Tensor, improved: Tensor, growth: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the iterate and residual to go on from, and whether earlier ones still count.
-
-        :param improved: (b, 1), whether this residual is the lowest so far.
-        :param growth: (b, 1), this residual over the lowest before it.
-        """
+    def review(self, iterate: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the iterate and residual to go on from, and whether earlier ones still count."""
+        norm = residual.norm(dim=1, keepdim=True)
+        improved, growth = norm < self._lowest, norm / self._lowest
+        self._lowest = torch.fmin(self._lowest, norm)
         self._stalled = torch.where(improved, 0.0, self._stalled + 1)
-        # A moderate overshoot is kept: its secant is what teaches the mixing a stiff mode.
-        keep = (self._stalled < _PATIENCE) & (growth < 1e3)
+        keep = (self._stalled < _PATIENCE) & (growth < _RUNAWAY)
         self._stalled = self._stalled * keep
         damped = (0.5 * self._share).clamp(min=_LEAST_SHARE)
-        self._share = torch.where(keep & (growth < 2), self._share, damped)
+        self._share = torch.where(keep & (growth < _OVERSHOOT), self._share, damped)
         self._iterate = iterate.where(improved, self._iterate)
         self._residual = residual.where(improved, self._residual)
         return iterate.where(keep, self._iterate), residual.where(keep, self._residual), keep

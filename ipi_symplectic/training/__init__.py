@@ -1,1 +1,1 @@
-"""Reference trajectories, data sets and fitting."""
+"""Fitting the built-in networks to data sets."""

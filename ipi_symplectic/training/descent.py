@@ -13,9 +13,10 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from ipi_symplectic.errors import InputError, ModelError
-from ipi_symplectic.files import replacing
+from ipi_symplectic.io.atomic import replacing
+from ipi_symplectic.models.storage import from_stored_keys, to_stored_keys
+from ipi_symplectic.training.distributed import ProcessGroup
 from ipi_symplectic.training.optimizer import Soap
-from ipi_symplectic.training.team import Team
 
 _CHECKPOINT_VERSION = 1
 _CHECKPOINT_SECONDS = 15.0
@@ -55,7 +56,7 @@ class Checkpoint:
                 key for key, value in self._request.items() if saved["request"][key] != value
             ]
             if not changed:
-                self._networks.load_state_dict(saved["weights"])
+                self._networks.load_state_dict(from_stored_keys(saved["weights"]))
                 self.stages = saved["stages"]
         except (RuntimeError, KeyError, EOFError, OSError, pickle.UnpicklingError) as error:
             raise InputError(f"{self.path} is damaged; delete it to start afresh") from error
@@ -70,10 +71,10 @@ class Checkpoint:
         """Write the networks and the stages' progress."""
         state = {"version": _CHECKPOINT_VERSION, "request": self._request, "stages": self.stages}
         with replacing(self.path) as temporary, temporary.open("wb") as file:
-            torch.save(state | {"weights": self._networks.state_dict()}, file)
+            torch.save(state | {"weights": to_stored_keys(self._networks.state_dict())}, file)
 
 
-def descend(stage: Stage, team: Team, checkpoint: Checkpoint) -> None:
+def descend(stage: Stage, group: ProcessGroup, checkpoint: Checkpoint) -> None:
     """Run a stage, or what a checkpoint has left of it."""
     optimizer = Soap(stage.parameters)
     fresh = {"steps": 0, "seconds": 0.0, "done": 0.0, "norm": math.inf, "state": optimizer.state}
@@ -83,7 +84,7 @@ def descend(stage: Stage, team: Team, checkpoint: Checkpoint) -> None:
     started, saved_at = time.monotonic() - record["seconds"], time.monotonic()
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
     bar = tqdm(desc=stage.name, total=1.0, initial=min(record["done"], 1.0), bar_format=layout,
-               mininterval=2, disable=team.rank > 0)  # fmt: skip
+               mininterval=2, disable=group.rank > 0)  # fmt: skip
     mean_loss = None
     with bar:
         while record["done"] < 1:
@@ -92,7 +93,7 @@ def descend(stage: Stage, team: Team, checkpoint: Checkpoint) -> None:
             # The clock is averaged with the gradient, so that all processes stop together.
             clock = loss.new_tensor(record["seconds"] / stage.seconds)
             flat = torch.cat([x.reshape(-1) for x in (loss, clock, *gradients)])
-            flat = team.average(flat)
+            flat = group.average(flat)
             value, elapsed, norm = torch.stack([flat[0], flat[1], flat[2:].norm()]).tolist()
             if not math.isfinite(norm):
                 raise ModelError(
@@ -113,6 +114,6 @@ def descend(stage: Stage, team: Team, checkpoint: Checkpoint) -> None:
             bar.set_postfix_str(f"step {optimizer.steps}, loss {mean_loss:.4f}", refresh=False)
             bar.update(min(record["done"], 1.0) - bar.n)
             due = time.monotonic() - saved_at > _CHECKPOINT_SECONDS or record["done"] >= 1
-            if due and team.rank == 0:
+            if due and group.rank == 0:
                 checkpoint.save()
                 saved_at = time.monotonic()

@@ -12,18 +12,20 @@ import torch
 from ase.data import chemical_symbols
 from torch import Tensor
 
+from ipi_symplectic.data import selection
+from ipi_symplectic.data.dataset import Dataset, read_dataset
 from ipi_symplectic.errors import InputError, ModelError
-from ipi_symplectic.models.builtin import BuiltinModel
-from ipi_symplectic.models.compiled import Kernel, compile_mode
+from ipi_symplectic.models.architecture import Architecture
+from ipi_symplectic.models.builtin.compiled import Kernel, compile_mode
+from ipi_symplectic.models.builtin.model import BuiltinModel
+from ipi_symplectic.models.builtin.networks import Networks
+from ipi_symplectic.models.builtin.storage import ModelFile, read_model, write_model
 from ipi_symplectic.models.loading import builtin_path
-from ipi_symplectic.models.networks import Architecture, Networks
-from ipi_symplectic.models.storage import ModelFile, read_model, write_model
-from ipi_symplectic.training import survey, verdict
-from ipi_symplectic.training.dataset import Dataset, read_dataset
+from ipi_symplectic.training import calibration, verdict
 from ipi_symplectic.training.descent import Checkpoint, Stage, descend
+from ipi_symplectic.training.distributed import ProcessGroup, join_process_group
 from ipi_symplectic.training.losses import ActionLoss, GuessLoss
 from ipi_symplectic.training.pairs import Batch, Pairs
-from ipi_symplectic.training.team import Team, join_team
 
 DEFAULT_STEPS = 3000
 #: The direct model gets this share of S³'s steps, more in a short run, and this of a time limit.
@@ -99,13 +101,13 @@ def train(
     datasets = [read_dataset(folder) for folder in folders]
     timestep = options.timestep or _common_timestep(datasets)
     trajectories = [trajectory for dataset in datasets for trajectory in dataset.trajectories]
-    masses = survey.element_masses(trajectories)
-    kept, held = survey.split(trajectories, options.validation, timestep, options.seed)
+    masses = selection.element_masses(trajectories)
+    kept, held = selection.split(trajectories, options.validation, timestep, options.seed)
 
     torch.manual_seed(options.seed)
     networks = None if options.start is None else _networks_of(options.start, masses)
     if networks is None:
-        cutoff = options.cutoff or survey.default_cutoff(kept)
+        cutoff = options.cutoff or calibration.default_cutoff(kept)
     else:
         cutoff = networks.architecture.cutoff
     pairs, held_pairs = (Pairs(part, timestep, tuple(masses), cutoff) for part in (kept, held))
@@ -114,37 +116,39 @@ def train(
             "--drift-weight needs trajectories of two steps or more, with at least three frames "
             "a step; generate such data, or drop it"
         )
-    closest = survey.closest_approaches(pairs)
+    closest = calibration.closest_approaches(pairs)
     if not closest.min() < cutoff:
         raise InputError(f"no two atoms are within the cut-off of {cutoff:g} Å; raise --cutoff")
-    info = survey.describe(output.stem, pairs, masses, closest)
+    info = calibration.describe(output.stem, pairs, masses, closest)
     if options.virial_weight == 0:
         info = dataclasses.replace(info, has_impulse=False)
     if networks is None:
-        radial, inner = survey.radial_functions(cutoff, closest, options.radial, options.spacing)
+        radial, inner = calibration.radial_functions(
+            cutoff, closest, options.radial, options.spacing
+        )
         shape = (cutoff, round(_SPRING_SHARE * cutoff, 2), radial, options.width or _WIDTH)
         kinds = (options.layers or 1, options.corrector or "gated")
         networks = Networks(len(masses), Architecture(*shape, *kinds))
-        survey.calibrate(networks, pairs, inner)
+        calibration.calibrate(networks, pairs, inner)
 
-    with join_team(device) as team:
-        team.say(
+    with join_process_group(device) as group:
+        group.say(
             f"{len(pairs)} pairs of {timestep:g} fs in {len(kept)} trajectories, {len(held)} more "
-            f"held out; cut-off {cutoff:g} Å; {team.size} process(es) on {team.device.type}"
+            f"held out; cut-off {cutoff:g} Å; {group.size} process(es) on {group.device.type}"
         )
         request = dataclasses.asdict(options) | {"data": [len(pairs), repr(info)]}
         path = output.with_name(f"{output.name}.checkpoint")
-        checkpoint = Checkpoint(path, request, networks.to(team.device))
-        if checkpoint.restore(team.device):
-            team.say(f"Resuming from {path}")
-        elif team.rank == 0:
+        checkpoint = Checkpoint(path, request, networks.to(group.device))
+        if checkpoint.restore(group.device):
+            group.say(f"Resuming from {path}")
+        elif group.rank == 0:
             checkpoint.save()  # An output that cannot be written fails now, and not at the end.
-        _fit(networks, pairs, options, compile_mode(compile), team, checkpoint)
-    if team.rank > 0:
+        _fit(networks, pairs, options, compile_mode(compile), group, checkpoint)
+    if group.rank > 0:
         return True
 
-    errors = verdict.validation_errors(networks.requires_grad_(False), held_pairs, team.device)
-    model = BuiltinModel(ModelFile(networks, info, {}), team.device, None, "off")
+    errors = verdict.validation_errors(networks.requires_grad_(False), held_pairs, group.device)
+    model = BuiltinModel(ModelFile(networks, info, {}), group.device, None, "off")
     run = verdict.roll_out(model, max(held, key=lambda t: t.temperatures().mean()))
     objections = verdict.objections(errors, run)
     account = {
@@ -194,7 +198,7 @@ def _fit(
     pairs: Pairs,
     options: TrainingOptions,
     mode: str,
-    team: Team,
+    group: ProcessGroup,
     checkpoint: Checkpoint,
 ) -> None:
     seconds = options.time_limit or math.inf
@@ -203,15 +207,15 @@ def _fit(
 
     def batch(stage: int, step: int) -> Batch:
         # Seeding every step makes a resumed run draw what an unbroken one would have.
-        rng = np.random.default_rng([options.seed, team.rank, stage, step])
+        rng = np.random.default_rng([options.seed, group.rank, stage, step])
         triples = stage == 0 and options.drift_weight > 0
-        return pairs.batch(pairs.draw(rng, options.batch_atoms, triples), team.device)
+        return pairs.batch(pairs.draw(rng, options.batch_atoms, triples), group.device)
 
     patience = 0 if steps >= _LONG_STEPS and seconds >= _LONG_SECONDS else math.inf
     loss = Kernel(ActionLoss(networks.action), ActionLoss.AXES, mode, patience, gradients=True)
     power = {"mae": 1.0, "mse": 2.0}[options.loss]
     settings = torch.tensor(
-        [power, options.virial_weight, options.drift_weight], device=team.device
+        [power, options.virial_weight, options.drift_weight], device=group.device
     )
     parameters: list[Tensor] = list(networks.action.parameters())
     descend(
@@ -219,17 +223,17 @@ def _fit(
             *("S³", parameters, lambda step: loss(*batch(0, step), settings)),
             *(rate, steps, (1 - _GUESS_TIME) * seconds, options.weight_decay),
         ),
-        team,
+        group,
         checkpoint,
     )
 
     networks.action.requires_grad_(False)
     guess_loss, generator = GuessLoss(networks, mode), torch.Generator()
-    parameters = [*networks.flight.parameters(), *networks.corrector.parameters()]
+    parameters = [*networks.predictor.parameters(), *networks.corrector.parameters()]
 
     def guess_gradients(step: int) -> list[Tensor]:
-        value = guess_loss(batch(1, step), generator.manual_seed(step * team.size + team.rank))
+        value = guess_loss(batch(1, step), generator.manual_seed(step * group.size + group.rank))
         return [value.detach(), *torch.autograd.grad(value, parameters)]
 
     budget = (max(1, _GUESS_STEPS * steps, min(0.4 * steps, 800)), _GUESS_TIME * seconds)
-    descend(Stage("direct", parameters, guess_gradients, 2 * rate, *budget), team, checkpoint)
+    descend(Stage("direct", parameters, guess_gradients, 2 * rate, *budget), group, checkpoint)

@@ -3,18 +3,23 @@
 import torch
 from torch import Tensor, nn
 
-from ipi_symplectic.models.action import ActionNetwork
-from ipi_symplectic.models.builtin import ACTION_AXES
-from ipi_symplectic.models.compiled import Kernel
-from ipi_symplectic.models.direct import Preconditioner
-from ipi_symplectic.models.graph import Graph
-from ipi_symplectic.models.networks import Networks
+from ipi_symplectic.models.builtin.action import ActionNetwork
+from ipi_symplectic.models.builtin.compiled import Kernel
+from ipi_symplectic.models.builtin.graph import Graph
+from ipi_symplectic.models.builtin.model import ACTION_AXES
+from ipi_symplectic.models.builtin.networks import Networks
+from ipi_symplectic.models.builtin.preconditioner import Preconditioner
 from ipi_symplectic.training.pairs import Batch
 
 #: At a weight of 1, an error in the virial per atom counts like a force over this length in Å.
 _VIRIAL_LENGTH = 2.0
 #: Δq fixes the terms in the velocities, whose errors cause more drift than those of the forces.
 _POSITION_WEIGHT = 4.0
+#: The noise that the springs are fitted on is as large as the guess's error, within these shares
+#: of Δp, which span the residuals that the solver meets between the guess and its tolerance.
+_LEAST_NOISE, _MOST_NOISE = 2e-3, 2e-2
+#: Added under a square root, so that an error of exactly zero has a finite gradient.
+_SMOOTH_ERROR, _SMOOTH_MEAN = 1e-8, 1e-12
 
 
 def step_change(velocities: Tensor, mobility: Tensor, by_q: Tensor, by_u: Tensor) -> Tensor:
@@ -25,6 +30,7 @@ def step_change(velocities: Tensor, mobility: Tensor, by_q: Tensor, by_u: Tensor
 def squared_errors(difference: Tensor, weight: Tensor) -> Tensor:
     """Return each atom's squared relative error in Δq and in Δp, (2, N), as the solver weighs."""
     squares = (difference * weight).square().mean(1)
+    # A change δ of Δu moves an atom by δ/2 over the step, so an error in Δq counts twice.
     return torch.stack([4 * squares[0], squares[1]])
 
 
@@ -38,7 +44,7 @@ def fast_work(difference: Tensor, batch: Batch) -> Tensor:
     work = work * batch.weight.square()
     earlier, later = (work.index_select(0, atoms) for atoms in batch.around.unbind())
     fast = (earlier - 2 * work + later) * batch.gain
-    return (fast.square().sum() / (batch.gain > 0).sum().clamp(min=1) + 1e-12).sqrt()
+    return (fast.square().sum() / (batch.gain > 0).sum().clamp(min=1) + _SMOOTH_MEAN).sqrt()
 
 
 class ActionLoss(nn.Module):
@@ -67,7 +73,7 @@ class ActionLoss(nn.Module):
         virial_errors = virial_errors.square().mean((0, 1))
 
         def penalty(squares: Tensor) -> Tensor:
-            return (squares + 1e-8) ** (0.5 * power)
+            return (squares + _SMOOTH_ERROR) ** (0.5 * power)
 
         total = (
             penalty(errors).sum()
@@ -88,8 +94,8 @@ class GuessLoss:
         self._action = Kernel(networks.action, ACTION_AXES, compile, torch.inf)
 
     def errors(self, batch: Batch, generator: torch.Generator) -> Tensor:
-        """Return squared errors (3, 2, N) after the flight, the corrector and one update."""
-        flight, corrector = self._networks.flight, self._networks.corrector
+        """Return squared errors (3, 2, N) after the predictor, the corrector and one update."""
+        predictor, corrector = self._networks.predictor, self._networks.corrector
         # S³ is even in p, so the reversed pairs are as good as the others.
         signs = torch.randint(2, (len(batch.members),), generator=generator) * 2 - 1
         middle = batch.velocities * (signs.to(batch.members) @ batch.members)
@@ -98,10 +104,10 @@ class GuessLoss:
 
         near = batch.graph.moved(position + 0.5 * velocity)
         near = near.within(self._networks.architecture.spring_cutoff)
-        change, springs = flight(near, velocity, batch.mobility)
+        change, springs = predictor(near, velocity, batch.mobility)
 
         def newton(residual: Tensor, learn: bool) -> Tensor:
-            stiffness = (springs, flight.durations())
+            stiffness = (springs, predictor.durations())
             stiffness = stiffness if learn else (springs.detach(), stiffness[1].detach())
             return self._preconditioner(near, *stiffness, batch.mobility, residual)
 
@@ -112,7 +118,7 @@ class GuessLoss:
 
         # Noise makes the springs fit every direction, as later residuals will need.
         error = guess.detach() - solution
-        size = squared_errors(error, batch.weight).mean().sqrt().clamp(2e-3, 2e-2)
+        size = squared_errors(error, batch.weight).mean().sqrt().clamp(_LEAST_NOISE, _MOST_NOISE)
         noise = torch.randn(error.shape, generator=generator).to(error) * size / batch.weight
         noise[0] *= 0.5
         trial = guess.detach() + noise
@@ -122,7 +128,7 @@ class GuessLoss:
 
     def __call__(self, batch: Batch, generator: torch.Generator) -> Tensor:
         """Return the sum of the logarithms of the three errors: a factor gained is what counts."""
-        return (self.errors(batch, generator).sum(1) + 1e-12).sqrt().mean(1).log().sum()
+        return (self.errors(batch, generator).sum(1) + _SMOOTH_MEAN).sqrt().mean(1).log().sum()
 
     def _increments(self, batch: Batch, displacements: Tensor, velocities: Tensor) -> Tensor:
         by_q, by_u, _ = self._action(batch.graph, displacements, velocities)

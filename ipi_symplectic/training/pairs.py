@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ipi_symplectic.models.graph import Graph, build_graph, concatenate
-from ipi_symplectic.training.dataset import Trajectory
+from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.models.builtin.graph import Graph, build_graph, concatenate
 from ipi_symplectic.units import FS
 
 #: A batch holds at most this many structures; compiled code needs one fixed number.

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ipi_symplectic.models.builtin import BuiltinModel
-from ipi_symplectic.models.networks import Networks
+from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.models.builtin.model import BuiltinModel
+from ipi_symplectic.models.builtin.networks import Networks
 from ipi_symplectic.step import StepRequest
 from ipi_symplectic.stepper import Stepper
-from ipi_symplectic.training.dataset import Trajectory
 from ipi_symplectic.training.losses import GuessLoss, squared_errors, step_change
 from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.units import FS, GPA, KB

@@ -16,7 +16,7 @@ from support.socket_runs import (
     wait_for_more_steps,
 )
 
-from ipi_symplectic.models.storage import read_model, write_model
+from ipi_symplectic.models.builtin.storage import read_model, write_model
 
 
 def assert_both_say(words, ipi, driver, driver_status=1):

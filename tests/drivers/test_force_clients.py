@@ -15,7 +15,7 @@ from support.socket_runs import TRAJECTORIES, crystal, free_port, learned, tcp_s
 
 from ipi_symplectic.drivers.forces import Forces
 from ipi_symplectic.errors import ModelError
-from ipi_symplectic.structures import read_frames
+from ipi_symplectic.io.structures import read_frames
 
 ASE_CLIENT = """
 import sys, ase.io

@@ -1,7 +1,7 @@
 import pytest
 
 from ipi_symplectic import InputError
-from ipi_symplectic.labels import atomic_numbers, parse_elements
+from ipi_symplectic.io.labels import atomic_numbers, parse_elements
 
 
 def test_labels_that_fit_one_element_need_no_help():

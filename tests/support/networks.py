@@ -8,9 +8,10 @@ from ase.build import bulk
 from ase.data import atomic_masses, atomic_numbers
 
 from ipi_symplectic import SolverSettings, StepRequest
+from ipi_symplectic.models.architecture import Architecture
+from ipi_symplectic.models.builtin.networks import Networks
+from ipi_symplectic.models.builtin.storage import ModelFile, write_model
 from ipi_symplectic.models.interface import ModelInfo
-from ipi_symplectic.models.networks import Architecture, Networks
-from ipi_symplectic.models.storage import ModelFile, write_model
 from ipi_symplectic.units import KB
 
 
@@ -37,7 +38,7 @@ def random_model_file(
     softness = min(masses.values()) / 27 * (30 / timestep) ** 2
     networks.action.energy_scale.fill_(0.1 * strength * min(softness, 1))
     for environment in (networks.action.environment, networks.corrector.environment):
-        environment.hint_scale.fill_(0.3)
+        environment.pair_force_scale.fill_(0.3)
         for mixer in environment.mixers:
             mixer.scale.fill_(0.5)
     info = ModelInfo(Path(path).stem, timestep, numbers, masses, has_impulse=True)

@@ -8,7 +8,7 @@ from support import ipi_inputs, springs
 from support.processes import wait_until
 
 from ipi_symplectic import SolverSettings, StepRequest
-from ipi_symplectic.structures import read_frames
+from ipi_symplectic.io.structures import read_frames
 
 TRAJECTORIES = """
     <trajectory filename='q' cell_units='angstrom' flush='1'>positions{angstrom}</trajectory>

@@ -20,13 +20,14 @@ from metatomic.torch import (
 from torch import Tensor, nn
 
 from ipi_symplectic.errors import ModelError
-from ipi_symplectic.files import replacing
-from ipi_symplectic.models.direct import GradientCorrector, Preconditioner
-from ipi_symplectic.models.graph import FAR, Graph
+from ipi_symplectic.io.atomic import replacing
+from ipi_symplectic.models.builtin.corrector import GradientCorrector
+from ipi_symplectic.models.builtin.graph import FAR, Graph
+from ipi_symplectic.models.builtin.networks import Networks
+from ipi_symplectic.models.builtin.preconditioner import Preconditioner
+from ipi_symplectic.models.builtin.storage import read_model
 from ipi_symplectic.models.interface import ModelInfo
 from ipi_symplectic.models.loading import builtin_path
-from ipi_symplectic.models.networks import Networks
-from ipi_symplectic.models.storage import read_model
 from ipi_symplectic.units import FS
 
 #: The direct model gets its neighbours at the start of the step, and so needs this much more in Å.
@@ -52,7 +53,7 @@ class _CorrectorEnergy(nn.Module):
     def forward(
         self, index: Tensor, vectors: Tensor, species: Tensor, u: Tensor, moves: Tensor
     ) -> Tensor:
-        return self.corrector.energy(Graph(index, vectors, species).moved(moves), u)
+        return self.corrector.energies(Graph(index, vectors, species).moved(moves), u).sum()
 
 
 class _Slopes(nn.Module):
@@ -76,7 +77,7 @@ class _Slopes(nn.Module):
 class _Guess(nn.Module):
     def __init__(self, networks: Networks) -> None:
         super().__init__()
-        self.flight, self.preconditioner = networks.flight, Preconditioner()
+        self.predictor, self.preconditioner = networks.predictor, Preconditioner()
         self.corrector: nn.Module = networks.corrector
         if isinstance(networks.corrector, GradientCorrector):
             energy = _traced(_CorrectorEnergy(networks.corrector), networks)
@@ -86,17 +87,17 @@ class _Guess(nn.Module):
         self, index: Tensor, vectors: Tensor, species: Tensor, u: Tensor, mobility: Tensor
     ) -> Tensor:
         graph = Graph(index, vectors, species)
-        change, springs = self.flight(graph.moved(u / 2), u, mobility)
+        change, springs = self.predictor(graph.moved(u / 2), u, mobility)
         forces = self.corrector(graph.moved(change[0] / 2), u + change[1] / 2)
         residual = mobility * (forces - forces.mean(2, keepdim=True))
-        durations = self.flight.durations()
+        durations = self.predictor.durations()
         return change + 2 * self.preconditioner(graph, springs, durations, mobility, residual)
 
 
 def _traced(network: nn.Module, networks: Networks) -> nn.Module:
     """Trace a module of a graph's three parts and two arrays of (3, N)."""
     like = networks.action.energy_scale
-    shape = (7, len(networks.action.environment.hint), 5)
+    shape = (7, len(networks.action.environment.pair_force), 5)
     example = (
         torch.zeros(shape, dtype=torch.int64),
         *(like.new_ones(s) for s in [(3, *shape), shape[:2], (3, 7), (3, 7)]),

@@ -9,7 +9,7 @@ from metatensor.torch import Labels, TensorBlock
 from metatomic.torch import NeighborListOptions
 from torch import Tensor
 
-from ipi_symplectic.models.graph import completed
+from ipi_symplectic.models.cells import completed
 
 #: The springs that matter join an atom to at most about twice this many neighbours.
 _NEAR_PAIRS = 10

@@ -69,15 +69,15 @@ class FittedSprings:
         """Return Newton's update for a residual, (2, n, 3), by conjugate gradients on δq."""
         half, masses = self._step / 2, self._masses
 
-        def flight(momenta: Tensor) -> Tensor:
+        def drift(momenta: Tensor) -> Tensor:
             """Half of ∂²S³/∂p̄², with the h³ term of the exact S³."""
             velocities = momenta / masses
             return half * (velocities + half**2 / 3 * self._curvature(velocities) / masses)
 
-        left = residual[0] + flight(residual[1])
+        left = residual[0] + drift(residual[1])
         moves, direction, size = torch.zeros_like(left), left, (masses * left * left).sum()
         for _ in range(_INNER_ITERATIONS):
-            image = direction + flight(half * self._curvature(direction))
+            image = direction + drift(half * self._curvature(direction))
             # Springs that are fitted badly may push; no mode is taken as softer than this.
             floor = 0.5 * (masses * direction * direction).sum() + 1e-300
             length = size / torch.maximum((masses * direction * image).sum(), floor)

@@ -1,0 +1,1 @@
+"""Data sets of reference trajectories: their format, generating and importing."""

@@ -1,0 +1,110 @@
+"""Which reference trajectories a data set holds: their starting states and their small steps."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from ase import Atoms
+
+from ipi_symplectic.data.reference import Schedule
+from ipi_symplectic.errors import InputError
+
+#: A periodic structure with fewer atoms is repeated: it has too few modes to learn from.
+FEWEST_ATOMS = 30
+#: Velocity Verlet's frequencies are then right to 0.3 %.
+_STEPS_PER_PERIOD = 24
+#: Short trajectories keep every small step, so that pairs overlap and no force call is wasted.
+_MOST_FRAMES = 500
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """The settings of ``generate``. Times are in fs; ``None`` asks for the default.
+
+    :param volumes: factors on the volume of each periodic structure.
+    :param strain: the size of a random volume-preserving strain, different in each trajectory.
+    :param length: of the constant-energy part of each trajectory.
+    :param substeps: small steps in one long step.
+    :param repeats: trajectories for each structure, volume and temperature.
+    """
+
+    timestep: float
+    temperatures: tuple[float, ...]
+    volumes: tuple[float, ...] = (0.96, 1.0, 1.04)
+    strain: float = 0.02
+    equilibration: float = 1000.0
+    length: float | None = None
+    substeps: int | None = None
+    repeats: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        positive = {
+            "--timestep": [self.timestep],
+            "--temperatures": self.temperatures,
+            "--volumes": self.volumes,
+            "--length": [self.length],
+            "--substeps": [self.substeps],
+            "--repeats": [self.repeats],
+        }
+        for option, values in positive.items():
+            if not values or any(v is not None and not 0 < v < math.inf for v in values):
+                raise InputError(f"{option} must be above zero, got {list(values)}")
+        if not all(0.5 <= volume <= 2 for volume in self.volumes):
+            raise InputError(f"--volumes are factors from 0.5 to 2, got {list(self.volumes)}")
+        if not 0 <= self.strain <= 0.2:
+            raise InputError(f"--strain must be from 0 to 0.2, got {self.strain}")
+        if self.seed < 0:
+            raise InputError(f"--seed must be 0 or more, got {self.seed}")
+
+    def schedule(self, period: float) -> Schedule:
+        """Choose the small steps, given the fastest period in fs."""
+        substeps = self.substeps or max(4, math.ceil(_STEPS_PER_PERIOD * self.timestep / period))
+        step = self.timestep / substeps
+        length = self.length or max(50 * self.timestep, 500.0)
+        production = substeps * max(1, round(length / self.timestep))
+        strides = [k for k in range(1, substeps + 1) if substeps % k == 0]
+        stride = next((k for k in strides if production <= k * _MOST_FRAMES), substeps)
+        if production == substeps:
+            stride = substeps  # The frames within a lone long step belong to no pair.
+        return Schedule(step, math.ceil(self.equilibration / (2 * step)), production, stride)
+
+    def starts(self, structures: list[Atoms]) -> list[tuple[Atoms, float]]:
+        """Return the structure and the temperature from which each trajectory starts."""
+        states = [
+            (atoms, volume, temperature)
+            for atoms in structures
+            for volume in (self.volumes if atoms.pbc.any() else (1.0,))
+            for temperature in self.temperatures
+        ]
+        repeats = self.repeats or math.ceil(12 / len(states))
+        starts = []
+        for index, (atoms, volume, temperature) in enumerate(states * repeats):
+            rng = np.random.default_rng([self.seed, index])
+            starts.append((_deformed(atoms, volume, self.strain, rng), temperature))
+        return starts
+
+
+def large_enough(atoms: Atoms) -> Atoms:
+    """Repeat a small periodic structure, keeping its cell as wide as possible in each direction."""
+    if not atoms.pbc.any():
+        return atoms
+    heights = 1 / np.linalg.norm(np.linalg.inv(atoms.cell.complete()), axis=0)
+    repeats = np.ones(3, dtype=int)
+    while len(atoms) * repeats.prod() < FEWEST_ATOMS:
+        repeats[np.argmin(np.where(atoms.pbc, heights * repeats, np.inf))] += 1
+    return atoms.repeat(repeats)
+
+
+def _deformed(atoms: Atoms, volume: float, size: float, rng: np.random.Generator) -> Atoms:
+    atoms = atoms.copy()
+    atoms.set_constraint()
+    if atoms.pbc.any():
+        deformation = np.eye(3)
+        for a, b in itertools.combinations_with_replacement(range(3), 2):
+            deformation[a, b] = deformation[b, a] = (a == b) + rng.uniform(-size, size)
+        deformation *= np.cbrt(volume / np.linalg.det(deformation))
+        atoms.set_cell(atoms.cell.array @ deformation)
+        atoms.positions = atoms.positions @ deformation
+    return atoms

@@ -1,0 +1,1 @@
+"""Users' files: bytes and text, structures, trajectories, labels, i-PI's outputs, safe writing."""

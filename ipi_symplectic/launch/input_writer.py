@@ -1,0 +1,226 @@
+"""An i-PI input for given atoms and an ensemble, with learned or ordinary steps."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from xml.sax.saxutils import escape
+
+import numpy as np
+from ase import Atoms
+
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.atomic import replacing
+
+#: The outputs are run.out, run.energies, run.pos_0.xyz, run.mom_0.xyz and run.checkpoint.
+PREFIX = "run"
+#: The vacuum in Å that i-PI's cell gets along an open direction.
+_VACUUM = 30.0
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """What to simulate and to write. Times are in fs, and strides in steps.
+
+    :param symplectic: the children of ``<symplectic>``, such as ``{"iterations": 0}``; ``None``
+        for ordinary velocity Verlet.
+    :param temperature: in K, of the ensemble and of the first momenta if the atoms have none.
+    :param pressure: in GPa.
+    :param piston_tau: of the barostat's own thermostat; by default ``barostat_tau``.
+    :param compressibility: in 1/GPa, for the stochastic-rescaling barostat.
+    :param energies: whether to write the conserved quantity and the potential energy, at the cost
+        of a call to the potential for each line.
+    :param energy_stride: if set, the energies go to run.energies, at this stride of their own.
+    :param properties: further columns, as i-PI spells them.
+    :param trajectory_stride: of the positions; 0 for none.
+    :param momenta: whether to write momenta with the positions.
+    :param replicas: independent copies, whose outputs begin with ``r0_``, ``r1_`` and so on.
+    :param socket: the mode of the stepper's socket: unix or shm.
+    :param safe_stride: how often i-PI keeps a copy of the state for RESTART.
+    """
+
+    timestep: float
+    steps: int
+    ensemble: str = "nve"
+    symplectic: Mapping[str, object] | None = field(default_factory=dict)
+    temperature: float = 300.0
+    thermostat: str = "svr"
+    thermostat_tau: float = 100.0
+    pressure: float = 0.0
+    barostat: str = "isotropic"
+    barostat_tau: float = 1000.0
+    piston_tau: float | None = None
+    compressibility: float = 0.015
+    fixcom: bool = True
+    seed: int = 1
+    stride: int = 10
+    energies: bool = True
+    properties: Sequence[str] = ()
+    trajectory_stride: int = 0
+    momenta: bool = False
+    checkpoint_stride: int = 1000
+    replicas: int = 1
+    batch_size: int = 1
+    socket: str = "unix"
+    safe_stride: int = 1
+    energy_stride: int = 0
+
+    def __post_init__(self) -> None:
+        if self.ensemble not in ("nve", "nvt", "npt"):
+            raise InputError(f"the ensemble must be nve, nvt or npt, got {self.ensemble!r}")
+        if min(self.steps, self.stride, self.checkpoint_stride, self.replicas) < 1:
+            raise InputError("steps, strides and replicas must be at least 1")
+        if self.momenta and not self.trajectory_stride:
+            raise InputError("momenta are written with the positions; give a trajectory_stride")
+
+
+def socket_address(folder: Path, name: str) -> str:
+    """Return an address that no run in another folder has."""
+    return f"{name}-{hashlib.sha256(bytes(folder.resolve())).hexdigest()[:8]}"
+
+
+def write_input(folder: Path, atoms: Atoms, dynamics: Dynamics) -> Path:
+    """Write input.xml and the starting state beside it, and return the path of the first."""
+    for name, text in input_files(folder, atoms, dynamics).items():
+        with replacing(folder / name) as temporary:
+            temporary.write_text(text)
+    return folder / "input.xml"
+
+
+def input_files(folder: Path, atoms: Atoms, dynamics: Dynamics) -> dict[str, str]:
+    """Return the text of input.xml and of the files that it reads, by name."""
+    atoms = _in_ipi_frame(atoms)
+    files = {"start.xyz": _xyz(atoms, atoms.positions, "positions{angstrom}")}
+    start = ['<file mode="xyz"> start.xyz </file>']
+    if atoms.has("masses"):
+        start += [f'<masses mode="manual" units="dalton"> {atoms.get_masses().tolist()} </masses>']
+    if atoms.has("momenta"):
+        files["start-momenta.xyz"] = _xyz(atoms, atoms.get_momenta(), "momenta{ase}")
+        start += ['<momenta mode="xyz"> start-momenta.xyz </momenta>']
+    else:
+        start += [_tag("velocities", dynamics.temperature, "kelvin", ' mode="thermal"')]
+    prefixes = [f' prefix="r{k}"' for k in range(dynamics.replicas)]
+    lines = [
+        *_outputs(atoms, dynamics),
+        _tag("total_steps", dynamics.steps),
+        f"<prng> {_tag('seed', dynamics.seed)} </prng>",
+        *_sockets(folder, dynamics),
+    ]
+    for prefix in prefixes if len(prefixes) > 1 else [""]:
+        lines += _block("system", prefix, _system(atoms, dynamics, start))
+    # One system gains nothing from i-PI's threads, and pays for them in every step.
+    attributes = f' verbosity="low" threading="{str(dynamics.replicas > 1).lower()}"'
+    if dynamics.safe_stride > 1:
+        attributes += f' safe_stride="{dynamics.safe_stride}"'
+    return files | {"input.xml": "\n".join(_block("simulation", attributes, lines)) + "\n"}
+
+
+def _outputs(atoms: Atoms, dynamics: Dynamics) -> list[str]:
+    def table(name: str, stride: int, columns: list[str]) -> list[str]:
+        listed = ", ".join(dict.fromkeys(["step", "time{picosecond}", *columns]))
+        return _block("properties", f' filename="{name}" stride="{stride}"', [f"[ {listed} ]"])
+
+    energies = ["conserved{electronvolt}", "potential{electronvolt}"] if dynamics.energies else []
+    columns = [*([] if dynamics.energy_stride else energies), "temperature{kelvin}"]
+    species = sorted(set(atoms.get_chemical_symbols()))
+    if len(species) > 1:
+        columns += [f"temperature({symbol}){{kelvin}}" for symbol in species]
+    columns += ["volume{angstrom3}"]
+    if dynamics.symplectic is not None:
+        columns += ["symplectic_iterations", "symplectic_failures"]
+    lines = table("out", dynamics.stride, [*columns, *dynamics.properties])
+    if energies and dynamics.energy_stride:
+        lines += table("energies", dynamics.energy_stride, energies)
+    every = f'stride="{dynamics.trajectory_stride}" cell_units="angstrom"'
+    if dynamics.trajectory_stride:
+        lines += [_tag("trajectory", "positions{angstrom}", more=f' filename="pos" {every}')]
+    if dynamics.momenta:
+        lines += [_tag("trajectory", "momenta{ase}", more=f' filename="mom" {every}')]
+    lines += [f'<checkpoint filename="checkpoint" stride="{dynamics.checkpoint_stride}"/>']
+    return _block("output", f' prefix="{PREFIX}"', lines)
+
+
+def _sockets(folder: Path, dynamics: Dynamics) -> list[str]:
+    potential = [_tag("address", socket_address(folder, "potential"))]
+    if dynamics.symplectic is None:
+        return _block("ffsocket", ' name="potential" mode="unix"', potential)
+    stepper = [_tag("address", socket_address(folder, "stepper"))]
+    if dynamics.batch_size > 1:
+        stepper += [_tag("batch_size", dynamics.batch_size)]
+    return [
+        *_block("ffsocket", f' name="stepper" mode="{dynamics.socket}"', stepper),
+        *_block("ffsocket", ' name="potential" mode="unix"', potential),
+    ]
+
+
+def _system(atoms: Atoms, dynamics: Dynamics, start: list[str]) -> list[str]:
+    ensemble = [_tag("temperature", dynamics.temperature, "kelvin")]
+    integrator = [_tag("timestep", dynamics.timestep, "femtosecond")]
+    if dynamics.ensemble != "nve":
+        integrator += _thermostat(dynamics.thermostat, dynamics.thermostat_tau)
+    if dynamics.ensemble == "npt":
+        ensemble += [_tag("pressure", dynamics.pressure, "gigapascal")]
+        barostat = [_tag("tau", dynamics.barostat_tau, "femtosecond")]
+        if dynamics.barostat == "stochastic-rescaling":
+            barostat += [_tag("compressibility", dynamics.compressibility, "gigapascal^-1")]
+        else:
+            barostat += _thermostat("langevin", dynamics.piston_tau or dynamics.barostat_tau)
+        integrator += _block("barostat", f' mode="{dynamics.barostat}"', barostat)
+    motion = [
+        *_block("dynamics", f' mode="{dynamics.ensemble}"', integrator),
+        _tag("fixcom", dynamics.fixcom),
+    ]
+    if dynamics.symplectic is not None:
+        options = dict(dynamics.symplectic)
+        if not atoms.pbc.all():
+            options.setdefault("periodic", "".join(np.array(list("xyz"))[atoms.pbc]) or "none")
+        children = [_tag(name, value) for name, value in options.items()]
+        motion += _block("symplectic", ' forcefield="stepper"', children)
+    mode = "dynamics" if dynamics.symplectic is None else "symplectic_ml"
+    return [
+        *_block("initialize", ' nbeads="1"', start),
+        '<forces> <force forcefield="potential"/> </forces>',
+        *_block("ensemble", "", ensemble),
+        *_block("motion", f' mode="{mode}"', motion),
+    ]
+
+
+def _thermostat(mode: str, tau: float) -> list[str]:
+    return _block("thermostat", f' mode="{mode}"', [_tag("tau", tau, "femtosecond")])
+
+
+def _tag(name: str, value: object, units: str = "", more: str = "") -> str:
+    attributes = more + (f' units="{units}"' if units else "")
+    return f"<{name}{attributes}> {escape(str(value))} </{name}>"
+
+
+def _block(name: str, attributes: str, lines: list[str]) -> list[str]:
+    if not lines:
+        return [f"<{name}{attributes}/>"]
+    return [f"<{name}{attributes}>", *(f"  {line}" for line in lines), f"</{name}>"]
+
+
+def _in_ipi_frame(atoms: Atoms) -> Atoms:
+    """Rotate so that the first lattice vector lies along x and the second in the xy plane."""
+    if atoms.constraints:
+        raise InputError("ASE's constraints are not carried over; add <fixatoms> to an input")
+    atoms = atoms.copy()
+    cell = atoms.cell.complete().array
+    cell[~atoms.cell.array.any(axis=1)] *= np.ptp(atoms.positions, axis=0).max() + _VACUUM
+    cell[2] *= np.sign(np.linalg.det(cell))  # the same lattice, right-handed
+    rotation, triangle = np.linalg.qr(cell.T)
+    rotation *= np.sign(np.diag(triangle))
+    atoms.cell, atoms.positions = np.tril(cell @ rotation), atoms.positions @ rotation
+    if atoms.has("momenta"):
+        atoms.set_momenta(atoms.get_momenta() @ rotation)
+    return atoms
+
+
+def _xyz(atoms: Atoms, values: np.ndarray, quantity: str) -> str:
+    cell = " ".join(f"{x:.10f}" for x in atoms.cell.array.T.ravel() + 0.0)
+    rows = [
+        f"{symbol:<2} {x:16.10f} {y:16.10f} {z:16.10f}"
+        for symbol, (x, y, z) in zip(atoms.get_chemical_symbols(), values, strict=True)
+    ]
+    comment = f"# CELL(H): {cell} {quantity} cell{{angstrom}}"
+    return "\n".join([str(len(atoms)), comment, *rows, ""])

@@ -1,0 +1,286 @@
+"""Runs the stock i-PI together with its drivers, and leaves nothing behind but their files."""
+
+import importlib.metadata
+import re
+import shutil
+import signal
+import sys
+import tempfile
+import time
+from collections import Counter, deque
+from dataclasses import dataclass
+from pathlib import Path
+
+from ase import Atoms
+from tqdm import tqdm
+
+from ipi_symplectic.errors import InputError, SymplecticError
+from ipi_symplectic.launch.input_reader import InputSummary, read_input
+from ipi_symplectic.launch.processes import Child, deferred_signals
+from ipi_symplectic.launch.progress import Outcome, Progress
+from ipi_symplectic.launch.watchdog import EXIT_GRACE
+
+_INTERVAL = 0.1
+#: How often a driver that died without a reason of its own is started again.
+_MOST_RESTARTS = 3
+#: Seconds that i-PI gets to finish its step.
+_STEP_GRACE = 5.0
+
+
+class RunError(SymplecticError):
+    """i-PI or a driver stopped before the end of the run."""
+
+
+@dataclass(frozen=True)
+class Drivers:
+    """The drivers to start. The fields are the options of ``i-pi-driver-symplectic``.
+
+    :param template: by default, the atoms of the input.
+    :param steppers: the number of drivers on each stepper's socket.
+    :param calculators: the number of drivers on the potential's.
+    """
+
+    model: str | Path | None = None
+    calculator: str | None = None
+    direct: str | Path | None = None
+    template: str | Path | Atoms | None = None
+    device: str | None = None
+    dtype: str | None = None
+    symmetrize: bool = True
+    compile: str | None = None
+    threads: int | None = None
+    steppers: int = 1
+    calculators: int = 1
+    backend: str | None = None
+
+
+def launch(
+    path: Path,
+    drivers: Drivers,
+    folder: Path | None = None,
+    label: str | None = None,
+    prefix: str | None = None,
+) -> Outcome:
+    """Run an input to its end. The logs are i-pi.log and driver-NAME-K.log.
+
+    :param folder: where i-PI runs; by default the current one. Drivers run in the current one.
+    :param label: of a progress bar; ``None`` for none.
+    :param prefix: of the sockets' files, in the place of the input's own.
+    :raises RunError: with the words of the process that failed.
+    :raises KeyboardInterrupt: after Ctrl-C, once RESTART is written; ``SystemExit`` after SIGTERM.
+    """
+    folder = Path() if folder is None else folder
+    summary = read_input(path, folder, prefix)
+    _check(summary, drivers, path)
+    with deferred_signals() as signals, tempfile.TemporaryDirectory() as scratch:
+        commands = _driver_commands(summary, drivers, Path(scratch))
+        run = _Run(summary, label)
+        try:
+            run.start(path, prefix, commands)
+            while not signals and run.check():
+                time.sleep(_INTERVAL)
+        except RunError:
+            if not signals:  # A batch system's signal ends the drivers too, which is no fault.
+                raise
+        finally:
+            run.stop()
+    if signals:
+        if run.progress.step > summary.first_step:
+            print(f"stopped; {folder / 'RESTART'} continues the run", file=sys.stderr)
+        raise KeyboardInterrupt if signals[0] == signal.SIGINT else SystemExit(128 + signals[0])
+    return run.progress.outcome()
+
+
+def _check(summary: InputSummary, drivers: Drivers, path: Path) -> None:
+    has_model = drivers.model is not None or drivers.direct is not None
+    if summary.steppers and not has_model:
+        raise InputError(f"{path} takes its steps from a socket; give --model")
+    if has_model and not summary.steppers:
+        raise InputError(
+            f'--model has nothing to serve: {path} has no <symplectic forcefield="NAME"/> that '
+            'names an <ffsocket>, inside a <motion mode="symplectic_ml">'
+        )
+    if drivers.calculator is not None and len(summary.potentials) != 1:
+        raise InputError(
+            f"--calculator serves the one <ffsocket> in <forces>, but {path} has "
+            f"{', '.join(sorted(summary.potentials)) or 'none'}; drop it, and start any drivers of "
+            "forces yourself"
+        )
+    if drivers.template is not None and drivers.calculator is None:
+        raise InputError("--template describes the atoms of a --calculator; give one, or drop it")
+    if (summary.folder / "EXIT").exists():
+        raise InputError(
+            f"i-PI would stop at once, since {summary.folder / 'EXIT'} exists; remove it"
+        )
+    for endpoint in summary.sockets.values():
+        if endpoint.path and Path(endpoint.path).exists():
+            raise InputError(
+                f"the socket {endpoint.path} exists: if another run uses it, give this one another "
+                "<address> or -S; if not, remove the file"
+            )
+
+
+def _driver_commands(
+    summary: InputSummary, drivers: Drivers, scratch: Path
+) -> dict[str, list[list[str]]]:
+    """Return the commands of each socket's drivers, by its name."""
+
+    def flags(*names: str) -> list[str]:
+        values = {name: getattr(drivers, name) for name in (*names, "device", "threads")}
+        return [f"--{name}={value}" for name, value in values.items() if value is not None]
+
+    def command(name: str, options: list[str]) -> list[str]:
+        module = "ipi_symplectic.cli.driver"
+        # Not -m, which would let a user's file in the current folder shadow a library.
+        code = f"import sys; sys.path.pop(0); from {module} import main; sys.exit(main())"
+        return [sys.executable, "-c", code, *summary.sockets[name].flags(), *options]
+
+    stepping = flags("model", "direct", "dtype", "compile", "backend")
+    stepping += [f"--sharing={drivers.steppers * len(summary.steppers)}"]
+    stepping += [] if drivers.symmetrize else ["--no-symmetrize"]
+    commands = {name: [command(name, stepping)] * drivers.steppers for name in summary.steppers}
+    for name in summary.potentials if drivers.calculator is not None else ():
+        template = summary.template(name) if drivers.template is None else drivers.template
+        if isinstance(template, Atoms):
+            _write_template(template, scratch / "template.extxyz")
+            template = scratch / "template.extxyz"
+        options = [*flags("calculator"), f"--template={template}"]
+        commands[name] = [command(name, options)] * drivers.calculators
+    return commands
+
+
+def _write_template(atoms: Atoms, path: Path) -> None:
+    atoms = atoms.copy()
+    atoms.cell = atoms.cell.complete()  # without one, the driver would take it for periodic
+    atoms.write(path)
+
+
+def _ipi_command() -> list[str]:
+    """Find the ``i-pi`` of this Python, which need not be on PATH."""
+    listed = [
+        file.locate() for file in importlib.metadata.files("ipi") or () if file.name == "i-pi"
+    ]
+    candidates = [*map(str, listed), str(Path(sys.executable).with_name("i-pi"))]
+    found = next((name for name in candidates if Path(name).is_file()), shutil.which("i-pi"))
+    if found is None:
+        raise InputError("cannot find the i-pi command; install it with: pip install ipi")
+    return [sys.executable, found]
+
+
+class _Run:
+    """The processes of one run."""
+
+    def __init__(self, summary: InputSummary, label: str | None) -> None:
+        self.progress = Progress(summary, label)
+        self._summary = summary
+        self._ipi: Child | None = None
+        self._drivers: list[Child] = []
+        self._served: set[str] = set()
+        self._restarts: Counter[Child] = Counter()
+        self._last_lines: dict[Child, deque[str]] = {}
+        self._errors: dict[Child, str] = {}
+
+    def start(self, path: Path, prefix: str | None, commands: dict[str, list[list[str]]]) -> None:
+        folder = self._summary.folder
+        command = [*_ipi_command(), *([] if prefix is None else ["-S", prefix])]
+        # i-PI's arrays are too small for threads, which would only take cores from the drivers.
+        defaults = {"OPENBLAS_NUM_THREADS": "1"} if commands else {}
+        command.append(str(path.resolve()))
+        self._ipi = Child(command, folder / "i-pi.log", folder, defaults, folder / "EXIT")
+        self._served = set(commands)
+        for name, group in commands.items():
+            for k, words in enumerate(group, start=1):
+                log = folder / f"driver-{name.replace('/', '_')}-{k}.log"
+                self._drivers.append(Child(words, log, None, {}))
+
+    def check(self) -> bool:
+        """Say whether the run goes on; raise if it has failed."""
+        ipi = self._ipi
+        assert ipi is not None
+        statuses = {child: child.status for child in (*self._drivers, ipi)}
+        self._read_logs()
+        if statuses[ipi] or ipi in self._errors:
+            ipi.wait(_STEP_GRACE)
+            self._read_logs()
+            raise RunError(self._cause(ipi, "i-PI"))
+        if statuses.pop(ipi) == 0:
+            return False
+        for driver, status in statuses.items():
+            if status is None and driver not in self._errors:
+                continue
+            # The driver of a run that is ending goes first; one that failed is telling i-PI.
+            if ipi.wait(_STEP_GRACE):
+                self._read_logs()
+                if ipi.status or ipi in self._errors or driver not in self._errors:
+                    return self.check()
+            self._read_logs()
+            if driver in self._errors or (status or 0) > 0:
+                raise RunError(self._cause(driver, "a driver"))
+            self._restarts[driver] += 1
+            if self._restarts[driver] > _MOST_RESTARTS:
+                raise RunError(self._cause(driver, "again and again, a driver"))
+            _tell(f"the driver of {driver.log.path} has ended; starting it again")
+            driver.start()
+        return True
+
+    def stop(self) -> None:
+        """End whatever still runs: i-PI first, so that it can finish its step and write RESTART."""
+        ipi, exit_file = self._ipi, self._summary.folder / "EXIT"
+        # Not a signal: a batch system may have sent one already, and a second one loses RESTART.
+        asked = ipi is not None and ipi.status is None
+        try:
+            if ipi is not None and asked:
+                exit_file.touch()
+                ipi.wait(_STEP_GRACE)
+        finally:
+            for driver in self._drivers:
+                driver.stop(_STEP_GRACE)
+            if ipi is not None:
+                ipi.wait(EXIT_GRACE)
+                ipi.stop(_STEP_GRACE)
+                self._remove_sockets(ipi)
+            if asked:
+                exit_file.unlink(missing_ok=True)
+            self.progress.update()
+            self.progress.close()
+
+    def _remove_sockets(self, ipi: Child) -> None:
+        """i-PI leaves them when it ends with an exception, or by force."""
+        # If it lost a race for an address, that file is another run's.
+        refusal = " ".join(self._last_lines.get(ipi, ()))
+        for endpoint in self._summary.sockets.values():
+            if endpoint.path and f"{endpoint.address} exists" not in refusal:
+                Path(endpoint.path).unlink(missing_ok=True)
+
+    def _read_logs(self) -> None:
+        self.progress.update()
+        for child in filter(None, (self._ipi, *self._drivers)):
+            for line in filter(str.strip, child.log.new_lines()):
+                self._last_lines.setdefault(child, deque(maxlen=4)).append(line.strip())
+                self.progress.read_log(line)
+                self._read_line(child, line)
+
+    def _read_line(self, child: Child, line: str) -> None:
+        if match := re.search(r"[@-]symplectic: error: (.*)", line):
+            self._errors[child] = match[1]
+        elif child is self._ipi and "I-PI reports a problem" in line:
+            self._errors.setdefault(child, line.strip())
+        elif child is self._ipi and line.startswith("Exception in thread poll_"):
+            # Its main thread would wait for ever for that socket.
+            self._errors.setdefault(child, "")
+        elif match := re.search(r"(?:!W! @symplectic|driver-symplectic: note): (.*)", line):
+            starting = any(f"socket {name!r} has no driver" in line for name in self._served)
+            if not starting:
+                _tell(match[1])
+
+    def _cause(self, child: Child, name: str) -> str:
+        if self._errors.get(child):
+            return f"{self._errors[child]} (log: {child.log.path})"
+        status = child.status or 0
+        ending = f"was ended by signal {-status}" if status < 0 else "stopped"
+        lines = "".join(f"\n  {line}" for line in self._last_lines.get(child, ()))
+        return f"{name} {ending}; {child.log.path} ends:{lines}"
+
+
+def _tell(text: str) -> None:
+    tqdm.write(f"warning: {text}", file=sys.stderr)

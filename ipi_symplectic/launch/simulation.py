@@ -1,0 +1,226 @@
+"""Whole runs from Python, each in a folder of its own, continued wherever they were stopped."""
+
+import contextlib
+import dataclasses
+import fcntl
+import itertools
+import json
+import os
+import re
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+from ase import Atoms
+
+from ipi_symplectic.drivers.connection import DEFAULT_PREFIX
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.atomic import replacing
+from ipi_symplectic.launch.input_writer import (
+    PREFIX,
+    Dynamics,
+    input_files,
+    socket_address,
+    write_input,
+)
+from ipi_symplectic.launch.launcher import Drivers, RunError, launch
+from ipi_symplectic.launch.progress import Outcome
+
+_TIMING_VERSION = 1
+_TOTAL_STEPS = re.compile(r"<total_steps>.*?</total_steps>", re.DOTALL)
+_ADDRESS = re.compile(r"<address>\s*(\w+)-\w+\s*</address>")
+
+
+def simulate(
+    folder: str | Path,
+    atoms: Atoms,
+    dynamics: Dynamics,
+    drivers: Drivers,
+    label: str | None = None,
+) -> Outcome:
+    """Write an input into a folder, and run it with its drivers.
+
+    A run that the folder already holds is continued from its last checkpoint, also to a larger
+    number of steps; a finished one is not repeated. The wall time covers all its parts.
+
+    :param label: of a progress bar; ``None`` for none.
+    :raises InputError: if the folder holds a run of other atoms or settings.
+    :raises RunError: if i-PI or a driver fails.
+    """
+    folder = Path(folder)
+    _require_potential(dynamics, drivers)
+    if drivers.calculator is not None and drivers.template is None:
+        drivers = dataclasses.replace(drivers, template=atoms)
+    with _sole_use(folder):
+        step, checkpoint = _last_checkpoint(folder)
+        if checkpoint is not None:
+            _require_same_run(folder, atoms, dynamics, drivers)
+        earlier = _read_timing(folder) if checkpoint is not None else Outcome(0, 0.0, None)
+        if step >= dynamics.steps:
+            return dataclasses.replace(earlier, step=step)
+        path = write_input(folder, atoms, dynamics)
+        if checkpoint is not None:
+            path = _prepare_resumption(folder, checkpoint, step, dynamics.steps)
+        began, pace = time.monotonic(), earlier.seconds_per_step
+        _write_timing(folder, earlier, drivers)
+        try:
+            pace = launch(path, drivers, folder, label).seconds_per_step or pace
+        finally:
+            wall_time = earlier.wall_time + time.monotonic() - began
+            outcome = Outcome(_last_checkpoint(folder)[0], wall_time, pace)
+            _write_timing(folder, outcome, drivers)
+            (folder / "resume.xml").unlink(missing_ok=True)
+    if outcome.step < dynamics.steps:
+        raise RunError(f"i-PI was stopped at step {outcome.step}; run it again to continue")
+    return outcome
+
+
+def last_state(folder: str | Path) -> Atoms:
+    """Return the first system of a folder's last checkpoint, with momenta, to start another run."""
+    from ipi.utils.units import unit_to_user
+
+    from ipi_symplectic.io.labels import atomic_numbers
+
+    checkpoint = _last_checkpoint(Path(folder))[1]
+    if checkpoint is None:
+        raise InputError(f"{folder} holds no RESTART or checkpoint")
+    root = ElementTree.parse(checkpoint).getroot()
+
+    def words(path: str) -> list[str]:
+        return re.findall(r"[^\s,\[\]]+", root.findtext(f"system/{path}", ""))
+
+    def rows(path: str, dimension: str, unit: str) -> np.ndarray:
+        return np.array(words(path), float).reshape(-1, 3) * unit_to_user(dimension, unit, 1.0)
+
+    masses = np.array(words("beads/m"), float) * unit_to_user("mass", "dalton", 1.0)
+    periodic = "".join(words("motion/symplectic/periodic")) or "xyz"
+    return Atoms(
+        atomic_numbers(words("beads/names"), masses),
+        positions=rows("beads/q", "length", "angstrom"),
+        momenta=rows("beads/p", "momentum", "ase"),
+        masses=masses,
+        cell=rows("cell", "length", "angstrom").T,
+        pbc=[axis in periodic for axis in "xyz"],
+    )
+
+
+def _require_potential(dynamics: Dynamics, drivers: Drivers) -> None:
+    """A socket with no driver would be waited for without end."""
+    options = dynamics.symplectic
+    needed = (
+        options is None
+        or dynamics.energies
+        or options.get("metropolis")
+        or (dynamics.ensemble == "npt" and options.get("virial") != "action")
+    )
+    if needed and drivers.calculator is None:
+        raise InputError("this run calls the potential; give the drivers a calculator")
+
+
+@contextlib.contextmanager
+def _sole_use(folder: Path) -> Iterator[None]:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        handle = os.open(folder, os.O_RDONLY)
+    except OSError as error:
+        raise InputError(f"cannot use the folder {folder}: {error.strerror}") from error
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another run is using {folder}; choose another folder") from None
+        except OSError:
+            pass  # This file system has no locks; the launcher still refuses a socket in use.
+        else:
+            # The addresses are this folder's alone, so such a file is that of a killed run.
+            for name in ("stepper", "potential"):
+                Path(DEFAULT_PREFIX + socket_address(folder, name)).unlink(missing_ok=True)
+        yield
+    finally:
+        os.close(handle)
+
+
+def _last_checkpoint(folder: Path) -> tuple[int, Path | None]:
+    """Return the step and the file of the latest checkpoint that is whole, if it is past 0."""
+    best: tuple[int, Path | None] = (0, None)
+    for path in (folder / "RESTART", folder / f"{PREFIX}.checkpoint"):
+        with contextlib.suppress(OSError, ElementTree.ParseError):
+            step = int(ElementTree.parse(path).getroot().findtext("step", "0"))
+            if step > best[0]:
+                best = step, path
+    return best
+
+
+def _require_same_run(folder: Path, atoms: Atoms, dynamics: Dynamics, drivers: Drivers) -> None:
+    def essence(text: str) -> str:
+        return _ADDRESS.sub("", _TOTAL_STEPS.sub("", text))
+
+    changed = [
+        f"another {name}"
+        for name, text in input_files(folder, atoms, dynamics).items()
+        if not (folder / name).exists() or essence((folder / name).read_text()) != essence(text)
+    ]
+    if _read_record(folder).get("sources", _sources(drivers)) != _sources(drivers):
+        changed += ["another model or calculator"]
+    if changed:
+        raise InputError(f"{folder} holds a run with {changed[0]}; remove it, or choose another")
+
+
+def _prepare_resumption(folder: Path, checkpoint: Path, step: int, steps: int) -> Path:
+    """Write the input that continues a run, and drop the output that it will write again."""
+    total = f"<total_steps>{steps}</total_steps>"
+    # i-PI leaves out a number of steps that equals its default.
+    text = _TOTAL_STEPS.sub("", checkpoint.read_text())
+    text = text.replace("</simulation>", f"{total}\n</simulation>")
+    text = _ADDRESS.sub(lambda old: f"<address>{socket_address(folder, old[1])}</address>", text)
+    (folder / "resume.xml").write_text(text)
+    for ending in ("out", "energies", "pos_0.xyz", "mom_0.xyz"):
+        for path in folder.glob(f"*{PREFIX}.{ending}"):
+            os.truncate(path, _bytes_through(path, step))
+    return folder / "resume.xml"
+
+
+def _bytes_through(path: Path, step: int) -> int:
+    """Return the length of the whole lines or frames of an output, up to this step."""
+    length = 0
+    with path.open("rb") as file:
+        for line in file:
+            record = [line]
+            if path.suffix == ".xyz" and line.endswith(b"\n"):
+                record += itertools.islice(file, int(line) + 1)
+                if len(record) < int(line) + 2:
+                    break
+            if not record[-1].endswith(b"\n"):
+                break
+            stamp = record[1].partition(b"Step:")[2] if len(record) > 1 else line
+            if not line.startswith(b"#") and float(stamp.split()[0]) > step:
+                break
+            length += sum(map(len, record))
+    return length
+
+
+def _sources(drivers: Drivers) -> list[str]:
+    return [Path(str(name)).name for name in (drivers.model, drivers.direct, drivers.calculator)]
+
+
+def _read_record(folder: Path) -> dict:
+    with contextlib.suppress(OSError, ValueError):
+        record = json.loads((folder / "timing.json").read_text())
+        if record.get("version") == _TIMING_VERSION:
+            return record
+    return {}
+
+
+def _read_timing(folder: Path) -> Outcome:
+    record = _read_record(folder)
+    return Outcome(
+        record.get("step", 0), record.get("wall_time", 0.0), record.get("seconds_per_step")
+    )
+
+
+def _write_timing(folder: Path, outcome: Outcome, drivers: Drivers) -> None:
+    record = {"version": _TIMING_VERSION, "sources": _sources(drivers)}
+    with replacing(folder / "timing.json") as temporary:
+        temporary.write_text(json.dumps(record | dataclasses.asdict(outcome)) + "\n")

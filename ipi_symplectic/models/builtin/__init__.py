@@ -1,0 +1,1 @@
+"""The built-in networks in torch: for training, for GPUs, and as the oracle of ``native``."""

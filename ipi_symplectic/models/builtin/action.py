@@ -1,0 +1,72 @@
+"""The built-in generating function: S³(p̄, q̄) = h·Σ p̄²/2m + h·U, with U = Σᵢ εᵢ."""
+
+import torch
+from torch import Tensor, nn
+
+from ipi_symplectic.models.builtin.dense import Perceptron
+from ipi_symplectic.models.builtin.environment import Environment
+from ipi_symplectic.models.builtin.graph import Graph
+
+
+class EnergyNetwork(nn.Module):
+    """A sum of atomic energies that depend on the pair vectors and, evenly, on u = h·p/m."""
+
+    def __init__(self, environment: Environment, species: int, width: int, gain: float) -> None:
+        super().__init__()
+        self.environment = environment
+        self.readout = Perceptron(species, environment.size, width, 1, gain)
+
+    def unit(self) -> Tensor:
+        """Return the energy in eV that a readout of 1 stands for."""
+        raise NotImplementedError
+
+    def energies(self, graph: Graph, velocities: Tensor) -> Tensor:
+        """Return εᵢ, (N,) in eV, for velocities u, (3, N) in Å."""
+        invariants, _ = self.environment(graph, velocities)
+        return self.unit() * self.readout(invariants, graph.species)[:, 0]
+
+    def derivatives(
+        self, graph: Graph, displacements: Tensor, velocities: Tensor
+    ) -> tuple[Tensor, ...]:
+        """Return the energy's derivatives in eV/Å once the atoms are displaced by (3, N) in Å.
+
+        They are by position and by velocity, (3, N), and by pair vector, (3, N, S, K).
+        """
+        training = any(parameter.requires_grad for parameter in self.parameters())
+        with torch.enable_grad():
+            displacements = displacements.detach().requires_grad_()
+            velocities = velocities.detach().requires_grad_()
+            moved = graph.moved(displacements)
+            return torch.autograd.grad(
+                self.energies(moved, velocities).sum(),
+                (displacements, velocities, moved.vectors),
+                create_graph=training,
+            )
+
+
+class ActionNetwork(EnergyNetwork):
+    """The learned part U of S³, in eV."""
+
+    energy_scale: Tensor
+
+    def __init__(self, environment: Environment, species: int, width: int, gain: float) -> None:
+        super().__init__(environment, species, width, gain)
+        self.register_buffer("energy_scale", torch.tensor(0.1))
+
+    def unit(self) -> Tensor:
+        return self.energy_scale
+
+    def forward(
+        self, graph: Graph, displacements: Tensor, velocities: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the derivatives of U once the atoms of ``graph`` are displaced by (3, N) in Å.
+
+        They are ∂U/∂q̄ and ∂U/∂u, (3, N) in eV/Å, and each atom's share of −∂U/∂ε under
+        q → (1 + ε)q, p → (1 + ε)⁻ᵀp, (3, 3, N) in eV.
+        """
+        by_position, by_velocity, by_pair = self.derivatives(graph, displacements, velocities)
+        # The displacements' share is summed over atoms, which is cheaper than over pairs.
+        virial = by_velocity[:, None] * velocities.detach()
+        virial = virial - by_position[:, None] * displacements.detach()
+        virial = virial - (by_pair[:, None] * graph.vectors).sum((3, 4))
+        return by_position, by_velocity, virial

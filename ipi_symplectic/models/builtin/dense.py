@@ -1,0 +1,72 @@
+"""The layers that work on one atom's features, with weights for each species."""
+
+import torch
+from torch import Tensor, nn
+
+#: Added to an input's spread before it is normalised, so that one which the data hardly ever
+#: excites is not blown up. A moment over a few neighbours is of order one.
+LEAST_SPREAD = 0.05
+#: The initial size of a perceptron's first and last weights: it starts small and nearly linear.
+_FIRST_GAIN, _LAST_GAIN = 0.5, 0.1
+
+
+class SpeciesLinear(nn.Module):
+    """A linear map with its own weights for each species of the central atom."""
+
+    def __init__(self, species: int, inputs: int, outputs: int, gain: float = 1.0) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(species, inputs, outputs) * gain / inputs**0.5)
+
+    def forward(self, values: Tensor, species: Tensor, scale: Tensor | None = None) -> Tensor:
+        """Map (N, m, inputs), times ``scale`` (S, inputs), to (N, m, outputs)."""
+        weight = self.weight if scale is None else self.weight * scale[:, :, None]
+        every = (values @ weight.transpose(0, 1).flatten(1)).unflatten(-1, (weight.shape[0], -1))
+        return (every * species[:, None, :, None]).sum(2)
+
+
+class Perceptron(nn.Module):
+    """Two hidden layers beside a linear path, which carries the pair terms.
+
+    :param gain: on the hidden layers' inputs; a small one keeps the function smooth.
+    """
+
+    def __init__(self, species: int, inputs: int, width: int, outputs: int, gain: float) -> None:
+        super().__init__()
+        self._gain = gain
+        self.first = SpeciesLinear(species, inputs, width, gain=_FIRST_GAIN)
+        self.first_bias = nn.Parameter(torch.zeros(species, width))
+        self.second = nn.Linear(width, width)
+        self.last = SpeciesLinear(species, width + inputs, outputs, gain=_LAST_GAIN)
+
+    def forward(self, features: Tensor, species: Tensor) -> Tensor:
+        """Map (N, inputs) to (N, outputs)."""
+        hidden = self._gain * self.first(features[:, None], species)[:, 0]
+        hidden = nn.functional.silu(hidden + (species[:, :, None] * self.first_bias).sum(1))
+        hidden = nn.functional.silu(self.second(hidden))
+        return self.last(torch.cat([hidden, features], 1)[:, None], species)[:, 0]
+
+
+class MomentMixer(nn.Module):
+    """Normalises one group of moments and mixes them over species, kinds and radial functions."""
+
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(self, species: int, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.linear = SpeciesLinear(species, inputs, outputs)
+        self.register_buffer("mean", torch.zeros(species, inputs))
+        self.register_buffer("scale", torch.ones(species, inputs))
+
+    def calibrate(self, moments: Tensor, species: Tensor, centre: bool) -> None:
+        """Give each input unit size on these atoms and, if ``centre``, no mean."""
+        share = species / species.sum(0).clamp(min=1)
+        if centre:
+            self.mean.copy_(share.T @ moments[:, 0])
+        spread = (moments - (species @ self.mean)[:, None]).square().sum(1)
+        self.scale.copy_((share.T @ spread + LEAST_SPREAD**2).rsqrt())
+
+    def forward(self, moments: Tensor, species: Tensor) -> Tensor:
+        """Map (N, m, inputs) to (N, m, outputs)."""
+        mean = (species[:, :, None] * self.mean).sum(1)
+        return self.linear(moments - mean[:, None], species, self.scale)

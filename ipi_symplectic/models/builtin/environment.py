@@ -1,0 +1,168 @@
+"""An atom's environment, described by invariants of the moments over its neighbours."""
+
+import torch
+from torch import Tensor, nn
+
+from ipi_symplectic.models.builtin.dense import LEAST_SPREAD, MomentMixer
+from ipi_symplectic.models.builtin.graph import Graph
+from ipi_symplectic.models.builtin.moments import Group, pool, tensor_harmonics
+from ipi_symplectic.models.builtin.radial import RadialBasis
+
+# The two points of the path lie at centre ± reach. Each learned coefficient is a starting value
+# plus a gain times a parameter; the gain sets how fast it learns. Stored weights depend on all.
+#: The path bends away from the midpoint by this much of the learned pair force.
+_BEND, _BEND_GAIN = 0.1, 0.1
+#: The points lie this share of a step from the midpoint; a quarter would cancel the alias exactly
+#: on a straight path.
+_REACH, _REACH_GAIN = 0.27, 0.02
+#: The weight of the path's third derivative, which is a small correction.
+_JERK = 0.03
+
+
+class Environment(nn.Module):
+    """Describes each atom's surroundings by invariants of moments over its neighbours.
+
+    The first group holds scalars that are even in the velocities. Every other group enters only
+    through dot products within itself. So each invariant is unchanged by rotations, reflections
+    and p → −p, and, as only differences between atoms enter, by translations and boosts.
+    """
+
+    velocity_scale: Tensor
+    pair_force_scale: Tensor
+
+    def __init__(self, species: int, radial: int, cutoff: float, width: int) -> None:
+        super().__init__()
+        self.groups = self.layout(width)
+        self.basis = RadialBasis(species, radial, cutoff)
+        self.pair_force = nn.Parameter(
+            torch.randn(species, species, radial) / (species * radial) ** 0.5
+        )
+        self.register_buffer("pair_force_scale", torch.ones(species, species, radial))
+        self.register_buffer("velocity_scale", torch.tensor(1.0))
+        self.mixers = nn.ModuleList(
+            MomentMixer(species, species * group.kinds * radial, group.channels * (2 if k else 1))
+            for k, group in enumerate(self.groups)
+        )
+        self.size = sum(group.channels for group in self.groups)
+
+    def layout(self, width: int) -> list[Group]:
+        """Return the groups of :meth:`pair_functions`."""
+        eighth = width // 8
+        return [
+            Group(1, 6, 3 * eighth),
+            Group(3, 5, 3 * eighth),
+            Group(3, 2, 2 * eighth),
+            Group(1, 1, eighth // 2),
+            Group(6, 1, 3 * eighth // 2),
+            Group(7, 1, eighth),
+        ]
+
+    def pair_functions(self, direction: Tensor, force: Tensor, velocity: Tensor) -> list[Tensor]:
+        """Return each group's functions of a pair, kind by kind, as (components, N, S, K)."""
+        closing, pull = (direction * velocity).sum(0, True), (direction * force).sum(0, True)
+        speed, strain = velocity.square().sum(0, True), force.square().sum(0, True)
+        rate = closing * closing
+        return [
+            *(torch.ones_like(closing), rate, speed, pull, pull * pull, strain),
+            *(direction, rate * direction, closing * velocity, force, pull * direction),
+            *(velocity, closing * direction),
+            closing,
+            *tensor_harmonics(direction),
+        ]
+
+    def summed_differences(
+        self, graph: Graph, basis: Tensor, vectors: Tensor, radial: Tensor
+    ) -> Tensor:
+        """Sum pair vectors, weighted by a radial function, on each atom; return the differences."""
+        weights = (graph.species[:, :, None, None] * (radial * self.pair_force_scale)).sum(1)
+        strength = (weights.permute(2, 0, 1)[..., None] * basis).sum(0)
+        return graph.differences((strength * vectors).sum((2, 3)))
+
+    def with_neighbours(
+        self, functions: list[Tensor], graph: Graph, basis: Tensor, direction: Tensor
+    ) -> list[Tensor]:
+        """Add the pair functions that depend on the neighbours' surroundings: here, none."""
+        return functions
+
+    def sampled(
+        self, graph: Graph, basis: Tensor, direction: Tensor, force: Tensor, velocity: Tensor
+    ) -> Tensor:
+        """Return the radial functions that weigh the moments: here, those at the midpoint."""
+        return basis
+
+    def moments(self, graph: Graph, velocities: Tensor) -> list[Tensor]:
+        """Return each group's moments, (N, components, S · kinds · B)."""
+        basis, direction = self._geometry(graph)
+        # The differences of a learned pair force on each atom give the term F·V''·F of the exact
+        # S³, which reaches second neighbours, far more cheaply than a second layer.
+        force = self.summed_differences(graph, basis, direction, self.pair_force)
+        velocity = graph.differences(velocities / self.velocity_scale)
+        own = self.pair_functions(direction, force, velocity)
+        functions = torch.cat(self.with_neighbours(own, graph, basis, direction))
+        pooled = pool(functions, self.sampled(graph, basis, direction, force, velocity))
+        parts = pooled.split([group.kinds * group.components for group in self.groups], 2)
+        return [
+            part.unflatten(2, (group.kinds, group.components)).permute(0, 3, 1, 2, 4).flatten(2)
+            for group, part in zip(self.groups, parts, strict=True)
+        ]
+
+    def forward(self, graph: Graph, velocities: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Return the invariants (N, size) and each group's mixed moments.
+
+        :param velocities: h·p/m, (3, N) in Å.
+        """
+        moments = self.moments(graph, velocities)
+        mixed = [mix(part, graph.species) for mix, part in zip(self.mixers, moments, strict=True)]
+        invariants = [mixed[0][:, 0]]
+        for part in mixed[1:]:
+            left, right = part.chunk(2, -1)
+            invariants.append((left * right).sum(1))
+        return torch.cat(invariants, 1), mixed
+
+    @torch.no_grad()
+    def calibrate(self, graph: Graph, velocities: Tensor, closest: Tensor) -> None:
+        """Fit the radial range and every normalisation to a sample of the training data."""
+        self.basis.set_closest(closest)
+        # The typical difference of two atoms' velocities: two atoms, three components each.
+        self.velocity_scale.copy_((6 * velocities.square().mean()).sqrt())
+        basis, direction = self._geometry(graph)
+        spread = torch.einsum("bnsk,xnsk->nsbx", basis, direction).square().sum(-1)
+        share = graph.species / graph.species.sum(0).clamp(min=1)
+        self.pair_force_scale.copy_(
+            0.5 * (torch.einsum("nc,nsb->csb", share, spread) + LEAST_SPREAD**2).rsqrt()
+        )
+        for k, moments in enumerate(self.moments(graph, velocities)):
+            self.mixers[k].calibrate(moments, graph.species, centre=k == 0)  # type: ignore[operator]
+
+    def _geometry(self, graph: Graph) -> tuple[Tensor, Tensor]:
+        squared = graph.vectors.square().sum(0)
+        basis = self.basis(squared, graph.species) * self.basis.envelope(squared)
+        return basis, graph.vectors * squared.rsqrt()
+
+
+class PathEnvironment(Environment):
+    """Takes the radial functions at two points of the path, about h/4 either side of the midpoint.
+
+    A function of the midpoint alone is sampled once a step. Sums of vibration frequencies that
+    reach 2π/h then alias to zero and heat the system, however well the step is solved. Two points
+    half a step apart cancel that alias.
+    """
+
+    def __init__(self, species: int, radial: int, cutoff: float, width: int) -> None:
+        super().__init__(species, radial, cutoff, width)
+        self.jerk = nn.Parameter(0.01 * torch.randn(species, species, radial))
+        self.path = nn.Parameter(torch.zeros(2))
+
+    def sampled(
+        self, graph: Graph, basis: Tensor, direction: Tensor, force: Tensor, velocity: Tensor
+    ) -> Tensor:
+        jerk = self.summed_differences(
+            graph, basis, (direction * velocity).sum(0) * direction, self.jerk
+        )
+        centre = graph.vectors + self.velocity_scale * (_BEND + _BEND_GAIN * self.path[0]) * force
+        share = _REACH + _REACH_GAIN * self.path[1]
+        reach = self.velocity_scale * (share * velocity + _JERK * jerk)
+        before = self.basis((centre - reach).square().sum(0), graph.species)
+        after = self.basis((centre + reach).square().sum(0), graph.species)
+        # The envelope stays at the midpoint, where the graph is known to be complete.
+        return (before + after) * (0.5 * self.basis.envelope(graph.vectors.square().sum(0)))

@@ -1,0 +1,138 @@
+"""Neighbours as dense, padded arrays: the layout on which every built-in network works."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import vesin
+from torch import Tensor
+
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.models.cells import completed
+
+#: A padding slot points at its own atom from this far away in Å, beyond every cut-off.
+FAR = 100.0
+#: Rows are a multiple of this long, which vector instructions and compiled code favour.
+_ALIGNMENT = 8
+#: No matter packs this many atoms into a cut-off sphere; the unit of length must be wrong.
+_MOST_NEIGHBOURS = 4000
+
+
+class Graph(NamedTuple):
+    """The neighbours of N atoms: for each of S species, a row of K slots.
+
+    Sums over a row are batched matrix products, several times faster than edge lists.
+
+    :param index: the neighbour in each slot, (N, S, K).
+    :param vectors: from the atom to that neighbour, (3, N, S, K) in Å.
+    :param species: of each atom, one-hot, (N, S).
+    """
+
+    index: Tensor  # type: ignore[assignment]
+    vectors: Tensor
+    species: Tensor
+
+    def gather(self, values: Tensor) -> Tensor:
+        """Return the neighbour's value in each slot: (c, N) to (c, N, S, K)."""
+        return values.index_select(1, self.index.reshape(-1)).unflatten(1, self.index.shape)
+
+    def differences(self, values: Tensor) -> Tensor:
+        """Return the neighbour's value minus the atom's own: (c, N) to (c, N, S, K)."""
+        return self.gather(values) - values[:, :, None, None]
+
+    def moved(self, displacements: Tensor) -> "Graph":
+        """Return the same pairs after the atoms have moved by (3, N) in Å."""
+        return Graph(self.index, self.vectors + self.differences(displacements), self.species)
+
+    def within(self, radius: float) -> "Graph":
+        """Return the pairs closer than ``radius`` in Å, in rows no longer than they need."""
+        x, y, z = self.vectors.unbind(0)
+        keep = (x * x).addcmul_(y, y).addcmul_(z, z) < radius**2
+        slots = keep.cumsum(-1)
+        width = _aligned(int(slots[..., -1].max()))
+        # Pairs that are dropped all go to column 0, which is then cut off.
+        source = slots.new_full((*slots.shape[:2], width + 1), -1)
+        columns = torch.arange(slots.shape[-1], device=slots.device).expand_as(slots)
+        source = source.scatter_(-1, slots.mul_(keep), columns)[..., 1:]
+        padding, source = source < 0, source.clamp(min=0)
+        own = torch.arange(len(source), device=source.device)[:, None, None]
+        return Graph(
+            torch.where(padding, own, self.index.gather(-1, source)),
+            self.vectors.gather(-1, source.expand(3, -1, -1, -1)).masked_fill_(padding, FAR),
+            self.species,
+        )
+
+    def closest(self) -> Tensor:
+        """Return the shortest distance in Å between each two species, (S, S)."""
+        nearest = self.vectors.square().sum(0).amin(-1).sqrt()
+        return torch.where(self.species[:, :, None] > 0, nearest[:, None], FAR).amin(0)
+
+    def to(self, device: torch.device) -> "Graph":
+        """Return the graph on another device."""
+        return Graph(*(part.to(device) for part in self))
+
+
+def build_graph(
+    kinds: np.ndarray,
+    species_count: int,
+    cell: np.ndarray,
+    positions: np.ndarray,
+    radius: float,
+    dtype: torch.dtype,
+) -> Graph:
+    """Find the neighbours in one system.
+
+    :param kinds: the index of each atom's species, (n,).
+    :param cell: lattice vectors in rows, (3, 3) in Å; a row of zeros is an open direction.
+    :param positions: (n, 3) in Å.
+    """
+    periodic, box = cell.any(axis=1), completed(cell)
+    if periodic.all() and len(kinds) * 4.19 * radius**3 > _MOST_NEIGHBOURS * abs(
+        np.linalg.det(box)
+    ):
+        raise InputError(
+            f"{len(kinds)} atoms in {abs(np.linalg.det(box)):.3g} Å³ are too dense for any "
+            "material; check the cell and its units"
+        )
+    wrapped = positions - (np.floor(positions @ np.linalg.inv(box)) * periodic) @ box
+    search = vesin.NeighborList(cutoff=radius, full_list=True)
+    first, second, vectors = search.compute(wrapped, box, periodic, "ijD", copy=False)
+    first, second = first.astype(np.int64), second.astype(np.int64)
+
+    rows, row_count = first * species_count + kinds[second], len(kinds) * species_count
+    # numpy sorts 16-bit keys by radix, in linear time.
+    order = np.argsort(rows.astype(np.min_scalar_type(row_count)), kind="stable")
+    counts = np.bincount(rows, minlength=row_count)
+    width = _aligned(int(counts.max()))
+    slots = np.empty_like(rows)
+    slots[order] = np.arange(len(rows)) + np.repeat(
+        np.arange(row_count) * width - counts.cumsum() + counts, counts
+    )
+    index = np.repeat(np.arange(len(kinds)), species_count * width)
+    index[slots] = second
+    dense = torch.full((3, row_count * width), FAR, dtype=dtype)
+    for axis, component in enumerate(dense.numpy()):
+        component[slots] = vectors[:, axis]
+    shape = (len(kinds), species_count, width)
+    species = torch.from_numpy(np.eye(species_count)[kinds]).to(dtype)
+    return Graph(torch.from_numpy(index).view(shape), dense.view(3, *shape), species)
+
+
+def concatenate(graphs: list[Graph]) -> Graph:
+    """Join the graphs of several systems into one."""
+    if len(graphs) == 1:
+        return graphs[0]
+    species = torch.cat([graph.species for graph in graphs])
+    shape = (*species.shape, max(graph.index.shape[-1] for graph in graphs))
+    index = torch.arange(len(species), device=species.device)[:, None, None].expand(shape).clone()
+    vectors, start = species.new_full((3, *shape), FAR), 0
+    for graph in graphs:
+        count, _, width = graph.index.shape
+        index[start : start + count, :, :width] = graph.index + start
+        vectors[:, start : start + count, :, :width] = graph.vectors
+        start += count
+    return Graph(index, vectors, species)
+
+
+def _aligned(count: int) -> int:
+    return max(1, -(-count // _ALIGNMENT)) * _ALIGNMENT

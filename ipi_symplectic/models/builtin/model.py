@@ -1,0 +1,154 @@
+"""A built-in model at work: its networks, fed with neighbours and the solver's iterates."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ipi_symplectic.models.builtin.compiled import Kernel
+from ipi_symplectic.models.builtin.graph import Graph
+from ipi_symplectic.models.builtin.neighbours import NeighbourCache
+from ipi_symplectic.models.builtin.preconditioner import Preconditioner
+from ipi_symplectic.models.builtin.storage import ModelFile
+from ipi_symplectic.models.implicit import StepMap, Systems, TorchModel
+from ipi_symplectic.units import FS
+
+#: A step's graph reaches beyond the cut-off, for the moves of the solve, by this share of the
+#: distance that two atoms typically close in one step.
+_MARGIN = 0.75
+#: A neighbour search reaches this much further in Å, so that later steps can reuse it.
+_SKIN = 1.4
+#: Atoms times steps after which compiling is worth its cost.
+_PATIENCE = 1e6
+#: These networks are so small that a thread needs this many atoms to be worth waking.
+_ATOMS_PER_THREAD = 500
+
+ACTION_AXES = (".N", ".N")
+
+
+class BuiltinModel(TorchModel):
+    """The networks of a built-in model file on a device."""
+
+    def __init__(
+        self, stored: ModelFile, device: torch.device, dtype: torch.dtype | None, compile: str
+    ) -> None:
+        self.info, self.device = stored.info, device
+        self.dtype = dtype or stored.networks.action.energy_scale.dtype
+        self.networks = networks = stored.networks.to(device, self.dtype).requires_grad_(False)
+        self.durations = networks.predictor.durations()
+        self.action = Kernel(networks.action, ACTION_AXES, compile, 3 * _PATIENCE)
+        self.predictor = Kernel(networks.predictor, (".N", ".N"), compile, _PATIENCE)
+        self.corrector = Kernel(networks.corrector, (".N",), compile, _PATIENCE)
+        axes = ("..N.K", ".", ".N", "..N")
+        self.preconditioner = Kernel(Preconditioner(), axes, compile, 4 * _PATIENCE)
+        self.margin = _MARGIN * float(networks.action.environment.velocity_scale)
+        reach = networks.architecture.cutoff + self.margin + _SKIN
+        self.neighbours = NeighbourCache(len(self.info.numbers), reach, self.dtype, device)
+
+    def bind(self, systems: Systems) -> StepMap:
+        return _BuiltinStep(self, systems)
+
+    def useful_threads(self, atoms: int) -> int:
+        return min(super().useful_threads(atoms), max(1, atoms // _ATOMS_PER_THREAD))
+
+    def needs_autograd(self, atoms: int) -> bool:
+        kernels = (self.action, self.predictor, self.corrector, self.preconditioner)
+        return not all(kernel.compiled_for(atoms) for kernel in kernels)
+
+
+class _BuiltinStep(StepMap):
+    """The networks take *states*: displacements and u = h·p/m, (2, 3, b·n) in Å."""
+
+    def __init__(self, model: BuiltinModel, systems: Systems) -> None:
+        self._model, self._systems = model, systems
+        self._kinds = np.searchsorted(model.info.numbers, systems.numbers)
+        self._step = model.info.timestep * FS
+        reach = self._step / systems.masses
+        self._to_lengths = torch.stack([torch.ones_like(reach), reach], 1)
+        self._velocities = self._columns(reach * systems.momenta)
+        mobility = (self._step * reach).expand_as(systems.momenta)
+        self._mobility = self._columns(
+            mobility if systems.free is None else mobility * systems.free
+        )
+        # The predictor comes first even if another model guesses: it places the graph of S³ and
+        # gives the springs.
+        architecture = model.networks.architecture
+        self._near = self._neighbours(0.5 * reach * systems.momenta, architecture.spring_cutoff)
+        self._predicted, self._springs = model.predictor(
+            self._near, self._velocities, self._mobility
+        )
+        self._place_graph(self._phase(0.5 * self._predicted)[:, 0])
+
+    def guess(self) -> Tensor:
+        velocities = self._velocities + 0.5 * self._predicted[1]
+        (forces,) = self._model.corrector(self._graph, velocities)
+        forces = forces.unflatten(2, self._kinds.shape)
+        forces = (forces - forces.mean(3, keepdim=True)).flatten(2)
+        change = self._phase(self._predicted + 2 * self._newton(self._mobility * forces))
+        return self._without_net_force(change, self._systems.momenta)
+
+    def increments(self, shift: Tensor) -> Tensor:
+        masses, momenta = self._systems.masses, self._systems.momenta + shift[:, 1]
+        reach = self._to_lengths[:, 1]
+        by_position, by_velocity, self._virial = self._model.action(
+            self._graph, self._columns(shift[:, 0] - self._centre), self._columns(reach * momenta)
+        )
+        self._momenta = momenta
+        gradient = self._rows(torch.stack([by_velocity, by_position]))
+        # Both sums vanish by symmetry; this removes what rounding in float32 leaves of them.
+        gradient = self._step * (gradient - gradient.mean(2, keepdim=True))
+        return torch.stack([self._step * (momenta + gradient[:, 0]) / masses, -gradient[:, 1]], 1)
+
+    def precondition(self, residual: Tensor) -> Tensor:
+        state = (residual * self._to_lengths).permute(1, 3, 0, 2).flatten(2)
+        return self._phase(self._newton(state.to(self._model.dtype)))
+
+    def covers(self, shift: Tensor) -> bool:
+        moved = float((shift[:, 0] - self._centre).norm(dim=-1).max())
+        if outran := 2 * moved > self._model.margin:
+            self._place_graph(shift[:, 0])
+        return not outran
+
+    def impulse(self) -> Tensor:
+        virial = self._virial.unflatten(2, self._kinds.shape).double().sum(3).permute(2, 0, 1)
+        kinetic = self._momenta.mT @ (self._momenta / self._systems.masses)
+        return self._model.info.timestep * (kinetic + 0.5 * (virial + virial.mT))
+
+    def closest(self) -> Tensor:
+        return self._graph.closest()
+
+    def _newton(self, residual: Tensor) -> Tensor:
+        model = self._model
+        springs = (self._near, self._springs, model.durations, self._mobility)
+        return model.preconditioner(*springs, residual)[0]
+
+    def _without_net_force(self, change: Tensor, momenta: Tensor) -> Tensor:
+        """Make the centre of mass fly freely to float64's precision, as it does under S³."""
+        if self._systems.free is not None:
+            return change
+        masses = self._systems.masses
+        total = masses.sum(1, keepdim=True)
+        lag = (masses * change[:, 0] - self._step * momenta).sum(1, keepdim=True) / total
+        push = masses * change[:, 1].sum(1, keepdim=True) / total
+        return torch.stack([change[:, 0] - lag, change[:, 1] - push], 1)
+
+    def _place_graph(self, centre: Tensor) -> None:
+        # A NaN must reach the solver, which reports it, and not the neighbour search.
+        self._centre = centre.nan_to_num(0.0, 0.0, 0.0)
+        radius = self._model.networks.architecture.cutoff + self._model.margin
+        self._graph = self._neighbours(self._centre, radius)
+
+    def _neighbours(self, displacements: Tensor, radius: float) -> Graph:
+        positions = (self._systems.positions + displacements).cpu().numpy()
+        return self._model.neighbours.graph(self._kinds, self._systems.cells, positions, radius)
+
+    def _columns(self, rows: Tensor) -> Tensor:
+        """Turn (b, n, 3) in float64 into the networks' (3, b·n)."""
+        return rows.reshape(-1, 3).T.to(self._model.dtype, memory_format=torch.contiguous_format)
+
+    def _rows(self, state: Tensor) -> Tensor:
+        """Turn the networks' (2, 3, b·n) into (b, 2, n, 3) in float64."""
+        rows = state.unflatten(2, self._kinds.shape).permute(2, 0, 3, 1)
+        return rows.to(torch.float64, memory_format=torch.contiguous_format)
+
+    def _phase(self, state: Tensor) -> Tensor:
+        return self._rows(state) / self._to_lengths

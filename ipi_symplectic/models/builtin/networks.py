@@ -1,0 +1,34 @@
+"""The networks of one built-in model."""
+
+from torch import nn
+
+from ipi_symplectic.models.architecture import Architecture
+from ipi_symplectic.models.builtin.action import ActionNetwork
+from ipi_symplectic.models.builtin.corrector import GatedCorrector, GradientCorrector
+from ipi_symplectic.models.builtin.environment import Environment, PathEnvironment
+from ipi_symplectic.models.builtin.messages import MessageEnvironment
+from ipi_symplectic.models.builtin.predictor import Predictor
+
+#: By the number of layers, S³'s environment and the gain of its perceptron. Materials that need two
+#: layers also need more of its non-linearity.
+_LAYERS = {1: (PathEnvironment, 0.1), 2: (MessageEnvironment, 0.5)}
+_CORRECTORS: dict[str, type[GatedCorrector | GradientCorrector]] = {
+    "gated": GatedCorrector,
+    "gradient": GradientCorrector,
+}
+
+
+class Networks(nn.Module):
+    """The S³ network and the two parts of the direct model."""
+
+    def __init__(self, species: int, architecture: Architecture) -> None:
+        super().__init__()
+        self.architecture = architecture
+        radial, cutoff, width = architecture.radial, architecture.cutoff, architecture.width
+        kind, gain = _LAYERS[architecture.layers]
+        self.action = ActionNetwork(kind(species, radial, cutoff, width), species, width, gain)
+        self.predictor = Predictor(species, architecture.spring_cutoff)
+        narrow = width // 2
+        self.corrector = _CORRECTORS[architecture.corrector](
+            Environment(species, radial, cutoff, narrow), species, narrow
+        )

@@ -1,0 +1,216 @@
+"""``run``, ``demo`` and the Python interface behind them."""
+
+import contextlib
+import dataclasses
+import signal
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from ase import Atoms
+from ase.calculators.emt import EMT
+from support import ipi_inputs
+from support.processes import read_properties, wait_until
+from support.socket_runs import (
+    TRAJECTORIES,
+    assert_each_frame_follows,
+    crystal,
+    learned,
+    replicas,
+    restart_step,
+    wait_for_more_steps,
+)
+
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.outputs import read_run
+from ipi_symplectic.launch.input_reader import read_input
+from ipi_symplectic.launch.input_writer import Dynamics, write_input
+from ipi_symplectic.launch.launcher import Drivers, RunError, launch
+from ipi_symplectic.launch.simulation import last_state, simulate
+
+SMALL_STEPS = ipi_inputs.motion(source=None, timestep=2)
+
+
+def start(processes, motion, *options, labels=None):
+    system = ipi_inputs.system(motion, crystal(), prefix="r0", labels=labels)
+    sockets = ipi_inputs.socket("potential") + ipi_inputs.socket() * ("stepper" in motion)
+    text = ipi_inputs.simulation(system, sockets, steps=10**6, outputs=TRAJECTORIES)
+    (processes.folder / "input.xml").write_text(text)
+    launcher = processes.command(
+        "run", "input.xml", "--calculator=emt", "-S", processes.prefix, *options
+    )
+    wait_for_more_steps(processes.folder, launcher)
+    return launcher, psutil.Process(launcher.pid).children(recursive=True)
+
+
+def assert_nothing_is_left(processes, children):
+    def gone(child):
+        try:
+            return child.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    assert len(children) >= 2
+    wait_until(lambda: all(map(gone, children)), "the end of the children")
+    assert not list(processes.sockets.iterdir())
+    assert not (processes.folder / "EXIT").exists()
+
+
+def test_a_killed_driver_is_replaced_and_ctrl_c_leaves_only_restart(processes, model, stepper):
+    launcher, children = start(processes, learned(), "--model", model, labels=["AL"] * 4)
+    next(child for child in children if f"--model={model}" in child.cmdline()).kill()
+    launcher.wait_for("starting it again")
+    wait_for_more_steps(processes.folder, launcher)
+    children = psutil.Process(launcher.pid).children()
+    launcher.signal(signal.SIGINT)
+    assert launcher.wait() == 130
+    assert not any(child.is_running() for child in children)
+    assert_nothing_is_left(processes, children)
+    assert "RESTART continues" in launcher.output and "Traceback" not in launcher.output
+    folder = processes.folder
+    assert restart_step(folder) == assert_each_frame_follows(folder, stepper, 1)
+    first = read_properties(folder / "r0_run.out")["potential"][0]
+    assert first == pytest.approx(EMT().get_potential_energy(crystal()), abs=1e-6)
+
+
+def test_a_batch_system_may_signal_every_process(processes):
+    launcher, children = start(processes, SMALL_STEPS)
+    for process in (psutil.Process(launcher.pid), *children):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process.terminate()
+    assert launcher.wait() == 128 + signal.SIGTERM
+    assert_nothing_is_left(processes, children)
+    steps = read_properties(processes.folder / "r0_run.out")["step"]
+    assert list(steps) == list(range(restart_step(processes.folder) + 1))
+
+
+def test_even_a_launcher_that_is_killed_takes_its_children_along(processes):
+    launcher, children = start(processes, SMALL_STEPS)
+    launcher.signal(signal.SIGKILL)
+    assert_nothing_is_left(processes, children)
+    assert restart_step(processes.folder) >= 5
+    assert "Kill signal" not in (processes.folder / "i-pi.log").read_text()
+
+
+def test_a_drivers_error_ends_the_run_with_its_words(processes):
+    path = write_input(processes.folder, crystal(), Dynamics(2.0, 5, symplectic=None))
+    before = psutil.Process().children()
+    with pytest.raises(RunError, match="the lj calculator is argon, got Al4"):
+        launch(path, Drivers(calculator="lj"), processes.folder, prefix=processes.prefix)
+    assert psutil.Process().children() == before
+    assert not list(processes.sockets.iterdir())
+
+
+def test_an_exception_in_ipi_is_shown_and_leaves_no_socket(processes):
+    dynamics = Dynamics(2.0, 5, symplectic=None, properties=["temprature"])
+    path = write_input(processes.folder, crystal(), dynamics)
+    with pytest.raises(RunError, match="temprature is not a recognized property"):
+        launch(path, Drivers(), processes.folder, prefix=processes.prefix)
+    assert not list(processes.sockets.iterdir())
+
+
+@pytest.mark.parametrize(
+    "change, drivers, words",
+    [
+        (("", ""), {}, "give --model"),
+        (("", ""), {"model": "m", "calculator": "emt"}, "one <ffsocket> in <forces>.* has none"),
+        (("", ""), {"model": "m", "template": "t"}, "--template"),
+        (("forcefield='stepper'", "model='m'"), {"model": "m"}, "nothing to serve"),
+        (("</simulation>", ""), {"model": "m"}, "i-PI cannot read"),
+        (("<prng>", "<step>10</step><prng>"), {"model": "m"}, "raise its <total_steps>"),
+        (("</symplectic>", "<tolerence/></symplectic>"), {"model": "m"}, "did you mean"),
+        (("<address>stepper", "<address>taken"), {"model": "m"}, "s_taken exists"),
+    ],
+)
+def test_what_cannot_run_is_refused_before_any_process_starts(processes, change, drivers, words):
+    path, taken = processes.folder / "input.xml", Path(processes.prefix + "taken")
+    path.write_text(replicas([crystal()]).replace(*change))
+    taken.touch()
+    with pytest.raises(InputError, match=words):
+        launch(path, Drivers(**drivers), processes.folder, prefix=processes.prefix)
+    assert taken.exists() and not (processes.folder / "i-pi.log").exists()
+
+
+@pytest.mark.parametrize("pbc", [True, (True, True, False), False])
+def test_ipi_reads_the_written_atoms_as_the_same_system(tmp_path, pbc):
+    atoms = crystal(8)
+    atoms.cell = atoms.cell[[1, 0, 2]] + [[0, 0, 0.3], [0, 0.5, 0], [0, 0, 0]]  # left-handed
+    atoms.rotate(40, (1, 2, 3), rotate_cell=True)
+    atoms.pbc = pbc
+    atoms.cell = atoms.cell * atoms.pbc[:, None]
+    atoms.set_masses(np.linspace(20, 30, 8))
+    atoms.set_momenta(np.random.default_rng(0).normal(size=(8, 3)))
+    summary = read_input(write_input(tmp_path, atoms, Dynamics(30.0, 1)), tmp_path)
+    read = summary.template("potential")
+    assert list(read.pbc) == list(atoms.pbc)
+    assert EMT().get_potential_energy(read) == pytest.approx(EMT().get_potential_energy(atoms))
+    beads = summary.systems[0].beads
+    np.testing.assert_allclose(np.array(beads.m) / 1822.8885, atoms.get_masses())
+    kinetic = np.sum(np.square(np.array(beads.p)) / np.repeat(np.array(beads.m), 3)) / 2
+    assert kinetic * 27.211386 == pytest.approx(atoms.get_kinetic_energy(), rel=1e-5)
+    # Rotated together and not mirrored, this product of momenta and positions keeps its sign.
+    twist = [
+        np.sign(np.linalg.det([p[0], q[1], q[2]]) * (p[0] @ q[1]))
+        for q, p in [(atoms.positions, atoms.get_momenta()), (read.positions, [beads.p[0, :3]])]
+    ]
+    assert twist[0] == twist[1]
+
+
+def test_a_run_resumes_from_its_checkpoint_after_a_crash(tmp_path):
+    atoms, drivers = crystal(), Drivers(calculator="emt")
+    dynamics = Dynamics(
+        *(4.0, 12, "npt", None), stride=2, trajectory_stride=3, momenta=True, checkpoint_stride=7
+    )
+    first = simulate(tmp_path, atoms, dynamics, drivers)
+    whole, state = read_run(tmp_path), last_state(tmp_path)
+    frames = whole.positions.vectors
+    assert state.get_volume() == pytest.approx(whole.columns["volume"][-1], rel=1e-6)
+    np.testing.assert_allclose(state.get_momenta(), whole.momenta.vectors[-1], atol=1e-4)
+    assert simulate(tmp_path, atoms, dynamics, drivers) == first
+    with pytest.raises(InputError, match="another input.xml"):
+        simulate(tmp_path, atoms, dataclasses.replace(dynamics, seed=5), drivers)
+    with pytest.raises(InputError, match="another model or calculator"):
+        simulate(tmp_path, atoms, dynamics, Drivers(calculator="lj"))
+
+    for name in ("RESTART", "run.out", "run.pos_0.xyz"):
+        (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-30])
+    second = simulate(tmp_path, atoms, dataclasses.replace(dynamics, steps=16), drivers)
+    assert second.step == 16 and second.wall_time > first.wall_time
+    columns = read_properties(tmp_path / "run.out")
+    assert list(columns["step"]) == list(range(0, 17, 2))
+    np.testing.assert_allclose(columns["conserved"][:7], whole.columns["conserved"], atol=1e-6)
+    np.testing.assert_allclose(read_run(tmp_path).positions.vectors[:5], frames, atol=1e-4)
+
+
+def test_energies_at_a_stride_of_their_own_resume_too(tmp_path):
+    dynamics, drivers = (
+        Dynamics(4.0, 7, symplectic=None, stride=1, energy_stride=3),
+        Drivers(calculator="emt"),
+    )
+    simulate(tmp_path, crystal(), dataclasses.replace(dynamics, checkpoint_stride=5), drivers)
+    (tmp_path / "RESTART").unlink()
+    simulate(
+        tmp_path, crystal(), dataclasses.replace(dynamics, steps=9, checkpoint_stride=5), drivers
+    )
+    assert list(read_properties(tmp_path / "run.energies")["step"]) == [0, 3, 6, 9]
+    series = read_run(tmp_path).series
+    assert (len(series["conserved"][0]), len(series["temperature"][0])) == (4, 10)
+
+
+def test_a_run_that_would_wait_for_a_potential_is_refused(tmp_path):
+    with pytest.raises(InputError, match="calculator"):
+        simulate(tmp_path, Atoms("Al"), Dynamics(30.0, 5), Drivers("al-emt-30fs"))
+
+
+def test_the_demo(processes):
+    output = processes.command("demo", "--steps", 10).finish()
+    folder = processes.folder / "demo-al"
+    assert (folder / "demo.png").read_bytes().startswith(b"\x89PNG")
+    assert "drift (meV/atom/ps)" in output and "10/10" in output
+    for method in ("symplectic", "direct"):
+        columns = read_properties(folder / method / "run.out")
+        assert restart_step(folder / method) == columns["step"][-1] == 10
+        assert columns["symplectic_iterations"].any() == (method == "symplectic")
+        sockets = read_input(folder / method / "input.xml", folder / method).sockets.values()
+        assert not any(Path(socket.path).exists() for socket in sockets)

@@ -1,0 +1,54 @@
+"""The loss on errors that heat a run, against signals whose amplitude is known."""
+
+import numpy as np
+import pytest
+import torch
+
+from ipi_symplectic.data import dataset
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.training.fit import TrainingOptions, train
+from ipi_symplectic.training.losses import fast_work
+from ipi_symplectic.training.pairs import MOST_STRUCTURES, Pairs
+
+CPU = torch.device("cpu")
+
+
+def trajectory(lag, steps=4, atoms=2):
+    momenta = np.random.default_rng(0).normal(size=(steps * lag + 1, atoms, 3))
+    positions = np.zeros_like(momenta) + 2.5 * np.arange(atoms)[:, None]
+    masses, cell = np.full(atoms, 27.0), np.zeros((3, 3))
+    return dataset.Trajectory(np.full(atoms, 13), masses, cell, 30 / lag, positions, momenta)
+
+
+def measured(lag, signal):
+    """Return the loss for an error of Δp that does this work on every atom, at times in steps."""
+    pairs = Pairs([trajectory(lag), trajectory(lag, atoms=3)], 30.0, (13,), 5.0, torch.float64)
+    second = 3 * lag + 1
+    chosen = [*pairs.triple(lag), 0, *pairs.triple(second + 2 * lag)]
+    batch = pairs.batch(chosen, CPU)
+    work = torch.tensor([signal(pair % second / lag) for pair in chosen]) @ batch.members[:7]
+    error = -work / batch.weight**2 * batch.velocities / batch.velocities.square().sum(0)
+    return float(fast_work(torch.stack([0 * error, error]), batch))
+
+
+@pytest.mark.parametrize("lag", [3, 5, 6, 12])
+def test_work_with_the_period_of_a_step_counts_in_full_and_slow_work_hardly(lag):
+    assert measured(lag, lambda t: 0.3 * np.cos(2 * np.pi * t)) == pytest.approx(0.3)
+    assert measured(lag, lambda t: 0.3 * np.cos(2 * np.pi * t / 4)) < 0.03
+    assert measured(lag, lambda t: np.float64(1 + t)) < 1e-5
+
+
+def test_triples_stay_in_one_trajectory_and_fit_a_batch():
+    pairs = Pairs([trajectory(6, steps=2), trajectory(12, steps=2)], 30.0, (13,), 5.0)
+    assert [pairs.triple(k) for k in (0, 1, 6, 8, 9)] == [[0], [0, 1, 2], [6], [8], [7, 9, 11]]
+    rng = np.random.default_rng(0)
+    assert all(6 <= len(pairs.draw(rng, 1000, True)) <= MOST_STRUCTURES for _ in range(20))
+
+
+@pytest.mark.parametrize("lag, steps", [(2, 10), (6, 1)])
+def test_data_without_triples_is_refused(tmp_path, lag, steps):
+    dataset.write_manifest(tmp_path, 30.0, {})
+    for index in range(2):
+        dataset.write_trajectory(dataset.trajectory_path(tmp_path, index), trajectory(lag, steps))
+    with pytest.raises(InputError, match="--drift-weight needs trajectories"):
+        train([tmp_path], tmp_path / "model", TrainingOptions(drift_weight=30))
