@@ -1,23 +1,35 @@
-"""Data sets: a folder with ``dataset.json`` and one ``.npz`` file for each trajectory."""
+"""Data sets: a folder with ``dataset.json`` and trajectories.
+
+Version 1 has one ``.npz`` file for each trajectory. Version 2 may also hold any number of them in
+one file of records, to which :class:`DatasetWriter` adds.
+"""
 
 import json
 import math
+import uuid
 import zipfile
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import safetensors
+import safetensors.numpy
 
+from ipi_symplectic.data.records import RecordFile, read_records
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.io.text import decode, read_bytes
 from ipi_symplectic.units import KB
 
 FORMAT = "ipi-symplectic-dataset"
-VERSION = 1
+VERSION = 2
 MANIFEST = "dataset.json"
+RECORDS = "trajectories.records"
+#: The drift loss compares three pairs that start about this share of a long step apart.
+_TRIPLE_GAP = 1 / 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,20 +83,66 @@ class Dataset:
     origin: dict[str, Any]
 
 
+def triple_gap(lag: int) -> int:
+    """Return the frames between the pairs that the drift loss compares; 0 if ``lag`` is too few.
+
+    A trajectory serves that loss if it is longer than one long step by twice this many frames.
+    """
+    gap = max(1, round(_TRIPLE_GAP * lag))
+    return gap if gap <= 2 * _TRIPLE_GAP * lag else 0
+
+
+class DatasetWriter:
+    """Adds trajectories to a data set, which it makes if the folder holds none.
+
+    A trajectory is in the set once :meth:`append` returns, and a kill at any moment leaves a valid
+    set. Several processes may add to one set. No file is kept open, so there is nothing to close.
+
+    :param timestep: the long step in fs; that of an existing set must be the same.
+    :param origin: how a new set is made; an existing one keeps its own.
+    """
+
+    def __init__(self, folder: Path, timestep: float, origin: dict[str, Any]) -> None:
+        manifest = read_manifest(folder) if (folder / MANIFEST).exists() else None
+        if manifest is None:
+            write_manifest(folder, timestep, origin, VERSION)
+        elif not math.isclose(manifest["timestep"], timestep, rel_tol=1e-4):
+            raise InputError(
+                f"{folder} is a data set for steps of {manifest['timestep']:g} fs, not "
+                f"{timestep:g} fs; choose another folder"
+            )
+        elif manifest["version"] < VERSION:
+            write_manifest(folder, manifest["timestep"], manifest["origin"], VERSION)
+        self._records = RecordFile(folder / RECORDS)
+
+    def keys(self) -> set[str]:
+        """Return the keys of the trajectories that have been added, by any process."""
+        return self._records.keys()
+
+    def append(self, trajectory: Trajectory, key: str | None = None) -> bool:
+        """Add a trajectory, unless the set has one of this key; return whether it was added."""
+        content = safetensors.numpy.save(_arrays(trajectory))
+        return self._records.append(uuid.uuid4().hex if key is None else key, content)
+
+
 def trajectory_path(folder: Path, index: int) -> Path:
-    """Return where a data set keeps the trajectory of this number."""
+    """Return where a data set keeps the trajectory of this number, if in a file of its own."""
     return folder / f"trajectory-{index:04d}.npz"
 
 
 def write_trajectory(path: Path, trajectory: Trajectory) -> None:
-    """Store a trajectory. Frames are kept in float32: 2e-6 Å is far below any model's error."""
-    arrays: dict[str, Any] = {
-        name: value for name, value in vars(trajectory).items() if value is not None
-    }
-    for name in ("positions", "momenta"):
-        arrays[name] = arrays[name].astype(np.float32)
+    """Store a trajectory in a file of its own."""
     with replacing(path) as temporary:
-        np.savez_compressed(temporary, **arrays)
+        np.savez_compressed(temporary, **_arrays(trajectory))
+
+
+def _arrays(trajectory: Trajectory) -> dict[str, Any]:
+    """Frames are kept in float32: 2e-6 Å is far below any model's error."""
+    return {
+        name: np.array(value, np.float32 if name in ("positions", "momenta") else None, order="C")
+        for name, value in vars(trajectory).items()
+        if value is not None
+    }
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
@@ -97,8 +155,22 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
 
 
 def read_trajectory(path: Path) -> Trajectory:
-    """Read one trajectory of a data set, in float64."""
-    arrays = read_arrays(path)
+    """Read a trajectory from a file of its own, in float64."""
+    return _trajectory(read_arrays(path), path)
+
+
+def read_added(folder: Path) -> Iterator[tuple[str, Trajectory]]:
+    """Yield the key and the trajectory of all that :class:`DatasetWriter` has added, in order."""
+    path = folder / RECORDS
+    for record in read_records(path):
+        try:
+            arrays = safetensors.numpy.load(record.content)
+        except safetensors.SafetensorError as error:
+            raise InputError(f"{path} is damaged ({error}); restore it from a copy") from error
+        yield record.key, _trajectory(arrays, path)
+
+
+def _trajectory(arrays: dict[str, np.ndarray], path: Path) -> Trajectory:
     try:
         trajectory = Trajectory(
             numbers=arrays["numbers"],
@@ -116,9 +188,9 @@ def read_trajectory(path: Path) -> Trajectory:
     return trajectory
 
 
-def write_manifest(folder: Path, timestep: float, origin: dict[str, Any]) -> None:
-    """Mark a folder as a data set."""
-    manifest = {"format": FORMAT, "version": VERSION, "timestep": timestep, "origin": origin}
+def write_manifest(folder: Path, timestep: float, origin: dict[str, Any], version: int = 1) -> None:
+    """Mark a folder as a data set. One with no file of records stays at version 1."""
+    manifest = {"format": FORMAT, "version": version, "timestep": timestep, "origin": origin}
     with replacing(folder / MANIFEST) as temporary:
         temporary.write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
 
@@ -151,7 +223,12 @@ def read_dataset(folder: str | Path) -> Dataset:
     """Read the finished trajectories of a data set."""
     folder = Path(folder)
     manifest = read_manifest(folder)
-    paths = sorted(folder.glob("trajectory-*.npz"))
-    if not paths:
-        raise InputError(f"{folder} has no finished trajectory; run its generate command again")
-    return Dataset(manifest["timestep"], [read_trajectory(p) for p in paths], manifest["origin"])
+    trajectories = [read_trajectory(path) for path in sorted(folder.glob("trajectory-*.npz"))]
+    # Processes finish in any order, and the same data must always train to the same model.
+    added = sorted(read_added(folder), key=lambda pair: (len(pair[0]), pair[0]))
+    trajectories += [trajectory for _, trajectory in added]
+    if not trajectories:
+        raise InputError(
+            f"{folder} has no finished trajectory; run the command that makes it again"
+        )
+    return Dataset(manifest["timestep"], trajectories, manifest["origin"])

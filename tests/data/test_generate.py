@@ -154,8 +154,8 @@ def test_faults_are_explained(copper, tmp_path):
     with pytest.raises(InputError, match="trajectory-0001.npz is damaged"):
         read_dataset(tmp_path / "data")
     manifest = tmp_path / "data" / "dataset.json"
-    manifest.write_text(manifest.read_text().replace('"version": 1', '"version": 2'))
-    with pytest.raises(InputError, match="version 2.*upgrade"):
+    manifest.write_text(manifest.read_text().replace('"version": 1', '"version": 3'))
+    with pytest.raises(InputError, match="version 3.*upgrade"):
         read_dataset(tmp_path / "data")
 
 
