@@ -18,7 +18,7 @@ from systems import ALUMINIUM, WATER, advance, crystal, request, thermalised, wa
 from ipi_symplectic import Stepper, load_model
 from ipi_symplectic.launch.simulation import Drivers, Dynamics, simulate
 from ipi_symplectic.models.allocator import keep_freed_memory
-from ipi_symplectic.potentials.pair_sums import ArrayCalculator
+from ipi_symplectic.potentials.array_calculator import ArrayCalculator
 
 
 class FreePotential(ArrayCalculator):

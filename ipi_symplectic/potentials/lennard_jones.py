@@ -4,8 +4,8 @@ import numpy as np
 from ase import Atoms
 
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.potentials.array_calculator import ArrayCalculator
 from ipi_symplectic.potentials.pair_sums import (
-    ArrayCalculator,
     find_pairs,
     lennard_jones,
     pair_forces,

@@ -7,8 +7,9 @@ from ase import Atoms
 from ase.units import Bohr, Hartree
 
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.potentials.array_calculator import ArrayCalculator
 from ipi_symplectic.potentials.ewald import COULOMB, ewald
-from ipi_symplectic.potentials.pair_sums import ArrayCalculator, lennard_jones, pair_forces
+from ipi_symplectic.potentials.pair_sums import lennard_jones, pair_forces
 
 _CHARGE, _GAMMA = -1.1128, 0.73612
 _SIGMA, _EPSILON, _CUTOFF = 5.96946 * Bohr, 2.95147e-4 * Hartree, 9.0

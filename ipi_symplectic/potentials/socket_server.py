@@ -8,7 +8,7 @@ from ase import Atoms
 from ase.calculators.socketio import SocketClosed, SocketServer
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.potentials.pair_sums import ArrayCalculator
+from ipi_symplectic.potentials.array_calculator import ArrayCalculator
 
 
 class _ClientCalculator(ArrayCalculator):

@@ -59,6 +59,8 @@ def test_a_callable_in_the_users_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     assert type(load_calculator("my_own:make")).__name__ == "MorsePotential"
+    made = load_calculator("my_own:make(epsilon=2.5, label=word, directory='a:b/c')")
+    assert (made.parameters["epsilon"], made.label) == (2.5, "a:b/c/word")
 
 
 @pytest.mark.parametrize(
@@ -67,6 +69,9 @@ def test_a_callable_in_the_users_folder(tmp_path, monkeypatch):
         ("emtt", "must be emt, lj"),
         ("nowhere:make", "No module named"),
         ("builtins:list", "ASE calc"),
+        ("builtins:dict(a=print(1))", "write each as key=value"),
+        ("builtins:dict(1)", "write each as key=value"),
+        ("nep:nowhere.txt", "there is no file nowhere.txt"),
     ],
 )
 def test_a_bad_spec_is_explained(spec, words):
