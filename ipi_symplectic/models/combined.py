@@ -3,10 +3,12 @@
 import dataclasses
 import math
 
+import numpy as np
 from torch import Tensor
 
 from ipi_symplectic.errors import ModelError
-from ipi_symplectic.models.implicit import StepMap, Systems, TorchModel
+from ipi_symplectic.models.implicit import Coverage, StepMap, Systems, TorchModel
+from ipi_symplectic.models.transfer import to_device
 
 
 class CombinedModel(TorchModel):
@@ -24,14 +26,15 @@ class CombinedModel(TorchModel):
         self.info = dataclasses.replace(
             ours, numbers=numbers, masses=theirs.masses | ours.masses, has_direct=True
         )
+        rows = np.array([ours.numbers.index(number) for number in numbers], dtype=np.int64)
+        (self._rows,) = to_device([rows], self.device)
 
     def bind(self, systems: Systems) -> StepMap:
-        rows = [self.action.info.numbers.index(number) for number in self.info.numbers]
-        return _CombinedStep(self.action.bind(systems), self.direct.bind(systems), rows)
+        return _CombinedStep(self.action.bind(systems), self.direct.bind(systems), self._rows)
 
 
 class _CombinedStep(StepMap):
-    def __init__(self, action: StepMap, direct: StepMap, rows: list[int]) -> None:
+    def __init__(self, action: StepMap, direct: StepMap, rows: Tensor) -> None:
         self._action, self._direct, self._rows = action, direct, rows
 
     def guess(self) -> Tensor:
@@ -45,6 +48,16 @@ class _CombinedStep(StepMap):
 
     def covers(self, shift: Tensor) -> bool:
         return self._action.covers(shift)
+
+    def gauges(self, shift: Tensor) -> list[Tensor]:
+        own = self._action.gauges(shift)
+        self._own_gauges = len(own)
+        return own + self._direct.gauges(shift)
+
+    def review(self, gauges: list[np.ndarray]) -> Coverage:
+        own = self._action.review(gauges[: self._own_gauges])
+        mended = self._direct.review(gauges[self._own_gauges :]) is Coverage.MENDED
+        return Coverage.MENDED if mended else own
 
     def precondition(self, residual: Tensor) -> Tensor | None:
         # Springs describe the material, so a built-in direct model's suit any S³ of it.

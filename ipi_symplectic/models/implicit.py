@@ -1,7 +1,9 @@
 """The step of any model that runs in torch: bind it to the systems, guess, and solve."""
 
 import abc
+import contextlib
 import dataclasses
+import enum
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,10 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ipi_symplectic.models.arithmetic import exact_arithmetic
+from ipi_symplectic.models.cells import completed
 from ipi_symplectic.models.interface import MOST_THREADS, Model, SolvedStep
+from ipi_symplectic.models.transfer import to_device, to_host
 from ipi_symplectic.solver.equation import MidpointEquation
 from ipi_symplectic.solver.midpoint import Solution, solve
-from ipi_symplectic.step import REFERENCE_ENERGY, SolverSettings, Status, StepRequest
+from ipi_symplectic.step import REFERENCE_ENERGY, Status, StepRequest
 from ipi_symplectic.units import FS
 
 _MOST_NEIGHBOUR_LISTS = 4
@@ -26,6 +31,9 @@ class Systems:
 
     :param numbers: (b, n).
     :param cells: lattice vectors in rows, (b, 3, 3) in Å; a row of zeros is an open direction.
+    :param host_positions: ``positions`` as an array.
+    :param host_velocities: ``momenta`` over ``masses``, as an array.
+    :param boxes: ``cells`` with unit vectors in the open directions.
     :param masses: (b, n, 1) in u.
     :param positions: (b, n, 3) in Å, possibly many cells away from the origin.
     :param momenta: (b, n, 3) in √(eV·u).
@@ -35,10 +43,24 @@ class Systems:
 
     numbers: np.ndarray
     cells: np.ndarray
+    host_positions: np.ndarray
+    host_velocities: np.ndarray
+    boxes: Tensor
     masses: Tensor
     positions: Tensor
     momenta: Tensor
     free: Tensor | None = None
+
+
+class Coverage(enum.Enum):
+    """What the gauges of a step say of its neighbour lists."""
+
+    #: They held every pair, from the guess to the solution.
+    COMPLETE = enum.auto()
+    #: They were right for the guess; :meth:`StepMap.covers` must be asked about the solution.
+    DOUBTFUL = enum.auto()
+    #: They lacked pairs from the start. They are mended now, and the step must begin again.
+    MENDED = enum.auto()
 
 
 class StepMap(abc.ABC):
@@ -62,6 +84,14 @@ class StepMap(abc.ABC):
     @abc.abstractmethod
     def covers(self, shift: Tensor) -> bool:
         """Say whether the neighbour list held every pair at this midpoint; renew it if not."""
+
+    def gauges(self, shift: Tensor) -> list[Tensor]:
+        """Return numbers that go to the host with the result, so that no check has to wait."""
+        return []
+
+    def review(self, gauges: list[np.ndarray]) -> Coverage:
+        """Judge the neighbour lists by those numbers."""
+        return Coverage.DOUBTFUL
 
     def precondition(self, residual: Tensor) -> Tensor | None:
         """Return an estimate of Newton's update for a residual, or ``None`` for free flight's."""
@@ -92,8 +122,14 @@ class TorchModel(Model):
 
     def advance(self, requests: Sequence[StepRequest], closest: bool) -> list[SolvedStep]:
         atoms = len(requests) * len(requests[0].numbers)
-        with torch.inference_mode(not self.needs_autograd(atoms)), torch.no_grad():
-            return self._advance(requests, closest)
+        on_gpu = self.device.type == "cuda"
+        with (
+            torch.cuda.device(self.device) if on_gpu else contextlib.nullcontext(),
+            exact_arithmetic(self.device),
+            torch.inference_mode(not self.needs_autograd(atoms)),
+            torch.no_grad(),
+        ):
+            return _Step(self, requests, closest).take()
 
     def use_threads(self, threads: int) -> None:
         torch.set_num_threads(threads)
@@ -101,49 +137,23 @@ class TorchModel(Model):
     def useful_threads(self, atoms: int) -> int:
         return MOST_THREADS if self.device.type == "cpu" else 1
 
-    def _advance(self, requests: Sequence[StepRequest], closest: bool) -> list[SolvedStep]:
-        systems = gather_systems(requests, self.device)
-        step_map = self.bind(systems)
-        equation = midpoint_equation(step_map, systems, self.info.timestep)
-        guess = step_map.guess()
-        solution = _solve_with_all_pairs(step_map, equation, guess, requests[0].settings)
-        changes, guesses = torch.stack([solution.change, guess]).cpu().numpy()
-        outcomes = [solution.status, solution.evaluations, solution.residual]
-        statuses, evaluations, residuals = torch.stack([x.double() for x in outcomes]).tolist()
-        wanted = any(request.impulse for request in requests)
-        impulses = step_map.impulse().cpu().numpy() if wanted else np.empty(0)
-        distances = step_map.closest() if closest or any(statuses) else None
-        return [
-            SolvedStep(
-                change=changes[k],
-                guess=guesses[k],
-                status=Status(int(statuses[k])),
-                evaluations=int(evaluations[k]),
-                residual=residuals[k],
-                impulse=impulses[k] if request.impulse else None,
-                closest=None if distances is None else distances.cpu().numpy(),
-            )
-            for k, request in enumerate(requests)
-        ]
-
 
 def gather_systems(requests: Sequence[StepRequest], device: torch.device) -> Systems:
-    """Put requests of one size on a device. Fixed coordinates have no momentum."""
+    """Put requests of one size on a device, in one copy. Fixed coordinates have no momentum."""
 
-    def tensor(arrays: list[np.ndarray]) -> torch.Tensor:
-        return torch.from_numpy(np.array(arrays, dtype=np.float64)).to(device)
+    def stacked(name: str) -> np.ndarray:
+        return np.array([getattr(request, name) for request in requests], dtype=np.float64)
 
-    momenta, free = tensor([r.momenta for r in requests]), None
+    cells, positions, momenta = stacked("cell"), stacked("positions"), stacked("momenta")
+    masses, free = stacked("masses")[:, :, None], []
     if any(r.free is not None for r in requests):
-        free = tensor([np.ones_like(r.momenta) if r.free is None else r.free for r in requests])
-    return Systems(
-        numbers=np.array([r.numbers for r in requests]),
-        cells=np.array([r.cell for r in requests], dtype=np.float64),
-        masses=tensor([r.masses for r in requests])[:, :, None],
-        positions=tensor([r.positions for r in requests]),
-        momenta=momenta if free is None else momenta * free,
-        free=free,
-    )
+        rows = [np.ones(momenta.shape[1:]) if r.free is None else r.free for r in requests]
+        free = [np.array(rows, dtype=np.float64)]
+        momenta *= free[0]
+    boxes = np.array([completed(cell) for cell in cells])
+    numbers = np.array([request.numbers for request in requests])
+    tensors = to_device([boxes, masses, positions, momenta, *free], device)
+    return Systems(numbers, cells, positions, momenta / masses, *tensors)
 
 
 def midpoint_equation(step_map: StepMap, systems: Systems, timestep: float) -> MidpointEquation:
@@ -158,19 +168,71 @@ def midpoint_equation(step_map: StepMap, systems: Systems, timestep: float) -> M
     )
 
 
-def _solve_with_all_pairs(
-    step_map: StepMap, equation: MidpointEquation, guess: Tensor, settings: SolverSettings
-) -> Solution:
-    """Solve, and solve again in the rare case that the midpoint outran its neighbour list."""
-    step_map.prepare(0.5 * guess)
-    solution = solve(equation, guess, settings)
-    if settings.iterations is not None:
-        # Such a step is not exact anyway, and another solve would exceed the count.
-        return solution
-    for _ in range(_MOST_NEIGHBOUR_LISTS):
-        solved = solution.status == Status.SOLVED
-        if step_map.covers(0.5 * solution.change.nan_to_num(0.0, 0.0, 0.0)) or not solved.any():
-            return solution
-        again = solve(equation, solution.change, settings)
-        solution = dataclasses.replace(again, evaluations=solution.evaluations + again.evaluations)
-    return dataclasses.replace(solution, status=solution.status.clamp(min=Status.NOT_CONVERGED))
+class _Step:
+    """One step of a batch. As a rule it makes one copy to the device and one from it."""
+
+    def __init__(self, model: TorchModel, requests: Sequence[StepRequest], closest: bool) -> None:
+        self._requests, self._settings, self._closest = requests, requests[0].settings, closest
+        systems = gather_systems(requests, model.device)
+        self._map = model.bind(systems)
+        self._equation = midpoint_equation(self._map, systems, model.info.timestep)
+
+    def take(self) -> list[SolvedStep]:
+        coverage = Coverage.MENDED
+        while coverage is Coverage.MENDED:  # Lists that were mended are complete, so this ends.
+            self._guess = self._map.guess()
+            self._map.prepare(0.5 * self._guess)
+            solution = solve(self._equation, self._guess, self._settings)
+            steps, gauges = self._fetch(solution)
+            coverage = self._map.review(gauges)
+        # A step with a fixed count is not exact anyway, and another solve would exceed the count.
+        if coverage is Coverage.DOUBTFUL and self._settings.iterations is None:
+            steps = self._with_all_pairs(solution, steps)
+        if not self._closest and any(step.status for step in steps):
+            closest = self._map.closest()
+            distances = None if closest is None else to_host([closest])[0]
+            steps = [dataclasses.replace(step, closest=distances) for step in steps]
+        return steps
+
+    def _with_all_pairs(self, solution: Solution, steps: list[SolvedStep]) -> list[SolvedStep]:
+        """Solve again in the rare case that the midpoint outran its neighbour list."""
+        for _ in range(_MOST_NEIGHBOUR_LISTS):
+            if self._map.covers(_midpoint(solution)) or all(step.status for step in steps):
+                return steps
+            again = solve(self._equation, solution.change, self._settings)
+            evaluations = solution.evaluations + again.evaluations
+            solution = dataclasses.replace(again, evaluations=evaluations)
+            steps, _ = self._fetch(solution)
+        return [dataclasses.replace(s, status=max(s.status, Status.NOT_CONVERGED)) for s in steps]
+
+    def _fetch(self, solution: Solution) -> tuple[list[SolvedStep], list[np.ndarray]]:
+        """Bring the steps and the map's gauges to the host together."""
+        nothing = solution.residual[:0]
+        wanted = any(request.impulse for request in self._requests)
+        closest = self._map.closest() if self._closest else None
+        changes, guesses, statuses, evaluations, residuals, impulses, distances, *gauges = to_host(
+            [
+                *(solution.change, self._guess),
+                *(solution.status, solution.evaluations, solution.residual),
+                self._map.impulse() if wanted else nothing,
+                nothing if closest is None else closest,
+                *self._map.gauges(_midpoint(solution)),
+            ]
+        )
+        steps = [
+            SolvedStep(
+                change=changes[k],
+                guess=guesses[k],
+                status=Status(int(statuses[k])),
+                evaluations=int(evaluations[k]),
+                residual=float(residuals[k]),
+                impulse=impulses[k] if request.impulse else None,
+                closest=None if closest is None else distances,
+            )
+            for k, request in enumerate(self._requests)
+        ]
+        return steps, gauges
+
+
+def _midpoint(solution: Solution) -> Tensor:
+    return 0.5 * solution.change.nan_to_num(0.0, 0.0, 0.0)

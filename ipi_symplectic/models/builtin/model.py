@@ -5,11 +5,11 @@ import torch
 from torch import Tensor
 
 from ipi_symplectic.models.builtin.compiled import Kernel
-from ipi_symplectic.models.builtin.graph import Graph
-from ipi_symplectic.models.builtin.neighbours import NeighbourCache
+from ipi_symplectic.models.builtin.neighbours import NeighbourCache, columns
 from ipi_symplectic.models.builtin.preconditioner import Preconditioner
+from ipi_symplectic.models.builtin.rows import RowSizes, StepRows
 from ipi_symplectic.models.builtin.storage import ModelFile
-from ipi_symplectic.models.implicit import StepMap, Systems, TorchModel
+from ipi_symplectic.models.implicit import Coverage, StepMap, Systems, TorchModel
 from ipi_symplectic.units import FS
 
 #: A step's graph reaches beyond the cut-off, for the moves of the solve, by this share of the
@@ -41,8 +41,11 @@ class BuiltinModel(TorchModel):
         axes = ("..N.K", ".", ".N", "..N")
         self.preconditioner = Kernel(Preconditioner(), axes, compile, 4 * _PATIENCE)
         self.margin = _MARGIN * float(networks.action.environment.velocity_scale)
-        reach = networks.architecture.cutoff + self.margin + _SKIN
+        self.spring_radius = networks.architecture.spring_cutoff
+        self.radius = networks.architecture.cutoff + self.margin
+        reach = self.radius + _SKIN
         self.neighbours = NeighbourCache(len(self.info.numbers), reach, self.dtype, device)
+        self.row_sizes = RowSizes()
 
     def bind(self, systems: Systems) -> StepMap:
         return _BuiltinStep(self, systems)
@@ -69,14 +72,9 @@ class _BuiltinStep(StepMap):
         self._mobility = self._columns(
             mobility if systems.free is None else mobility * systems.free
         )
-        # The predictor comes first even if another model guesses: it places the graph of S³ and
-        # gives the springs.
-        architecture = model.networks.architecture
-        self._near = self._neighbours(0.5 * reach * systems.momenta, architecture.spring_cutoff)
-        self._predicted, self._springs = model.predictor(
-            self._near, self._velocities, self._mobility
-        )
-        self._place_graph(self._phase(0.5 * self._predicted)[:, 0])
+        self._flight = 0.5 * reach * systems.momenta
+        self._pairs = StepRows(model.neighbours, model.row_sizes, self._kinds, systems, self._step)
+        self._predict()
 
     def guess(self) -> Tensor:
         velocities = self._velocities + 0.5 * self._predicted[1]
@@ -103,10 +101,20 @@ class _BuiltinStep(StepMap):
         return self._phase(self._newton(state.to(self._model.dtype)))
 
     def covers(self, shift: Tensor) -> bool:
-        moved = float((shift[:, 0] - self._centre).norm(dim=-1).max())
-        if outran := 2 * moved > self._model.margin:
+        if outran := 2 * float(self._moved(shift)) > self._model.margin:
+            self._pairs.careful = True
             self._place_graph(shift[:, 0])
         return not outran
+
+    def gauges(self, shift: Tensor) -> list[Tensor]:
+        return [self._moved(shift), *self._pairs.gauges()]
+
+    def review(self, gauges: list[np.ndarray]) -> Coverage:
+        if not self._pairs.were_complete(gauges[1:]):
+            self._pairs.careful = True
+            self._predict()
+            return Coverage.MENDED
+        return Coverage.DOUBTFUL if 2 * gauges[0] > self._model.margin else Coverage.COMPLETE
 
     def impulse(self) -> Tensor:
         virial = self._virial.unflatten(2, self._kinds.shape).double().sum(3).permute(2, 0, 1)
@@ -131,19 +139,26 @@ class _BuiltinStep(StepMap):
         push = masses * change[:, 1].sum(1, keepdim=True) / total
         return torch.stack([change[:, 0] - lag, change[:, 1] - push], 1)
 
+    def _predict(self) -> None:
+        """This is needed even if another model guesses: it places S³'s graph and gives springs."""
+        model = self._model
+        self._near = self._pairs.near(self._flight, model.spring_radius, model.radius)
+        self._predicted, self._springs = model.predictor(
+            self._near, self._velocities, self._mobility
+        )
+        self._place_graph(self._phase(0.5 * self._predicted)[:, 0])
+
     def _place_graph(self, centre: Tensor) -> None:
         # A NaN must reach the solver, which reports it, and not the neighbour search.
         self._centre = centre.nan_to_num(0.0, 0.0, 0.0)
-        radius = self._model.networks.architecture.cutoff + self._model.margin
-        self._graph = self._neighbours(self._centre, radius)
+        self._graph = self._pairs.around(self._centre, self._model.radius)
 
-    def _neighbours(self, displacements: Tensor, radius: float) -> Graph:
-        positions = (self._systems.positions + displacements).cpu().numpy()
-        return self._model.neighbours.graph(self._kinds, self._systems.cells, positions, radius)
+    def _moved(self, shift: Tensor) -> Tensor:
+        """Return how far the furthest atom is from where the graph was placed, in Å."""
+        return (shift[:, 0] - self._centre).norm(dim=-1).amax()
 
     def _columns(self, rows: Tensor) -> Tensor:
-        """Turn (b, n, 3) in float64 into the networks' (3, b·n)."""
-        return rows.reshape(-1, 3).T.to(self._model.dtype, memory_format=torch.contiguous_format)
+        return columns(rows, self._model.dtype)
 
     def _rows(self, state: Tensor) -> Tensor:
         """Turn the networks' (2, 3, b·n) into (b, 2, n, 3) in float64."""

@@ -4,88 +4,131 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ipi_symplectic.models.builtin.graph import Graph, build_graph, concatenate
+from ipi_symplectic.models.builtin.graph import FAR, Graph, build_graph, concatenate
 from ipi_symplectic.models.cells import completed
+from ipi_symplectic.models.transfer import to_device
 
 #: A driver may serve this many replicas in turn and still find the search of each.
-_MOST_SEARCHES = 16
+MOST_SEARCHES = 16
+#: New rows are this much longer than the fullest needs, and a multiple of this many slots.
+_HEADROOM, _ALIGNMENT = 1.06, 8
+
+
+def steady_width(count: int, width: int) -> int:
+    """Return a width of rows for ``count`` pairs: ``width``, unless it is small or wasteful."""
+    roomy = max(1, int(np.ceil(_HEADROOM * count / _ALIGNMENT))) * _ALIGNMENT
+    return width if max(count, 1) <= width <= 1.5 * roomy + _ALIGNMENT else roomy
 
 
 @dataclass(frozen=True, eq=False)
-class _Search:
-    """All pairs within ``radius`` of one another at these positions."""
+class Search:
+    """All pairs within ``radius`` of one another at these positions.
+
+    The arrays are on the host, which decides whether a search will do. The device has the graph,
+    the positions as ``origin``, and the inverses of the completed cells.
+    """
 
     kinds: np.ndarray
     cells: np.ndarray
     positions: np.ndarray
     radius: float
     graph: Graph
+    origin: Tensor
+    inverses: Tensor
 
     def fits(self, kinds: np.ndarray, cells: np.ndarray) -> bool:
+        """Say whether these systems have the same atoms and the same open directions."""
         return np.array_equal(self.kinds, kinds) and np.array_equal(
             self.cells.any(axis=2), cells.any(axis=2)
         )
 
-    def change(
-        self, cells: np.ndarray, positions: np.ndarray
-    ) -> tuple[float, np.ndarray | None, np.ndarray]:
-        """Return the radius that is still complete, the cells' deformation and the moves left."""
-        deformation, radius, before = None, self.radius, self.positions
+    def complete_radius(self, cells: np.ndarray, positions: np.ndarray) -> float:
+        """Return the distance in Å within which it still has every pair."""
+        radius, before = self.radius, self.positions
         if not np.array_equal(cells, self.cells):
-            boxes = [np.array([completed(cell) for cell in c]) for c in (self.cells, cells)]
-            deformation = np.linalg.solve(boxes[0], boxes[1])
+            deformation = np.linalg.solve(_boxes(self.cells), _boxes(cells))
             radius *= np.linalg.svd(deformation, compute_uv=False).min()
             before = before @ deformation
         moves = positions - before
         moves -= moves.mean(axis=1, keepdims=True)
-        return (
-            radius - 2 * np.sqrt(np.einsum("bnx,bnx->bn", moves, moves).max()),
-            deformation,
-            moves,
-        )
+        return radius - 2 * np.sqrt(np.einsum("bnx,bnx->bn", moves, moves).max())
+
+    def at(self, cells: np.ndarray, boxes: Tensor, positions: Tensor) -> Graph:
+        """Return its pairs in other cells and at other positions; ``boxes`` completes the cells."""
+        graph, before = self.graph, self.origin
+        if not np.array_equal(cells, self.cells):
+            deformation = self.inverses @ boxes
+            before = before @ deformation
+            vectors = graph.vectors.view(3, len(boxes), -1).transpose(0, 1)
+            vectors = (deformation.to(vectors.dtype).mT @ vectors).transpose(0, 1)
+            graph = graph._replace(vectors=vectors.reshape(graph.vectors.shape))
+        moves = positions - before
+        return graph.moved(columns(moves - moves.mean(1, keepdim=True), graph.vectors.dtype))
 
 
 class NeighbourCache:
-    """Graphs for batches of systems. A search reaches to ``reach`` in Å and is then pruned."""
+    """Searches for batches of systems. One reaches to ``reach`` in Å and is then pruned."""
 
     def __init__(
         self, species_count: int, reach: float, dtype: torch.dtype, device: torch.device
     ) -> None:
-        self._species_count, self._reach = species_count, reach
+        self._species_count, self.reach = species_count, reach
         self._dtype, self._device = dtype, device
-        self._searches: list[_Search] = []
+        self._searches: list[Search] = []
 
     def graph(
         self, kinds: np.ndarray, cells: np.ndarray, positions: np.ndarray, radius: float
     ) -> Graph:
         """Return the pairs within ``radius`` for species (b, n), cells and positions (b, n, 3)."""
-        for search in self._searches:
-            if not search.fits(kinds, cells):
-                continue
-            complete, deformation, moves = search.change(cells, positions)
+        search, _ = self.search(kinds, cells, positions, radius)
+        return search.at(cells, *to_device([_boxes(cells), positions], self._device)).within(radius)
+
+    def search(
+        self, kinds: np.ndarray, cells: np.ndarray, positions: np.ndarray, radius: float
+    ) -> tuple[Search, float]:
+        """Return a search that has every pair within ``radius``, and how far it is complete."""
+        fitting = [search for search in self._searches if search.fits(kinds, cells)]
+        for search in fitting:
+            complete = search.complete_radius(cells, positions)
             if complete >= radius:
-                return self._updated(search.graph, deformation, moves).within(radius)
+                return search, complete
             if complete > radius - 1.0:
                 # It has only just run out, so it was this system's and not another replica's.
                 self._searches.remove(search)
                 break
-        reach = max(self._reach, radius)
-        graphs = [
-            build_graph(own_kinds, self._species_count, cell, own_positions, reach, self._dtype)
-            for own_kinds, cell, own_positions in zip(kinds, cells, positions, strict=True)
-        ]
-        graph = concatenate(graphs).to(self._device)
-        search = _Search(kinds.copy(), cells.copy(), positions.copy(), reach, graph)
-        self._searches = [search, *self._searches[: _MOST_SEARCHES - 1]]
-        return graph.within(radius)
+        reach = max(self.reach, radius)
+        graph = concatenate(
+            [
+                build_graph(own_kinds, self._species_count, cell, own_positions, reach, self._dtype)
+                for own_kinds, cell, own_positions in zip(kinds, cells, positions, strict=True)
+            ]
+        )
+        last_width = fitting[0].graph.index.shape[-1] if fitting else 0
+        graph = _padded(graph, steady_width(graph.index.shape[-1], last_width))
+        arrays = [*(part.numpy() for part in graph), positions, np.linalg.inv(_boxes(cells))]
+        *parts, origin, inverses = to_device(arrays, self._device)
+        search = Search(
+            kinds.copy(), cells.copy(), positions.copy(), reach, Graph(*parts), origin, inverses
+        )
+        self._searches = [search, *self._searches[: MOST_SEARCHES - 1]]
+        return search, reach
 
-    def _updated(self, graph: Graph, deformation: np.ndarray | None, moves: np.ndarray) -> Graph:
-        def tensor(array: np.ndarray) -> torch.Tensor:
-            return torch.from_numpy(array).to(self._device, self._dtype)
 
-        if deformation is not None:
-            vectors = graph.vectors.view(3, len(moves), -1).transpose(0, 1)
-            vectors = (tensor(deformation).mT @ vectors).transpose(0, 1)
-            graph = graph._replace(vectors=vectors.reshape(graph.vectors.shape))
-        return graph.moved(tensor(moves.reshape(-1, 3).T.copy()))
+def columns(rows: Tensor, dtype: torch.dtype) -> Tensor:
+    """Turn (b, n, 3) in float64 into the networks' (3, b·n)."""
+    return rows.reshape(-1, 3).T.to(dtype, memory_format=torch.contiguous_format)
+
+
+def _boxes(cells: np.ndarray) -> np.ndarray:
+    return np.array([completed(cell) for cell in cells])
+
+
+def _padded(graph: Graph, width: int) -> Graph:
+    extra = (*graph.index.shape[:-1], width - graph.index.shape[-1])
+    own = torch.arange(len(graph.index), device=graph.index.device)[:, None, None]
+    return graph._replace(
+        index=torch.cat([graph.index, own.expand(extra)], -1),
+        vectors=torch.nn.functional.pad(graph.vectors, (0, extra[-1]), value=FAR),
+    )
