@@ -3,3 +3,7 @@
 project = "ipi-symplectic"
 author = "the ipi-symplectic developers"
 exclude_patterns = ["_build"]
+
+extensions = ["sphinx.ext.autodoc", "sphinx_argparse_cli"]
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"

@@ -10,13 +10,27 @@ from ipi_symplectic.cli import values
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a built-in or metatomic model, or a shipped or hub name")
-    add("structure", metavar="STRUCTURE", help="a file; its last frame is used")
-    add("--direct", metavar="D", help="a direct model for the guess")
-    add("--calculator", metavar="SPEC", help="the potential, for the drift")
-    add("--temperature", **values.TEMPERATURE, help="(default: the middle of the model's range)")
-    add("--steps", type=values.count, help="of the run (default 200)")
-    add("--no-symmetrize", dest="symmetrize", action="store_false", help="as for the driver")
-    add("--device", help="cpu, cuda or auto (default)")
+    add("structure", metavar="STRUCTURE", help="a structure file, whose last frame is used")
+    add("--direct", metavar="MODEL", help="a direct model that guesses each step")
+    add(
+        "--calculator",
+        metavar="SPEC",
+        help=f"the potential whose energy shows the drift: {values.SPEC} (default: the named one "
+        "that a built-in model learned)",
+    )
+    add(
+        "--temperature",
+        **values.TEMPERATURE,
+        help="the temperature of the test (default: the middle of the model's range, or 300)",
+    )
+    add("--steps", type=values.count, metavar="N", help="the length of the run (default 200)")
+    add(
+        "--no-symmetrize",
+        dest="symmetrize",
+        action="store_false",
+        help="do not average a metatomic S³ over ±p",
+    )
+    add("--device", **values.DEVICE)
     add("--backend", **values.BACKEND)
     add("--elements", **values.ELEMENTS)
     add("--json", action="store_true", help="print the findings as JSON")

@@ -1,4 +1,4 @@
-"""Run a shipped model for about two minutes, with and without the symplectic solve."""
+"""Run a shipped model with and without the symplectic solve, and compare the two."""
 
 import argparse
 from pathlib import Path
@@ -8,10 +8,21 @@ from ipi_symplectic.cli import values
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("system", nargs="?", default="al", help="al (the default), argon or water")
-    add("--dir", type=Path, metavar="D", help="for the runs and the figure (default demo-SYSTEM)")
-    add("--steps", type=values.count, metavar="N", help="of each run (default 2000 to 3000)")
-    add("--device", help="cpu, cuda, cuda:N or auto (the default)")
+    add("system", nargs="?", default="al", metavar="SYSTEM", help="al, argon or water (default al)")
+    add(
+        "--dir",
+        type=Path,
+        metavar="FOLDER",
+        help="the folder for the runs and the figure; an interrupted demo in it is continued "
+        "(default: a new folder, demo-SYSTEM)",
+    )
+    add(
+        "--steps",
+        type=values.count,
+        metavar="N",
+        help="the length of each run (default 2000 for al, 1000 for argon and 600 for water)",
+    )
+    add("--device", **values.DEVICE)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -4,34 +4,69 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 from ipi_symplectic.cli import values
 from ipi_symplectic.models.allocator import keep_freed_memory
 
 
-def add_work_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the options that ``i-pi-symplectic run`` shares with the driver."""
+class _NotOurs(argparse.Action):
+    """Answers an option of ``i-pi-py_driver`` with the ones that take its place."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        parser.error(
+            f"{option} is an option of i-pi-py_driver. This driver takes --model MODEL to serve "
+            "learned steps, or --calculator SPEC --template FILE to serve forces"
+        )
+
+
+def add_work_arguments(parser: argparse.ArgumentParser, template: str) -> None:
+    """Add the options that ``i-pi-symplectic run`` shares with the driver.
+
+    :param template: the help of ``--template``.
+    """
     add = parser.add_argument
-    add("--model", metavar="M", help="a built-in model file, a metatomic S³ file or a shipped name")
-    add("--direct", metavar="D", help="a direct model for the guess, in the place of M's own")
-    add("--dtype", choices=("float32", "float64"), help="of the networks (default: as stored)")
+    add(
+        "--model",
+        metavar="MODEL",
+        help="serve learned steps from a built-in model file, a shipped name or a metatomic S³ "
+        "file",
+    )
+    add(
+        "--direct",
+        metavar="MODEL",
+        help="a direct model that guesses each step (default: the model's own); without --model, "
+        "the input must set iterations to 0",
+    )
+    add(
+        "--dtype",
+        choices=("float32", "float64"),
+        help="the precision of the networks (default: as they were stored)",
+    )
     add(
         "--no-symmetrize",
         dest="symmetrize",
         action="store_const",
         const=False,
-        help="do not average a metatomic S³ over ±p: faster, but not time-reversible",
+        help="do not average a metatomic S³ over ±p, which is faster but not time-reversible",
     )
-    add("--compile", choices=("auto", "on", "off"), help="built-in networks (default auto)")
     add(
-        "--calculator",
-        metavar="SPEC",
-        help="serve forces: emt, lj, qtip4pf, sevennet, a metatomic file or module:callable",
+        "--compile",
+        choices=("auto", "on", "off"),
+        help="whether the torch back end compiles built-in networks (default auto: once the run "
+        "is long enough to repay it)",
     )
-    add("--template", metavar="FILE", help="a structure with the calculator's atoms, in order")
-    add("--device", help="cpu, cuda, cuda:N or auto (the default)")
+    add("--calculator", metavar="SPEC", help=f"serve forces from {values.SPEC}")
+    add("--template", metavar="FILE", help=template)
+    add("--elements", **values.ELEMENTS)
+    add("--device", **values.DEVICE)
     add("--backend", **values.BACKEND)
-    add("--threads", type=values.count, help="of a driver (default: by the size of the system)")
+    add(
+        "--threads",
+        type=values.count,
+        metavar="N",
+        help="the number of threads of a driver (default: chosen from the size of the system)",
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -39,22 +74,47 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="i-pi-driver-symplectic", description=__doc__)
     add = parser.add_argument
     add("-u", "--unix", action="store_true", help="use a UNIX socket instead of TCP")
-    add("-a", "--address", default="localhost", help="the UNIX socket's name, or i-PI's host")
-    add("-p", "--port", type=_port, default=12345, help="for TCP (default 12345)")
+    add(
+        "-a",
+        "--address",
+        default="localhost",
+        help="the name of the UNIX socket, or the host of i-PI (default localhost)",
+    )
+    add("-p", "--port", type=_port, default=12345, help="the TCP port (default 12345)")
     add(
         "-S",
         "--sockets_prefix",
         "--sockets-prefix",
         default="/tmp/ipi_",
         metavar="PREFIX",
-        help="of a UNIX socket's file (default /tmp/ipi_)",
+        help="the start of the path of a UNIX socket's file (default '/tmp/ipi_')",
     )
-    add("--shm", action="store_true", help='for <ffsocket mode="shm">; implies -u')
-    add("--wait", **values.DURATION, default=600.0, help="for i-PI to come up (default 10min)")
-    add("-v", "--verbose", action="store_true", help="log every step, and tracebacks")
-    add_work_arguments(parser)
-    add("--elements", **values.ELEMENTS)
-    add("--sharing", type=values.count, metavar="N", help="drivers on these cores (default 1)")
+    add("--shm", action="store_true", help="connect to a socket of mode shm; implies -u")
+    add(
+        "--wait",
+        **values.DURATION,
+        default=600.0,
+        help="how long to wait for i-PI to start (default 10min)",
+    )
+    add(
+        "-v",
+        "--verbose",
+        action="store_true",
+        help="log every batch of steps, and the traceback of an unexpected fault",
+    )
+    add_work_arguments(
+        parser,
+        "a structure with the same atoms as i-PI's, in the same order, which --calculator needs; "
+        "if it has a cell, it also sets the periodic directions",
+    )
+    add(
+        "--sharing",
+        type=values.count,
+        metavar="N",
+        help="the number of drivers that share these cores, for choosing --threads (default 1)",
+    )
+    foreign = ("-m", "--mode", "-o", "--param", "-P", "--pes_path")
+    add(*foreign, action=_NotOurs, nargs="?", help=argparse.SUPPRESS)
     return parser
 
 

@@ -8,7 +8,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("source", metavar="MODEL|DATA", help="a built-in model or shipped name, or a data set")
     add("-o", "--output", required=True, type=Path, metavar="OUT", help="the folder to write")
-    add("--dtype", choices=("float32", "float64"), default="float32", help="of an exported model")
+    add(
+        "--dtype",
+        choices=("float32", "float64"),
+        default="float32",
+        help="the precision of an exported model (default float32)",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:

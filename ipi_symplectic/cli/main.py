@@ -1,6 +1,7 @@
 """The ``i-pi-symplectic`` command."""
 
 import argparse
+import errno
 import importlib
 import importlib.metadata
 import sys
@@ -20,6 +21,19 @@ COMMANDS = {
     "report": "report",
     "export": "export",
     "models": "models",
+}
+#: What a full, read-only or misnamed folder raises, wherever a library meets it.
+_STORAGE_FAULTS = {
+    errno.ENOSPC,
+    errno.EDQUOT,
+    errno.EFBIG,
+    errno.EROFS,
+    errno.EACCES,
+    errno.EPERM,
+    errno.ENAMETOOLONG,
+    errno.ENOTDIR,
+    errno.EISDIR,
+    errno.ELOOP,
 }
 
 
@@ -49,6 +63,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return arguments.run_command(arguments)
     except SymplecticError as error:
         print(f"error: {error}", file=sys.stderr)
+        return 1
+    except OSError as error:
+        if error.errno not in _STORAGE_FAULTS:
+            raise
+        print(f"error: cannot use {error.filename or 'a file'}: {error.strerror}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)

@@ -4,7 +4,12 @@ import argparse
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("models", nargs="*", metavar="MODEL", help="(default: all shipped ones)")
+    parser.add_argument(
+        "models",
+        nargs="*",
+        metavar="MODEL",
+        help="model files or shipped names (default: all shipped models)",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -8,15 +8,31 @@ from ipi_symplectic.cli import values
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("prefix", metavar="PREFIX", help="of the run's output files, or their folder")
+    add("prefix", metavar="PREFIX", help="the prefix of the run's output files, or their folder")
     add(
         "--reference",
         metavar="PREFIX",
-        help="another run to show beside it, such as a small-step one",
+        help="another run to show beside it, such as one with small steps",
     )
-    add("--skip", **values.TIME, default=0.0, help="leave out the start of each run, such as 2ps")
-    add("-o", "--output", type=Path, metavar="FIGURE", help="default: PREFIX.report.png")
-    add("--atoms", type=values.count, help="their number, if there is no trajectory or checkpoint")
+    add(
+        "--skip",
+        **values.TIME,
+        default=0.0,
+        help="the time to leave out at the start of each run, such as 2ps (default 0fs)",
+    )
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FIGURE",
+        help="the figure to write, as png, pdf or svg (default PREFIX.report.png)",
+    )
+    add(
+        "--atoms",
+        type=values.count,
+        metavar="N",
+        help="the number of atoms, if no trajectory or checkpoint tells it",
+    )
     add("--elements", **values.ELEMENTS)
 
 

@@ -9,16 +9,32 @@ from ipi_symplectic.cli.driver import add_work_arguments
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", type=Path, help="an XML or JSON input, or RESTART")
-    add_work_arguments(parser)
-    add("--steppers", type=values.count, metavar="N", help="drivers of the model (default 1)")
-    add("--calculators", type=values.count, metavar="N", help="drivers of forces (default 1)")
+    add("input", type=Path, metavar="INPUT", help="an XML or JSON input of i-PI, or a RESTART file")
+    add_work_arguments(
+        parser,
+        "a structure for a calculator that needs more than elements, such as magnetic moments "
+        "(default: the atoms of the input)",
+    )
+    add(
+        "--steppers",
+        type=values.count,
+        metavar="N",
+        help="the number of drivers of the model, which are spread over the GPUs; more than one "
+        "helps only with several systems (default 1)",
+    )
+    add(
+        "--calculators",
+        type=values.count,
+        metavar="N",
+        help="the number of drivers of forces (default 1)",
+    )
     add(
         "-S",
         "--sockets_prefix",
         "--sockets-prefix",
         metavar="PREFIX",
-        help="of the UNIX sockets' files (default: the input's)",
+        help="the start of the paths of the UNIX sockets' files, to keep two runs with the same "
+        "addresses apart (default: the input's)",
     )
 
 
@@ -31,6 +47,6 @@ def run(arguments: argparse.Namespace) -> int:
     path = arguments.input
     outcome = launch(path, Drivers(**options), label=path.name, prefix=arguments.sockets_prefix)
     pace = outcome.seconds_per_step
-    each = f", {1000 * pace:.1f} ms a step" if pace else ""
+    each = f", {1000 * pace:.1f} ms per step" if pace else ""
     print(f"i-PI ended after {outcome.wall_time:.0f} s{each}; RESTART holds its last state")
     return 0

@@ -52,16 +52,24 @@ def _elements(text: str) -> dict[str, str]:
 
 ELEMENTS: dict[str, Any] = _words(_elements) | {
     "metavar": "LABEL:ELEMENT",
-    "help": "for ambiguous labels: CA:C",
+    "help": "the elements of atom labels or types that are ambiguous, as in CA:C or 1:O,2:H",
 }
 FORCE: dict[str, Any] = {
     "action": "store_true",
     "help": "replace files that this command did not make",
 }
+DEVICE: dict[str, Any] = {
+    "help": "cpu, cuda, cuda:N, or auto for a GPU if there is one (default auto)",
+}
 BACKEND: dict[str, Any] = {
     "choices": ("auto", "native", "torch"),
-    "help": "of a built-in model (default auto: native on a CPU, torch on a GPU)",
+    "help": "the code that runs a built-in model (default auto: native on a CPU, torch on a GPU)",
 }
+#: What ``--calculator`` takes, for the end of its help.
+SPEC = (
+    "emt, lj, qtip4pf, sevennet, nep:FILE, a metatomic energy model, module:callable or "
+    "'module:callable(key=value)'"
+)
 TIME: dict[str, Any] = _words(units.parse_time) | {"metavar": "TIME"}
 DURATION: dict[str, Any] = _words(units.parse_duration) | {"metavar": "DURATION"}
 TEMPERATURE: dict[str, Any] = _words(units.parse_temperature) | {"metavar": "KELVIN"}

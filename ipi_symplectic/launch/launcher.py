@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections import Counter, deque
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -52,6 +53,7 @@ class Drivers:
     steppers: int = 1
     calculators: int = 1
     backend: str | None = None
+    elements: Mapping[str, str] | None = None
 
 
 def launch(
