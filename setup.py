@@ -1,15 +1,26 @@
-"""Install the start-up hook through which the stock ``i-pi`` finds this package.
+"""Install the start-up hook through which the stock ``i-pi`` finds this package, and build the C++.
 
 All metadata is in setup.cfg. A ``.pth`` file works only at the top of site-packages, which no
 declarative option reaches.
 """
 
+import runpy
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from setuptools import setup
+from setuptools import Extension, setup
+from setuptools.command.bdist_wheel import bdist_wheel
+from setuptools.command.build_ext import build_ext
 from setuptools.command.build_py import build_py
 
 HOOK = "_ipi_symplectic_hook"
+NATIVE = Path("ipi_symplectic/models/native")
+native = runpy.run_path(str(NATIVE / "build.py"))
+#: The set of vector instructions of each library, by the name that setuptools knows it under.
+KERNELS = {
+    ".".join((NATIVE / native["library_name"](name)).with_suffix("").parts): name
+    for name in native["instruction_sets"]()
+}
 
 
 class BuildWithHook(build_py):
@@ -24,4 +35,37 @@ class BuildWithHook(build_py):
         (root / "ipi_symplectic.pth").write_text(f"import {HOOK}; {HOOK}.install()\n")
 
 
-setup(cmdclass={"build_py": BuildWithHook})
+class BuildKernels(build_ext):
+    """Builds plain shared libraries, which ctypes loads. Without a compiler there are none."""
+
+    def get_ext_filename(self, fullname):
+        return str(Path(*fullname.split("."))) + ".so"
+
+    def build_extensions(self):
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(self.build_extension, self.extensions))
+
+    def build_extension(self, extension):
+        output = Path(self.get_ext_fullpath(extension.name))
+        try:
+            native["compile_library"](output, native["INSTRUCTION_FLAGS"][KERNELS[extension.name]])
+        except native["BuildError"] as error:
+            output.unlink(missing_ok=True)
+            self.warn(f"{output.name} was not built, so steps will be slower: {error}")
+
+
+class WheelForEveryPython(bdist_wheel):
+    def get_tag(self):
+        return "py3", "none", super().get_tag()[2]
+
+
+setup(
+    ext_modules=[
+        Extension(name, [str(NATIVE / "src" / "symplectic.cpp")], optional=True) for name in KERNELS
+    ],
+    cmdclass={
+        "build_py": BuildWithHook,
+        "build_ext": BuildKernels,
+        "bdist_wheel": WheelForEveryPython,
+    },
+)

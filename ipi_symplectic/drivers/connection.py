@@ -1,6 +1,8 @@
 """Reaching an i-PI server, and reading whole messages from it."""
 
+import os
 import socket
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +12,7 @@ import numpy as np
 from ipi_symplectic.errors import InputError, WireError
 
 DEFAULT_PREFIX = "/tmp/ipi_"
+_LONGEST_PATH = 107 if sys.platform == "linux" else 103
 _RETRY_INTERVAL = 0.05
 _TCP_CONNECT_TIMEOUT = 5.0
 
@@ -34,6 +37,15 @@ class Endpoint:
 
     def __str__(self) -> str:
         return self.path or f"{self.address}:{self.port}"
+
+    def require_usable(self) -> None:
+        """Refuse a UNIX socket whose path does not fit the system's address."""
+        length = len(os.fsencode(self.path or ""))
+        if length > _LONGEST_PATH:
+            raise InputError(
+                f"the socket name is too long: {self.path} has {length} bytes and the system "
+                f"allows {_LONGEST_PATH}; shorten the address or the prefix (-S)"
+            )
 
     def flags(self) -> list[str]:
         """Return the options that lead a driver here."""
@@ -99,6 +111,7 @@ class Connection:
 
 def connect(endpoint: Endpoint, patience: float, tell: Callable[[str], None]) -> Connection:
     """Connect, waiting up to ``patience`` seconds for a server that is not up yet."""
+    endpoint.require_usable()
     deadline, told = time.monotonic() + patience, False
     while True:
         try:

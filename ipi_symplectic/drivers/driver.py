@@ -91,7 +91,8 @@ def _load(work: Work) -> Service:
         work.compile,
         work.backend,
     )
-    _say(f"{model.info.name}: steps of {model.info.timestep:g} fs on {model.device}")
+    where = f"{model.device} ({model.backend})"
+    _say(f"{model.info.name}: steps of {model.info.timestep:g} fs on {where}")
     from_environment = os.environ.get("OMP_NUM_THREADS", "")
     threads = work.threads or (int(from_environment) if from_environment.isdecimal() else None)
     return Steps(model, threads, work.sharing, _warn, _say if work.verbose else None)

@@ -1,13 +1,10 @@
 """One model's S³ network with another's direct network."""
 
-import dataclasses
-import math
-
 import numpy as np
 from torch import Tensor
 
-from ipi_symplectic.errors import ModelError
 from ipi_symplectic.models.implicit import Coverage, StepMap, Systems, TorchModel
+from ipi_symplectic.models.pairing import paired_info
 from ipi_symplectic.models.transfer import to_device
 
 
@@ -15,18 +12,9 @@ class CombinedModel(TorchModel):
     """Guesses with ``direct`` and solves with ``action``."""
 
     def __init__(self, action: TorchModel, direct: TorchModel) -> None:
-        ours, theirs = action.info, direct.info
-        if not math.isclose(ours.timestep, theirs.timestep, rel_tol=1e-4):
-            raise ModelError(
-                f"{ours.name} takes steps of {ours.timestep:g} fs but the direct model "
-                f"{theirs.name} of {theirs.timestep:g} fs; use a pair made for one time step"
-            )
         self.action, self.direct, self.device = action, direct, action.device
-        numbers = tuple(number for number in ours.numbers if number in theirs.numbers)
-        self.info = dataclasses.replace(
-            ours, numbers=numbers, masses=theirs.masses | ours.masses, has_direct=True
-        )
-        rows = np.array([ours.numbers.index(number) for number in numbers], dtype=np.int64)
+        self.info = paired_info(action.info, direct.info)
+        rows = np.array([action.info.numbers.index(z) for z in self.info.numbers], dtype=np.int64)
         (self._rows,) = to_device([rows], self.device)
 
     def bind(self, systems: Systems) -> StepMap:
@@ -39,6 +27,9 @@ class _CombinedStep(StepMap):
 
     def guess(self) -> Tensor:
         return self._direct.guess()
+
+    def restart(self) -> Tensor | None:
+        return self._direct.restart()
 
     def prepare(self, shift: Tensor) -> None:
         self._action.prepare(shift)

@@ -1,6 +1,11 @@
 """The cores and GPUs of this machine."""
 
+import ctypes
+import importlib.util
 import os
+import re
+import sys
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ipi_symplectic.errors import InputError
@@ -8,10 +13,44 @@ from ipi_symplectic.errors import InputError
 if TYPE_CHECKING:
     import torch
 
+#: What the drivers of NVIDIA and AMD cards, and WSL's, put into the file system.
+_GPU_FILES = ("/dev/nvidiactl", "/dev/kfd", "/dev/dxg")
+
 
 def available_cores() -> int:
     """Return the number of cores on which this process may run."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def gpu_count() -> int:
+    """Return the number of GPUs that torch can use. It is imported only if there may be one."""
+    if "torch" not in sys.modules and not (_has_gpu_driver() and _torch_supports_gpus()):
+        return 0
+    import torch
+
+    return max(1, torch.cuda.device_count()) if torch.cuda.is_available() else 0
+
+
+def _has_gpu_driver() -> bool:
+    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1", "NoDevFiles"):
+        return False
+    try:
+        ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return any(Path(name).exists() for name in _GPU_FILES)
+    return True
+
+
+def _torch_supports_gpus() -> bool:
+    """Read from torch's files whether it is a build for GPUs; in doubt, say that it is."""
+    spec = importlib.util.find_spec("torch")
+    if spec is None or spec.origin is None:
+        return False
+    try:
+        text = Path(spec.origin).with_name("version.py").read_text()
+    except OSError:
+        return True
+    return not all(re.search(rf"(?m)^{name}\b.*= None$", text) for name in ("cuda", "hip"))
 
 
 def choose_device(name: str) -> "torch.device":

@@ -74,6 +74,10 @@ class StepMap(abc.ABC):
     def guess(self) -> Tensor:
         """Return the direct model's (Δq, Δp), or free flight without one."""
 
+    def restart(self) -> Tensor | None:
+        """Return a rougher but safer guess, for a solve that gets lost, if there is one."""
+        return None
+
     def prepare(self, shift: Tensor) -> None:  # noqa: B027
         """Get ready for a solve that starts at this midpoint, whichever model guessed it."""
 
@@ -182,7 +186,7 @@ class _Step:
         while coverage is Coverage.MENDED:  # Lists that were mended are complete, so this ends.
             self._guess = self._map.guess()
             self._map.prepare(0.5 * self._guess)
-            solution = solve(self._equation, self._guess, self._settings)
+            solution = solve(self._equation, self._guess, self._settings, self._map.restart())
             steps, gauges = self._fetch(solution)
             coverage = self._map.review(gauges)
         # A step with a fixed count is not exact anyway, and another solve would exceed the count.

@@ -1,22 +1,27 @@
 """From a name or a path to a model on a device."""
 
+import functools
+import logging
 import zipfile
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import torch
+import numpy as np
 
 from ipi_symplectic.errors import InputError, ModelError
-from ipi_symplectic.models.builtin.compiled import compile_mode
-from ipi_symplectic.models.builtin.model import BuiltinModel
-from ipi_symplectic.models.builtin.storage import read_model
+from ipi_symplectic.models.backends import compile_mode, may_be_native
 from ipi_symplectic.models.catalogue import shipped_models
-from ipi_symplectic.models.combined import CombinedModel
 from ipi_symplectic.models.devices import choose_device
-from ipi_symplectic.models.implicit import TorchModel
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.models.metatomic import hub
+from ipi_symplectic.models.native.library import REMEDY, KernelMissing
+from ipi_symplectic.models.native.selection import fastest_model
+from ipi_symplectic.models.storage import read_stored
 
-_DTYPES = {None: None, "float32": torch.float32, "float64": torch.float64}
+if TYPE_CHECKING:
+    from ipi_symplectic.models.implicit import TorchModel
+
+_LOG = logging.getLogger(__name__)
 
 
 def load_model(
@@ -35,32 +40,82 @@ def load_model(
     :param device: ``cpu``, ``cuda``, ``cuda:1``, or ``auto`` for a GPU if there is one.
     :param dtype: ``float32`` or ``float64``; by default, the one in which the model was stored.
     :param symmetrize: average a metatomic S³ over ±p, which makes its step time-reversible.
-    :param compile: ``auto``, ``on`` or ``off``: whether built-in networks are compiled.
+    :param compile: ``auto``, ``on`` or ``off``: whether torch compiles built-in networks.
+    :param backend: ``native`` for the step in C++, ``torch``, or ``auto``, which is native for a
+        built-in model in float32 on the CPU.
     :raises ModelError: if a file is missing, damaged or of the wrong kind.
     """
-    if dtype not in _DTYPES:
+    if dtype not in (None, "float32", "float64"):
         raise InputError(f"dtype must be float32 or float64, got {dtype!r}")
-    place, mode = choose_device(device), compile_mode(compile)
+    mode, sources = compile_mode(compile), [source for source in (model, direct) if source]
+    if not sources:
+        raise ModelError("no model was given; name an S³ model, a direct model or both")
+    paths = [path for path in map(_existing_builtin_path, sources) if path is not None]
+    if may_be_native(backend, len(paths) == len(sources), device, dtype):
+        native = _load_native(paths, dtype, insist=backend == "native")
+        if native is not None:
+            return native
+    return _load_in_torch(model, direct, device, dtype, symmetrize, mode)
 
-    def load(source: str | Path, action: bool) -> TorchModel:
+
+def _load_native(paths: list[Path], dtype: str | None, insist: bool) -> Model | None:
+    """Return ``None`` where torch must serve instead, unless ``insist``."""
+    stored = [read_stored(path) for path in paths]
+    precise = any(w.dtype == np.float64 for each in stored for w in each.weights.values())
+    if precise and dtype is None and not insist:
+        return None
+    try:
+        return fastest_model(*stored)
+    except KernelMissing as error:
+        if insist:
+            raise ModelError(f"{error}; use the backend torch, or {REMEDY}") from error
+        _note_slow_path(str(error))
+        return None
+
+
+@functools.cache
+def _note_slow_path(reason: str) -> None:
+    _LOG.warning("steps run in torch, ten or more times slower, since %s; %s", reason, REMEDY)
+
+
+def _load_in_torch(
+    model: str | Path | None,
+    direct: str | Path | None,
+    device: str,
+    dtype: str | None,
+    symmetrize: bool,
+    compile: str,
+) -> Model:
+    import torch
+
+    from ipi_symplectic.models.builtin.model import BuiltinModel
+    from ipi_symplectic.models.builtin.storage import read_model
+    from ipi_symplectic.models.combined import CombinedModel
+
+    place, precision = choose_device(device), getattr(torch, dtype) if dtype else None
+
+    def load(source: str | Path, action: bool) -> "TorchModel":
         path = builtin_path(source)
         if path is not None:
-            return BuiltinModel(read_model(path), place, _DTYPES[dtype], mode)
-        if not Path(source).is_file() and not hub.is_hub_name(str(source)):
-            raise ModelError(
-                f"there is no model file {source}; give the path of one, or a shipped model: "
-                f"{', '.join(shipped_models())}"
-            )
+            return BuiltinModel(read_model(path), place, precision, compile)
         from ipi_symplectic.models.metatomic.adapter import MetatomicModel
 
-        return MetatomicModel(str(source), action, place, _DTYPES[dtype], symmetrize)
+        return MetatomicModel(str(source), action, place, precision, symmetrize)
 
-    if model is None:
-        if direct is None:
-            raise ModelError("no model was given; name an S³ model, a direct model or both")
-        return load(direct, action=False)
+    if not model:
+        return load(str(direct), action=False)
     main, direct = load(model, action=True), direct or hub.direct_partner(str(model))
     return main if direct is None else CombinedModel(main, load(direct, action=False))
+
+
+def _existing_builtin_path(source: str | Path) -> Path | None:
+    path = builtin_path(source)
+    if path is None and not Path(source).is_file() and not hub.is_hub_name(str(source)):
+        raise ModelError(
+            f"there is no model file {source}; give the path of one, or a shipped model: "
+            f"{', '.join(shipped_models())}"
+        )
+    return path
 
 
 def builtin_path(source: str | Path) -> Path | None:

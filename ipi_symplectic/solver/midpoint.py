@@ -33,11 +33,20 @@ class Solution:
     residual: Tensor
 
 
-def solve(equation: MidpointEquation, guess: Tensor, settings: SolverSettings) -> Solution:
-    """Improve a guess of (Δq, Δp). Each system stops by itself, whatever else is in the batch."""
+def solve(
+    equation: MidpointEquation,
+    guess: Tensor,
+    settings: SolverSettings,
+    restart: Tensor | None = None,
+) -> Solution:
+    """Improve a guess of (Δq, Δp). Each system stops by itself, whatever else is in the batch.
+
+    :param restart: a safer guess, from which the default solver starts again if it gets lost.
+    """
     scaling = Scaling(equation, guess)
     start = scaling.vector(equation.restrict(0.5 * guess))
-    rule = _update_rule(equation, scaling, settings)
+    safer = None if restart is None else scaling.vector(equation.restrict(0.5 * restart))
+    rule = _update_rule(equation, scaling, settings, safer)
     stop: StoppingRule
     if settings.iterations is None:
         stop = UntilConverged(start, settings.max_iterations, rule.recovers, settings.tolerance)
@@ -64,10 +73,10 @@ def _iterate(
 
 
 def _update_rule(
-    equation: MidpointEquation, scaling: Scaling, settings: SolverSettings
+    equation: MidpointEquation, scaling: Scaling, settings: SolverSettings, restart: Tensor | None
 ) -> UpdateRule:
     if settings.solver == "fixed_point":
         return FixedPoint(settings.mixing)
     if settings.solver == "anderson":
         return Anderson(settings.mixing, settings.history)
-    return Preconditioned(equation, scaling, settings.mixing, settings.history)
+    return Preconditioned(equation, scaling, settings.mixing, settings.history, restart)

@@ -23,14 +23,16 @@ class Preconditioned:
         scaling: Scaling,
         mixing: float | None,
         history: int | None,
+        restart: Tensor | None,
     ) -> None:
         self._equation, self._scaling, self._mixing = equation, scaling, mixing
         self._mixer = AndersonMixer(history or _HISTORY)
+        self._restart = restart
         self._safeguard: Safeguard | None = None
 
     def propose(self, iterate: Tensor, residual: Tensor) -> Tensor:
         """Return the next iterate."""
-        self._safeguard = self._safeguard or Safeguard(iterate, residual)
+        self._safeguard = self._safeguard or Safeguard(iterate, residual, self._restart)
         # Mixing comes first, so the preconditioner may improve from one iteration to the next.
         start, residual = self._mixer.mix(*self._safeguard.review(iterate, residual))
         update = self._scaling.vector(self._newton(self._scaling.phase(residual)))

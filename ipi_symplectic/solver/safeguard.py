@@ -12,16 +12,29 @@ _OVERSHOOT, _LEAST_SHARE = 2.0, 0.05
 #: A residual this many times the lowest is dropped. A smaller overshoot is kept, since its secant
 #: is what teaches the mixing a stiff mode.
 _RUNAWAY = 1e3
+#: A solve that stalls with a residual above this share of the distance between its two guesses is
+#: lost. One that has come closer has passed the point where the other guess could help.
+_LOST = 0.1
 
 
 class Safeguard:
-    """Damps a solve whose residual grows, and sends one that stalls back to its best iterate."""
+    """Damps a solve whose residual grows, and sends one that stalls back to its best iterate.
 
-    def __init__(self, iterate: Tensor, residual: Tensor) -> None:
+    :param restart: a safer first iterate, from which a solve that is lost starts again, once.
+    """
+
+    def __init__(self, iterate: Tensor, residual: Tensor, restart: Tensor | None) -> None:
         self._iterate, self._residual = iterate, residual
         self._share = torch.ones_like(iterate[:, :1])
         self._stalled = torch.zeros_like(self._share)
         self._lowest = torch.full_like(self._share, torch.inf)
+        self._restart, self._restarting = iterate, torch.zeros_like(self._share, dtype=torch.bool)
+        self._lost = self._lowest
+        if restart is not None:
+            self._restart, self._lost = (
+                restart,
+                _LOST * (iterate - restart).norm(dim=1, keepdim=True),
+            )
 
     def review(self, iterate: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the iterate and residual to go on from, and whether earlier ones still count."""
@@ -35,11 +48,17 @@ class Safeguard:
         self._share = torch.where(keep & (growth < _OVERSHOOT), self._share, damped)
         self._iterate = iterate.where(improved, self._iterate)
         self._residual = residual.where(improved, self._residual)
-        return iterate.where(keep, self._iterate), residual.where(keep, self._residual), keep
+        restarted, self._restarting = self._restarting, ~keep & (self._lowest > self._lost)
+        self._lowest = self._lowest.masked_fill(self._restarting, torch.inf)
+        self._lost = self._lost.masked_fill(self._restarting, torch.inf)
+        self._share = self._share.masked_fill(self._restarting, 1.0)
+        remember = keep & ~restarted
+        return iterate.where(keep, self._iterate), residual.where(keep, self._residual), remember
 
     def propose(self, start: Tensor, update: Tensor) -> Tensor:
         """Apply the damped update, but stay within the trusted region around the best iterate."""
         move = start + self._share * update - self._iterate
         limit = _TRUST * self._residual.abs().amax(1, keepdim=True)
         largest = move.abs().amax(1, keepdim=True).clamp(min=1e-300)
-        return self._iterate + (limit / largest).clamp(max=1) * move
+        trusted = self._iterate + (limit / largest).clamp(max=1) * move
+        return self._restart.where(self._restarting, trusted)

@@ -16,7 +16,8 @@ from ipi_symplectic.data import selection
 from ipi_symplectic.data.dataset import Dataset, read_dataset
 from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.models.architecture import Architecture
-from ipi_symplectic.models.builtin.compiled import Kernel, compile_mode
+from ipi_symplectic.models.backends import compile_mode
+from ipi_symplectic.models.builtin.compiled import Kernel
 from ipi_symplectic.models.builtin.model import BuiltinModel
 from ipi_symplectic.models.builtin.networks import Networks
 from ipi_symplectic.models.builtin.storage import ModelFile, read_model, write_model

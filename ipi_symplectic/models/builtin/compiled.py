@@ -17,22 +17,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.models.builtin.graph import Graph
 
-MODES = ("auto", "on", "off")
 #: A size of one is fixed in compiled code, where it cannot be told from broadcasting.
 _FEWEST_ATOMS = 2
 _LOG = logging.getLogger(__name__)
-
-
-def compile_mode(requested: str) -> str:
-    """Resolve ``auto``, ``on`` or ``off``; IPI_SYMPLECTIC_COMPILE replaces ``auto``."""
-    mode = os.environ.get("IPI_SYMPLECTIC_COMPILE", "auto") if requested == "auto" else requested
-    if mode not in MODES:
-        raise InputError(f"compile must be one of {', '.join(MODES)}, got {mode!r}")
-    return mode
 
 
 class Kernel:

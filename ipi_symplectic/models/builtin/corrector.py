@@ -17,6 +17,19 @@ _POSITION_SHARE = 0.3
 _ENERGY_LENGTH = 3.0
 #: The gain of that energy's perceptron; unlike S³, a guess need not be smooth.
 _READOUT_GAIN = 0.5
+#: A sound correction of one atom stays below this many ``force_scale``, which is a hundredth of
+#: the typical force in the training data.
+_LARGEST_FORCE = 200.0
+
+
+def bounded(forces: Tensor, force_scale: Tensor) -> Tensor:
+    """Fade out the corrections, (2, 3, N) in eV/Å, of atoms for which a corrector has exploded.
+
+    Its output is a polynomial of high degree, which can be huge in a state unlike any in its data.
+    Such an atom is better left with the pair forces alone. Training sees the plain output.
+    """
+    excess = forces.square().sum((0, 1)) / (_LARGEST_FORCE * force_scale).square()
+    return forces / excess.clamp(min=1)
 
 
 class GatedCorrector(nn.Module):

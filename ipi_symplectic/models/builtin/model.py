@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ipi_symplectic.models.builtin.compiled import Kernel
+from ipi_symplectic.models.builtin.corrector import bounded
 from ipi_symplectic.models.builtin.neighbours import NeighbourCache, columns
 from ipi_symplectic.models.builtin.preconditioner import Preconditioner
 from ipi_symplectic.models.builtin.rows import RowSizes, StepRows
@@ -79,10 +80,14 @@ class _BuiltinStep(StepMap):
     def guess(self) -> Tensor:
         velocities = self._velocities + 0.5 * self._predicted[1]
         (forces,) = self._model.corrector(self._graph, velocities)
+        forces = bounded(forces, self._model.networks.corrector.force_scale)
         forces = forces.unflatten(2, self._kinds.shape)
         forces = (forces - forces.mean(3, keepdim=True)).flatten(2)
         change = self._phase(self._predicted + 2 * self._newton(self._mobility * forces))
         return self._without_net_force(change, self._systems.momenta)
+
+    def restart(self) -> Tensor:
+        return self._phase(self._predicted)
 
     def increments(self, shift: Tensor) -> Tensor:
         masses, momenta = self._systems.masses, self._systems.momenta + shift[:, 1]

@@ -1,0 +1,84 @@
+"""Compiling the C++ into one library for each set of vector instructions.
+
+``setup.py`` runs this file before the package is installed, so it imports only the standard
+library. Separate libraries keep the sets apart: within one, the linker could pick an AVX-512 copy
+of an inline function for the portable code.
+"""
+
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sysconfig
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+SOURCES = Path(__file__).with_name("src")
+#: The compiler's flags for each set of instructions, the fastest first.
+INSTRUCTION_FLAGS = {
+    "avx512": ["-mavx512f", "-mavx2", "-mfma"],
+    "avx2": ["-mavx2", "-mfma"],
+    "portable": [],
+}
+# No -ffast-math: the exact sums and the rounding tricks need arithmetic as it is written.
+_FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-ffp-contract=fast", "-fno-math-errno"]
+_FLAGS += ["-fPIC", "-fvisibility=hidden", "-pthread", "-Wno-psabi"]
+#: With its own copy of the C++ runtime, a library also loads where that is older than the compiler,
+#: as it is under conda or on a node that has not loaded the compiler's module.
+_OWN_RUNTIME = ["-static-libstdc++", "-Wl,--exclude-libs,ALL", "-Wl,--gc-sections", "-s"]
+
+
+class BuildError(Exception):
+    """There is no compiler, or it failed."""
+
+
+def instruction_sets() -> list[str]:
+    """Return the sets that processors of this machine's family may have, the fastest first."""
+    on_x86 = platform.machine().lower() in ("x86_64", "amd64")
+    return list(INSTRUCTION_FLAGS) if on_x86 else ["portable"]
+
+
+def library_name(instructions: str) -> str:
+    """Return the file name of a library."""
+    return f"_kernel_{instructions}.so"
+
+
+def compile_library(
+    output: Path, flags: Sequence[str], source: Path = SOURCES / "symplectic.cpp"
+) -> None:
+    """Compile and link one library.
+
+    :raises BuildError: with the compiler's words.
+    """
+    command = [*_compiler(), *_FLAGS, *flags]
+    output.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=output.parent) as scratch:
+        compiled, linked = Path(scratch, "kernel.o"), Path(scratch, output.name)
+        _run([*command, f"-I{SOURCES}", "-c", str(source), "-o", str(compiled)])
+        link = [*command, "-shared", str(compiled), "-o", str(linked)]
+        try:
+            _run(link + (_OWN_RUNTIME if "-g" not in flags else []))
+        except BuildError:
+            _run(link)
+        # A process that has the old library loaded keeps it.
+        linked.replace(output)
+
+
+def _compiler() -> list[str]:
+    if os.environ.get("CXX"):
+        return shlex.split(os.environ["CXX"])
+    for name in ["c++", "g++", "clang++", *(sysconfig.get_config_var("CXX") or "").split()[:1]]:
+        if shutil.which(name):
+            return [name]
+    raise BuildError("there is no C++ compiler on the PATH, and CXX names none")
+
+
+def _run(command: list[str]) -> None:
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    except OSError as error:
+        raise BuildError(f"cannot run {command[0]}: {error.strerror}") from error
+    if done.returncode:
+        raise BuildError(f"{shlex.join(command)} failed:\n{done.stderr[-2000:]}")

@@ -1,0 +1,139 @@
+"""A built-in model whose whole step runs in the C++ library."""
+
+import ctypes
+import os
+import threading
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ipi_symplectic.errors import ModelError
+from ipi_symplectic.models.cells import too_dense
+from ipi_symplectic.models.devices import available_cores
+from ipi_symplectic.models.interface import MOST_THREADS, Model, SolvedStep
+from ipi_symplectic.models.native import library as c
+from ipi_symplectic.models.pairing import paired_info
+from ipi_symplectic.models.storage import StoredModel, damaged
+from ipi_symplectic.step import REFERENCE_ENERGY, SOLVERS, SolverSettings, Status, StepRequest
+from ipi_symplectic.units import FS
+
+#: A thread needs this many atoms to repay waking it; tuned on aluminium.
+_ATOMS_PER_THREAD = 100
+_LARGEST_COUNT = 2**63 - 1
+
+
+class NativeModel(Model):
+    """Steps in float32 on the CPU. A result depends on the request alone, to the bit.
+
+    :param direct: a model to make the guess instead of ``action``'s own.
+    :param instructions: one of :func:`library.usable_instructions`.
+    :param library: to use instead of the package's own for these instructions.
+    """
+
+    backend, device = "native", "cpu"
+
+    def __init__(
+        self,
+        action: StoredModel,
+        direct: StoredModel | None,
+        instructions: str,
+        library: ctypes.CDLL | None = None,
+    ) -> None:
+        self.info = action.info if direct is None else paired_info(action.info, direct.info)
+        self.instructions, self._stored = instructions, (action, direct)
+        self._library = library or c.installed_library(instructions)
+        self._action = self._create(action)
+        self._direct = self._action if direct is None else self._create(direct)
+        self._threads: int | None = None
+        self._turn = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (*self._stored, self.instructions)
+
+    def advance(self, requests: Sequence[StepRequest], closest: bool) -> list[SolvedStep]:
+        settings = self._settings(requests[0].settings, len(requests[0].numbers))
+        with self._turn:
+            return [self._step(request, settings, closest) for request in requests]
+
+    def use_threads(self, threads: int) -> None:
+        self._threads = threads
+
+    def useful_threads(self, atoms: int) -> int:
+        return min(MOST_THREADS, max(1, atoms // _ATOMS_PER_THREAD))
+
+    def _create(self, stored: StoredModel) -> ctypes.c_void_p:
+        arrays = {name: np.ascontiguousarray(w, np.float32) for name, w in stored.weights.items()}
+        weights = [c.Weight(name.encode(), w.ctypes.data, w.size) for name, w in arrays.items()]
+        numbers, shape = np.array(stored.info.numbers, np.int32), stored.architecture
+        architecture = c.Architecture(
+            *(numbers.ctypes.data, len(numbers), shape.radial, shape.width, shape.layers),
+            shape.corrector == "gradient",
+        )
+        handle, listed = ctypes.c_void_p(), (c.Weight * len(weights))(*weights)
+        if code := self._library.sym_create(architecture, listed, len(weights), handle):
+            raise self._error(code, stored.info.name)
+        # At exit another thread may still be stepping, and the system frees everything anyway.
+        weakref.finalize(self, self._library.sym_destroy, handle).atexit = False  # type: ignore[misc]
+        return handle
+
+    def _settings(self, settings: SolverSettings, atoms: int) -> c.Settings:
+        useful = self.useful_threads(atoms)
+        return c.Settings(
+            timestep=self.info.timestep * FS,
+            energy=REFERENCE_ENERGY,
+            tolerance=settings.tolerance,
+            mixing=settings.mixing or 0,
+            max_iterations=min(settings.max_iterations, _LARGEST_COUNT),
+            iterations=-1 if settings.iterations is None else settings.iterations,
+            solver=SOLVERS.index(settings.solver),
+            history=settings.history or 0,
+            threads=self._threads or (1 if useful == 1 else min(useful, _allowed_threads())),
+        )
+
+    def _step(self, request: StepRequest, settings: c.Settings, closest: bool) -> SolvedStep:
+        count, known = len(request.numbers), self._stored[0].info.numbers
+        arrays: list[np.ndarray] = [np.ascontiguousarray(request.numbers, np.int64)]
+        for array in (request.masses, request.cell, request.positions, request.momenta):
+            arrays.append(np.ascontiguousarray(array, np.float64))
+        if request.free is not None:
+            arrays.append(np.ascontiguousarray(request.free, np.bool_))
+        change, guess = np.empty((2, count, 3)), np.empty((2, count, 3))
+        stress = np.full((3, 3), np.nan) if request.impulse else None
+        distances = np.empty((len(known), len(known))) if closest else None
+        result = c.Result(*(_address(array) for array in (change, guess, stress, distances)))
+        system = c.System(count, *map(_address, arrays))
+        code = self._library.sym_step(self._action, self._direct, system, settings, result)
+        if code == c.Error.TOO_DENSE:
+            raise too_dense(count, arrays[2])
+        if code:
+            raise self._error(code, f"a step of {count} atoms")
+        if result.status and not closest:
+            return self._step(request, settings, closest=True)
+        if distances is not None and known != self.info.numbers:
+            rows = np.searchsorted(known, self.info.numbers)
+            distances = distances[np.ix_(rows, rows)]
+        impulse = None if stress is None else self.info.timestep * stress
+        outcome = (Status(result.status), result.evaluations, result.residual)
+        return SolvedStep(change, guess, *outcome, impulse, distances)
+
+    def _error(self, code: int, subject: str) -> Exception:
+        reason = self._library.sym_last_error().decode(errors="replace")
+        if code == c.Error.BAD_WEIGHTS:
+            return damaged(subject, ValueError(reason))
+        if code == c.Error.NO_MEMORY:
+            return MemoryError(
+                f"there is too little memory for {subject}; a step takes about 5 kB per atom, so "
+                "use a smaller system or a node with more memory"
+            )
+        return ModelError(f"the native step failed on {subject} ({reason}); try --backend torch")
+
+
+def _address(array: np.ndarray | None) -> int | None:
+    return None if array is None else array.ctypes.data
+
+
+def _allowed_threads() -> int:
+    given = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, int(given)) if given.isdecimal() else available_cores()

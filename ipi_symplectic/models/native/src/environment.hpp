@@ -1,0 +1,416 @@
+// An atom's environment, described by invariants of the moments over its neighbours.
+//
+// An atom's invariants depend on features of its neighbours, which are sums over their own pairs.
+// So a gradient takes three sweeps over all atoms: `share` makes the features; `forward` and
+// `backward` run on one tile at a time; `share_backward` carries the derivatives by the features to
+// the pairs.
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "radial.hpp"
+#include "workspace.hpp"
+
+namespace sym {
+
+// The three environments of the built-in networks.
+struct PlainKind {
+    using Functions = PairFunctions<>;
+    static constexpr bool PATH = false, MESSAGES = false;
+};
+struct PathKind {
+    using Functions = PairFunctions<>;
+    static constexpr bool PATH = true, MESSAGES = false;
+};
+struct MessageKind {
+    using Functions = Messages::Functions;
+    static constexpr bool PATH = true, MESSAGES = true;
+};
+
+// The records of `Workspace::features`.
+constexpr Size VELOCITY = 0, FORCE = 1, JERK = 2, MESSAGE = 3;
+
+// Derivatives by a pair's vector and by its differences of the features, of which the neighbour
+// gets one copy and the atom the opposite. Packed into three records, they start
+// `Workspace::derivatives`.
+struct PairDerivatives {
+    Vec3 vector, velocity, force, jerk;
+};
+constexpr Size DERIVATIVE_RECORDS = 3;
+
+// Adds one tile's PairDerivatives to the sums on the atoms, and to its virial.
+template <Size Records> class PairSums {
+public:
+    PairSums(const Tile& tile, Size thread, Workspace& workspace, bool virial)
+        : tile_(tile), thread_(thread), workspace_(workspace), wants_virial_(virial) {}
+
+    SYM_INLINE void add(Size k, const PairDerivatives& by) {
+        const auto all = reinterpreted<std::array<Vec, 4 * DERIVATIVE_RECORDS>>(by);
+        std::array<Vec, 4 * Records> terms;
+#pragma GCC unroll 12
+        for (Size n = 0; n < 4 * Records; ++n) {
+            terms[n] = summable(all[n]);
+            own_[n] -= terms[n];
+        }
+        workspace_.sums.add(thread_, tile_.slots[k].index, terms);
+        if (wants_virial_) {
+            virial_[0] += by.vector.x * tile_.slots[k].vector;
+            virial_[1] += by.vector.y * tile_.slots[k].vector;
+            virial_[2] += by.vector.z * tile_.slots[k].vector;
+        }
+    }
+
+    void finish() {
+        workspace_.sums.add(thread_, tile_.atoms, own_);
+        for (Size row = 0; row < 3 && wants_virial_; ++row) {
+            Field& virials = workspace_.virials;
+            virials.write(tile_.atoms, virials.read(tile_.atoms, row) + virial_[row], row);
+        }
+    }
+
+private:
+    std::array<Vec, 4 * Records> own_{};
+    std::array<Vec3, 3> virial_{};
+    const Tile& tile_;
+    Size thread_;
+    Workspace& workspace_;
+    bool wants_virial_;
+};
+
+template <class Kind> class Environment {
+public:
+    using Functions = typename Kind::Functions;
+    static constexpr Size RECORDS = DERIVATIVE_RECORDS + (Kind::MESSAGES ? MESSAGE_RECORDS : 0);
+
+    Environment(const Weights& weights, Size species, Size radial, Size width)
+        : basis(weights / "basis", species, radial),
+          moments(weights / "mixers", Functions::layout(width), species, radial),
+          velocity_scale(weights.number("velocity_scale")),
+          species_(species),
+          pair_force_(scaled(weights, "pair_force")) {
+        if constexpr (Kind::PATH) {
+            const std::vector<float> path = weights.array("path", 2);
+            jerk_ = scaled(weights, "jerk");
+            bend_ = velocity_scale * (BEND + (BEND_GAIN * path[0]));
+            reach_ = velocity_scale * (REACH + (REACH_GAIN * path[1]));
+        }
+        if constexpr (Kind::MESSAGES) {
+            messages_.emplace(weights, species, radial);
+        }
+    }
+
+    // The first sweep: fills the workspace's features, for velocities u = h·p/m in Å.
+    void share(const Graph& graph, const Field& velocities, Workspace& workspace) const {
+        Field& features = workspace.features;
+        features.resize(graph.atoms, MESSAGE + (Kind::MESSAGES ? MESSAGE_RECORDS : 0));
+        if constexpr (Functions::USES_VELOCITIES) {
+            workspace.threads().for_each_cheap(graph.atoms, [&](Size atom) {
+                features(atom, VELOCITY) = velocities(atom) / velocity_scale;
+            });
+        }
+        workspace.for_each_tile(graph, [&](const Tile& tile, Size thread) {
+            share_tile(tile, features, workspace.scratch[thread]);
+        });
+    }
+
+    // Fills the mixed moments and the invariants of `scratch.moments`.
+    void forward(const Tile& tile, const Field& features, Scratch& scratch) const {
+        measure_pairs(tile, scratch);
+        const Vec3 force = features.read(tile.atoms, FORCE),
+                   velocity = features.read(tile.atoms, VELOCITY);
+        const Vec3 jerk = features.read(tile.atoms, JERK);
+        for (size_t k = 0; k < tile.slots.size(); ++k) {
+            const Slot& slot = tile.slots[k];
+            Pair& pair = scratch.pairs[k];
+            pair.inputs.force = features.read(slot.index, FORCE) - force;
+            if constexpr (Functions::USES_VELOCITIES) {
+                pair.inputs.velocity = features.read(slot.index, VELOCITY) - velocity;
+            }
+            if constexpr (Kind::PATH) {
+                const Vec3 centre = slot.vector + bend_ * pair.inputs.force;
+                const Vec3 reach =
+                    reach_ * pair.inputs.velocity +
+                    (velocity_scale * JERK_WEIGHT) * (features.read(slot.index, JERK) - jerk);
+                pair.points = {centre - reach, centre + reach};
+            }
+            if constexpr (Kind::MESSAGES) {
+                scratch.received[k] = read_message(features, slot.index);
+            }
+        }
+        sample<POINTS>(tile, scratch);
+        moments.forward(tile, filler(scratch), scratch.moments);
+    }
+
+    // Follows `forward`, and adds what `scratch.moments.by_invariants` implies to the sums.
+    void backward(const Tile& tile, Size thread, Workspace& workspace, bool virial) const {
+        Scratch& scratch = workspace.scratch[thread];
+        PairSums<DERIVATIVE_RECORDS> sums(tile, thread, workspace, virial);
+        const auto take = [&](Size other, Size k, const Vec* by_functions, const Vec* by_basis) {
+            const Pair& pair = scratch.pairs[k];
+            PairInputs by = Functions::backward(pair.inputs, by_functions);
+            if constexpr (Kind::MESSAGES) {
+                Message by_message;
+                by.direction += Messages::receive_backward(
+                    pair.inputs.direction, scratch.received[k], by_functions, by_message);
+                for (Vec& term : by_message) {
+                    term = summable(term);
+                }
+                workspace.sums.add(thread, tile.slots[k].index, by_message, MESSAGE);
+            }
+            const auto [by_squared, by_points] =
+                sample_backward<POINTS>(tile, other, k, by_basis, scratch);
+            const Vec3 by_vector = geometry_backward(pair, tile.slots[k], by.direction, by_squared);
+            if constexpr (Kind::PATH) {
+                const Vec3 by_centre = by_points[1] + by_points[0],
+                           by_reach = by_points[1] - by_points[0];
+                sums.add(k,
+                         {by_vector + by_centre, by.velocity + reach_ * by_reach,
+                          by.force + bend_ * by_centre, (velocity_scale * JERK_WEIGHT) * by_reach});
+            } else {
+                sums.add(k, {by_vector, by.velocity, by.force, Vec3{}});
+            }
+        };
+        moments.invariants_backward(scratch.moments);
+        moments.backward(tile, filler(scratch), take, scratch.moments);
+        sums.finish();
+    }
+
+    // The last sweep: adds what the derivatives by the tile's own features imply to the sums.
+    void share_backward(const Tile& tile, Size thread, Workspace& workspace, bool virial) const {
+        Scratch& scratch = workspace.scratch[thread];
+        const Field& derivatives = workspace.derivatives;
+        const auto own = reinterpreted<PairDerivatives>(
+            std::array{derivatives.read4(tile.atoms, 0), derivatives.read4(tile.atoms, 1),
+                       derivatives.read4(tile.atoms, 2)});
+        const Vec3 own_velocity = workspace.features.read(tile.atoms, VELOCITY);
+        measure_pairs(tile, scratch);
+        sample<1>(tile, scratch);
+        PairSums<Kind::PATH ? 2 : 1> sums(tile, thread, workspace, virial);
+        // A message's own moments arrive with derivatives by the direction and the radial
+        // functions.
+        const auto take = [&](Size other, Size k, Vec3 by_direction, const Vec* by_message_basis) {
+            const Pair& pair = scratch.pairs[k];
+            const Vec3& direction = pair.inputs.direction;
+            const auto [force, jerk] = strengths(tile, other, k, scratch);
+            const Vec by_force = dot(own.force, direction);
+            Vec by_jerk{};
+            Vec3 by_velocity{};
+            by_direction += force * own.force;
+            if constexpr (Kind::PATH) {
+                const Vec3 velocity =
+                    workspace.features.read(tile.slots[k].index, VELOCITY) - own_velocity;
+                const Vec closing = dot(direction, velocity), along = dot(own.jerk, direction);
+                by_jerk = closing * along;
+                by_velocity = (jerk * along) * direction;
+                by_direction += jerk * (closing * own.jerk + along * velocity);
+            }
+            Radials by_basis;
+            for (Size b = 0, first = weights_start(tile, other); b < basis.size; ++b) {
+                by_basis[b] = pair_force_[first + b] * by_force;
+                if constexpr (Kind::PATH) {
+                    by_basis[b] += jerk_[first + b] * by_jerk;
+                }
+                if constexpr (Kind::MESSAGES) {
+                    by_basis[b] += by_message_basis[b];
+                }
+            }
+            const Vec by_squared =
+                sample_backward<1>(tile, other, k, by_basis.data(), scratch).squared;
+            sums.add(k, {geometry_backward(pair, tile.slots[k], by_direction, by_squared),
+                         by_velocity, Vec3{}, Vec3{}});
+        };
+        if constexpr (Kind::MESSAGES) {
+            messages_->send(tile, message_filler(scratch), scratch.messages);
+            const auto take_both = [&](Size other, Size k, const Vec* by_functions,
+                                       const Vec* by_basis) {
+                take(other, k,
+                     Messages::own_functions_backward(scratch.pairs[k].inputs.direction,
+                                                      by_functions),
+                     by_basis);
+            };
+            messages_->send_backward(tile, read_message(derivatives, tile.atoms),
+                                     message_filler(scratch), take_both, scratch.messages);
+        } else {
+            tile.for_each_slot([&](Size other, Size k) { take(other, k, Vec3{}, nullptr); });
+        }
+        sums.finish();
+    }
+
+    RadialBasis basis;
+    Moments moments;
+    float velocity_scale;
+
+private:
+    static constexpr float BEND = 0.1F, BEND_GAIN = 0.1F, REACH = 0.27F, REACH_GAIN = 0.02F,
+                           JERK_WEIGHT = 0.03F;
+    static constexpr Size POINTS = Kind::PATH ? 2 : 1;
+
+    [[nodiscard]] std::vector<float> scaled(const Weights& weights, const std::string& name) const {
+        const Size size = species_ * species_ * basis.size;
+        std::vector<float> values = weights.array(name, size);
+        const std::vector<float> scale = weights.array("pair_force_scale", size);
+        for (Size n = 0; n < size; ++n) {
+            values[n] *= scale[n];
+        }
+        return values;
+    }
+
+    [[nodiscard]] SYM_INLINE Size weights_start(const Tile& tile, Size other) const {
+        return ((tile.species * species_) + other) * basis.size;
+    }
+
+    SYM_INLINE static Message read_message(const Field& field, const Indices& atoms) {
+        std::array<Vec4, MESSAGE_RECORDS> records;
+        for (Size record = 0; record < MESSAGE_RECORDS; ++record) {
+            records[record] = field.read4(atoms, MESSAGE + record);
+        }
+        return reinterpreted<Message>(records);
+    }
+
+    void share_tile(const Tile& tile, Field& features, Scratch& scratch) const {
+        measure_pairs(tile, scratch);
+        sample<1>(tile, scratch);
+        const Vec3 own_velocity = features.read(tile.atoms, VELOCITY);
+        Vec3 total_force{}, total_jerk{};
+        tile.for_each_slot([&](Size other, Size k) {
+            const Vec3& direction = scratch.pairs[k].inputs.direction;
+            const auto [force, jerk] = strengths(tile, other, k, scratch);
+            total_force += force * direction;
+            if constexpr (Kind::PATH) {
+                const Vec3 velocity = features.read(tile.slots[k].index, VELOCITY) - own_velocity;
+                total_jerk += (jerk * dot(direction, velocity)) * direction;
+            }
+        });
+        features.write(tile.atoms, total_force, FORCE);
+        features.write(tile.atoms, total_jerk, JERK);
+        if constexpr (Kind::MESSAGES) {
+            const Message message =
+                messages_->send(tile, message_filler(scratch), scratch.messages);
+            const auto records = reinterpreted<std::array<Vec4, MESSAGE_RECORDS>>(message);
+            for (Size record = 0; record < MESSAGE_RECORDS; ++record) {
+                features.write4(tile.atoms, records[record], MESSAGE + record);
+            }
+        }
+    }
+
+    // The radial factors of a pair's terms in the learned pair force and in its jerk.
+    SYM_INLINE std::array<Vec, 2> strengths(const Tile& tile, Size other, Size k,
+                                            const Scratch& scratch) const {
+        const Vec* gaussians = &scratch.gaussians[k * basis.size];
+        Vec force{}, jerk{};
+        for (Size b = 0, first = weights_start(tile, other); b < basis.size; ++b) {
+            force += pair_force_[first + b] * gaussians[b];
+            if constexpr (Kind::PATH) {
+                jerk += jerk_[first + b] * gaussians[b];
+            }
+        }
+        return {force * scratch.pairs[k].envelope.value, jerk * scratch.pairs[k].envelope.value};
+    }
+
+    void measure_pairs(const Tile& tile, Scratch& scratch) const {
+        const size_t count = tile.slots.size();
+        scratch.pairs.resize(std::max(scratch.pairs.size(), count));
+        scratch.gaussians.resize(std::max(scratch.gaussians.size(), count * POINTS * basis.size));
+        scratch.received.resize(std::max(scratch.received.size(), Kind::MESSAGES ? count : 0));
+        for (size_t k = 0; k < count; ++k) {
+            Pair& pair = scratch.pairs[k];
+            const Vec3 vector = tile.slots[k].vector;
+            const Vec squared = dot(vector, vector), inverse_length = 1.0F / sqrt(squared);
+            pair.squared = squared;
+            pair.inverse_length = inverse_length;
+            pair.inputs.direction = inverse_length * vector;
+            pair.envelope = basis.envelope(squared);
+        }
+    }
+
+    SYM_INLINE static Vec3 geometry_backward(const Pair& pair, const Slot& slot,
+                                             const Vec3& by_direction, Vec by_squared) {
+        const Vec3& direction = pair.inputs.direction;
+        return pair.inverse_length * (by_direction - dot(direction, by_direction) * direction) +
+               (2.0F * by_squared) * slot.vector;
+    }
+
+    template <Size Points> SYM_INLINE static Vec squared_at(const Pair& pair, Size point) {
+        return Points == 1 ? pair.squared : dot(pair.points[point], pair.points[point]);
+    }
+
+    // Takes the Gaussians at the midpoint, or at the two points of the path. The logarithms have a
+    // loop of their own, since a long chain of dependent operations would leave the processor idle.
+    template <Size Points> void sample(const Tile& tile, Scratch& scratch) const {
+        tile.for_each_slot([&](Size other, Size k) {
+            Pair& pair = scratch.pairs[k];
+            for (Size point = 0; point < Points; ++point) {
+                pair.coordinates[point] = RadialBasis::coordinate(basis.range(tile.species, other),
+                                                                  squared_at<Points>(pair, point));
+            }
+        });
+        for (Size n = 0; n < Size(tile.slots.size()) * Points; ++n) {
+            basis.gaussians(scratch.pairs[n / Points].coordinates[n % Points],
+                            &scratch.gaussians[n * basis.size]);
+        }
+    }
+
+    // The radial functions that weigh the moments: the mean over the points, times the envelope.
+    template <Size Points>
+    SYM_INLINE void sampled(Size k, const Scratch& scratch, Vec* values) const {
+        const Size size = basis.size;
+        const Vec* gaussians = &scratch.gaussians[k * Points * size];
+        const Vec weight = scratch.pairs[k].envelope.value * (1.0F / Points);
+        for (Size b = 0; b < size; ++b) {
+            values[b] = weight * (Points == 1 ? gaussians[b] : gaussians[b] + gaussians[size + b]);
+        }
+    }
+
+    struct SampleDerivatives {
+        Vec squared;
+        std::array<Vec3, 2> points;
+    };
+
+    template <Size Points>
+    SYM_INLINE SampleDerivatives sample_backward(const Tile& tile, Size other, Size k,
+                                                 const Vec* by_basis,
+                                                 const Scratch& scratch) const {
+        const Pair& pair = scratch.pairs[k];
+        SampleDerivatives by{};
+#pragma GCC unroll 2
+        for (Size point = 0; point < Points; ++point) {
+            const Sloped sum =
+                basis.weighted(basis.range(tile.species, other), squared_at<Points>(pair, point),
+                               pair.coordinates[point],
+                               &scratch.gaussians[((k * Points) + point) * basis.size], by_basis);
+            by.squared += (1.0F / Points) * pair.envelope.slope * sum.value;
+            if constexpr (Points == 1) {
+                by.squared += pair.envelope.value * sum.slope;
+            } else {
+                by.points[point] = (pair.envelope.value * sum.slope) * pair.points[point];
+            }
+        }
+        return by;
+    }
+
+    [[nodiscard]] auto filler(const Scratch& scratch) const {
+        return [this, &scratch](Size k, Vec* functions, Vec* radial) {
+            Functions::forward(scratch.pairs[k].inputs, functions);
+            if constexpr (Kind::MESSAGES) {
+                Messages::receive(scratch.pairs[k].inputs.direction, scratch.received[k],
+                                  functions);
+            }
+            sampled<POINTS>(k, scratch, radial);
+        };
+    }
+
+    [[nodiscard]] auto message_filler(const Scratch& scratch) const {
+        return [this, &scratch](Size k, Vec* functions, Vec* radial) {
+            Messages::own_functions(scratch.pairs[k].inputs.direction, functions);
+            sampled<1>(k, scratch, radial);
+        };
+    }
+
+    Size species_;
+    std::vector<float> pair_force_, jerk_;
+    float bend_ = 0, reach_ = 0;
+    std::optional<Messages> messages_;
+};
+
+}  // namespace sym

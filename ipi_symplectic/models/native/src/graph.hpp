@@ -1,0 +1,106 @@
+// Neighbours as rows of slots: the layout on which every network works.
+//
+// A tile holds one atom in each lane, all of one species, so its weights are shared. Its slots hold
+// the first neighbour of each lane, then the second, and so on, one neighbouring species after the
+// other. A lane that has run out of a species is padded, and adds exact zeros to every sum.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "vector.hpp"
+
+namespace sym {
+
+// A padding slot points at its own atom from this far away in Å, beyond every cut-off.
+constexpr float FAR = 100.0F;
+
+struct Slot {
+    Vec3 vector;  // from the atom to its neighbour, in Å
+    Indices index;
+};
+
+struct Tile {
+    Indices atoms;  // an empty lane has the index after the last atom
+    Size species;
+    std::vector<Slot> slots;
+    std::vector<int32_t> starts;  // of each neighbouring species' slots, and their end
+
+    [[nodiscard]] Size species_count() const { return Size(starts.size()) - 1; }
+
+    // Calls `visit(neighbouring species, slot number)` for each slot.
+    template <class Visit> SYM_INLINE void for_each_slot(const Visit& visit) const {
+        for (Size other = 0; other < species_count(); ++other) {
+            for (Size k = starts[other]; k < starts[other + 1]; ++k) {
+                visit(other, k);
+            }
+        }
+    }
+};
+
+struct Graph {
+    Size atoms = 0;
+    std::vector<Tile> tiles;
+
+    [[nodiscard]] Size tile_count() const { return Size(tiles.size()); }
+
+    // Fills (species, species) with the shortest distances in Å.
+    void closest(Size species, double* distances) const {
+        std::fill_n(distances, species * species, FAR);
+        for (const Tile& tile : tiles) {
+            tile.for_each_slot([&](Size other, Size k) {
+                const Vec lengths = sqrt(dot(tile.slots[k].vector, tile.slots[k].vector));
+                double& shortest = distances[(tile.species * species) + other];
+                for (Size lane = 0; lane < LANES; ++lane) {
+                    shortest = std::min(shortest, double(lengths[lane]));
+                }
+            });
+        }
+    }
+};
+
+// Numbers for each atom, in records of four, and a row of zeros for the empty lanes.
+class Field {
+public:
+    // Keeps the values of the atoms if the sizes stay the same.
+    void resize(Size atoms, Size records = 1) {
+        atoms_ = atoms;
+        records_ = records;
+        values_.resize((atoms + 1) * records);
+        std::fill_n(&(*this)(atoms), records, Float4{});
+    }
+
+    SYM_INLINE Float4& operator()(Size atom, Size record = 0) {
+        return values_[(atom * records_) + record];
+    }
+    SYM_INLINE const Float4& operator()(Size atom, Size record = 0) const {
+        return values_[(atom * records_) + record];
+    }
+
+    [[nodiscard]] SYM_INLINE Vec4 read4(const Indices& atoms, Size record = 0) const {
+        return gather([&](Size lane) { return (*this)(atoms[lane], record); });
+    }
+
+    [[nodiscard]] SYM_INLINE Vec3 read(const Indices& atoms, Size record = 0) const {
+        const Vec4 values = read4(atoms, record);
+        return {values[0], values[1], values[2]};
+    }
+
+    SYM_INLINE void write4(const Indices& atoms, const Vec4& values, Size record = 0) {
+        scatter(values, [&](Size lane, Float4 value) {
+            if (atoms[lane] < atoms_) {
+                (*this)(atoms[lane], record) = value;
+            }
+        });
+    }
+
+    SYM_INLINE void write(const Indices& atoms, const Vec3& value, Size record = 0) {
+        write4(atoms, {value.x, value.y, value.z, Vec{}}, record);
+    }
+
+private:
+    Size atoms_ = 0, records_ = 1;
+    std::vector<Float4> values_;
+};
+
+}  // namespace sym

@@ -1,0 +1,306 @@
+// One neighbour search: every pair within a reach, among the atoms and their periodic images.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+#include <stdexcept>
+#include <vector>
+
+#include "cells.hpp"
+#include "graph.hpp"
+#include "threads.hpp"
+
+namespace sym {
+
+struct TooDense : std::runtime_error {
+    TooDense() : std::runtime_error("the atoms are too dense for any material") {}
+};
+
+// No matter packs this many atoms into a cut-off sphere; the unit of length must be wrong.
+constexpr double MOST_NEIGHBOURS = 4000;
+
+struct Configuration {
+    Size species = 0;
+    std::vector<int32_t> kinds;  // the index of each atom's species
+    Cell cell{};
+    std::vector<Double4> positions;
+
+    [[nodiscard]] Size atoms() const { return Size(kinds.size()); }
+};
+
+// An atom, moved by whole lattice vectors.
+struct Image {
+    Double4 cells;
+    int32_t atom;
+    // Its place in the order by species, atom and lattice vectors. Rows of neighbours keep that
+    // order, which is the same in every search, so a sum does not depend on when one was made.
+    int32_t rank;
+    bool is_home;  // it lies inside the cell
+};
+
+// A Cartesian grid around some points, with bins that hold runs of them.
+class Bins {
+public:
+    Bins(const std::vector<Double4>& points, double reach) : low_(points[0]), size_(0.5 * reach) {
+        Double4 high = low_;
+        for (const Double4& point : points) {
+            low_ = point < low_ ? point : low_;
+            high = point > high ? point : high;
+        }
+        const Double4 extent = high - low_;
+        const auto count = [&](Size axis) { return std::floor(extent[axis] / size_) + 1; };
+        // A gas, or an atom that has flown off, would otherwise fill the memory with empty bins.
+        while (count(0) * count(1) * count(2) > 8.0 * double(points.size())) {
+            size_ *= 1.25;
+        }
+        counts_ = {Size(count(0)), Size(count(1)), Size(count(2))};
+        starts_.assign((counts_[0] * counts_[1] * counts_[2]) + 1, 0);
+        for (const Double4& point : points) {
+            ++starts_[bin(point) + 1];
+        }
+        std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
+        std::vector<int32_t> next = starts_;
+        for (const Double4& point : points) {
+            places.push_back(next[bin(point)]++);
+        }
+    }
+
+    // Calls `visit(begin, end)` for runs of places that hold all points within reach of this one.
+    template <class Visit>
+    void around(const Double4& point, double reach, const Visit& visit) const {
+        const Double4 low = point - reach, high = point + reach;
+        const Size first = along(low, 2), last = along(high, 2);
+        const Size first_y = along(low, 1), last_y = along(high, 1), last_x = along(high, 0);
+        for (Size x = along(low, 0); x <= last_x; ++x) {
+            for (Size y = first_y; y <= last_y; ++y) {
+                const Size row = ((x * counts_[1]) + y) * counts_[2];
+                visit(starts_[row + first], starts_[row + last + 1]);
+            }
+        }
+    }
+
+    // Where each point goes when they are sorted by bin.
+    std::vector<int32_t> places;
+
+private:
+    [[nodiscard]] Size along(const Double4& point, Size axis) const {
+        return std::clamp(Size((point[axis] - low_[axis]) / size_), Size(0), counts_[axis] - 1);
+    }
+
+    [[nodiscard]] Size bin(const Double4& point) const {
+        return (((along(point, 0) * counts_[1]) + along(point, 1)) * counts_[2]) + along(point, 2);
+    }
+
+    Double4 low_;
+    double size_;
+    std::array<Size, 3> counts_{};
+    std::vector<int32_t> starts_;
+};
+
+// The possible neighbours of the atoms of one tile.
+struct Candidates {
+    Indices atoms, homes;  // the lanes' atoms, and their images inside the cell
+    Size species;
+    std::vector<int32_t> images;  // lane by lane, and within a lane by rank
+    std::vector<int32_t> starts;  // of each lane's each species, and the end
+};
+
+class Search {
+public:
+    Search(const Configuration& configuration, double reach, Threads& threads)
+        : at_(configuration), reach_(reach), inverse_box_(inverse(completed(at_.cell))) {
+        if (volume(at_.cell) > 0 && double(at_.atoms()) * 4.19 * reach * reach * reach >
+                                        MOST_NEIGHBOURS * volume(at_.cell)) {
+            throw TooDense();
+        }
+        const std::vector<Image> ranked = images_near_the_cell();
+        std::vector<Double4> points(ranked.size());
+        for (size_t k = 0; k < ranked.size(); ++k) {
+            points[k] = place(ranked[k], at_);
+        }
+        const Bins bins(points, reach);
+        images.resize(ranked.size());
+        for (size_t k = 0; k < ranked.size(); ++k) {
+            images[bins.places[k]] = ranked[k];
+            points[bins.places[k]] = place(ranked[k], at_);
+        }
+        form_tiles();
+        std::vector<Scratch> scratch(threads.count());
+        threads.for_each(Size(tiles.size()), [&](Size tile, Size thread) {
+            find_candidates(tiles[tile], bins, points, scratch[thread]);
+        });
+    }
+
+    SYM_INLINE static Double4 place(const Image& image, const Configuration& now) {
+        return now.positions[image.atom] + times(image.cells, now.cell);
+    }
+
+    [[nodiscard]] bool fits(const Configuration& now) const {
+        const auto same = [&](Size axis) {
+            return is_periodic(now.cell, axis) == is_periodic(at_.cell, axis);
+        };
+        return same(0) && same(1) && same(2) && now.kinds == at_.kinds;
+    }
+
+    // The radius within which this search still holds every pair, once the atoms and the cell have
+    // moved. A common drift of all atoms costs nothing.
+    [[nodiscard]] double complete_to(const Configuration& now) const {
+        const Cell box = completed(now.cell);
+        Cell deformation{};
+        double strain = 0;
+        for (Size i = 0; i < 3; ++i) {
+            deformation[i] = times(inverse_box_[i], box);
+            Double4 change = deformation[i];
+            change[i] -= 1;
+            strain += dot(change, change);
+        }
+        const auto move = [&](Size i) {
+            return now.positions[i] - times(at_.positions[i], deformation);
+        };
+        Double4 drift{};
+        for (Size i = 0; i < now.atoms(); ++i) {
+            drift += move(i);
+        }
+        drift /= double(now.atoms());
+        double furthest = 0;
+        for (Size i = 0; i < now.atoms(); ++i) {
+            furthest = std::max(furthest, dot(move(i) - drift, move(i) - drift));
+        }
+        return (reach_ * (1 - std::sqrt(strain))) - (2 * std::sqrt(furthest));
+    }
+
+    std::vector<Image> images;  // in the order of the bins, so that neighbours lie close in memory
+    std::vector<Candidates> tiles;
+
+private:
+    struct Scratch {
+        std::vector<int32_t> found, ranks, row;
+    };
+
+    [[nodiscard]] std::vector<Image> images_near_the_cell() const {
+        Double4 margin{};  // the reach, in cells
+        double per_atom = 1;
+        for (Size axis = 0; axis < 3; ++axis) {
+            const Double4 normal{inverse_box_[0][axis], inverse_box_[1][axis],
+                                 inverse_box_[2][axis], 0};
+            margin[axis] = is_periodic(at_.cell, axis) ? reach_ * length(normal) : 0;
+            per_atom *= 1 + (2 * margin[axis]);
+        }
+        if (!(per_atom < 100 * MOST_NEIGHBOURS)) {
+            throw TooDense();
+        }
+        if (per_atom * double(at_.atoms()) > 0.25 * INT32_MAX) {
+            throw std::bad_alloc();
+        }
+        std::vector<int32_t> order(at_.atoms());
+        std::iota(order.begin(), order.end(), 0);
+        std::stable_sort(order.begin(), order.end(),
+                         [&](int32_t a, int32_t b) { return at_.kinds[a] < at_.kinds[b]; });
+        std::vector<Image> found;
+        found.reserve(size_t(1.05 * per_atom * double(at_.atoms())));
+        for (const int32_t atom : order) {
+            add_images(atom, margin, found);
+        }
+        return found;
+    }
+
+    void add_images(int32_t atom, const Double4& margin, std::vector<Image>& found) const {
+        const Double4 fraction = times(at_.positions[atom], inverse_box_);
+        Double4 home{};
+        std::array<int, 3> first{}, last{};
+        for (Size axis = 0; axis < 3; ++axis) {
+            if (margin[axis] > 0) {
+                home[axis] = -std::floor(fraction[axis]);
+                first[axis] = int(std::ceil(-margin[axis] - (fraction[axis] + home[axis])));
+                last[axis] = int(std::floor(1 + margin[axis] - (fraction[axis] + home[axis])));
+            }
+        }
+        for (int a = first[0]; a <= last[0]; ++a) {
+            for (int b = first[1]; b <= last[1]; ++b) {
+                for (int c = first[2]; c <= last[2]; ++c) {
+                    const Double4 cells = home + Double4{double(a), double(b), double(c), 0};
+                    found.push_back(
+                        {cells, atom, int32_t(found.size()), a == 0 && b == 0 && c == 0});
+                }
+            }
+        }
+    }
+
+    void form_tiles() {
+        std::vector<Size> filling(at_.species), filled(at_.species, LANES);
+        for (Size k = 0; k < Size(images.size()); ++k) {
+            if (!images[k].is_home) {
+                continue;
+            }
+            const Size species = at_.kinds[images[k].atom];
+            if (filled[species] == LANES) {
+                filling[species] = Size(tiles.size());
+                filled[species] = 0;
+                tiles.push_back({Indices{} + int32_t(at_.atoms()), Indices{}, species, {}, {}});
+            }
+            tiles[filling[species]].atoms[filled[species]] = images[k].atom;
+            tiles[filling[species]].homes[filled[species]++] = int32_t(k);
+        }
+    }
+
+    void find_candidates(Candidates& tile, const Bins& bins, const std::vector<Double4>& points,
+                         Scratch& scratch) const {
+        tile.starts.assign((LANES * at_.species) + 1, 0);
+        scratch.row.clear();
+        for (Size lane = 0; lane < LANES && tile.atoms[lane] < at_.atoms(); ++lane) {
+            const Size count = within_reach(tile.homes[lane], bins, points, scratch.found);
+            append_by_rank(count, scratch);
+            for (Size k = 0; k < count; ++k) {
+                ++tile.starts[(lane * at_.species) + at_.kinds[images[scratch.found[k]].atom] + 1];
+            }
+        }
+        std::partial_sum(tile.starts.begin(), tile.starts.end(), tile.starts.begin());
+        tile.images = scratch.row;
+    }
+
+    Size within_reach(int32_t home, const Bins& bins, const std::vector<Double4>& points,
+                      std::vector<int32_t>& found) const {
+        const Double4 centre = points[home];
+        const double limit = reach_ * reach_;
+        Size count = 0;
+        bins.around(centre, reach_, [&](int32_t begin, int32_t end) {
+            found.resize(std::max(Size(found.size()), count + end - begin));
+            for (int32_t k = begin; k < end; ++k) {
+                const Double4 vector = points[k] - centre;
+                found[count] = k;
+                count += Size(dot(vector, vector) < limit) & Size(k != home);
+            }
+        });
+        if (double(count) > 2 * MOST_NEIGHBOURS) {
+            throw TooDense();
+        }
+        return count;
+    }
+
+    // Counting the smaller ranks takes n² steps, but no branches; for a row that is much faster.
+    void append_by_rank(Size count, Scratch& scratch) const {
+        const Size start = Size(scratch.row.size()), padded = (count + LANES - 1) / LANES * LANES;
+        scratch.row.resize(start + count);
+        scratch.ranks.resize(padded);
+        for (Size k = 0; k < count; ++k) {
+            scratch.ranks[k] = images[scratch.found[k]].rank;
+        }
+        for (Size first = 0; first < count; first += LANES) {
+            Indices ranks, smaller{};
+            std::memcpy(&ranks, &scratch.ranks[first], sizeof(ranks));
+            for (Size k = 0; k < count; ++k) {
+                smaller -= ranks > scratch.ranks[k];
+            }
+            for (Size lane = 0; lane < std::min(LANES, count - first); ++lane) {
+                scratch.row[start + smaller[lane]] = scratch.found[first + lane];
+            }
+        }
+    }
+
+    Configuration at_;
+    double reach_;
+    Cell inverse_box_;
+};
+
+}  // namespace sym

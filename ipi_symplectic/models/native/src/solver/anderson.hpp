@@ -1,0 +1,102 @@
+// Anderson mixing.
+#pragma once
+
+#include <deque>
+
+#include "equation.hpp"
+
+namespace sym {
+
+struct Evaluation {
+    Vector iterate, residual;
+};
+
+// Finds the combination of the last iterates whose residual is smallest.
+class AndersonMixer {
+public:
+    explicit AndersonMixer(size_t history) : history_(history) {}
+
+    // Returns the best combination of the iterates, and that of their residuals. Unless `keep`, the
+    // earlier ones are forgotten.
+    Evaluation mix(Evaluation now, bool keep) {
+        if (!keep) {
+            secants_.clear();
+        } else if (!last_.iterate.empty()) {
+            add_secant(now);
+        }
+        last_ = now;
+        const std::vector<double> weights = least_squares(now.residual);
+        for (size_t k = 0; k < secants_.size(); ++k) {
+            now.iterate = plus(std::move(now.iterate), -weights[k], secants_[k].iterate);
+            now.residual = plus(std::move(now.residual), -weights[k], secants_[k].residual);
+        }
+        return now;
+    }
+
+private:
+    static constexpr double DAMPING = 1e-10, SHORTEST_SECANT = 1e-150;
+
+    // Unit columns make the least-squares problem, and its damping, free of any scale.
+    void add_secant(const Evaluation& now) {
+        Vector residual = plus(std::move(last_.residual), -1, now.residual);
+        const double scale = -1 / std::max(norm(residual), SHORTEST_SECANT);
+        secants_.push_front({times(scale, plus(std::move(last_.iterate), -1, now.iterate)),
+                             times(scale, std::move(residual))});
+        secants_.resize(std::min(secants_.size(), history_));
+    }
+
+    // Gaussian elimination; the normal equations are positive definite, and so need no pivots.
+    [[nodiscard]] std::vector<double> least_squares(const Vector& residual) const {
+        const size_t count = secants_.size();
+        std::vector<double> gram(count * count), weights(count);
+        for (size_t i = 0; i < count; ++i) {
+            weights[i] = dot(secants_[i].residual, residual);
+            for (size_t j = i; j < count; ++j) {
+                gram[(i * count) + j] =
+                    dot(secants_[i].residual, secants_[j].residual) + (i == j ? DAMPING : 0);
+            }
+        }
+        for (size_t k = 0; k < count; ++k) {
+            for (size_t i = k + 1; i < count; ++i) {
+                const double factor = gram[(k * count) + i] / gram[(k * count) + k];
+                weights[i] -= factor * weights[k];
+                for (size_t j = i; j < count; ++j) {
+                    gram[(i * count) + j] -= factor * gram[(k * count) + j];
+                }
+            }
+        }
+        for (size_t i = count; i-- > 0;) {
+            for (size_t j = i + 1; j < count; ++j) {
+                weights[i] -= gram[(i * count) + j] * weights[j];
+            }
+            weights[i] /= gram[(i * count) + i];
+        }
+        return weights;
+    }
+
+    size_t history_;
+    Evaluation last_;
+    std::deque<Evaluation> secants_;  // differences of successive evaluations, the newest first
+};
+
+// Moves from the best combination of the last iterates by a share of its residual.
+class Anderson final : public UpdateRule {
+public:
+    explicit Anderson(const SymSettings& settings)
+        : mixing_(settings.mixing > 0 ? settings.mixing : MIXING),
+          mixer_(settings.history > 0 ? settings.history : HISTORY) {}
+
+    Vector propose(const Vector& iterate, const Vector& residual) override {
+        Evaluation best = mixer_.mix({iterate, residual}, true);
+        return plus(std::move(best.iterate), mixing_, best.residual);
+    }
+
+private:
+    static constexpr double MIXING = 0.9;
+    static constexpr int32_t HISTORY = 5;
+
+    double mixing_;
+    AndersonMixer mixer_;
+};
+
+}  // namespace sym

@@ -1,0 +1,97 @@
+// When a solve ends, and which iterate it answers with.
+#pragma once
+
+#include <algorithm>
+#include <limits>
+
+#include "equation.hpp"
+
+namespace sym {
+
+// The progress of one solve.
+class StoppingRule {
+public:
+    StoppingRule(Vector start, int64_t most_evaluations, bool recovers)
+        : answer(std::move(start)), most_evaluations_(most_evaluations), recovers_(recovers) {}
+    StoppingRule(const StoppingRule&) = delete;
+    StoppingRule& operator=(const StoppingRule&) = delete;
+    virtual ~StoppingRule() = default;
+
+    [[nodiscard]] bool needs_another() const { return active_ && evaluations_ < most_evaluations_; }
+
+    void record(const Vector& iterate, double norm, const Vector& proposal) {
+        const bool unfinished = choose_answer(iterate, norm, proposal);
+        lowest_ = std::fmin(lowest_, norm);
+        ++evaluations_;
+        active_ = unfinished && std::isfinite(recovers_ ? lowest_ : norm);
+    }
+
+    // Fills the status, the evaluations and the residual.
+    void outcome(SymResult& result) const {
+        const auto [residual, unsolved] = judge();
+        const bool finite = std::isfinite(residual) && std::isfinite(norm(answer));
+        const int32_t status = unsolved ? SYM_NOT_CONVERGED : SYM_SOLVED;
+        result.status = finite ? status : SYM_NOT_FINITE;
+        result.evaluations = evaluations_;
+        result.residual = finite ? residual : std::numeric_limits<double>::quiet_NaN();
+    }
+
+    Vector answer;
+
+protected:
+    [[nodiscard]] double lowest() const { return lowest_; }
+
+private:
+    // Updates the answer, and says whether the solve is unfinished.
+    virtual bool choose_answer(const Vector& iterate, double norm, const Vector& proposal) = 0;
+    // The residual to report, and whether it falls short.
+    [[nodiscard]] virtual std::pair<double, bool> judge() const = 0;
+
+    int64_t most_evaluations_, evaluations_ = 0;
+    bool recovers_, active_ = true;
+    double lowest_ = std::numeric_limits<double>::infinity();
+};
+
+// Stops at a tolerance, and applies the update that follows the last evaluation. A solve that never
+// meets it answers with its best iterate.
+class UntilConverged final : public StoppingRule {
+public:
+    UntilConverged(Vector start, const SymSettings& settings, bool recovers)
+        : StoppingRule(std::move(start), settings.max_iterations, recovers),
+          tolerance_(settings.tolerance) {}
+
+private:
+    bool choose_answer(const Vector& iterate, double norm, const Vector& proposal) override {
+        const bool met = norm <= tolerance_;
+        if (norm < lowest()) {
+            answer = met ? proposal : iterate;
+        }
+        return !met;
+    }
+
+    [[nodiscard]] std::pair<double, bool> judge() const override {
+        return {lowest(), lowest() > tolerance_};
+    }
+
+    double tolerance_;
+};
+
+// Makes a given number of evaluations, and answers with the update after the last.
+class FixedCount final : public StoppingRule {
+public:
+    FixedCount(Vector start, const SymSettings& settings, bool recovers)
+        : StoppingRule(std::move(start), settings.iterations, recovers) {}
+
+private:
+    bool choose_answer(const Vector& /*iterate*/, double norm, const Vector& proposal) override {
+        answer = proposal;
+        last_ = norm;
+        return true;
+    }
+
+    [[nodiscard]] std::pair<double, bool> judge() const override { return {last_, false}; }
+
+    double last_ = 0;
+};
+
+}  // namespace sym

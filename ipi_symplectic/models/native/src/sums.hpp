@@ -1,0 +1,74 @@
+// Sums on atoms, to which any thread may add in any order with the same result to the bit.
+//
+// Each term is rounded to a multiple of 2⁻³³ and summed in double precision. No sum below 2²⁰ is
+// then ever rounded, so the order cannot matter. The terms are derivatives of a readout of order
+// one.
+#pragma once
+
+#include <vector>
+
+#include "graph.hpp"
+#include "threads.hpp"
+
+namespace sym {
+
+SYM_INLINE Vec summable(Vec term) {
+    constexpr float SHIFT = 0x1.8p-9F;
+    return (term + SHIFT) - SHIFT;
+}
+
+class Sums {
+public:
+    // Starts from zero, with this many records of four for each atom.
+    void start(Size atoms, Size records, Size threads) {
+        atoms_ = atoms;
+        records_ = records;
+        parts_.resize(threads);
+        for (std::vector<Double4>& part : parts_) {
+            if (!collected_) {
+                part.clear();
+            }
+            part.resize(std::max(Size(part.size()), (atoms + 1) * records));
+        }
+        collected_ = false;
+    }
+
+    // The terms must have gone through `summable`, or be sums of such terms.
+    template <size_t N>
+    SYM_INLINE void add(Size thread, const Indices& atoms, const std::array<Vec, N>& terms,
+                        Size first = 0) {
+        Double4* part = parts_[thread].data() + first;
+        const Indices starts = atoms;
+        const Size stride = records_;
+#pragma GCC unroll 8
+        for (size_t n = 0; n < N; n += 4) {
+            scatter({terms[n], terms[n + 1], terms[n + 2], terms[n + 3]},
+                    [&](Size lane, Float4 value) {
+                        part[(starts[lane] * stride) + Size(n / 4)] += widened(value);
+                    });
+        }
+    }
+
+    // Calls `take(atom, record, total)` for the first `records` of each atom, and clears them.
+    template <class Take> void collect(Size records, Threads& threads, const Take& take) {
+        threads.for_each_cheap(atoms_ + 1, [&](Size atom) {
+            for (Size record = 0; record < records; ++record) {
+                Double4 total{};
+                for (std::vector<Double4>& part : parts_) {
+                    total += std::exchange(part[(atom * records_) + record], Double4{});
+                }
+                if (atom < atoms_) {
+                    take(atom, record, narrowed(total));
+                }
+            }
+        });
+        collected_ = true;
+    }
+
+private:
+    Size atoms_ = 0, records_ = 0;
+    bool collected_ = true;                    // false if an error has left terms behind
+    std::vector<std::vector<Double4>> parts_;  // one for each thread
+};
+
+}  // namespace sym

@@ -1,0 +1,89 @@
+// The C interface of symplectic.h. No exception passes it.
+#include "symplectic.h"
+
+#include <array>
+#include <cstdio>
+#include <exception>
+#include <new>
+
+#include "model.hpp"
+#include "solver/midpoint.hpp"
+
+struct SymModel : sym::Model {
+    using Model::Model;
+};
+
+namespace {
+
+// A fixed buffer, since there may be no memory left for a string.
+thread_local std::array<char, 256> last_error{};
+
+int32_t failure(SymError code, const std::exception& error) {
+    std::snprintf(last_error.data(), last_error.size(), "%s", error.what());
+    return code;
+}
+
+template <class Call> int32_t guarded(const Call& call) {
+    try {
+        call();
+        return SYM_OK;
+    } catch (const sym::BadWeights& error) {
+        return failure(SYM_BAD_WEIGHTS, error);
+    } catch (const sym::TooDense& error) {
+        return failure(SYM_TOO_DENSE, error);
+    } catch (const std::bad_alloc& error) {
+        return failure(SYM_NO_MEMORY, error);
+    } catch (const std::exception& error) {
+        return failure(SYM_FAILED, error);
+    }
+}
+
+void step(sym::Model& action, sym::Model& direct, const SymSystem& system,
+          const SymSettings& settings, SymResult& result) {
+    const sym::FlushSubnormals flush;
+    action.bind(system, settings);
+    if (&direct != &action) {
+        direct.bind(system, settings);
+    }
+    auto [guess, restart] = direct.guess();
+    std::copy(guess.begin(), guess.end(), result.guess);
+    // Springs describe the material, so the direct model's suit any S³ of it.
+    const sym::MidpointEquation equation(
+        system, settings,
+        [&](const sym::Phase& shift) { return action.increments(shift, result.stress); },
+        [&](const sym::Phase& residual) { return direct.precondition(residual); });
+    sym::solve(equation, std::move(guess), std::move(restart), settings, result);
+    if (result.closest != nullptr) {
+        action.closest(result.closest);
+    }
+}
+
+}  // namespace
+
+int32_t sym_interface_version(void) { return SYM_INTERFACE_VERSION; }
+
+int32_t sym_lanes(void) { return sym::LANES; }
+
+int32_t sym_processor(void) {
+    int32_t found = 0;
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+        found = SYM_AVX2 | (__builtin_cpu_supports("avx512f") ? SYM_AVX512 : 0);
+    }
+#endif
+    return found;
+}
+
+const char* sym_last_error(void) { return last_error.data(); }
+
+int32_t sym_create(const SymArchitecture* architecture, const SymWeight* weights, int32_t count,
+                   SymModel** model) {
+    return guarded([&] { *model = new SymModel(*architecture, sym::Weights(weights, count)); });
+}
+
+void sym_destroy(SymModel* model) { delete model; }
+
+int32_t sym_step(SymModel* action, SymModel* direct, const SymSystem* system,
+                 const SymSettings* settings, SymResult* result) {
+    return guarded([&] { step(*action, *direct, *system, *settings, *result); });
+}

@@ -1,0 +1,114 @@
+/* The whole step of a built-in model. This header is the library's only interface.
+ *
+ * Units are those of the package: Å, eV, u, √(eV·u), and Å·√(u/eV) for times. Arrays are in row
+ * order. A model may be used by one thread at a time; it starts its own threads for a step.
+ */
+#ifndef SYMPLECTIC_H
+#define SYMPLECTIC_H
+
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define SYM_EXPORT __attribute__((visibility("default")))
+
+/* Changes whenever anything in this header does. */
+#define SYM_INTERFACE_VERSION 1
+
+/* What a call returns. A solve that fails is no error: see SymResult.status. */
+enum SymError {
+    SYM_OK = 0,
+    SYM_BAD_WEIGHTS = 1, /* a weight is missing or has the wrong size */
+    SYM_TOO_DENSE = 2,   /* no matter has this many neighbours; the cell must be wrong */
+    SYM_NO_MEMORY = 3,
+    SYM_FAILED = 4 /* anything else */
+};
+
+/* The bits of sym_processor(). */
+enum SymInstructions { SYM_AVX2 = 1, SYM_AVX512 = 2 };
+
+enum SymSolver { SYM_PRECONDITIONED = 0, SYM_ANDERSON = 1, SYM_FIXED_POINT = 2 };
+
+enum SymStatus { SYM_SOLVED = 0, SYM_NOT_CONVERGED = 1, SYM_NOT_FINITE = 2 };
+
+/* One entry of the networks' state, under the name that it has in torch. */
+struct SymWeight {
+    const char* name;
+    const float* values;
+    int64_t size;
+};
+
+struct SymArchitecture {
+    const int32_t* numbers; /* the atomic number of each species */
+    int32_t species;
+    int32_t radial;
+    int32_t width;
+    int32_t layers;
+    int32_t gradient_corrector; /* 0 for the gated one */
+};
+
+struct SymSystem {
+    int64_t atoms;
+    const int64_t* numbers;  /* (atoms), all known to the models */
+    const double* masses;    /* (atoms) */
+    const double* cell;      /* (3, 3), lattice vectors in rows; zeros for an open direction */
+    const double* positions; /* (atoms, 3) */
+    const double* momenta;   /* (atoms, 3) */
+    const uint8_t* free;     /* (atoms, 3), 0 for a fixed coordinate; NULL if all are free */
+};
+
+struct SymSettings {
+    double timestep;
+    double energy; /* a residual of 1 is a momentum of √(m·energy) in every degree of freedom */
+    double tolerance;
+    double mixing; /* 0 for the solver's default */
+    int64_t max_iterations;
+    int64_t iterations; /* a fixed number of evaluations, or -1 to stop at the tolerance */
+    int32_t solver;     /* a SymSolver */
+    int32_t history;    /* 0 for the solver's default */
+    int32_t threads;    /* the result does not depend on it */
+};
+
+/* The caller provides the arrays. */
+struct SymResult {
+    double* change;  /* (2, atoms, 3): Δq, then Δp */
+    double* guess;   /* (2, atoms, 3): the direct model's estimate of them */
+    double* stress;  /* (3, 3), −∂S³/∂ε over the time step in eV; NULL if it is not wanted */
+    double* closest; /* (species, species), the shortest distances; NULL if they are not wanted */
+    double residual;
+    int64_t evaluations;
+    int32_t status; /* a SymStatus */
+};
+
+struct SymModel;
+
+SYM_EXPORT int32_t sym_interface_version(void);
+
+/* The number of floats in this build's vectors. */
+SYM_EXPORT int32_t sym_lanes(void);
+
+/* The SymInstructions that this processor and its operating system support. */
+SYM_EXPORT int32_t sym_processor(void);
+
+/* The cause of the calling thread's last error. */
+SYM_EXPORT const char* sym_last_error(void);
+
+/* Copy the weights into a new model. Returns a SymError. */
+SYM_EXPORT int32_t sym_create(const struct SymArchitecture* architecture,
+                              const struct SymWeight* weights, int32_t count,
+                              struct SymModel** model);
+
+SYM_EXPORT void sym_destroy(struct SymModel* model);
+
+/* Guess with `direct` and solve with `action`, which may be the same model. Returns a SymError. */
+SYM_EXPORT int32_t sym_step(struct SymModel* action, struct SymModel* direct,
+                            const struct SymSystem* system, const struct SymSettings* settings,
+                            struct SymResult* result);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

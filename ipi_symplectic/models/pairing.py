@@ -1,0 +1,20 @@
+"""What a pair of an S³ model and another direct model is made for."""
+
+import dataclasses
+import math
+
+from ipi_symplectic.errors import ModelError
+from ipi_symplectic.models.interface import ModelInfo
+
+
+def paired_info(action: ModelInfo, direct: ModelInfo) -> ModelInfo:
+    """Return ``action``'s description, limited to the elements that both models know."""
+    if not math.isclose(action.timestep, direct.timestep, rel_tol=1e-4):
+        raise ModelError(
+            f"{action.name} takes steps of {action.timestep:g} fs but the direct model "
+            f"{direct.name} of {direct.timestep:g} fs; use a pair made for one time step"
+        )
+    numbers = tuple(number for number in action.numbers if number in direct.numbers)
+    return dataclasses.replace(
+        action, numbers=numbers, masses=direct.masses | action.masses, has_direct=True
+    )
