@@ -50,6 +50,25 @@ def _elements(text: str) -> dict[str, str]:
     return parse_elements(text)
 
 
+def _masses(text: str) -> dict[str, float]:
+    entries = re.findall(r"[^\s,;]+", re.sub(r"\s*[:=]\s*", ":", text))
+    pairs = [re.fullmatch(r"([A-Za-z]{1,2}):(\d{1,4}(?:\.\d*)?)", entry) for entry in entries]
+    if not all(pair and float(pair[2]) > 0 for pair in pairs):
+        raise InputError(f"must pair elements with masses in u, as in H:2.014,O:18, got {text!r}")
+    return {pair[1].capitalize(): float(pair[2]) for pair in pairs if pair}
+
+
+def _cell(text: str) -> Any:
+    import numpy as np
+
+    from ipi_symplectic.io.ipi_comment import cell_from_parameters
+
+    numbers = np.array(_factors(text))
+    if len(numbers) not in (3, 6, 9) or not np.isfinite(numbers).all():
+        raise InputError(f"must be three, six or nine numbers with decimal points, got {text!r}")
+    return numbers.reshape(3, 3) if len(numbers) == 9 else cell_from_parameters(numbers)
+
+
 ELEMENTS: dict[str, Any] = _words(_elements) | {
     "metavar": "LABEL:ELEMENT",
     "help": "the elements of atom labels or types that are ambiguous, as in CA:C or 1:O,2:H",
@@ -74,6 +93,8 @@ TIME: dict[str, Any] = _words(units.parse_time) | {"metavar": "TIME"}
 DURATION: dict[str, Any] = _words(units.parse_duration) | {"metavar": "DURATION"}
 TEMPERATURE: dict[str, Any] = _words(units.parse_temperature) | {"metavar": "KELVIN"}
 TEMPERATURES: dict[str, Any] = _words(_temperatures) | {"metavar": "KELVIN"}
+MASSES: dict[str, Any] = _words(_masses) | {"metavar": "ELEMENT:MASS"}
+CELL: dict[str, Any] = _words(_cell) | {"metavar": "NUMBER"}
 FACTORS: dict[str, Any] = _words(_factors) | {"metavar": "FACTOR"}
 
 

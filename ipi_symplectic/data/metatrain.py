@@ -11,6 +11,7 @@ from ase.data import atomic_masses
 from ipi_symplectic.data import selection
 from ipi_symplectic.data.dataset import Trajectory, read_dataset
 from ipi_symplectic.io.atomic import replacing
+from ipi_symplectic.io.ownership import owning
 from ipi_symplectic.models.validity import MASS_TOLERANCE
 
 _VALIDATION = 0.1
@@ -18,8 +19,19 @@ _VALIDATION = 0.1
 _POSITION_WEIGHT = 50.0
 
 
-def write_metatrain_files(data: Path, folder: Path) -> list[Path]:
-    """Write frames and options for both architectures; return the two options files."""
+def write_metatrain_files(data: Path, folder: Path, force: bool = False) -> list[Path]:
+    """Write frames and options for both architectures; return the two options files.
+
+    :param force: replace files that were edited, or come from elsewhere.
+    """
+    endings = (".yaml", "-training.extxyz", "-validation.extxyz")
+    with owning(
+        folder, [name + end for name in ("direct", "symplectic") for end in endings], force
+    ):
+        return _write(data, folder)
+
+
+def _write(data: Path, folder: Path) -> list[Path]:
     dataset = read_dataset(data)
     parts = selection.split(dataset.trajectories, _VALIDATION, dataset.timestep, seed=0)
     # metatrain 2026.3 stops before its final evaluation if it is given masses, so it gets only

@@ -1,4 +1,4 @@
-"""Writing files so that a kill never leaves half of one."""
+"""Writing files so that a kill never leaves half of one, and a user's own are never replaced."""
 
 import contextlib
 import os
@@ -7,20 +7,35 @@ from pathlib import Path
 
 from ipi_symplectic.errors import InputError
 
+#: Characters of a file's name that the temporary one keeps, so that it is never too long.
+_NAME_END = 50
+
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary path that takes the place of ``path`` if the block ends without error."""
-    temporary = path.with_name(f".{os.getpid()}.{path.name}")
+    if not path.name:
+        raise InputError(f"cannot write {path}: it is a folder")
+    temporary = path.with_name(f".{os.getpid()}.{path.name[-_NAME_END:]}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        temporary.replace(path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from error
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield temporary
+            temporary.replace(path)
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a full, read-only or impossible place into one line that names ``path``."""
+    try:
+        yield
+    except OSError as error:
+        in_the_way = isinstance(error, FileExistsError | NotADirectoryError)
+        reason = "a file stands where a folder must be" if in_the_way else error.strerror or error
+        raise InputError(f"cannot write {path}: {reason}") from error
 
 
 def refuse_to_replace(path: Path, force: bool, is_own: Callable[[Path], bool]) -> None:

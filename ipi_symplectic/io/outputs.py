@@ -4,32 +4,21 @@ import contextlib
 import dataclasses
 import glob
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
-from ase import Atoms
 from ase.data import chemical_symbols
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.text import decode, read_bytes
-from ipi_symplectic.io.xyz import ipi_unit, parse_xyz
-from ipi_symplectic.units import FS, GPA, KB
-
-_COLUMN = re.compile(r"^# col\S+ +(\d+)(?:-(\d+))? *--> (.*?) *(?:: .*)?$", re.MULTILINE)
-#: By the start of a property's name: its dimension, and the unit used here in ASE's units.
-_UNITS = {
-    "time": ("time", 1000 * FS),
-    "conserved": ("energy", 1.0),
-    "potential": ("energy", 1.0),
-    "kinetic": ("energy", 1.0),
-    "temperature": ("temperature", 1.0),
-    "volume": ("volume", 1.0),
-    "pressure": ("pressure", GPA),
-}
+from ipi_symplectic.io import tables
+from ipi_symplectic.io.checkpoints import System, systems_that_wrote
+from ipi_symplectic.io.frames import iter_frames
+from ipi_symplectic.io.text import CutOff, beginning, plain_name
+from ipi_symplectic.units import KB
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,42 +67,54 @@ class Run:
     """
 
     def __init__(
-        self, tables: Sequence[Path], stem: Path, skip: float, elements: Mapping[str, str] | None
+        self,
+        files: Sequence[Path],
+        stem: Path,
+        system: System | None,
+        skip: float,
+        elements: Mapping[str, str] | None,
     ) -> None:
-        table = max(tables, key=lambda path: "--> conserved" in _beginning(path))
-        self.table, self._stem, self._elements = table, stem, elements
-        self._system = _checkpoint_system(stem)
-        self._all_columns = self._timed_columns(table)
-        times = self._all_columns["time"]
+        paths = list(filter(tables.is_table, files))
+        table = max(paths, key=lambda path: "--> conserved" in beginning(path))
+        self.table, self.stem, self._files, self._system = table, stem, files, system
+        self._elements = (system.label_elements() if system else {}) | dict(elements or {})
+        self._tables = [self._timed_columns(table)]
+        for other in (path for path in paths if path != table):
+            with contextlib.suppress(InputError):  # It has no clock, or no line yet.
+                self._tables.append(self._timed_columns(other))
+        times = self._tables[0]["time"]
         self._start = times[0] + skip / 1000 - 1e-7 * abs(times[-1])
         if times[-1] < self._start:
             raise InputError(f"{table} covers {np.ptp(times):g} ps, less than is to be skipped")
-        self.columns = _rows(self._all_columns, times >= self._start)
-        files = [self.columns]
-        for other in (path for path in tables if path != table):
-            with contextlib.suppress(InputError):  # It has no clock, or no line yet.
-                columns = self._timed_columns(other)
-                files.append(_rows(columns, columns["time"] >= self._start))
+        late = [tables.select(columns, columns["time"] >= self._start) for columns in self._tables]
+        self.columns = late[0]
         self.series = {
             name: (columns["time"], values)
-            for columns in sorted(files, key=lambda columns: len(columns["time"]))
+            for columns in sorted(late, key=lambda columns: len(columns["time"]))
             for name, values in columns.items()
             if len(values)
         }
 
-    def _timed_columns(self, table: Path) -> dict[str, np.ndarray]:
-        columns = _read_table(table)
+    def _timed_columns(self, table: Path) -> tables.Columns:
+        columns = tables.read_table(table)
+        if "step" in columns:
+            columns = tables.select(columns, tables.without_repeats(columns["step"]))
         if "time" not in columns:
-            if "step" not in columns or self._checkpoint_timestep is None:
-                raise InputError(f"{table} has no time column; add time to its <properties>")
-            columns["time"] = columns["step"] * self._checkpoint_timestep
-        return _rows(columns, _without_repeats(columns["time"]))
+            if "step" not in columns or self._constant_timestep is None:
+                raise InputError(
+                    f"{table} has no time column, and no checkpoint shows that one time step "
+                    "served the whole run; add time to its <properties>"
+                )
+            columns["time"] = columns["step"] * self._constant_timestep
+        if not np.isfinite(columns["time"]).all():
+            raise InputError(f"{table} is damaged: some of its times are not numbers")
+        return tables.select(columns, tables.without_repeats(columns["time"]))
 
     @cached_property
     def atoms(self) -> int | None:
         """The number of atoms, if a checkpoint or a trajectory tells it."""
-        if self._system is not None and (beads := self._system.find("beads")) is not None:
-            return int(beads.attrib["natoms"])
+        if self._system is not None and (masses := self._system.masses) is not None:
+            return len(masses)
         trajectory = self.positions or self.momenta
         return None if trajectory is None else len(trajectory.numbers)
 
@@ -148,49 +149,60 @@ class Run:
         return found
 
     @cached_property
-    def _checkpoint_timestep(self) -> float | None:
-        text = None if self._system is None else self._system.findtext(".//dynamics/timestep")
-        return None if text is None else float(text) * ipi_unit("time", "atomic_unit") / FS / 1000
+    def _constant_timestep(self) -> float | None:
+        """The checkpoint's time step in ps, if its clock shows that no restart has changed it."""
+        if self._system is None or not self._system.has_state:
+            return None
+        timestep, step = self._system.time(".//dynamics/timestep"), self._system.step
+        clock = self._system.time("ensemble/time") or 0.0
+        steady = (
+            timestep is not None and abs(clock - step * timestep) <= 1.01 * timestep + 1e-7 * clock
+        )
+        return timestep if steady else None
 
     def _times_of(self, steps: np.ndarray) -> np.ndarray:
-        columns = self._all_columns
-        if "step" in columns and np.ptp(columns["step"]) > 0:
-            timestep = np.ptp(columns["time"]) / np.ptp(columns["step"])
-            return columns["time"][0] + (steps - columns["step"][0]) * timestep
-        if self._checkpoint_timestep is None:
+        clocks = [columns for columns in self._tables if len(columns.get("step", ())) > 1]
+        if clocks:
+            finest = max(clocks, key=lambda columns: len(columns["step"]))
+            return tables.times_of(steps, finest["step"], finest["time"])
+        if self._constant_timestep is None:
             raise InputError(
-                f"the time step of {self._stem} is unknown; write both step and time in its "
-                "<properties>, or keep its RESTART beside it"
+                f"the times of the frames of {self.stem} are unknown; write both step and time in "
+                "its <properties>, or keep its RESTART beside it"
             )
-        return columns["time"][0] + (steps - steps[0]) * self._checkpoint_timestep
+        return steps * self._constant_timestep
 
     def _trajectory(self, quantities: str) -> Trajectory | None:
         pattern = re.compile(rf"\s*\d+\s*\n.*Step:.*\b({quantities})\{{")
-        paths = [path for path in _family(self._stem) if pattern.match(_beginning(path))]
-        frames = _read_whole_frames(paths[0], self._elements) if paths else []
-        if not frames:
+        path = next((path for path in self._files if pattern.match(beginning(path))), None)
+        if path is None:
             return None
-        steps = np.array([frame.info["step"] for frame in frames])
-        frames = [
-            frame for frame, kept in zip(frames, _without_repeats(steps), strict=True) if kept
-        ]
-        masses, periodic = frames[0].get_masses(), "xyz"
-        if self._system is not None and self.atoms == len(masses):
-            stored = re.findall(r"[^\s,\[\]]+", self._system.findtext("beads/m", ""))
-            masses = np.array(stored, dtype=float) * ipi_unit("mass", "atomic_unit")
-            periodic = self._system.findtext(".//symplectic/periodic", periodic)
-        holds = frames[0].info["holds"]
-        vectors = np.array([frame.arrays[holds] for frame in frames])
+        first, steps, cells, frames = None, [], [], []
+        with contextlib.suppress(CutOff):  # i-PI is still writing the last frame.
+            for atoms in iter_frames(path, self._elements, whole_lines=True):
+                first = atoms if first is None else first
+                if len(atoms) != len(first) or "step" not in atoms.info:
+                    raise InputError(f"{path} holds frames of more than one run")
+                steps.append(atoms.info["step"])
+                cells.append(atoms.cell.array)
+                frames.append(atoms.arrays[atoms.info["holds"]])
+        if first is None:
+            return None
+        masses, periodic = first.get_masses(), (True,) * 3
+        if self._system is not None:
+            stored, periodic = self._system.masses, self._system.pbc
+            masses = stored if stored is not None and len(stored) == len(masses) else masses
+        vectors = np.array(frames)
         trajectory = Trajectory(
-            times=self._times_of(np.array([frame.info["step"] for frame in frames])),
-            numbers=frames[0].numbers,
+            times=self._times_of(np.array(steps)),
+            numbers=first.numbers,
             masses=masses,
-            cells=np.array([frame.cell.array for frame in frames]),
-            vectors=vectors * masses[:, None] if holds == "velocities" else vectors,
-            periodic=tuple(axis in periodic for axis in "xyz"),
+            cells=np.array(cells),
+            vectors=vectors * masses[:, None] if first.info["holds"] == "velocities" else vectors,
+            periodic=periodic,
         )
-        late = trajectory.times >= self._start
-        return trajectory.frames(late) if late.any() else None
+        kept = tables.without_repeats(np.array(steps)) & (trajectory.times >= self._start)
+        return trajectory.frames(kept) if kept.any() else None
 
 
 def read_run(
@@ -198,107 +210,48 @@ def read_run(
 ) -> Run:
     """Read the outputs that begin with ``prefix``; it may also be their folder or properties file.
 
-    The run may still be going on, and may have been restarted from an earlier checkpoint.
+    The run may still be going on, and may have been restarted from an earlier checkpoint. The
+    result has the properties in ``columns`` and ``series``, and the trajectories in ``positions``
+    and ``momenta``.
 
     :param skip: the time in fs to leave out at the start.
     :param elements: the element of each label that is ambiguous.
     """
-    prefix = Path(prefix)
-    candidates = [path for path in _family(prefix) if _is_table(path)]
-    if candidates:
-        stem = prefix
+    stem = Path(prefix)
+    system, files = _outputs(stem)
+    if not any(map(tables.is_table, files)):
+        stem = _only_stem(stem)
+        system, files = _outputs(stem)
+    if tables.is_table(Path(prefix)) and stem != Path(prefix):
+        files = list(dict.fromkeys([Path(prefix), *files]))
+    return Run(files, stem, system, skip, elements)
+
+
+def _outputs(stem: Path) -> tuple[System | None, list[Path]]:
+    system = next(systems_that_wrote(stem), None) if stem.name else None
+    return system, tables.own_files(stem, system.filenames if system else ())
+
+
+def _only_stem(place: Path) -> Path:
+    """Return the prefix of the one run that a folder, a properties file or part of a name means."""
+    if place.is_dir():
+        near = sorted(place.glob("[!#]*"))
     else:
-        near = sorted(prefix.glob("[!#]*")) if prefix.is_dir() else [prefix]
-        candidates = [path for path in near if _is_table(path)]
-        stems = sorted({path.with_suffix("") for path in candidates})
-        if len(stems) > 1:
-            raise InputError(f"{prefix} holds several runs; name one: {', '.join(map(str, stems))}")
-        if not stems:
-            raise InputError(
-                f"found no i-PI properties file for {prefix}; give the prefix of <output>, with "
-                "its folder, as in demo/symplectic/run"
-            )
-        stem = stems[0]
-    return Run(candidates, stem, skip, elements)
-
-
-def _family(stem: Path) -> list[Path]:
-    if not stem.name:
-        return []
-    return sorted(stem.parent.glob(glob.escape(stem.name) + ".*"))
-
-
-def _beginning(path: Path) -> str:
-    with contextlib.suppress(OSError), path.open("rb") as file:
-        return decode(file.read(16384)) or ""
-    return ""
-
-
-def _is_table(path: Path) -> bool:
-    return bool(_COLUMN.search(_beginning(path)))
-
-
-def _whole_lines(path: Path) -> list[str]:
-    """Leave out a last line that i-PI is still writing."""
-    return (decode(read_bytes(path)) or "").split("\n")[:-1]
-
-
-def _read_table(path: Path) -> dict[str, np.ndarray]:
-    lines = _whole_lines(path)
-    data = [line for line in lines if line.strip() and not line.startswith("#")]
-    if not data:
-        raise InputError(f"{path} holds no line of numbers yet")
-    headers = _COLUMN.findall("\n".join(line for line in lines if line.startswith("#")))
-    try:
-        rows = np.loadtxt(data, ndmin=2)
-    except ValueError as error:
+        near = (
+            [place]
+            if place.is_file()
+            else sorted(place.parent.glob(f"{glob.escape(place.name)}.*"))
+        )
+    found = [path.with_name(plain_name(path)) for path in near if tables.is_table(path)]
+    stems = sorted({path.with_suffix("") for path in found})
+    if len(stems) > 1:
+        names = ", ".join(shlex.quote(str(stem)) for stem in stems)
+        raise InputError(f"{place} holds several runs; name one: {names}")
+    if not stems or not any(map(tables.is_table, [place, *tables.own_files(stems[0])])):
         raise InputError(
-            f"{path} is damaged, or its columns changed in a restart: {error}"
-        ) from None
-    if rows.shape[1] != max(int(last or first) for first, last, _ in headers):
-        raise InputError(f"{path} has {rows.shape[1]} columns, which its header does not match")
-    columns = {}
-    for first, last, spelling in headers:
-        values = rows[:, int(first) - 1 : int(last)] if last else rows[:, int(first) - 1]
-        name = re.sub(r"\{.*?\}|\s", "", spelling)
-        kind = re.split(r"[_(]", name)[0]
-        if kind in _UNITS:
-            (dimension, size), unit = _UNITS[kind], re.search(r"\{\s*(.*?)\s*\}", spelling)
-            values = values * (ipi_unit(dimension, unit[1] if unit else "atomic_unit") / size)
-        columns[name] = values
-    return columns
-
-
-def _read_whole_frames(path: Path, elements: Mapping[str, str] | None) -> list[Atoms]:
-    lines = _whole_lines(path)
-    length = int(lines[0]) + 2
-    try:
-        return list(parse_xyz("\n".join(lines[: len(lines) // length * length]), elements))
-    except InputError as error:
-        raise InputError(f"cannot read {path}: {error}") from error
-
-
-def _without_repeats(clock: np.ndarray) -> np.ndarray:
-    """Mark the entries that no restart from an earlier checkpoint has written again."""
-    earliest_later = np.minimum.accumulate(np.append(clock[1:], np.inf)[::-1])[::-1]
-    # The time in a checkpoint is rounded, so a repeated entry's may differ in the last digits.
-    return clock + 1e-7 * np.abs(clock) < earliest_later
-
-
-def _rows(columns: dict[str, np.ndarray], selection: np.ndarray) -> dict[str, np.ndarray]:
-    return {name: values[selection] for name, values in columns.items()}
-
-
-def _checkpoint_system(stem: Path) -> ElementTree.Element | None:
-    """Return the ``<system>`` that wrote these outputs, from any checkpoint beside them."""
-    for path in [stem.parent / "RESTART", *sorted(stem.parent.glob("[!#]*"))]:
-        if path.suffix in (".xml", ".log") or not re.match(r"\s*<(!--|simul)", _beginning(path)):
-            continue
-        with contextlib.suppress(ElementTree.ParseError):
-            root = ElementTree.parse(path).getroot()
-            output = root.find("output")
-            prefix = "i-pi" if output is None else output.get("prefix", "i-pi")
-            for system in root.iterfind("system"):
-                if "_".join(filter(None, [system.get("prefix"), prefix])) == stem.name:
-                    return system
-    return None
+            f"found no i-PI properties file for {place}; give the prefix of <output>, with its "
+            "folder, as in demo/symplectic/run"
+        )
+    if not place.exists() and next(systems_that_wrote(stems[0]), None):
+        raise InputError(f"found no outputs of {place}, but those of another run, {stems[0]}")
+    return stems[0]

@@ -1,123 +1,88 @@
-"""Structures and trajectories from files as people save them."""
+"""Structures from files as people save them, refused if they cannot be a state of matter."""
 
-import re
-import tempfile
-import warnings
-from collections.abc import Mapping
+import itertools
+from collections import deque
+from collections.abc import Iterator
 from pathlib import Path
 
-import ase.io
 import numpy as np
-import vesin
 from ase import Atoms
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.labels import atomic_numbers
-from ipi_symplectic.io.text import decode, read_bytes
-from ipi_symplectic.io.xyz import ipi_unit, parse_xyz
+from ipi_symplectic.io.cp2k import add_run_details
+from ipi_symplectic.io.frames import iter_frames, require_finite
+from ipi_symplectic.io.labels import Elements
 
 #: Even H₂ is 0.74 Å long; nearer atoms are duplicates, or the file is in another unit.
 _CLOSEST = 0.5
-_ISOTOPES = {"D": 2.014101778, "T": 3.016049281}
 
 
-def read_frames(path: str | Path, elements: Mapping[str, str] | None = None) -> list[Atoms]:
-    """Read every frame of xyz (plain, extended or i-PI's), pdb, cif, POSCAR, or what ASE reads.
+def read_frames(path: str | Path, elements: Elements = None) -> list[Atoms]:
+    """Read every frame of a file, whatever it holds; see :func:`frames.iter_frames`."""
+    return list(_finite_frames(path, elements))
 
-    :param elements: the element of each label that is ambiguous, such as ``{"CA": "C"}``.
+
+def read_structures(path: str | Path, elements: Elements = None) -> list[Atoms]:
+    """Read every frame of a file, and refuse one that cannot be a state of matter.
+
+    :param elements: the element of each label or type that is ambiguous, such as ``{"CA": "C"}``.
     """
-    path = Path(path)
-    text = decode(read_bytes(path))
-    if text is not None and not text.strip():
-        raise InputError(f"{path} is empty")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            frames = _parse(path, text, elements)
-        if not frames or not all(map(len, frames)):
-            raise InputError("it holds no atoms; check that its name ends as its format does")
-    except InputError as error:
-        raise InputError(f"cannot read {path}: {error}") from error
-    except Exception as error:  # ASE's readers fail in every way that Python has.
-        raise InputError(
-            f"cannot read {path} ({type(error).__name__}: {error}); it must be whole, with decimal "
-            "points, and named for its format: .xyz, .extxyz, .pdb, .cif, POSCAR or one of ASE's"
-        ) from error
-    for atoms in frames:
-        labels = [label.upper() for label in atoms.info.pop("labels", [])]
-        if not atoms.has("masses") and any(label in _ISOTOPES for label in labels):
-            usual = zip(labels, atoms.get_masses(), strict=True)
-            atoms.set_masses([_ISOTOPES.get(label, mass) for label, mass in usual])
-        if not all(
-            np.isfinite(x).all() for x in (atoms.positions, atoms.cell, atoms.get_momenta())
-        ):
-            raise InputError(f"{path} holds NaN or infinity")
-    return frames
+    return [_structure(atoms, path) for atoms in _finite_frames(path, elements)]
 
 
-def read_structures(path: str | Path, elements: Mapping[str, str] | None = None) -> list[Atoms]:
-    """Read every frame of a file, and refuse one that cannot be a state of matter."""
-    frames = read_frames(path, elements)
-    for atoms in frames:
-        _require_physical(atoms, path)
-    return frames
-
-
-def read_structure(path: str | Path, elements: Mapping[str, str] | None = None) -> Atoms:
+def read_structure(path: str | Path, elements: Elements = None) -> Atoms:
     """Read the last frame of a file, and refuse it if it cannot be a state of matter."""
-    atoms = read_frames(path, elements)[-1]
-    _require_physical(atoms, path)
-    return atoms
+    return _structure(deque(_finite_frames(path, elements), maxlen=1)[0], path)
 
 
-def _parse(path: Path, text: str | None, elements: Mapping[str, str] | None) -> list[Atoms]:
-    if text is None:
-        return list(ase.io.iread(path, do_not_split_by_at_sign=True))
-    if path.suffix.lower() in (".xyz", ".extxyz") or re.match(r"\s*\d+\s*\n.*\n\s*[A-Za-z]", text):
-        return list(parse_xyz(text, elements))
-    is_vasp = re.search("poscar|contcar", path.name, re.IGNORECASE) and path.suffix != ".cif"
-    # ASE tells a format by the file's name, and some of its readers only take a path.
-    with tempfile.TemporaryDirectory() as folder:
-        clean = Path(folder) / ("POSCAR" if is_vasp else path.stem + path.suffix.lower())
-        clean.write_bytes(text.encode("ascii", "replace").rstrip() + b"\n")
-        frames = list(ase.io.iread(clean, do_not_split_by_at_sign=True))
-    if path.suffix.lower() == ".pdb":
-        for atoms in frames:
-            _mend_pdb(atoms, text, elements)
-    return frames
+def _finite_frames(path: str | Path, elements: Elements) -> Iterator[Atoms]:
+    for atoms in add_run_details(iter_frames(path, elements), Path(path)):
+        require_finite(atoms, path)
+        yield atoms
 
 
-def _mend_pdb(atoms: Atoms, text: str, elements: Mapping[str, str] | None) -> None:
-    records = [line for line in text.split("\n") if line.startswith(("ATOM", "HETATM"))]
-    # Without the element column ASE guesses, and would take the carbon CA for calcium.
-    labels = [
-        line[76:78].strip().capitalize() if line[76:78].strip().isalpha() else line[12:16].strip()
-        for line in records[: len(atoms)]
-    ]
-    atoms.numbers, atoms.info["labels"] = atomic_numbers(labels, elements=elements), labels
-    units = dict(re.findall(r"(positions|cell)\{(\w+)\}", text[:400]))
-    atoms.positions *= ipi_unit("length", units["positions"]) if "positions" in units else 1
-    atoms.cell.array *= ipi_unit("length", units["cell"]) if "cell" in units else 1
-    if np.allclose(atoms.cell.lengths(), 1):  # the format's way to say "no cell"
-        atoms.cell, atoms.pbc = None, False
-
-
-def _require_physical(atoms: Atoms, path: str | Path) -> None:
+def _structure(atoms: Atoms, path: str | Path) -> Atoms:
     if atoms.info.get("holds", "positions") != "positions":
         raise InputError(f"{path} holds {atoms.info['holds']}; give the file of positions")
-    occupancies = atoms.info.get("occupancy", {})
-    if any(share < 0.999 for site in occupancies.values() for share in site.values()):
+    if atoms.info.pop("velocity_units", None):
+        del atoms.arrays["velocities"]
+    occupancies = atoms.info.get("occupancy")
+    sites = occupancies.values() if isinstance(occupancies, dict) else ()
+    if any(not isinstance(x, str) and x < 0.999 for site in sites for x in site.values()):
         raise InputError(f"{path} has partly occupied sites; choose one atom for each")
     lattice = atoms.cell.array[atoms.pbc]
     if len(lattice) and np.linalg.svd(lattice, compute_uv=False)[-1] < _CLOSEST:
         raise InputError(f"{path} is periodic, but its cell is missing or flat; give one in Å")
-    search = vesin.NeighborList(cutoff=_CLOSEST, full_list=False)
-    first, second, distances = search.compute(
-        atoms.positions, atoms.cell.complete().array, atoms.pbc, "ijd"
-    )
-    if len(distances):
-        k = distances.argmin()
+    first, second, distance = _closest_pair(atoms.positions, lattice)
+    if distance < _CLOSEST:
         raise InputError(
-            f"atoms {first[k] + 1} and {second[k] + 1} of {path} are {distances[k]:.3f} Å apart; "
-            "remove duplicates, and check that lengths are in Å and not fractional"
+            f"atoms {first + 1} and {second + 1} of {path} are {distance:.3f} Å apart; remove "
+            "duplicates, and check that lengths are in Å and not fractional"
         )
+    return atoms
+
+
+def _closest_pair(positions: np.ndarray, lattice: np.ndarray) -> tuple[int, int, float]:
+    """Return the two nearest atoms and their distance, if it is below ``_CLOSEST``.
+
+    :param lattice: the periodic vectors, (0 to 3, 3) in Å.
+    """
+    from scipy.spatial import KDTree  # not vesin, which imports torch
+
+    inverse = np.linalg.pinv(lattice) if len(lattice) else np.zeros((3, 0))
+    inside = positions - np.floor(positions @ inverse) @ lattice
+    fractions, margin = inside @ inverse, _CLOSEST * np.linalg.norm(inverse, axis=0)
+    points, owners = [], []
+    for shift in itertools.product((0, -1, 1), repeat=len(lattice)):
+        (near,) = np.nonzero((np.abs(fractions + shift - 0.5) <= 0.5 + margin).all(axis=1))
+        points.append(inside[near] + np.array(shift) @ lattice)
+        owners.append(near)
+    # A tree of many equal points is slow to search, so those are found first.
+    _, firsts, kinds = np.unique(inside, axis=0, return_index=True, return_inverse=True)
+    if len(repeats := np.flatnonzero(firsts[kinds.ravel()] != np.arange(len(inside)))):
+        return int(firsts[kinds.ravel()[repeats[0]]]), int(repeats[0]), 0.0
+    tree = KDTree(np.concatenate(points))
+    distances, places = tree.query(inside, k=[2], distance_upper_bound=_CLOSEST)
+    first = int(distances.argmin())
+    second = int(np.append(np.concatenate(owners), first)[places[first, 0]])
+    return min(first, second), max(first, second), float(distances[first, 0])

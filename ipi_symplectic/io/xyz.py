@@ -1,143 +1,150 @@
-"""The xyz family: plain, extended, and i-PI's own with its cell and units in the comment."""
+"""The xyz family: plain, extended, and those of i-PI, CP2K and LAMMPS."""
 
 import io
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
-import ase.io
 import numpy as np
-from ase import Atoms
-from ase.cell import Cell
+from ase import Atoms, units
+from ase.calculators.singlepoint import SinglePointCalculator
 from ase.data import chemical_symbols
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.labels import atomic_numbers
+from ipi_symplectic.io.columns import Lines, numbers
+from ipi_symplectic.io.ipi_comment import read_comment
+from ipi_symplectic.io.labels import Elements, identify, labelled
+from ipi_symplectic.io.text import CutOff
 
-_CELL = re.compile(r"CELL[(\[{](abcABC|H|GENH)[)\]}]:\s*([-+\d.eE\s]*)")
-_UNITS = re.compile(r"(\w+)\{([\w/]+)\}")
-_STEP = re.compile(r"Step:\s*(\d+)")
-#: What i-PI's trajectories may hold: the array that takes it, and its dimension.
-_QUANTITIES = {
-    "positions": ("positions", "length"),
-    "x_centroid": ("positions", "length"),
-    "momenta": ("momenta", "momentum"),
-    "p_centroid": ("momenta", "momentum"),
-    "velocities": ("velocities", "velocity"),
-    "v_centroid": ("velocities", "velocity"),
-}
+_PROPERTIES = re.compile(r"""\bproperties\s*=\s*["']?(\w+:[SRIL]:[\w:.-]+)["']?""", re.IGNORECASE)
+_LATTICE = re.compile(
+    r"""\blattice\s*=\s*["'{\[]+\s*[-+.\d]+[^"'\s,]*[\s,]+[-+.\d]""", re.IGNORECASE
+)
+_CP2K = re.compile(r"\s*i\s*=\s*(\d+),\s*time\s*=\s*[-\d.]+,\s*E\s*=\s*(-?\d+\.\d+)")
+_LAMMPS = re.compile(r"\s*Atoms\. Timestep:\s*(\d+)")
+_LABEL_COLUMNS = ("species", "symbols", "element", "z", "numbers", "type", "particle_type")
+#: Extended xyz fixes no unit for velocities; these are those that programs write, in ASE's.
+_VELOCITY_UNITS = {"Å/fs": 1 / units.fs, "Å/ps": 1e-3 / units.fs, "ASE's unit": 1.0}
+#: CP2K's velocities in atomic units stay below this, and no two atoms are as close in Å.
+_FASTEST = 0.05
 
 
-def parse_xyz(text: str, elements: Mapping[str, str] | None) -> Iterator[Atoms]:
-    """Yield each frame in ASE's units. ``info["holds"]`` says what an i-PI frame's columns were."""
-    lines, start = text.split("\n"), 0
-    while start < len(lines):
-        if not lines[start].strip():
-            start += 1
+def read_xyz(lines: Lines, name: str, elements: Elements) -> Iterator[Atoms]:
+    """Yield each frame. ``name`` is the file's, which tells CP2K's velocities from positions."""
+    for line in lines:
+        if not line.strip():
             continue
-        if not lines[start].strip().isdecimal() or int(lines[start]) == 0:
-            raise InputError(f"line {start + 1} must be a number of atoms, got {lines[start]!r}")
-        count = int(lines[start])
-        rows = [line.split() for line in lines[start + 2 : start + 2 + count]]
-        complete = next((k for k, row in enumerate(rows) if len(row) < 4), len(rows))
-        if complete < count:
-            raise InputError(
-                f"line {start + 1} announces {count} atoms, but line {start + 3 + complete} is "
-                "not a label and three numbers"
+        count, start = lines.count(line), lines.number
+        rows: list[list[str]] = []
+        comment = next(lines, "")
+        while len(rows) < count and len(row := next(lines, "").split()) >= 4:
+            rows.append(row)
+        if len(rows) < count:
+            raise (CutOff if lines.at_end() else InputError)(
+                f"line {start} announces {count} atoms, but line {start + 2 + len(rows)} is not a "
+                "label and three numbers"
             )
-        yield _frame(lines[start + 1], rows, start + 3, elements)
-        start += 2 + count
-
-
-def _frame(
-    comment: str, rows: list[list[str]], line: int, elements: Mapping[str, str] | None
-) -> Atoms:
-    labels = [row[0] for row in rows]
-    extended = re.search(r"\b(lattice|properties)\s*=", comment, re.IGNORECASE)
-    if extended:
-        return _extended_frame(comment, rows, elements)
-    atoms = Atoms(_numbers(labels, elements), info={"labels": labels})
-    values = np.empty((len(rows), 3))
-    for k, row in enumerate(rows):
-        try:
-            values[k] = [float(word.lower().replace("d", "e")) for word in row[1:4]]
-        except ValueError:
-            raise InputError(
-                f"line {line + k} must have three numbers with decimal points, got {row[1:4]}"
-            ) from None
-    if "CELL" in comment or _UNITS.search(comment):
-        return _ipi_frame(atoms, values, comment)
-    atoms.positions = values
-    return atoms
-
-
-def _numbers(labels: list[str], elements: Mapping[str, str] | None) -> np.ndarray:
-    known = {str(number): symbol for number, symbol in enumerate(chemical_symbols)}
-    return atomic_numbers([known.get(label, label) for label in labels], elements=elements)
-
-
-def _extended_frame(
-    comment: str, rows: list[list[str]], elements: Mapping[str, str] | None
-) -> Atoms:
-    # ASE takes a key in another case for free-form data, and the cell would be lost.
-    for key in ("Lattice", "Properties", "pbc"):
-        comment = re.sub(rf"\b{key}\s*=\s*", f"{key}=", comment, flags=re.IGNORECASE)
-    comment = re.sub("[“”„]", '"', comment)
-    labels = [row[0] for row in rows]
-    labelled = "Properties=" not in comment or "Properties=species:S:1" in comment
-    if labelled:
-        symbols = [chemical_symbols[number] for number in _numbers(labels, elements)]
-        rows = [[symbol, *row[1:]] for symbol, row in zip(symbols, rows, strict=True)]
-    text = "\n".join([str(len(rows)), comment, *map(" ".join, rows), ""])
-    atoms = ase.io.read(io.StringIO(text), format="extxyz")
-    assert isinstance(atoms, Atoms)
-    if labelled:
-        atoms.info["labels"] = labels
-    if "ipi_comment" in atoms.info:
-        _note_contents(atoms, atoms.info["ipi_comment"])
-    return atoms
-
-
-def _note_contents(atoms: Atoms, comment: str) -> tuple[str, str, str]:
-    """Record what an i-PI frame holds and its step; return the array, dimension and unit."""
-    units = {name: unit for name, unit in _UNITS.findall(comment) if name != "cell"}
-    name, unit = next(iter(units.items()), ("positions", "atomic_unit"))
-    if name not in _QUANTITIES:
-        raise InputError(f"it holds {name}, not positions, momenta or velocities")
-    array, dimension = _QUANTITIES[name]
-    if name in atoms.arrays and name != array:
-        atoms.arrays[array] = atoms.arrays.pop(name)
-    atoms.info["holds"] = array
-    if step := _STEP.search(comment):
-        atoms.info["step"] = int(step[1])
-    return array, dimension, unit
-
-
-def _ipi_frame(atoms: Atoms, values: np.ndarray, comment: str) -> Atoms:
-    """Without a unit in the comment, i-PI means atomic units; so does this."""
-    array, dimension, unit = _note_contents(atoms, comment)
-    atoms.arrays[array] = values * ipi_unit(dimension, unit)
-    if match := _CELL.search(comment):
-        numbers = [float(word) for word in match[2].split()]
-        if match[1] == "abcABC":
-            cell = Cell.fromcellpar(np.reshape(numbers[:6], 6)).array
+        if _PROPERTIES.search(comment) or _LATTICE.search(comment):
+            yield _extended_frame(comment, rows, start + 2, elements)
         else:
-            cell = np.reshape(numbers[:9], (3, 3))
-            cell = cell.T if match[1] == "H" else cell
-        cell_unit = dict(_UNITS.findall(comment)).get("cell", "atomic_unit")
-        atoms.set_cell(cell * ipi_unit("length", cell_unit))
-        atoms.pbc = True
-    elif "CELL" in comment:
-        raise InputError(
-            f"the cell must be written as CELL(abcABC): and six numbers, got {comment!r}"
-        )
+            yield _plain_frame(comment, rows, start + 2, name, elements)
+
+
+def _plain_frame(
+    comment: str, rows: list[list[str]], line: int, name: str, elements: Elements
+) -> Atoms:
+    labels, values = [row[0] for row in rows], numbers([row[1:4] for row in rows], 3, line)
+    dumped = _LAMMPS.match(comment)
+    atoms = labelled(labels if dumped else _spelled(labels, elements), values, elements)
+    if dumped:
+        atoms.info["step"] = int(dumped[1])
+    elif match := _CP2K.match(comment):
+        _as_cp2k(atoms, name, int(match[1]), float(match[2]))
+    elif given := read_comment(comment):
+        atoms.arrays[given.holds] = values * given.size
+        atoms.info |= given.info
+        if given.cell is not None:
+            atoms.cell, atoms.pbc = given.cell * given.cell_size, True
     return atoms
 
 
-def ipi_unit(dimension: str, unit: str) -> float:
-    """Return one of i-PI's units in ASE's units."""
-    from ipi.utils.units import unit_to_internal
+def _spelled(labels: list[str], elements: Elements, certain: bool = False) -> list[str]:
+    """Replace atomic numbers with symbols, unless the numbers could be types: 1, 2, 3 and so on."""
+    digits = {label for label in set(labels) if label.isdecimal() and len(label) < 4}
+    if not digits or (not certain and digits & set(elements or ())):
+        return labels
+    largest = max(map(int, digits))
+    if largest >= len(chemical_symbols) or (not certain and largest <= max(5, len(digits) + 1)):
+        return labels
+    return [chemical_symbols[int(label)] if label in digits else label for label in labels]
 
-    try:
-        return unit_to_internal(dimension, unit, 1.0) / unit_to_internal(dimension, "ase", 1.0)
-    except (TypeError, ValueError, KeyError) as error:
-        raise InputError(f"{unit!r} is not one of i-PI's units of {dimension}") from error
+
+def _as_cp2k(atoms: Atoms, name: str, step: int, energy: float) -> None:
+    """CP2K heads its positions, velocities and forces alike."""
+    kinds = re.findall(r"(?<![a-z])(pos|vel|frc)(?![a-z])", name.lower())
+    slow = len(atoms) > 1 and np.abs(atoms.positions).max() < _FASTEST
+    kind = kinds[-1] if kinds else "vel" if slow else "pos"
+    if kind == "frc":
+        raise InputError("it holds forces, not positions or velocities")
+    atoms.info |= {"program": "CP2K", "step": step}
+    atoms.calc = SinglePointCalculator(atoms, energy=energy * units.Hartree)
+    if kind == "vel":
+        atoms.arrays["velocities"] = atoms.positions * (units.Bohr / units.AUT)
+        atoms.info["holds"] = "velocities"
+
+
+def _extended_frame(comment: str, rows: list[list[str]], line: int, elements: Elements) -> Atoms:
+    """ASE reads the comment and the columns, but neither the labels nor the masses."""
+    from ase.io.extxyz import read_xyz as read_with_ase
+
+    declared = _PROPERTIES.search(comment)
+    columns = _columns(declared[1] if declared else "species:S:1:pos:R:3")
+    names = {name.lower(): name for name in columns}
+    label = next((names[name] for name in _LABEL_COLUMNS if name in names), None)
+    position = next((names[name] for name in ("pos", "positions") if name in names), None)
+    if label is None or position is None:
+        raise InputError(f"the Properties of line {line - 1} must name species and pos")
+
+    def column(name: str, width: int) -> np.ndarray:
+        return numbers([row[columns[name][1]] for row in rows], width, line)
+
+    width = max(place.stop for _, place in columns.values())
+    if short := next((line + k for k, row in enumerate(rows) if len(row) < width), None):
+        raise InputError(f"line {short} must have the {width} columns that Properties announces")
+    positions = column(position, 3)
+    mass = next((names[name] for name in ("masses", "mass") if name in names), None)
+    speed = next((names[name] for name in ("velo", "vel", "velocity") if name in names), None)
+    rest = {name: kind for name, kind in columns.items() if name not in (label, position, mass)}
+    rest = {name: kind for name, kind in rest.items() if name.lower() not in _LABEL_COLUMNS}
+    spec = "".join(f":{name}:{kind}:{at.stop - at.start}" for name, (kind, at) in rest.items())
+    comment = _PROPERTIES.sub("", comment).strip() + f" Properties=species:S:1:pos:R:3{spec}"
+    # ASE takes a key in another case for free-form data, and the cell would be lost.
+    for key in ("Lattice", "pbc"):
+        comment = re.sub(rf"\b{key}\s*=\s*", f"{key}=", comment, flags=re.IGNORECASE)
+    body = [" ".join(["X 0 0 0", *(" ".join(row[at]) for _, at in rest.values())]) for row in rows]
+    atoms = next(read_with_ase(io.StringIO("\n".join([str(len(rows)), comment, *body, ""])), 0))
+    atoms.positions = positions
+    labels = [row[columns[label][1].start] for row in rows]
+    if "type" not in label.lower():
+        labels = _spelled(labels, elements, certain=label.lower() in ("z", "numbers"))
+    identify(atoms, labels, elements, column(mass, 1)[:, 0] if mass else None)
+    if given := read_comment(str(atoms.info.pop("ipi_comment", "")), "ase"):
+        atoms.arrays[given.holds] = atoms.arrays.pop(given.name) * given.size
+        atoms.cell = atoms.cell.array * given.cell_size
+        atoms.info |= given.info
+    elif (speed or "velocities" in atoms.arrays) and not atoms.has("momenta"):
+        atoms.arrays["velocities"] = atoms.arrays.pop(speed or "velocities")
+        atoms.info["velocity_units"] = _VELOCITY_UNITS
+    if atoms.calc is not None:
+        atoms.calc = SinglePointCalculator(atoms, **atoms.calc.results)
+    return atoms
+
+
+def _columns(properties: str) -> dict[str, tuple[str, slice]]:
+    """Return the type letter and the place of each property of ``species:S:1:pos:R:3``."""
+    words, start, found = properties.split(":"), 0, {}
+    if len(words) % 3 or not all(re.fullmatch(r"[1-9]\d{0,3}", word) for word in words[2::3]):
+        raise InputError(f"Properties must repeat name:type:columns, got {properties[:80]!r}")
+    for name, kind, width in zip(words[::3], words[1::3], words[2::3], strict=True):
+        found[name] = kind.upper(), slice(start, start + int(width))
+        start += int(width)
+    return found

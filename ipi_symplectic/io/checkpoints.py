@@ -1,0 +1,164 @@
+"""i-PI's XML: the states in a RESTART or checkpoint, and which of them wrote an output."""
+
+import contextlib
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+from ase import Atoms
+from ase.data import chemical_symbols
+
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.ipi_comment import ipi_unit
+from ipi_symplectic.io.labels import Elements, atomic_numbers, labelled, parse_elements
+from ipi_symplectic.io.text import beginning, plain_name, read_lines
+from ipi_symplectic.units import FS
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """One ``<system>`` of an input or a checkpoint, and the ``<simulation>`` around it."""
+
+    root: Element
+    node: Element
+
+    @property
+    def stem(self) -> str:
+        """The start of the names of its outputs."""
+        output = self.root.find("output")
+        prefix = "i-pi" if output is None else output.get("prefix", "i-pi").strip()
+        return "_".join(filter(None, [self.node.get("prefix", "").strip(), prefix]))
+
+    @property
+    def filenames(self) -> set[str]:
+        """The ``filename`` of each output that sets one."""
+        return {output.get("filename", "").strip() for output in self.root.iterfind("output/*")}
+
+    @property
+    def step(self) -> int:
+        """The number of steps taken."""
+        return int(self.root.findtext("step", "0"))
+
+    @property
+    def masses(self) -> np.ndarray | None:
+        """(n,) in u; ``None`` in an input, unless it lists them all."""
+        listed = self.node.findall("initialize/masses")
+        if len(listed) == 1 and listed[0].get("mode") == "manual" and not listed[0].get("index"):
+            return self._values("initialize/masses", "mass")
+        return self._values("beads/m", "mass")
+
+    @property
+    def pbc(self) -> tuple[bool, ...]:
+        """Which lattice vectors are periodic."""
+        periodic = self.node.findtext(".//symplectic/periodic", "xyz").lower()
+        return tuple(axis in periodic for axis in "xyz")
+
+    @property
+    def elements(self) -> dict[str, str]:
+        """What its ``<elements>`` says."""
+        return parse_elements(self.node.findtext(".//symplectic/elements", ""))
+
+    @property
+    def has_state(self) -> bool:
+        """Whether it holds atoms, as a checkpoint does."""
+        return self.node.find("beads") is not None
+
+    def label_elements(self) -> dict[str, str]:
+        """Return the element of each label that the masses or ``<elements>`` settle."""
+        found, masses = {}, self._values("beads/m", "mass")
+        for label, mass in set(
+            zip(self._words("beads/names"), () if masses is None else masses, strict=False)
+        ):
+            with contextlib.suppress(InputError):
+                found[label] = chemical_symbols[atomic_numbers([label], [mass])[0]]
+        return found | self.elements
+
+    def time(self, path: str) -> float | None:
+        """Return the time that an element holds, in ps."""
+        values = self._values(path, "time")
+        return None if values is None else float(values[0]) / FS / 1000
+
+    def atoms(self, elements: Elements = None) -> Atoms:
+        """Return the state, with its masses and momenta; for a ring polymer, its centroid."""
+        names, masses = self._words("beads/names"), self._values("beads/m", "mass")
+        positions, cell = self._values("beads/q", "length"), self._values("cell", "length")
+        if not names or masses is None or positions is None or cell is None:
+            raise InputError(
+                "it is an input of i-PI and holds no atoms; give the structure file that it names, "
+                "or a RESTART file"
+            )
+        if len(masses) != len(names) or len(positions) % (3 * len(names)) or len(cell) != 9:
+            raise InputError(f"its masses, positions and cell do not fit its {len(names)} names")
+        centroid = positions.reshape(-1, len(names), 3).mean(axis=0)
+        known = self.elements | dict(elements or {})
+        atoms = labelled(names, centroid, known, masses, cell=cell.reshape(3, 3).T, pbc=self.pbc)
+        momenta = self._values("beads/p", "momentum")
+        if momenta is not None and len(momenta) == centroid.size:
+            atoms.set_momenta(momenta.reshape(-1, 3))
+        self._constrain(atoms)
+        return atoms
+
+    def _constrain(self, atoms: Atoms) -> None:
+        fixed = np.zeros((len(atoms), 3), dtype=bool)
+        fixed[[int(word) for word in self._words("motion/fixatoms") if word != "-1"]] = True
+        fixed.flat[[int(word) for word in self._words("motion/fixatoms_dof")]] = True
+        if fixed.any():
+            from ase.constraints import FixAtoms, FixCartesian
+
+            whole = fixed.all(axis=1)
+            partly = [FixCartesian(k, fixed[k]) for k in np.flatnonzero(fixed.any(axis=1) & ~whole)]
+            atoms.set_constraint([FixAtoms(mask=whole)] * bool(whole.any()) + partly)
+
+    def _words(self, path: str) -> list[str]:
+        return re.findall(r"""[^\s,\[\]'"]+""", self.node.findtext(path, ""))
+
+    def _values(self, path: str, dimension: str) -> np.ndarray | None:
+        element, words = self.node.find(path), self._words(path)
+        if element is None or not words:
+            return None
+        try:
+            values = np.array(words, dtype=float)
+        except ValueError as error:
+            raise InputError(f"its <{element.tag}> must hold numbers ({error})") from error
+        return values * ipi_unit(dimension, element.get("units", "atomic_unit").strip())
+
+
+def read_systems(lines: Iterable[str]) -> list[System]:
+    """Return the systems in the text of an input or a checkpoint."""
+    try:
+        root = ElementTree.fromstring("".join(lines).lstrip())
+    except ElementTree.ParseError as error:
+        raise InputError(f"its XML is damaged or cut off ({error})") from error
+    return [System(root, node) for node in root.iterfind("system")]
+
+
+def is_ipi_xml(text: str) -> bool:
+    """Say whether this is the start of an input or a checkpoint."""
+    return text.lstrip().startswith("<") and "<simulation" in text
+
+
+def systems_that_wrote(stem: Path) -> Iterator[System]:
+    """Yield the systems of the files beside some outputs whose prefix is theirs.
+
+    RESTART comes first, then other checkpoints from the latest step down, and inputs last.
+    """
+    found = []
+    for path in sorted(stem.parent.glob("[!#.]*")):
+        if not plain_name(path).endswith("xyz") and is_ipi_xml(beginning(path)):
+            with contextlib.suppress(ValueError):
+                found += [
+                    ((not system.has_state, path.name != "RESTART", -system.step), system)
+                    for system in read_systems(read_lines(path))
+                    if system.stem == stem.name
+                ]
+    yield from (system for _, system in sorted(found, key=lambda entry: entry[0]))
+
+
+def known_elements(stem: Path) -> dict[str, str]:
+    """Return the elements of a run's labels, as far as its masses or its ``<elements>`` tell."""
+    system = next(systems_that_wrote(stem), None)
+    return {} if system is None else system.label_elements()

@@ -1,0 +1,170 @@
+"""The frames of a file in any format, one at a time. The content tells the format."""
+
+import contextlib
+import io
+import itertools
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.io import checkpoints, gromacs, lammps, pdb, xyz
+from ipi_symplectic.io.columns import Lines
+from ipi_symplectic.io.labels import Elements
+from ipi_symplectic.io.text import opened, plain_name, text_lines
+
+#: Enough to get past the remarks of a pdb file, or the banner of a checkpoint.
+_HEAD_LINES = 2000
+#: In Å. Beyond it, a double no longer resolves an atom's motion.
+_FARTHEST = 1e9
+_NUMBER = r"[-+]?[\d.]+(?:[ed][-+]?\d+)?"
+_VECTOR = rf" *{_NUMBER} +{_NUMBER} +{_NUMBER}(?: *| +[!#].*)\n"
+#: Tried in order on the first lines, which are cut short and have single spaces for tabs.
+_SIGNATURES = {
+    "dump": r"\A\s*ITEM:",
+    "gro": r"\A.*\n *\d+ *\n[ \d]{4}\d.{15} *-?\d*\.\d+ *-?\d*\.\d+ *-?\d*\.\d+",
+    "xdatcar": r"^ *Direct configuration",
+    "poscar": rf"\A.*\n *{_NUMBER}(?: .*)?\n(?:{_VECTOR}){{3}}(?:.*\n){{1,3}}? *(?:[dck][a-z]*)\b",
+    "xyz": rf"\A\s*\d+ *\n.*\n *\S+ +(?:\S+ +)?{_NUMBER} +{_NUMBER} +{_NUMBER}",
+    "cif": r"^ *data_\S*(?s:.*)^ *_(?:cell|atom)_",
+    "pdb": r"^(?:ATOM  |HETATM)[ \d*a-z]{5}.{16,}\d\.\d",
+    "data": r"^ *\d+ +atoms *(?:#.*)?$(?s:.*)^ *\S+ +\S+ +(?:xlo +xhi|\S+ +avec)",
+    "g96": r"^POSITION *$",
+}
+_SUFFIXES = {".xyz": "xyz", ".extxyz": "xyz", ".pdb": "pdb", ".gro": "gro", ".cif": "cif"}
+_SUFFIXES |= {".lammpstrj": "dump", ".dump": "dump", ".data": "data", ".lmp": "data"}
+_SUFFIXES |= {".vasp": "poscar", ".poscar": "poscar", ".g96": "g96"}
+
+
+def iter_frames(
+    path: str | Path,
+    elements: Elements = None,
+    lammps_units: str | None = None,
+    whole_lines: bool = False,
+) -> Iterator[Atoms]:
+    """Yield each frame in ASE's units.
+
+    ``info`` may have the frame's ``step``, and ``holds``: the name of the array that a file of
+    only momenta or velocities has filled. Velocities whose unit the file leaves open stay as they
+    were written, in ``arrays["velocities"]``, and ``velocity_units`` has the possible ones.
+
+    :param elements: the element of each label or type that is ambiguous, such as ``{"CA": "C"}``.
+    :param lammps_units: the unit style of a LAMMPS file that does not state it.
+    :param whole_lines: take a last line without its end for one that is still being written.
+    :raises CutOff: after the last whole frame, if a part of another follows.
+    """
+    path, count = Path(path), 0
+    with opened(path) as stream:
+        if not stream.peek(1):
+            raise InputError(f"{path} is empty")
+        frames = _frames(path, stream, elements, lammps_units, whole_lines)
+        while True:
+            with _explained(path):
+                atoms = next(frames, None)
+                if (atoms is None and not count) or (atoms is not None and not len(atoms)):
+                    raise InputError("it holds no atoms")
+            if atoms is None:
+                return
+            count += 1
+            yield atoms
+
+
+def require_finite(atoms: Atoms, path: str | Path) -> None:
+    """Refuse a frame that holds NaN, infinity or absurdly large numbers."""
+    moving = [atoms.arrays[name] for name in ("momenta", "velocities") if atoms.has(name)]
+    if not all((np.abs(x) < _FARTHEST).all() for x in (atoms.positions, atoms.cell.array, *moving)):
+        raise InputError(f"{path} holds NaN, infinity or numbers beyond {_FARTHEST:g}")
+
+
+@contextlib.contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError as error:
+        raise type(error)(f"cannot read {path}: {error}") from error
+    except EOFError:
+        raise
+    except Exception as error:  # ASE's readers fail in every way that Python has.
+        raise InputError(
+            f"cannot read {path} ({type(error).__name__}: {str(error)[:200]}); check that it is "
+            "whole, and that its numbers have decimal points"
+        ) from error
+
+
+def _frames(
+    path: Path,
+    stream: io.BufferedReader,
+    elements: Elements,
+    lammps_units: str | None,
+    whole_lines: bool,
+) -> Iterator[Atoms]:
+    name, text = plain_name(path), text_lines(stream)
+    if text is None:
+        from ipi_symplectic.io import through_ase
+
+        if isinstance(stream, io.BufferedReader) and name == path.name and path.is_file():
+            yield from through_ase.read_path(path, elements)
+        else:
+            yield from through_ase.read_other(stream, name, elements)
+        return
+    if whole_lines:
+        text = (line for line in text if line.endswith("\n"))
+    head: list[str] = []
+    failure = None
+    try:
+        head.extend(itertools.islice(text, _HEAD_LINES))
+    except EOFError as error:  # The frames before the cut are still good.
+        failure = error
+    if not any(map(str.strip, head)):
+        raise InputError("it is empty")
+    lines = Lines(itertools.chain(head, text if failure is None else _raising(failure)))
+    match _format(head, name):
+        case "xyz":
+            yield from xyz.read_xyz(lines, name, elements)
+        case "pdb":
+            yield from pdb.read_pdb(lines, elements)
+        case "gro":
+            yield from gromacs.read_gro(lines, elements)
+        case "g96":
+            yield from gromacs.read_g96(lines, elements)
+        case "dump":
+            yield from lammps.read_dump(lines, elements, lammps_units)
+        case "data":
+            yield from lammps.read_data(lines, elements, lammps_units)
+        case "checkpoint":
+            yield from (system.atoms(elements) for system in checkpoints.read_systems(lines))
+        case kind:
+            from ipi_symplectic.io import through_ase  # ASE's readers take long to import.
+
+            if kind == "cif":
+                yield from through_ase.read_cif(lines, elements)
+            elif kind == "poscar":
+                yield from through_ase.read_poscar(lines, elements)
+            else:
+                yield from through_ase.read_other(lines, "XDATCAR" if kind else name, elements)
+
+
+def _raising(error: Exception) -> Iterator[str]:
+    yield from ()
+    raise error
+
+
+def _format(head: list[str], name: str) -> str | None:
+    """Tell the format by the content, or else by the name, whose reader then says what is wrong."""
+    text = "".join(line[:200].rstrip("\n").replace("\t", " ") + "\n" for line in head)
+    if checkpoints.is_ipi_xml(text):
+        return "checkpoint"
+    for kind, signature in _SIGNATURES.items():
+        if re.search(signature, text, re.IGNORECASE | re.MULTILINE):
+            return kind
+    if Path(name).suffix.lower() in _SUFFIXES:
+        return _SUFFIXES[Path(name).suffix.lower()]
+    if re.search("poscar|contcar", name, re.IGNORECASE):
+        return "poscar"
+    return "xyz" if re.match(r"\s*\d+ *\n.*\n *[A-Za-z]", text) else None
