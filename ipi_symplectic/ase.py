@@ -9,11 +9,16 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian, FixCom
-from ase.md.md import MolecularDynamics
+from ase.md.md import MolecularDynamics, process_temperature
 
+from ipi_symplectic.data.harvest import Harvest
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.models.loading import load_model
+from ipi_symplectic.monitor.calculator import CalculatorPotential
+from ipi_symplectic.monitor.runaway import Runaway
+from ipi_symplectic.monitor.supervisor import Checks, Supervisor
+from ipi_symplectic.monitor.tally import Tally
 from ipi_symplectic.step import SolverSettings, StepRequest, StepResult
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.units import FS, KB
@@ -22,15 +27,19 @@ __all__ = ["SymplecticBussi", "SymplecticLangevin", "SymplecticNVE"]
 
 
 class SymplecticNVE(MolecularDynamics):
-    """Constant-energy dynamics. A calculator is needed only for output, and called only for it.
+    """Constant-energy dynamics. A calculator is called only for output, audits and fallbacks.
 
     :param timestep: in ASE's units, as in ``30 * ase.units.fs``; it must be the model's.
     :param model: a name or path for :func:`ipi_symplectic.load_model`, or what that returns.
+    :param audit: steps between comparisons with the calculator; 0 is off.
+    :param on_failure: when a solve fails: ``stop``, ``warn``, or ``verlet`` to use the calculator.
+    :param harvest: a folder: audited and fallback steps are added to it as a data set.
     :param options: those of ASE's ``MolecularDynamics``, such as ``trajectory`` and ``logfile``.
 
     :ivar result: the last step's :class:`~ipi_symplectic.StepResult`.
     :ivar heat: the energy in eV that a thermostat has taken out. Added to the total energy, it
         gives the conserved quantity.
+    :ivar tally: what the checks have found, such as ``error``, ``novelty`` and ``fallbacks``.
     """
 
     def __init__(
@@ -40,38 +49,52 @@ class SymplecticNVE(MolecularDynamics):
         model: str | Path | Model,
         *,
         settings: SolverSettings | None = None,
+        audit: int | None = None,
+        on_failure: str = "stop",
+        harvest: str | Path | None = None,
         **options: Any,
     ) -> None:
         self.stepper = Stepper(model if isinstance(model, Model) else load_model(model))
         self.settings = settings or SolverSettings()
         self.result: StepResult | None = None
         self.heat = 0.0
+        self.tally = Tally()
+        self._checks = Checks(audit, on_failure)
         _free_coordinates(atoms)
+        self._runaway = Runaway(self.tally, _coordinates(atoms))
+        store = None if harvest is None else Harvest(harvest, self.stepper.model.info.timestep)
+        potential = CalculatorPotential(atoms, stress=store is not None)
+        self._supervisor = Supervisor(self._checks, self.tally, potential, store, _warn)
         super().__init__(atoms, timestep, **options)
 
-    def step(self) -> None:
-        """Take the step O · S³ · O. If it fails, the atoms stay as they were."""
+    def step(self, forces: np.ndarray | None = None) -> None:
+        """Take the step O · S³ · O, which needs no ``forces``. If it fails, the atoms stay put."""
         atoms, free = self.atoms, _free_coordinates(self.atoms)
-        before = _constrained(atoms, atoms.get_momenta())
+        self._prepare_checks()
+        before = self._constrained(atoms.get_momenta())
         start = self._thermostat(before)
         cell = atoms.cell.array * atoms.pbc[:, None]
         request = StepRequest(
             *(atoms.numbers, atoms.get_masses(), cell, atoms.positions, start),
             *(self.dt / FS, self.settings, free),
         )
-        self.result = self.stepper.step(request)
-        for warning in self.result.warnings:
-            warnings.warn(warning, stacklevel=2)
-        end = start + self.result.dp
+        (learned,) = self.stepper.step_batch([request])
+        result = self._supervisor.review(self.nsteps + 1, request, learned)
+        end = start + result.dp
         after = self._thermostat(end)
         kinetic = [self._kinetic_energy(p) for p in (before, start, end, after)]
+        to_kelvin = 2 / (KB * _coordinates(atoms))
+        self._runaway.begin(to_kelvin * kinetic[0], self._target())
+        self._runaway.end(result.baseline, to_kelvin * kinetic[3])
+        self.result = result
         self.heat += kinetic[0] - kinetic[1] + kinetic[2] - kinetic[3]
-        atoms.set_positions(atoms.positions + self.result.dq)
+        atoms.set_positions(atoms.positions + result.dq)
         atoms.set_momenta(after)
 
     def irun(self, steps: int = 50) -> Iterator[bool]:
         """Yield after each step, as ASE's own does, but without its force call for each."""
         self.max_steps = self.nsteps + steps
+        said = self._supervisor.reminders.said
         if self.nsteps == 0:
             self._observe()
         yield self.nsteps == self.max_steps
@@ -80,6 +103,30 @@ class SymplecticNVE(MolecularDynamics):
             self.nsteps += 1
             self._observe()
             yield self.nsteps == self.max_steps
+        if self._supervisor.reminders.said > said:
+            _warn(f"summary: {self.summary()}")
+
+    def summary(self) -> str:
+        """Return what the checks have found so far, in one line."""
+        return self._supervisor.summary()
+
+    def get_timestep(self) -> float:
+        """Return the time step in ASE's units."""
+        return self.dt
+
+    def set_timestep(self, timestep: float) -> None:
+        """Set the time step. The next step refuses any but the model's."""
+        self.dt = timestep
+
+    def _prepare_checks(self) -> None:
+        """A calculator and constraints may be attached after the dynamics is made."""
+        if self._checks.need_potential and self.atoms.calc is None:
+            raise InputError(
+                "audit and on_failure='verlet' need the true potential; set atoms.calc"
+            )
+        self._supervisor.fixcom = any(isinstance(c, FixCom) for c in self.atoms.constraints)
+        if self.result is None:
+            self._supervisor.announce()
 
     def _observe(self) -> None:
         # A trajectory stores energies and forces only if they have been computed already.
@@ -93,22 +140,67 @@ class SymplecticNVE(MolecularDynamics):
         """Return the momenta after half a step of the thermostat."""
         return momenta
 
+    def _target(self) -> float:
+        """Return the thermostat's temperature in K, or 0."""
+        return 0.0
+
+    def _constrained(self, momenta: np.ndarray) -> np.ndarray:
+        for constraint in self.atoms.constraints:
+            constraint.adjust_momenta(self.atoms, momenta)
+        return momenta
+
     def _kinetic_energy(self, momenta: np.ndarray) -> float:
-        return float(0.5 * (momenta**2 / self.masses).sum())
+        return 0.5 * float(np.vdot(momenta, momenta / self.masses))
 
 
 class _Thermostatted(SymplecticNVE):
-    def _couple(self, temperature: float, rate: float, rng: np.random.Generator | None) -> None:
-        if not (0 <= temperature < math.inf and 0 <= rate < math.inf):
-            raise InputError("the temperature and the thermostat's coupling must not be negative")
-        self.temperature_K, self._rate = temperature, rate
+    def _couple(self, temperature: float, rng: np.random.Generator | None) -> None:
+        self.set_temperature(temperature_K=temperature)
         self.rng = np.random.default_rng() if rng is None else rng
+
+    def set_temperature(
+        self, temperature: float | None = None, temperature_K: float | None = None
+    ) -> None:
+        """Set the thermostat's temperature: in K, or in eV as ASE's ``Langevin`` still allows."""
+        kelvin = process_temperature(temperature, temperature_K, "eV")
+        self.temperature_K = _not_negative("the temperature", kelvin)
+
+    def get_temperature(self) -> float:
+        """Return the thermostat's temperature in K."""
+        return self.temperature_K
+
+    @property
+    def temp(self) -> float:
+        """The thermostat's kT in eV."""
+        return KB * self.temperature_K
+
+    @temp.setter
+    def temp(self, energy: float) -> None:
+        self.set_temperature(temperature_K=energy / KB)
+
+    @property
+    def transferred_energy(self) -> float:
+        """The energy in eV that the thermostat has put in."""
+        return -self.heat
+
+    def todict(self) -> dict[str, Any]:
+        return super().todict() | {"temperature_K": self.temperature_K}
+
+    def _target(self) -> float:
+        return self.temperature_K
+
+    def _shared(self, noise: np.ndarray) -> np.ndarray:
+        """Give every rank of a parallel calculator the first one's random numbers."""
+        self.comm.broadcast(noise, 0)
+        return noise
 
 
 class SymplecticLangevin(_Thermostatted):
     """Langevin dynamics.
 
-    :param friction: in inverse ASE time units, as in ``0.01 / ase.units.fs``.
+    :param friction: in inverse ASE time units, as in ``0.01 / ase.units.fs``; one number, or one
+        for each atom, (n, 1).
+    :param fixcm: whether to hold the centre of mass, by giving the atoms a ``FixCom``.
     """
 
     def __init__(
@@ -118,18 +210,30 @@ class SymplecticLangevin(_Thermostatted):
         model: str | Path | Model,
         *,
         temperature_K: float,
-        friction: float,
+        friction: float | np.ndarray,
         rng: np.random.Generator | None = None,
+        fixcm: bool = False,
         **options: Any,
     ) -> None:
-        self._couple(temperature_K, friction, rng)
+        self._couple(temperature_K, rng)
+        self.set_friction(friction)
+        # Fixed atoms hold the system already.
+        if fixcm and not atoms.constraints:
+            atoms.set_constraint(FixCom())
         super().__init__(atoms, timestep, model, **options)
 
+    def set_friction(self, friction: float | np.ndarray) -> None:
+        """Set the friction."""
+        self.fr = _not_negative("the friction", friction)
+
+    def todict(self) -> dict[str, Any]:
+        return super().todict() | {"friction": self.fr}
+
     def _thermostat(self, momenta: np.ndarray) -> np.ndarray:
-        memory = math.exp(-0.5 * self.dt * self._rate)
+        memory = np.exp(-0.5 * self.dt * self.fr)
         spread = np.sqrt((1 - memory**2) * KB * self.temperature_K * self.masses)
-        noise = spread * self.rng.standard_normal(momenta.shape)
-        return _constrained(self.atoms, memory * momenta + noise)
+        noise = spread * self._shared(self.rng.standard_normal(momenta.shape))
+        return self._constrained(memory * momenta + noise)
 
 
 class SymplecticBussi(_Thermostatted):
@@ -149,27 +253,49 @@ class SymplecticBussi(_Thermostatted):
         rng: np.random.Generator | None = None,
         **options: Any,
     ) -> None:
-        self._couple(temperature_K, 1 / taut if taut else -1.0, rng)
+        self._couple(temperature_K, rng)
+        self.set_taut(taut)
         super().__init__(atoms, timestep, model, **options)
+
+    def set_taut(self, taut: float) -> None:
+        """Set the thermostat's time constant."""
+        if not taut > 0:
+            raise InputError(f"taut must be positive, got {taut}")
+        self.taut = taut
+
+    def get_taut(self) -> float:
+        """Return the thermostat's time constant."""
+        return self.taut
+
+    def todict(self) -> dict[str, Any]:
+        return super().todict() | {"taut": self.taut}
 
     def _thermostat(self, momenta: np.ndarray) -> np.ndarray:
         kinetic = self._kinetic_energy(momenta)
         if kinetic == 0:
             raise InputError("this thermostat scales the momenta, which are all zero; set some")
-        memory = math.exp(-0.5 * self.dt * self._rate)
+        memory = math.exp(-0.5 * self.dt / self.taut)
         share = (1 - memory) * 0.5 * KB * self.temperature_K / kinetic
         # The component of the noise along the momenta, and the square of all the others.
-        along = math.sqrt(memory) + math.sqrt(share) * self.rng.standard_normal()
-        others = 2 * self.rng.standard_gamma(
-            (self.atoms.get_number_of_degrees_of_freedom() - 1) / 2
-        )
+        shape = (_coordinates(self.atoms) - 1) / 2
+        noise = np.array([self.rng.standard_normal(), 2 * self.rng.standard_gamma(shape)])
+        parallel, others = self._shared(noise)
+        along = math.sqrt(memory) + math.sqrt(share) * parallel
         return math.copysign(math.sqrt(along**2 + share * others), along) * momenta
 
 
-def _constrained(atoms: Atoms, momenta: np.ndarray) -> np.ndarray:
-    for constraint in atoms.constraints:
-        constraint.adjust_momenta(atoms, momenta)
-    return momenta
+def _warn(text: str) -> None:
+    warnings.warn(text, stacklevel=2)
+
+
+def _not_negative(name: str, value: Any) -> Any:
+    if not np.all((np.asarray(value) >= 0) & np.isfinite(value)):
+        raise InputError(f"{name} must be finite and must not be negative, got {value}")
+    return value
+
+
+def _coordinates(atoms: Atoms) -> int:
+    return max(atoms.get_number_of_degrees_of_freedom(), 1)
 
 
 def _free_coordinates(atoms: Atoms) -> np.ndarray | None:

@@ -2,7 +2,9 @@
 
 import enum
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -91,6 +93,22 @@ class Status(enum.IntEnum):
     NOT_FINITE = 2
 
 
+class Baseline(NamedTuple):
+    """What a model's training saw, for a run to compare itself with; 0 where it is not known.
+
+    :param error: the held-out error of Δp, as a share of the mass-weighted Δp.
+    :param gap: the held-out value of :attr:`StepResult.gap`.
+    :param temperature: the highest in K.
+    :param smallest_volume: per atom in Å³.
+    """
+
+    error: float = 0.0
+    gap: float = 0.0
+    temperature: float = 0.0
+    smallest_volume: float = 0.0
+    largest_volume: float = 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class StepResult:
     """The change of one system over a step.
@@ -103,6 +121,9 @@ class StepResult:
         Σ p⊗p/m + W over the step; symmetric (3, 3) in eV·fs. ``None`` unless it was asked for.
     :param warnings: the ways in which the state lies outside the model's training range. A stepper
         reports each kind once.
+    :param outside: the same by kind, in every step in which the range was checked.
+    :param gap: the distance of the guess from the solution, as a share of the mass-weighted Δp; 0
+        with the direct model alone.
     """
 
     dq: np.ndarray
@@ -112,6 +133,9 @@ class StepResult:
     residual: float
     impulse: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+    outside: Mapping[str, str] = field(default_factory=dict)
+    gap: float = 0.0
+    baseline: Baseline = field(default=Baseline(), repr=False)
 
     @property
     def failure(self) -> str | None:

@@ -2,10 +2,13 @@
 
 from collections.abc import Hashable, Sequence
 
+import numpy as np
+
 from ipi_symplectic.errors import SolverError
 from ipi_symplectic.models import validity
-from ipi_symplectic.models.interface import Model, SolvedStep
-from ipi_symplectic.step import Status, StepRequest, StepResult
+from ipi_symplectic.models.interface import Model, ModelInfo, SolvedStep
+from ipi_symplectic.monitor.novelty import relative_error
+from ipi_symplectic.step import Baseline, Status, StepRequest, StepResult
 
 #: The training range is checked in one step of this many.
 _RANGE_STRIDE = 11
@@ -19,6 +22,7 @@ class Stepper:
 
     def __init__(self, model: Model) -> None:
         self.model = model
+        self._baseline = _baseline(model.info)
         self._batches = 0
         self._warned: set[str] = set()
 
@@ -53,7 +57,11 @@ class Stepper:
         return [results[k] for k in range(len(requests))]
 
     def _result(self, request: StepRequest, step: SolvedStep, check_range: bool) -> StepResult:
-        check_range = check_range or step.status is not Status.SOLVED
+        outside = {}
+        if check_range or step.status is not Status.SOLVED:
+            outside = validity.range_warnings(self.model.info, request, step.closest)
+        new = tuple(text for kind, text in outside.items() if kind not in self._warned)
+        self._warned.update(outside)
         return StepResult(
             dq=step.change[0],
             dp=step.change[1],
@@ -61,11 +69,21 @@ class Stepper:
             evaluations=step.evaluations,
             residual=step.residual,
             impulse=step.impulse,
-            warnings=self._new_warnings(request, step) if check_range else (),
+            warnings=new,
+            outside=outside,
+            gap=_gap(request, step),
+            baseline=self._baseline,
         )
 
-    def _new_warnings(self, request: StepRequest, step: SolvedStep) -> tuple[str, ...]:
-        found = validity.range_warnings(self.model.info, request, step.closest)
-        new = tuple(text for kind, text in found.items() if kind not in self._warned)
-        self._warned.update(found)
-        return new
+
+def _gap(request: StepRequest, step: SolvedStep) -> float:
+    if step.status is Status.NOT_FINITE or not step.evaluations:
+        return 0.0
+    guess = step.guess[1] if request.free is None else step.guess[1] * request.free
+    return relative_error(guess, step.change[1], np.asarray(request.masses))
+
+
+def _baseline(info: ModelInfo) -> Baseline:
+    hottest = info.states.temperature[1] if info.states else 0.0
+    volumes = (info.states and info.states.volume) or (0.0, 0.0)
+    return Baseline(info.held_out.dp, info.held_out.guess, hottest, *volumes)

@@ -2,7 +2,8 @@
 
 Both directions are float64 rows of three numbers, in the package's own units; i-PI passes them on
 unchanged. The first row and the form of an error are the same in every version, so that two
-versions can at least tell each other apart. docs/wire.rst has the layout.
+versions can at least tell each other apart. A place that a version leaves at zero may be given a
+meaning within it, if zero then means "not known". docs/wire.rst has the layout.
 """
 
 import json
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ipi_symplectic.errors import InputError, ModelError, SolverError, SymplecticError, WireError
-from ipi_symplectic.step import SOLVERS, SolverSettings, Status, StepRequest, StepResult
+from ipi_symplectic.step import SOLVERS, Baseline, SolverSettings, Status, StepRequest, StepResult
 
 VERSION = 1
 #: Arbitrary in all 52 bits, so that no coordinate or force equals them; small, so that a force
@@ -116,9 +117,12 @@ def encode_result(result: StepResult, length: int) -> tuple[np.ndarray, str]:
     rows[1] = result.status, result.evaluations, result.residual
     if result.impulse is not None:
         rows[2, 0], rows[4:_HEADER_ROWS] = 1, result.impulse
-    dq, dp, _ = _blocks(rows, n)
+    dq, dp, spare = _blocks(rows, n)
     dq[:], dp[:] = result.dq, result.dp
-    return rows, json.dumps({"warnings": result.warnings}) if result.warnings else ""
+    rows[2, 1], rows[3], spare[0, :2] = result.gap, result.baseline[:3], result.baseline[3:]
+    if not (result.warnings or result.outside):
+        return rows, ""
+    return rows, json.dumps({"warnings": result.warnings, "outside": result.outside})
 
 
 def encode_error(error: SymplecticError, length: int) -> tuple[np.ndarray, str]:
@@ -147,16 +151,19 @@ def decode_result(reply: Sequence[Any], atoms: int) -> StepResult:
         kind = _ERRORS.get(str(extras.get("kind")), SymplecticError)
         raise kind(str(extras.get("error", "the driver refused the step and gave no reason")))
     _require_version(ipi=VERSION, driver=rows[0, 1])
-    dq, dp, _ = _blocks(rows, _whole(rows[0, 2], atoms, atoms, "number of atoms"))
-    status, evaluations, residual = rows[1].tolist()
+    dq, dp, spare = _blocks(rows, _whole(rows[0, 2], atoms, atoms, "number of atoms"))
+    (status, evaluations, residual), (has_impulse, gap, _), trained = rows[1:4].tolist()
     return StepResult(
         dq=dq,
         dp=dp,
         status=Status(_whole(status, 0, max(Status), "status")),
         evaluations=_whole(evaluations, 0, 2**63, "number of evaluations"),
         residual=residual,
-        impulse=rows[4:_HEADER_ROWS] if rows[2, 0] else None,
+        impulse=rows[4:_HEADER_ROWS] if has_impulse else None,
         warnings=tuple(str(text) for text in extras.get("warnings", ())),
+        outside=extras.get("outside", {}),
+        gap=gap,
+        baseline=Baseline(*trained, *spare[0, :2].tolist()),
     )
 
 

@@ -27,7 +27,8 @@ _NEEDED = {
     "ipi.engine.barostats": "BaroBZP BaroMTK BaroRGB BaroSCR.prepare BaroSCR.finalize",
     "ipi.engine.forcefields": "FFSocket.queue FFSocket._poll_loop FFSocket.release ForceRequest",
     "ipi.engine.outputs": "CheckpointOutput.write",
-    "ipi.interfaces.sockets": "DriverSocket.recv_into",
+    "ipi.interfaces.sockets": "DriverSocket.recv_into InterfaceSocket.pool_update",
+    "ipi.engine.forces": "Forces.clone ForceBead.queue",
     "ipi.utils.softexit": "softexit.cleanup softexit.hard_exit softexit.lock",
 }
 #: Seconds between an idle socket's looks at whether i-PI is shutting down.

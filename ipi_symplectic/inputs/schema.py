@@ -10,13 +10,12 @@ from ipi.utils.inputvalue import Input, InputArray, InputAttribute, InputValue
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.motion.options import Options
-from ipi_symplectic.motion.record import PhasePoint, Record
+from ipi_symplectic.motion.record import NUMBERS, PhasePoint, Record
 
-#: The version of ``<state>``.
-STATE_VERSION = 1
+#: The version of ``<state>``. Version 1 lacks the children that the checks keep.
+STATE_VERSION = 2
 
 _TYPE_NAMES = {int: "a whole number", float: "a number, such as 1e-4", bool: "true or false"}
-_COUNTS = ("evaluations", "residual", "failures", "tests", "accepted")
 
 
 class _Attribute(InputAttribute):
@@ -26,12 +25,20 @@ class _Attribute(InputAttribute):
         return "{}='{}'".format(name, escape(str(self.value), {"'": "&apos;"}))
 
 
+class _Text(InputValue):
+    """The same for a child."""
+
+    def write(self, name: str = "", indent: str = "") -> str:
+        return Input.write(self, name=name, indent=indent, text=escape(self.value))
+
+
 def _attribute(default: Any, text: str) -> tuple[type, dict[str, Any]]:
     return _Attribute, {"dtype": type(default), "default": default, "help": text}
 
 
 def _value(default: Any, text: str) -> tuple[type, dict[str, Any]]:
-    return InputValue, {"dtype": type(default), "default": default, "help": text}
+    kind = _Text if isinstance(default, str) else InputValue
+    return kind, {"dtype": type(default), "default": default, "help": text}
 
 
 def _array(text: str) -> tuple[type, dict[str, Any]]:
@@ -66,21 +73,18 @@ class InputState(Input):
 
     attribs = {"version": _attribute(0, "The version of this block's format.")}
     fields = {
-        "evaluations": _value(0, "The S3 evaluations in the last step."),
-        "residual": _value(0.0, "The residual of the last step."),
-        "failures": _value(0, "The solves that did not converge."),
-        "tests": _value(0, "The Metropolis tests made."),
-        "accepted": _value(0, "The Metropolis tests passed."),
+        **{name: _value(field.default, field.metadata["help"]) for name, field in NUMBERS.items()},
         "block_start": (InputBlockStart, {"default": {}}),
     }
     default_help = "What the motion carries from step to step. Checkpoints write it."
 
     def parse(self, xml: Any = None, text: str = "") -> None:
         version = xml.attribs.get("version", "none").strip()
-        if version != str(STATE_VERSION):
+        if version not in ("1", str(STATE_VERSION)):
             raise InputError(
-                f"the <state> in <symplectic> must have version {STATE_VERSION}, got {version}; "
-                "use the ipi-symplectic that wrote it, or delete <state> to reset the counts"
+                f"the <state> in <symplectic> must have version 1 or {STATE_VERSION}, got "
+                f"{version}; use the ipi-symplectic that wrote it, or delete <state> to reset the "
+                "counts"
             )
         super().parse(xml, text)
 
@@ -88,7 +92,7 @@ class InputState(Input):
         super().store()
         self.version.store(STATE_VERSION if record else 0)
         record = record or Record()
-        for name in _COUNTS:
+        for name in NUMBERS:
             getattr(self, name).store(getattr(record, name))
         self.block_start.store(record.block_start)
 
@@ -119,11 +123,13 @@ class InputSymplectic(Input):
         "iterations": _value(-1, "A fixed number of S3 evaluations; 0 is the direct model alone."),
         "mixing": _value(0.0, "The share of each update that is applied."),
         "history": _value(0, "The earlier iterates that Anderson mixing combines."),
-        "on_failure": _value("stop", "What to do if a solve does not converge: stop or warn."),
+        "on_failure": _value("stop", "What to do if a solve fails: stop, warn or verlet."),
         "virial": _value("potential", "What drives the barostat: potential or action."),
         "metropolis": _value(0, "The steps between accept/reject tests; 0 is off."),
         "elements": _value("", "The elements of atom labels, as in OW:O, HW1:H."),
         "periodic": _value("xyz", "The lattice vectors along which the system repeats, or none."),
+        "audit": _value(-1, "The steps between comparisons with the true potential; 0 is off."),
+        "harvest": _value("", "A data set to which audited and fallback steps are added."),
         "state": (InputState, {"default": {}}),
     }
     default_help = "The source of the learned step, and how its equation is solved."

@@ -27,6 +27,18 @@ class StateRange:
 
 
 @dataclass(frozen=True)
+class HeldOut:
+    """Errors on data that training did not see, as shares of the mass-weighted Δp; 0 if unknown.
+
+    :param dp: of the solved step, from the true one.
+    :param guess: of the direct model, from the solved step.
+    """
+
+    dp: float = 0.0
+    guess: float = 0.0
+
+
+@dataclass(frozen=True)
 class ModelInfo:
     """What a model was made for.
 
@@ -48,6 +60,8 @@ class ModelInfo:
     has_impulse: bool = False
     irreversible: str | None = None
     states: StateRange | None = None
+    # Training checkpoints hold this class's repr, from before the errors are known.
+    held_out: HeldOut = field(default=HeldOut(), repr=False, compare=False)
 
 
 @dataclass(frozen=True, eq=False)

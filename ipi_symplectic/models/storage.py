@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +16,7 @@ import safetensors.numpy
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.models.architecture import Architecture
-from ipi_symplectic.models.interface import ModelInfo, StateRange
+from ipi_symplectic.models.interface import HeldOut, ModelInfo, StateRange
 
 FORMAT = "ipi-symplectic-model"
 VERSION = 1
@@ -92,6 +93,7 @@ def read_stored(path: Path) -> StoredModel:
             masses=dict(zip(record["numbers"], record["masses"], strict=True)),
             has_impulse=record["impulse"],
             states=_state_range(record["states"]),
+            held_out=_held_out(record["training"]),
         )
         architecture = Architecture(**record["architecture"])
         return StoredModel(architecture, from_stored_keys(weights), info, record["training"])
@@ -119,6 +121,13 @@ def _state_range(record: dict[str, Any] | None) -> StateRange | None:
         return None
     volume = record["volume"] and tuple(record["volume"])
     return StateRange(tuple(record["temperature"]), volume, record["closest"])
+
+
+def _held_out(training: dict[str, Any]) -> HeldOut:
+    """The account of the training is free-form, so it may lack either figure."""
+    errors = dict(training).get("errors")
+    values = [errors.get(name) if isinstance(errors, dict) else None for name in ("dp", "guess")]
+    return HeldOut(*(x if isinstance(x, float) and 0 < x < math.inf else 0.0 for x in values))
 
 
 def _checksum(weights: dict[str, np.ndarray]) -> str:

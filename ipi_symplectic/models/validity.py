@@ -14,6 +14,8 @@ from ipi_symplectic.units import KB
 
 #: Tables of atomic weights differ by less than this; isotopes by more.
 MASS_TOLERANCE = 1e-3
+#: In Å: wider than the space between the layers of any crystal, such as caesium's 4.3.
+_VACUUM = 5.0
 
 
 def pair_name(first: int, second: int) -> str:
@@ -117,15 +119,12 @@ def range_warnings(
             f"trained from {low:.0f} to {high:.0f} K"
         )
     volume = abs(np.linalg.det(request.cell)) / len(request.numbers)
-    if info.states.volume is not None:
+    if volume and info.states.volume is not None:
         low, high = info.states.volume
-        if not 0.98 * low <= volume <= 1.02 * high:
-            state = (
-                f"the volume is {volume:.4g} Å³" if volume else "the cell is open, with no volume"
-            )
+        if not 0.98 * low <= volume <= 1.02 * high and not _has_vacuum(request):
             found["volume"] = (
-                f"{state} per atom, but the model {info.name} was trained from {low:.4g} to "
-                f"{high:.4g} Å³"
+                f"the volume is {volume:.4g} Å³ per atom, but the model {info.name} was trained "
+                f"from {low:.4g} to {high:.4g} Å³"
             )
     pairs = itertools.combinations_with_replacement(enumerate(info.numbers), 2)
     for (row, first), (column, second) in pairs if closest is not None else ():
@@ -133,9 +132,17 @@ def range_warnings(
         name = pair_name(first, second)
         seen = info.states.closest.get(name, 0.0)
         if closest[row, column] < 0.93 * seen:
-            found[name] = (
+            found[f"{name} distance"] = (
                 f"a {name} pair is {closest[row, column]:.2f} Å apart, but the model {info.name} "
                 f"saw none closer than {seen:.2f} Å"
             )
     advice = "; watch the conserved quantity, or train on such states"
     return {kind: text + advice for kind, text in found.items()}
+
+
+def _has_vacuum(request: StepRequest) -> bool:
+    """Say whether an empty layer crosses the cell, whose volume then says nothing of the matter."""
+    inverse = np.linalg.inv(request.cell)
+    layers = np.sort((request.positions @ inverse) % 1, axis=0)
+    widest = np.diff(layers, axis=0, append=layers[:1] + 1).max(axis=0)
+    return bool((widest / np.linalg.norm(inverse, axis=0)).max() > _VACUUM)

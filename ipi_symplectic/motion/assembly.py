@@ -5,6 +5,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from ipi.utils.softexit import softexit
+
 from ipi_symplectic.motion import refusals
 from ipi_symplectic.motion.dynamics import SymplecticDynamics
 from ipi_symplectic.motion.local import LocalStepper
@@ -34,10 +36,13 @@ def bind_simulation(simulation: Any, bind: Callable[[], None]) -> None:
         if source not in steppers:
             users = [user for user, other in ours if _source(other.options) == source]
             steppers[source] = _stepper(simulation, motion.options, users)
-        motion.prepare(simulation, partial(steppers[source].take, identity=identity))
+        label = f"system {system.prefix or identity}: " if len(simulation.syslist) > 1 else ""
+        motion.prepare(simulation, partial(steppers[source].take, identity=identity), label)
         for name, entry in property_table(motion.record).items():
             system.properties.property_dict.setdefault(name, entry)
     bind()
+    for _, motion in ours:
+        softexit.register_function(motion.sum_up)
     if ours:
         names = {motion.options.forcefield for _, motion in ours if motion.options.forcefield}
         watch_sockets(simulation.fflist.values(), names)

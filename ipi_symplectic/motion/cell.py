@@ -6,6 +6,7 @@ sub-steps are written here: B_cell kicks the piston, and A_cell scales q, p and 
 Everything is in atomic units, with lattice vectors in the columns of ``h``.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,21 @@ from ipi.utils.depend import dstrip
 from ipi.utils.mathtools import matrix_exp
 
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.monitor.reminders import Reminders
 from ipi_symplectic.motion.log import warn
+from ipi_symplectic.motion.stability import CellStability
 
 
-def cell_motion(motion: Any) -> "FixedCell":
+def cell_motion(motion: Any, reminders: Reminders) -> "FixedCell":
     """Return the cell's part of the splitting for a bound motion."""
     if motion.enstype in ("nve", "nvt"):
         return FixedCell(motion)
     if isinstance(motion.barostat, BaroSCR):
-        return StochasticRescaling(motion)
+        return StochasticRescaling(motion, reminders)
     if isinstance(motion.barostat, BaroBZP):
-        return IsotropicPiston(motion)
-    return StressPiston(motion) if isinstance(motion.barostat, BaroRGB) else FlexiblePiston(motion)
+        return IsotropicPiston(motion, reminders)
+    kind = StressPiston if isinstance(motion.barostat, BaroRGB) else FlexiblePiston
+    return kind(motion, reminders)
 
 
 class FixedCell:
@@ -34,12 +38,11 @@ class FixedCell:
     def __init__(self, motion: Any) -> None:
         self.motion = motion
         self.barostat = motion.barostat
-        self._virial_seen = False
 
     def thermalise(self) -> None:
         """Apply the cell's own thermostat."""
 
-    def before_step(self) -> None:
+    def before_step(self, step: int) -> None:
         """Take the half of the cell's step that precedes the learned one."""
 
     def after_step(self, impulse: np.ndarray | None) -> None:
@@ -56,6 +59,22 @@ class FixedCell:
     def energy(self, h: np.ndarray, momenta: np.ndarray) -> float:
         """Return the cell's terms in the energy whose Boltzmann factor the ensemble samples."""
         return 0.0
+
+    def instability(self) -> str | None:
+        """Say how the barostat has been too fast for the last step, if it has."""
+        return None
+
+
+class MovingCell(FixedCell):
+    """What all barostats share."""
+
+    def __init__(self, motion: Any, reminders: Reminders) -> None:
+        super().__init__(motion)
+        self._stability = CellStability(motion, reminders)
+        self._virial_seen = False
+
+    def instability(self) -> str | None:
+        return self._stability.instability()
 
     def _deform(self, stretch: np.ndarray) -> None:
         """A_cell: q → F q, p → F⁻ᵀ p and h → F h, which leaves the scaled coordinates alone."""
@@ -78,7 +97,7 @@ class FixedCell:
         return virial
 
 
-class Piston(FixedCell):
+class Piston(MovingCell):
     """A barostat with momenta.
 
     With the potential's virial the step is B_cell(h/2) · A_cell(h/2) · S³ · A_cell(h/2) ·
@@ -90,14 +109,17 @@ class Piston(FixedCell):
     #: The exponents of h's diagonal in the measure of the ensemble.
     exponents: np.ndarray
 
-    def before_step(self) -> None:
+    def before_step(self, step: int) -> None:
         self._half_kick()
-        self._deform(self._stretch(0.5 * self.motion.dt))
+        strain = self._strain(0.5 * self.motion.dt)
+        thermal = 0.5 * self.motion.dt * math.sqrt(self.barostat.temp / self.barostat.m[0])
+        self._stability.observe(step, strain, thermal)
+        self._deform(self._stretch(strain))
 
     def after_step(self, impulse: np.ndarray | None) -> None:
         if impulse is not None:
             self._kick(impulse + self.motion.dt * self._external_force())
-        self._deform(self._stretch(0.5 * self.motion.dt))
+        self._deform(self._stretch(self._strain(0.5 * self.motion.dt)))
         self._half_kick()
 
     def thermalise(self) -> None:
@@ -144,9 +166,13 @@ class Piston(FixedCell):
         """Add the part of a (3, 3) impulse that the piston is free to follow."""
         raise NotImplementedError
 
-    def _stretch(self, time: float) -> np.ndarray:
-        """Return the deformation F, (3, 3), that the piston makes in this time."""
+    def _strain(self, time: float) -> np.ndarray:
+        """Return the logarithm of the deformation, (3, 3), that the piston makes in this time."""
         raise NotImplementedError
+
+    def _stretch(self, strain: np.ndarray) -> np.ndarray:
+        """Return that deformation F, (3, 3)."""
+        return matrix_exp(strain, ntaylor=8, nsquare=3)
 
 
 class IsotropicPiston(Piston):
@@ -157,15 +183,18 @@ class IsotropicPiston(Piston):
     def _kick(self, impulse: np.ndarray) -> None:
         self.barostat.p = dstrip(self.barostat.p) + np.trace(impulse)
 
-    def _stretch(self, time: float) -> np.ndarray:
-        return np.exp(time * self.barostat.p[0] / self.barostat.m[0]) * np.eye(3)
+    def _strain(self, time: float) -> np.ndarray:
+        return time * self.barostat.p[0] / self.barostat.m[0] * np.eye(3)
+
+    def _stretch(self, strain: np.ndarray) -> np.ndarray:
+        return np.exp(strain[0, 0]) * np.eye(3)
 
 
 class FlexiblePiston(Piston):
     """The ``flexible`` barostat of Martyna, Tuckerman, Tobias and Klein."""
 
-    def __init__(self, motion: Any) -> None:
-        super().__init__(motion)
+    def __init__(self, motion: Any, reminders: Reminders) -> None:
+        super().__init__(motion, reminders)
         self.exponents = np.diag(self.barostat.L)
         self._mask = np.triu(dstrip(self.barostat.hmask))
 
@@ -179,9 +208,8 @@ class FlexiblePiston(Piston):
     def _kick(self, impulse: np.ndarray) -> None:
         self.barostat.p = dstrip(self.barostat.p) + self._free_part(impulse)
 
-    def _stretch(self, time: float) -> np.ndarray:
-        strain = time * dstrip(self.barostat.p) / self.barostat.m[0]
-        return matrix_exp(strain, ntaylor=8, nsquare=3)
+    def _strain(self, time: float) -> np.ndarray:
+        return time * dstrip(self.barostat.p) / self.barostat.m[0]
 
     def _free_part(self, tensor: np.ndarray) -> np.ndarray:
         free = tensor * self._mask
@@ -202,15 +230,20 @@ class StressPiston(FlexiblePiston):
         return self.barostat.h0.V * stretch @ (0.5 * (stress + stress.T)) @ stretch.T
 
 
-class StochasticRescaling(FixedCell):
+class StochasticRescaling(MovingCell):
     """The ``stochastic-rescaling`` barostat of Bernetti and Bussi, half on each side of S³."""
 
-    def before_step(self) -> None:
+    def before_step(self, step: int) -> None:
         self._potential_virial()
         try:
             scale = self.barostat.prepare()
         except ValueError as error:
             raise InputError(str(error).rstrip(".")) from error
+        barostat, volume = self.barostat, self.motion.cell.V
+        noise = 2 * barostat.temp * barostat.compressibility * self.motion.dt / barostat.tau
+        # A half step changes a length by a sixth of the step's change of the volume.
+        strain, thermal = 0.5 * math.log(scale), math.sqrt(noise / volume) / 6
+        self._stability.observe(step, strain * np.eye(3), thermal)
         self._half = np.sqrt(scale) * np.eye(3)
         self._deform(self._half)
 

@@ -7,7 +7,7 @@ from ipi.engine.motion import Dynamics
 
 from ipi_symplectic.errors import InputError, SymplecticError
 from ipi_symplectic.motion import refusals
-from ipi_symplectic.motion.log import stop_run
+from ipi_symplectic.motion.log import stop_run, tell, warn
 from ipi_symplectic.motion.options import MODE, Options
 from ipi_symplectic.motion.record import Record
 from ipi_symplectic.motion.splitting import Splitting
@@ -39,8 +39,14 @@ class SymplecticDynamics(Dynamics):
         self.record = record
         self.integrator = Splitting()
 
-    def prepare(self, simulation: Any, take: Callable[[StepRequest], StepResult]) -> None:
-        """Give the motion its simulation, and the function that takes a learned step."""
+    def prepare(
+        self, simulation: Any, take: Callable[[StepRequest], StepResult], label: str
+    ) -> None:
+        """Give the motion its simulation, and the function that takes a learned step.
+
+        :param label: goes before each message, to tell this system from others.
+        """
+        self._label = label
         self._simulation = simulation
         self._take = take
 
@@ -56,4 +62,15 @@ class SymplecticDynamics(Dynamics):
         try:
             super().step(step)
         except SymplecticError as error:
-            stop_run(self._simulation, error)
+            error = self.integrator.explain(error)
+            stop_run(self._simulation, type(error)(f"{self._label}{error}"))
+
+    def warn(self, text: str) -> None:
+        """Log a warning about this system."""
+        warn(self._label + text)
+
+    def sum_up(self) -> None:
+        """Log what the checks have found: as a warning, if they gave any."""
+        supervisor = self.integrator.learned.supervisor
+        log = warn if supervisor.reminders.said else tell
+        log(f"summary: {self._label}{supervisor.summary()}")

@@ -1,32 +1,21 @@
-"""The learned step on i-PI's arrays: the one place where atomic units meet the package's."""
+"""The learned step on i-PI's arrays, and the checks on it."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from ipi.utils.depend import dstrip
-from ipi.utils.units import unit_to_internal
 
-from ipi_symplectic.errors import InputError, SolverError
+from ipi_symplectic.data.harvest import Harvest
+from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.labels import atomic_numbers, parse_elements
+from ipi_symplectic.monitor.supervisor import Supervisor
 from ipi_symplectic.motion.log import warn
 from ipi_symplectic.motion.options import Options
+from ipi_symplectic.motion.potential import ForcesPotential
 from ipi_symplectic.motion.record import Record
-from ipi_symplectic.step import Status, StepRequest, StepResult
-from ipi_symplectic.units import FS
-
-# The package's units, in i-PI's atomic units.
-ANGSTROM = unit_to_internal("length", "angstrom", 1.0)
-DALTON = unit_to_internal("mass", "dalton", 1.0)
-FEMTOSECOND = unit_to_internal("time", "femtosecond", 1.0)
-#: √(eV·u). Taken from i-PI's electronvolt, which is rounded apart from its other constants, it
-#: would make a free atom's Δq differ from h·p/m.
-MOMENTUM = DALTON * ANGSTROM * FS / FEMTOSECOND
-#: eV·fs.
-ACTION = MOMENTUM * ANGSTROM * FS
-
-#: With ``on_failure`` = ``warn``, this many failures are logged, and then each power of two.
-_LOGGED_FAILURES = 8
+from ipi_symplectic.motion.units import ACTION, ANGSTROM, DALTON, FEMTOSECOND, MOMENTUM
+from ipi_symplectic.step import Baseline, StepRequest, StepResult
 
 
 class LearnedStep:
@@ -34,6 +23,8 @@ class LearnedStep:
 
     :param take: sends a request to a driver, or to a model in this process.
     :param free: (n, 3), false for a fixed coordinate; ``None`` if all are free.
+
+    :ivar baseline: that of the model which took the last step.
     """
 
     def __init__(
@@ -47,23 +38,21 @@ class LearnedStep:
         self._record: Record = motion.record
         self._take = take
         self._free = free
-        self._warned: set[str] = set()
         self._elements = parse_elements(self._options.elements)
         self._read_labels()
         unused = set(self._elements) - set(self._labels)
         if unused:
             warn(f"no atom has the label {', '.join(sorted(unused))}, which <elements> names")
+        self.baseline = Baseline()
+        self.supervisor = self._supervisor()
 
-    def __call__(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    def __call__(self, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """Return Δq and Δp, (n, 3), and the integrated virial, (3, 3), in atomic units."""
-        result = self._take(self._request())
+        request = self._request()
+        result = self._take(request)
         self._record.evaluations, self._record.residual = result.evaluations, result.residual
-        for text in result.warnings:
-            if text not in self._warned:
-                self._warned.add(text)
-                warn(text)
-        if result.failure is not None:
-            self._note_failure(result)
+        self.baseline = result.baseline
+        result = self.supervisor.review(step, request, result)
         impulse = None if result.impulse is None else result.impulse * ACTION
         return result.dq * ANGSTROM, result.dp * MOMENTUM, impulse
 
@@ -81,8 +70,7 @@ class LearnedStep:
             cell=h.T * options.periodic_vectors[:, None] / ANGSTROM,
             positions=q.reshape(-1, 3) / ANGSTROM,
             momenta=p.reshape(-1, 3) / MOMENTUM,
-            # RESTART's nine digits must not turn 30 fs into another step.
-            timestep=float(f"{self._motion.dt / FEMTOSECOND:.7g}"),
+            timestep=self._timestep(),
             settings=options.settings,
             free=self._free,
             impulse=options.virial == "action",
@@ -94,10 +82,16 @@ class LearnedStep:
         self._labels = dstrip(beads.names).copy()
         self._numbers = atomic_numbers(self._labels, dstrip(beads.m) / DALTON, self._elements)
 
-    def _note_failure(self, result: StepResult) -> None:
-        if self._options.on_failure == "stop" or result.status is Status.NOT_FINITE:
-            raise SolverError(result.failure)
-        self._record.failures += 1
-        count = self._record.failures
-        if count <= _LOGGED_FAILURES or count.bit_count() == 1:
-            warn(f"failure {count}, going on with the best iterate: {result.failure}")
+    def _timestep(self) -> float:
+        """RESTART's nine digits must not turn 30 fs into another step."""
+        return float(f"{self._motion.dt / FEMTOSECOND:.7g}")
+
+    def _supervisor(self) -> Supervisor:
+        motion, options, harvest = self._motion, self._options, None
+        potential = ForcesPotential(motion)
+        if options.harvest:
+            harvest = Harvest(options.harvest, self._timestep())
+        supervisor = Supervisor(options.checks, self._record, potential, harvest, motion.warn)
+        supervisor.fixcom = motion.fixcom
+        supervisor.announce()
+        return supervisor

@@ -13,6 +13,11 @@ from ipi_symplectic.errors import SymplecticError
 _stopping = threading.Lock()
 
 
+def tell(text: str) -> None:
+    """Write a line at any verbosity."""
+    _write(sys.stdout, f" @symplectic: {text}\n")
+
+
 def warn(text: str) -> None:
     """Write a warning at any verbosity, and at once even if the log is a file."""
     _write(sys.stdout, f" !W! @symplectic: {text}\n")

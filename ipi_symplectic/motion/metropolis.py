@@ -63,6 +63,9 @@ class Metropolis:
         self._motion.cell.h = start.h
         self._cell.set_momenta(-start.piston)
         self._rejected = start
+        # i-PI's metadynamics fails unless PLUMED's last call was for the present positions. The
+        # next step needs the bias here anyway.
+        _ = self._motion.ensemble.bias.pot
 
     def _here(self) -> PhasePoint:
         motion, known = self._motion, self._rejected

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.monitor.supervisor import Checks
 from ipi_symplectic.step import DEFAULT_TOLERANCE, SolverSettings
 
 MODE = "symplectic_ml"
@@ -15,7 +16,6 @@ LOOSEST_METROPOLIS_TOLERANCE = 3e-4
 
 _SOLVER_OPTIONS = ("solver", "tolerance", "max_iterations", "iterations", "mixing", "history")
 _CHOICES = {
-    "on_failure": ("stop", "warn"),
     "virial": ("potential", "action"),
     "backend": (None, "auto", "native", "torch"),
     "dtype": (None, "float32", "float64"),
@@ -46,6 +46,8 @@ class Options:
     metropolis: int = 0
     elements: str = ""
     periodic: str = "xyz"
+    audit: int | None = None
+    harvest: str = ""
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -55,7 +57,17 @@ class Options:
         if self.metropolis < 0:
             raise InputError(f"metropolis must be 0 or more steps, got {self.metropolis}")
         self._require_one_source()
-        self._require_solved_steps(self.settings)
+        self._require_solved_steps(self.settings, self.checks)
+
+    @cached_property
+    def checks(self) -> Checks:
+        """The checks asked for. A Metropolis test obeys ``<forces>``, so it needs no audit."""
+        return Checks(self.audit or 0 if self.metropolis else self.audit, self.on_failure)
+
+    @property
+    def needs_potential(self) -> bool:
+        """Whether audits or fallbacks would wait for a client of ``<forces>``."""
+        return self.checks.need_potential
 
     @cached_property
     def settings(self) -> SolverSettings:
@@ -83,14 +95,16 @@ class Options:
                     f"holds the model; drop {name}, or drop forcefield to run in process"
                 )
 
-    def _require_solved_steps(self, settings: SolverSettings) -> None:
+    def _require_solved_steps(self, settings: SolverSettings, checks: Checks) -> None:
         if not self.metropolis:
             return
         needs = "metropolis is exact only if every step is solved"
         if self.iterations is not None:
             raise InputError(f"{needs}, which a fixed number of iterations does not do; drop it")
-        if self.on_failure == "warn":
-            raise InputError(f"{needs}, and on_failure = warn goes on without; use stop")
+        if checks.on_failure != "stop":
+            raise InputError(
+                f"{needs}, and on_failure = {checks.on_failure} goes on without; use stop"
+            )
         if settings.tolerance > LOOSEST_METROPOLIS_TOLERANCE:
             raise InputError(
                 f"{needs}: the tolerance must be at most {LOOSEST_METROPOLIS_TOLERANCE:g}, got "

@@ -1,8 +1,10 @@
 """What the motion remembers between steps. All of it goes into RESTART."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
+
+from ipi_symplectic.monitor.tally import Tally, described
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,17 +28,20 @@ class PhasePoint:
 
 
 @dataclass
-class Record:
-    """The last solve, the running counts, and the start of an untested Metropolis block."""
+class Record(Tally):
+    """The checks' tally, the last solve, and the state of the Metropolis tests."""
 
-    evaluations: int = 0
-    residual: float = 0.0
-    failures: int = 0
-    tests: int = 0
-    accepted: int = 0
+    evaluations: int = described(0, "The S3 evaluations in the last step.")
+    residual: float = described(0.0, "The last step's residual, to compare with the tolerance.")
+    tests: int = described(0, "The Metropolis tests made.")
+    accepted: int = described(0, "The Metropolis tests passed.")
     block_start: PhasePoint | None = None
 
     @property
     def acceptance(self) -> float:
         """The share of Metropolis tests that passed; 1 before the first."""
         return self.accepted / self.tests if self.tests else 1.0
+
+
+#: The record's plain numbers, by name.
+NUMBERS = {field.name: field for field in fields(Record) if field.metadata}

@@ -7,18 +7,21 @@ import numpy as np
 from ipi.engine.motion.dynamics import DummyIntegrator
 from ipi.utils.depend import dstrip
 
-from ipi_symplectic.errors import InputError
+from ipi_symplectic.errors import InputError, SymplecticError, WireError
+from ipi_symplectic.monitor.runaway import Runaway
 from ipi_symplectic.motion.cell import cell_motion
 from ipi_symplectic.motion.learned import LearnedStep
 from ipi_symplectic.motion.metropolis import Metropolis
+from ipi_symplectic.motion.stability import BiasStability, Unstable
+from ipi_symplectic.motion.units import ANGSTROM, KELVIN
 from ipi_symplectic.step import StepRequest, StepResult
 
 
 class Splitting(DummyIntegrator):
     """The sub-steps in their order. The base class gives time steps and ``pconstraints``.
 
-    Nothing here reads ``<forces>`` but a barostat's virial and a Metropolis test, so i-PI calls the
-    potential only when those, or an output, need it.
+    Nothing here reads ``<forces>`` but a barostat's virial, a Metropolis test, an audit and a
+    fallback, so i-PI calls the potential only when those, or an output, need it.
     """
 
     def bind(self, motion: Any) -> None:
@@ -37,8 +40,11 @@ class Splitting(DummyIntegrator):
         if len(self.fixatoms_dof):
             self._free = np.ones((self.beads.natoms, 3), bool)
             self._free.flat[self.fixatoms_dof] = False
-        self._learned = LearnedStep(self.motion, take, self._free)
-        self._cell = cell_motion(self.motion)
+        self.learned = LearnedStep(self.motion, take, self._free)
+        self._cell = cell_motion(self.motion, self.learned.supervisor.reminders)
+        self._coordinates = max(3 * self.beads.natoms - self.motion.get_fixdof(), 1)
+        self._runaway = Runaway(self.motion.record, self._coordinates)
+        self._bias_stability = BiasStability(self.motion, self.learned.supervisor.reminders)
         self._metropolis = None
         if self.motion.options.metropolis:
             self._metropolis = Metropolis(self.motion, self._cell)
@@ -48,12 +54,12 @@ class Splitting(DummyIntegrator):
     def step(self, step: int | None = None) -> None:
         self._next_step = (self._next_step if step is None else step) + 1
         if self._metropolis is None:
-            self.thermalise()
+            self._begin()
             self.propagate()
-            self.thermalise()
+            self._end()
             return
         if not self._metropolis.in_block():
-            self.thermalise()
+            self._begin()
             self._metropolis.begin()
         self.propagate()
         # Blocks end where i-PI's strides do, so that outputs can hold tested states alone.
@@ -61,7 +67,14 @@ class Splitting(DummyIntegrator):
             self._metropolis.pause()
         else:
             self._metropolis.test()
-            self.thermalise()
+            self._end()
+
+    def explain(self, error: SymplecticError) -> SymplecticError:
+        """Return the error of a step, with the barostat or the bias as its cause if one was."""
+        cause = self._cell.instability() or self._bias_stability.instability()
+        if cause is None or isinstance(error, Unstable | WireError):
+            return error
+        return Unstable(f"{cause} (what followed: {str(error).partition(';')[0]})")
 
     def thermalise(self) -> None:
         """O: the thermostats. What they give to fixed coordinates is taken out again as heat."""
@@ -73,15 +86,34 @@ class Splitting(DummyIntegrator):
     def propagate(self) -> None:
         """The part of a step that is reversible and keeps phase-space volume."""
         self._kick_with_bias()
-        self._cell.before_step()
+        self._cell.before_step(self._next_step)
         impulse = self._take_learned_step()
         self._cell.after_step(impulse)
-        self._kick_with_bias()
+        self._kick_with_bias(closing=True)
         if not np.isfinite(dstrip(self.beads.p).sum() + self._cell.momenta.sum()):
             raise InputError("the bias or the barostat put NaN or infinity in the momenta")
 
+    def _begin(self) -> None:
+        target = 0.0 if self.enstype == "nve" else self.ensemble.temp / KELVIN
+        self._runaway.begin(self._temperature(), target, self._volume())
+        self.thermalise()
+
+    def _end(self) -> None:
+        self.thermalise()
+        self._runaway.end(self.learned.baseline, self._temperature(), self._volume())
+
+    def _temperature(self) -> float:
+        p = dstrip(self.beads.p)
+        return float(np.vdot(p, p / dstrip(self.beads.m3))) / self._coordinates / KELVIN
+
+    def _volume(self) -> float:
+        """Return the volume per atom in Å³ if a barostat moves it, and otherwise 0."""
+        if self.enstype in ("nve", "nvt"):
+            return 0.0
+        return float(self.motion.cell.V) / self.beads.natoms / ANGSTROM**3
+
     def _take_learned_step(self) -> np.ndarray | None:
-        dq, dp, impulse = self._learned()
+        dq, dp, impulse = self.learned(self._next_step)
         masses = dstrip(self.beads.m)[:, None]
         if self.fixcom:
             dq = self._constrained(masses * dq) / masses
@@ -89,10 +121,15 @@ class Splitting(DummyIntegrator):
         self.beads.p = dstrip(self.beads.p) + self._constrained(dp).reshape(1, -1)
         return impulse
 
-    def _kick_with_bias(self) -> None:
-        if self.ensemble.bcomp:
-            kick = 0.5 * self.dt * self._constrained(dstrip(self.bias.f).reshape(-1, 3))
-            self.beads.p = dstrip(self.beads.p) + kick.reshape(1, -1)
+    def _kick_with_bias(self, closing: bool = False) -> None:
+        if not self.ensemble.bcomp:
+            return
+        forces = self._constrained(dstrip(self.bias.f).reshape(-1, 3)).reshape(1, -1)
+        if closing:
+            self._bias_stability.end(self._next_step, forces)
+        else:
+            self._bias_stability.begin(forces)
+        self.beads.p = dstrip(self.beads.p) + 0.5 * self.dt * forces
 
     def _constrained(self, momenta: np.ndarray) -> np.ndarray:
         """Return momenta, (n, 3), less their part along ``fixatoms`` or ``fixcom``."""

@@ -1,5 +1,6 @@
 """Says in the log which command to start when a socket has had no driver for a while."""
 
+import select
 import shlex
 import threading
 import time
@@ -11,8 +12,42 @@ from ipi.engine.forcefields import FFSocket
 from ipi_symplectic.motion.log import warn
 
 #: Seconds. A driver that was started with i-PI needs a few to load torch.
-_PATIENCE = 5.0
+PATIENCE = 5.0
 _INTERVAL = 0.5
+
+
+class _Door:
+    """Stands in for a listening socket, and knows when i-PI is greeting a client that it let in."""
+
+    def __init__(self, interface: Any) -> None:
+        self._server, self._update = interface.server, interface.pool_update
+        self.greeting = False
+        interface.server, interface.pool_update = self, self._pool_update
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._server, name)
+
+    def accept(self) -> Any:
+        self.greeting = True
+        return self._server.accept()
+
+    def _pool_update(self) -> None:
+        try:
+            self._update()
+        finally:
+            self.greeting = False
+
+
+def has_client(socket: Any) -> bool:
+    """Say whether a client has connected to an ``InterfaceSocket``.
+
+    i-PI lets one in only when it has a request, and lists it only once it has answered.
+    """
+    try:
+        knocking = bool(select.select([socket.server], [], [], 0)[0])
+    except (OSError, ValueError):  # It has been closed.
+        return True
+    return knocking or getattr(socket.server, "greeting", False) or bool(socket.clients)
 
 
 def watch_sockets(forcefields: Collection[Any], steppers: Collection[str]) -> None:
@@ -20,7 +55,9 @@ def watch_sockets(forcefields: Collection[Any], steppers: Collection[str]) -> No
 
     This needs a thread: a run usually waits first for the potential, inside i-PI's own code.
     """
-    sockets = [ff for ff in forcefields if type(ff) is FFSocket]
+    sockets = [ff for ff in forcefields if type(ff) is FFSocket and ff._doloop[0]]
+    for ff in sockets:
+        _Door(ff.socket)
     if sockets:
         threading.Thread(target=_watch, args=(sockets, steppers), daemon=True).start()
 
@@ -42,11 +79,11 @@ def _watch(sockets: list[Any], steppers: Collection[str]) -> None:
     while any(ff._doloop[0] for ff in sockets):
         for ff in sockets:
             stepper = ff.name in steppers
-            if ff.socket.clients or not (stepper or ff.requests):
+            if has_client(ff.socket) or not (stepper or ff.requests):
                 waited[ff.name] = 0.0
                 continue
             waited[ff.name] += _INTERVAL
-            if waited[ff.name] == _PATIENCE:
+            if waited[ff.name] == PATIENCE:
                 role = "one with" if stepper else "any i-PI client, such as"
                 command = driver_command(ff.socket, stepper)
                 warn(f"the socket {ff.name!r} has no driver yet; start {role}: {command}")

@@ -1,0 +1,71 @@
+"""Judging a learned step by the same step with the true potential."""
+
+import math
+
+import numpy as np
+
+from ipi_symplectic.monitor.verlet import Potential, ShortSteps
+from ipi_symplectic.units import KB
+
+#: The error above which a model with no record of its held-out error gets a warning.
+UNKNOWN_MODEL_LIMIT = 0.1
+#: "Well above" the held-out error: between al-emt-30fs's hot crystal (0.8) and its melt (1.9).
+_WELL_ABOVE = 1.4
+#: Below this, the short steps' own error would be a good part of what is measured.
+_LOWEST_LIMIT = 0.02
+#: A gross error is above both of these: a share of Δp, and a multiple of the warning's limit.
+_GROSS_ERROR, _GROSS_FACTOR = 0.25, 2.0
+#: In K. Atoms that rest in a minimum have hardly any Δp, so that a small error is a large share.
+_AT_REST = 10.0
+#: The error counts as a force that the model ignores if it points along that force (the cosine)
+#: and is a good part of it. The response to a steady force is 0.7 of its kick in aluminium.
+_ALIGNED, _MISSING_SHARE = 0.7, 0.4
+
+
+def error_limit(held_out: float, coordinates: int) -> float:
+    """Return the error that deserves a warning. One step of a few atoms scatters more widely."""
+    usual = max(_WELL_ABOVE * held_out, _LOWEST_LIMIT) if held_out else UNKNOWN_MODEL_LIMIT
+    return usual * (1 + 2 / math.sqrt(coordinates))
+
+
+def is_gross(error: float, limit: float, truth: ShortSteps) -> bool:
+    """Say whether the step has too little to do with the potential for the run to go on."""
+    return error > max(_GROSS_ERROR, _GROSS_FACTOR * limit) and not _at_rest(truth)
+
+
+def ignored_part(
+    potential: Potential, dp: np.ndarray, limit: float, truth: ShortSteps
+) -> str | None:
+    """Name a term or a weight of the potential that the learned Δp lacks, if there is one.
+
+    A wall that holds one atom of a thousand hardly shows in the whole error. So each part is
+    looked for on the atoms where it acts.
+    """
+    if _at_rest(truth):
+        return None
+    scale = np.asarray(truth.request.masses)[:, None] ** -0.5
+    lack, typical = scale * (truth.dp - dp), np.mean((scale * truth.dp) ** 2)
+    for term, kick in zip(potential.terms, scale * truth.kicks, strict=True):
+        if len(potential.terms) > 1 and _explains(kick, lack, limit**2 * typical):
+            return f"the force {term.name!r}"
+        if term.weight != 1 and _explains((1 - 1 / term.weight) * kick, lack, limit**2 * typical):
+            return f"the weight of {term.weight:g} on the force {term.name!r}"
+    return None
+
+
+def _explains(kick: np.ndarray, lack: np.ndarray, smallest_square: float) -> bool:
+    """Say whether ``lack`` is large, and is mostly ``kick``, where that acts; both are (n, 3)."""
+    weights = np.square(kick)
+    if not weights.any():
+        return False
+    size, overlap, missing = (
+        np.average(product, weights=weights) for product in (weights, kick * lack, lack * lack)
+    )
+    aligned = overlap > max(_ALIGNED * math.sqrt(size * missing), _MISSING_SHARE * size)
+    return bool(aligned and missing > smallest_square)
+
+
+def _at_rest(truth: ShortSteps) -> bool:
+    squares = np.square(truth.momenta) / np.asarray(truth.request.masses)[:, None]
+    free = True if truth.request.free is None else truth.request.free
+    return bool(squares.mean(axis=(1, 2), where=free).max() < KB * _AT_REST)

@@ -1,0 +1,52 @@
+"""Whether the model has seen states like these, told by how far its guess is from its solution.
+
+The direct network learned the solution of the S³ map on the training states alone. Elsewhere the
+two networks extrapolate in different ways, and every step has their distance for free.
+"""
+
+import math
+
+import numpy as np
+
+from ipi_symplectic.monitor.tally import Tally
+from ipi_symplectic.step import REFERENCE_ENERGY
+
+#: Between the shipped models' highest value in range and lowest outside: benchmarks/novelty.py.
+NOVELTY_LIMIT = 1.8
+#: The running mean spans about this many steps, and counts once it holds half as many.
+_MEMORY = 20
+#: A model file that does not record its gap is compared with this many first steps of the run.
+_FIRST_STEPS = 200
+#: Atoms at rest have no Δp to be a share of: 1 % of the thermal momentum at 300 K, squared.
+_SMALLEST_SQUARE = 1e-4 * REFERENCE_ENERGY
+
+
+def relative_error(estimate: np.ndarray, dp: np.ndarray, masses: np.ndarray) -> float:
+    """Return |estimate − Δp| / |Δp| in the mass-weighted norm; momenta (n, 3), masses (n,)."""
+    miss, weights = estimate - dp, 1 / masses
+    size = (weights @ (dp * dp)).sum()
+    return math.sqrt((weights @ (miss * miss)).sum() / max(size, _SMALLEST_SQUARE * dp.size))
+
+
+def follow_novelty(tally: Tally, gap: float, trained_gap: float) -> bool:
+    """Add a step's gap to the running mean; say whether the novelty has stayed high.
+
+    The mean is geometric, so that one wild guess does not pass for a new state.
+
+    :param trained_gap: the gap on held-out data; 0 if the model does not record it.
+    """
+    if not 0 < gap < math.inf:
+        return False
+    tally.gaps += 1
+    if tally.gaps <= _FIRST_STEPS:
+        tally.first_gap = _blend(tally.first_gap, gap, 1 / tally.gaps)
+    ratio = gap / (trained_gap or tally.first_gap or gap)
+    tally.novelty = _blend(tally.novelty, ratio, 1 / min(tally.gaps, _MEMORY))
+    settled = tally.gaps >= (_MEMORY / 2 if trained_gap else _FIRST_STEPS)
+    high = settled and tally.novelty > NOVELTY_LIMIT
+    tally.novel_steps += high
+    return high
+
+
+def _blend(mean: float, value: float, share: float) -> float:
+    return mean ** (1 - share) * value**share if mean else value

@@ -1,0 +1,53 @@
+"""Warnings that return, at a growing distance, while their cause lasts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+#: Steps from a warning to its first repeat. Each later wait is twice the one before.
+_FIRST_WAIT = 50
+
+
+@dataclass
+class _Cause:
+    first: int
+    last: int
+    due: int
+    wait: int = _FIRST_WAIT
+
+
+class Reminders:
+    """Passes on the first sight of each cause, and then ever fewer.
+
+    :ivar said: the number of warnings that were passed on.
+    """
+
+    def __init__(self, warn: Callable[[str], None]) -> None:
+        self._warn = warn
+        self._causes: dict[str, _Cause] = {}
+        self.said = 0
+
+    def note(self, subject: str, step: int, text: str) -> None:
+        """Note that a cause holds in this step.
+
+        :param subject: what tells this cause from others, in a few words for :meth:`spans`.
+        """
+        cause = self._causes.setdefault(subject, _Cause(step, step, step))
+        cause.last = step
+        if step >= cause.due:
+            cause.due, cause.wait = step + cause.wait, 2 * cause.wait
+            since = "" if step == cause.first else f", first seen in step {cause.first}"
+            self.say(f"{text} (step {step}{since})")
+
+    def say(self, text: str) -> None:
+        """Pass on a warning that needs no spacing."""
+        self.said += 1
+        self._warn(text)
+
+    def spans(self) -> list[str]:
+        """Return each cause's subject, with the first and the last step in which it held."""
+        return [
+            f"{subject} in step {cause.first}"
+            if cause.first == cause.last
+            else f"{subject} between steps {cause.first} and {cause.last}"
+            for subject, cause in self._causes.items()
+        ]

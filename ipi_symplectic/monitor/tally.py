@@ -1,0 +1,35 @@
+"""What the checks remember from step to step. In i-PI, all of it goes into RESTART."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+def described(default: float, text: str) -> Any:
+    """Return a field with the words that i-PI's help shows for it."""
+    return field(default=default, metadata={"help": text})
+
+
+@dataclass
+class Tally:
+    """Counts and running means. Errors are shares of the mass-weighted Δp; 0 is "not yet known"."""
+
+    failures: int = described(0, "The solves that did not converge, so far.")
+    fallbacks: int = described(0, "The steps taken with the true potential, so far.")
+
+    audits: int = described(0, "The audits made, so far.")
+    poor_audits: int = described(0, "The audits whose error was above the limit.")
+    error: float = described(0.0, "The mass-weighted momentum error of the last audit.")
+    worst_error: float = described(0.0, "The largest error of an audit.")
+    error_limit: float = described(0.0, "The error of an audit above which the log warns.")
+    substeps: int = described(0, "The short steps that the next audit tries first.")
+
+    novelty: float = described(0.0, "The guess's recent miss, over its miss in training.")
+    novel_steps: int = described(0, "The steps in which the novelty was high.")
+    gaps: int = described(0, "The steps whose guess was compared with their solution.")
+    first_gap: float = described(0.0, "The guess's miss at the start of the run.")
+
+    temperature: float = described(0.0, "The kinetic temperature after the last step, in K.")
+    mean_temperature: float = described(0.0, "The running mean of that temperature.")
+    given_temperature: float = described(0.0, "The highest temperature that the run was given.")
+    volume: float = described(0.0, "The volume per atom after the last step, in cubic angstrom.")
+    given_volume: float = described(0.0, "The volume per atom that the run was given.")

@@ -1,0 +1,89 @@
+"""``<forces>`` as the true potential of audits and fallbacks."""
+
+import time
+from typing import Any
+
+import numpy as np
+from ipi.engine.forcefields import FFSocket
+from ipi.utils.depend import dstrip
+from ipi.utils.softexit import softexit
+
+from ipi_symplectic.monitor.verlet import Potential, Term, Unavailable
+from ipi_symplectic.motion.units import ANGSTROM, ELECTRONVOLT
+from ipi_symplectic.motion.watch import PATIENCE, has_client
+from ipi_symplectic.step import StepRequest
+
+#: Seconds between looks at whether a client is still there. An answer ends the wait at once.
+_INTERVAL = 0.05
+
+
+class ForcesPotential(Potential):
+    """Evaluates a copy of the system, so that the run's atoms and cached forces stay untouched."""
+
+    name = "<forces>"
+    advice = "belongs in <bias>"
+
+    def __init__(self, motion: Any) -> None:
+        self._motion = motion
+        self._active = [k for k, force in enumerate(motion.forces.mforces) if force.weight != 0]
+        forces = [motion.forces.mforces[k] for k in self._active]
+        self._terms = [Term(force.name or force.ffield, float(force.weight)) for force in forces]
+        self._sockets = [force.ff for force in forces if isinstance(force.ff, FFSocket)]
+        self._copy: Any = None
+        self._patience = PATIENCE
+
+    @property
+    def terms(self) -> list[Term]:
+        return self._terms
+
+    def evaluate(
+        self, request: StepRequest, positions: np.ndarray, wait: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if not wait:
+            self._require_clients()
+        copy = self._copy = self._copy or self._new_copy()
+        copy.cell.h = dstrip(self._motion.cell.h)
+        copy.beads.q = positions.reshape(1, -1) * ANGSTROM
+        copy.queue()
+        components = [copy.mforces[k] for k in self._active]
+        try:
+            for component in components:
+                self._await(component, wait)
+        except Unavailable:
+            for component in components:
+                component.ff.release(component._forces[0].request)
+                component._forces[0].request = None
+            raise
+        forces = np.array([c.weight * dstrip(c.f) for c in components]).reshape(
+            -1, *positions.shape
+        )
+        # i-PI keeps the upper triangle, and a client that has no virial sends zeros.
+        upper = dstrip(copy.vir)
+        virial = upper + np.triu(upper, 1).T if upper.any() else np.full((3, 3), np.nan)
+        return forces * (ANGSTROM / ELECTRONVOLT), virial / ELECTRONVOLT
+
+    def _new_copy(self) -> Any:
+        motion = self._motion
+        copy = motion.forces.clone(motion.beads.clone(), motion.cell.clone())
+        # With matching="lock", a client serves only the requests of the id that it began with.
+        for ours, theirs in zip(copy.mforces, motion.forces.mforces, strict=True):
+            ours._forces[0].uid = theirs._forces[0].uid
+        return copy
+
+    def _await(self, component: Any, wait: bool) -> None:
+        """Return when a term's forces are there, or when i-PI is ending."""
+        job = component._forces[0].request
+        while job["status"] in ("Queued", "Running") and not softexit.triggered:
+            if not component.ff.threaded:
+                component.ff.poll()  # An <ffdirect> holds a short batch back until it is asked.
+            if not job._event_done.wait(_INTERVAL) and not wait:
+                self._require_clients()
+
+    def _require_clients(self) -> None:
+        """Give a client that was started with i-PI the time to connect, but only once."""
+        deadline = time.monotonic() + self._patience
+        while missing := [ff.name for ff in self._sockets if not has_client(ff.socket)]:
+            if time.monotonic() >= deadline or softexit.triggered:
+                self._patience = 0.0
+                raise Unavailable(f"no client serves the socket {missing[0]!r}")
+            time.sleep(_INTERVAL)
