@@ -1,27 +1,26 @@
-"""Compiling a network ahead of time, with a cache on disk and a way back to plain torch."""
+"""A network that runs as compiled code once that pays, and in plain torch if that is at fault."""
 
-import ast
-import functools
-import hashlib
-import inspect
 import logging
-import os
-import platform
-import re
-import sys
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ipi_symplectic.io.atomic import replacing
+from ipi_symplectic.models.builtin import compiler
 from ipi_symplectic.models.builtin.graph import Graph
 
 #: A size of one is fixed in compiled code, where it cannot be told from broadcasting.
 _FEWEST_ATOMS = 2
+#: Launches set the time of a plain call on a GPU, whatever its size. At 10 µs each, they take as
+#: long as a CPU does over this many atoms. It is an estimate, not a measurement.
+_GPU_CALL_IN_ATOMS = 100
+#: Compiled code is compared with plain torch on this many atoms at most, shaken by up to this many
+#: Å: the forces in a perfect crystal are all rounding error, and would never agree.
+_TRIAL_ATOMS, _TRIAL_SHAKE = 512, 0.05
+#: The largest relative difference in that trial. Rounding leaves about 1e-5 in float32.
+_AGREEMENT = 1e-3
 _LOG = logging.getLogger(__name__)
 
 
@@ -29,7 +28,7 @@ class Kernel:
     """Calls ``module(graph, *tensors)``, through compiled code once there is some.
 
     The weights are inputs of that code, so it serves every model of the same shape, and so are
-    the numbers of atoms and of slots.
+    the numbers of atoms and of slots. No code is used before it has agreed with plain torch.
 
     :param axes: a letter for each axis of each tensor: N atoms, K slots, ``.`` a fixed size.
     :param mode: ``on`` compiles at the first call. ``auto`` takes cached code, or else compiles
@@ -48,8 +47,10 @@ class Kernel:
         self._module, self._mode, self._patience = module, mode, patience
         self._axes, self._gradients = ["N.K", ".N.K", "N.", *axes], gradients
         self._weights = [w.detach() for w in module.state_dict().values()]
-        self._runner: Callable[[list[Tensor]], list[Tensor]] | None = None
-        self._path: Path | None = None
+        self._runner: compiler.Function | None = None
+        self._untried: compiler.Function | None = None
+        #: The file of its compiled code, once that has been looked for.
+        self.path: Path | None = None
 
     def compiled_for(self, atoms: int) -> bool:
         """Say whether calls with this many atoms go through compiled code."""
@@ -62,7 +63,11 @@ class Kernel:
                 self._prepare(inputs)
             if self._runner is not None:
                 return self._runner(self._weights + [x.contiguous() for x in inputs])
-        return self._outputs(self._module(graph, *tensors), list(self._module.parameters()))
+        return self._plain(inputs)
+
+    def _plain(self, inputs: list[Tensor]) -> Sequence[Tensor]:
+        result = self._module(Graph(*inputs[:3]), *inputs[3:])
+        return self._outputs(result, list(self._module.parameters()))
 
     def _outputs(self, result: Any, parameters: list[Tensor]) -> Sequence[Tensor]:
         if self._gradients:
@@ -70,50 +75,40 @@ class Kernel:
         return [result] if isinstance(result, Tensor) else result
 
     def _prepare(self, inputs: list[Tensor]) -> None:
-        self._patience -= len(inputs[0])
-        due = self._mode == "on" or (self._patience < 0 and inputs[0].device.type == "cpu")
-        if self._path is not None and not due:
-            return
-        name = type(self._module).__name__
+        on_cpu = inputs[0].device.type == "cpu"
+        self._patience -= len(inputs[0]) if on_cpu else _GPU_CALL_IN_ATOMS
+        due = self._mode == "on" or self._patience < 0
         try:
-            self._path = _cache_folder() / f"{name}-{self._key(inputs)}.pt2"
-            if due and not self._path.exists():
-                _LOG.warning("compiling %s; this takes about a minute, once", name)
-                with replacing(self._path) as temporary:
-                    self._compile(inputs, temporary)
-            if self._path.exists():
-                loader = torch._C._aoti.AOTIModelPackageLoader  # type: ignore[attr-defined]
-                self._runner = loader(str(self._path), "model", False, 1, -1).run
+            if self._untried is None and (self.path is None or due):
+                self._untried = self._find_code(self._weights + inputs, due)
+            if self._untried is not None and self._agrees(self._untried, inputs):
+                self._runner = self._untried
         except Exception as error:
             self._mode = "off"
-            reason = str(error).strip().partition("\n")[0]
+            tools = "a C++ compiler" if on_cpu else "a C++ compiler, the CUDA toolkit"
             _LOG.warning(
                 "%s runs uncompiled, with the same results but more slowly (%s). Compiling needs "
-                "a C++ compiler and a writable cache; delete %s if it is there.",
-                *(name, reason, self._path),
+                "%s and a writable cache; delete %s if it is there.",
+                type(self._module).__name__,
+                str(error).strip().partition("\n")[0],
+                *(tools, self.path),
             )
 
-    def _key(self, inputs: list[Tensor]) -> str:
-        shapes = [
-            [size if letter == "." else letter for size, letter in zip(x.shape, axes, strict=True)]
-            for x, axes in zip(inputs, self._axes, strict=True)
-        ]
-        modules = {type(part).__module__ for part in self._module.modules()} | {Graph.__module__}
-        facts = [
-            torch.__version__,
-            torch.get_num_threads(),
-            _hardware(inputs[0].device),
-            inputs[1].dtype,
-            shapes,
-            [tuple(weight.shape) for weight in self._weights],
-            [_code(name) for name in sorted(modules) if not name.startswith("torch.")],
-        ]
-        return hashlib.sha256(repr(facts).encode()).hexdigest()[:20]
+    def _find_code(self, inputs: list[Tensor], due: bool) -> compiler.Function | None:
+        name = type(self._module).__name__
+        axes = ["." * weight.dim() for weight in self._weights] + self._axes
+        modules = {kind.__module__ for part in self._module.modules() for kind in type(part).mro()}
+        # Functions that the networks call come from these, and from the networks' own files.
+        modules |= {Graph.__module__, f"{__package__}.moments"}
+        ours = [module for module in modules if not module.startswith(("torch.", "builtins"))]
+        self.path = compiler.cache_path(name, ours, inputs, axes)
+        if due and not self.path.exists():
+            _LOG.warning("compiling %s; this takes about a minute, once", name)
+            compiler.build(self._function(), inputs, axes, self.path)
+        return compiler.load(self.path, inputs[0].device) if self.path.exists() else None
 
-    def _compile(self, inputs: list[Tensor], path: Path) -> None:
-        from torch._inductor import aoti_compile_and_package
-        from torch.fx.experimental.proxy_tensor import make_fx
-
+    def _function(self) -> compiler.Function:
+        """Return the module as a function of one list: its weights, then its inputs."""
         names, count = list(self._module.state_dict()), len(self._weights)
         trained = [name for name, _ in self._module.named_parameters()] if self._gradients else []
 
@@ -125,38 +120,36 @@ class Kernel:
                 result = torch.func.functional_call(self._module, weights, arguments)
                 return list(self._outputs(result, [weights[name] for name in trained]))
 
-        # Sizes that no fixed axis shares, so that tracing cannot mistake one for another.
-        sizes = {"N": 211, "K": 104}
-        examples = [weight.clone() for weight in self._weights] + [
-            x.new_zeros([sizes.get(letter, n) for n, letter in zip(x.shape, axes, strict=True)])
-            for x, axes in zip(inputs, self._axes, strict=True)
-        ]
-        free = {"N": torch.export.Dim.DYNAMIC, "K": torch.export.Dim.DYNAMIC}
-        shapes: list[Any] = [None] * count
-        shapes += [{k: free[c] for k, c in enumerate(axes) if c in free} for axes in self._axes]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            # Tracing first turns the backward pass into ordinary operations, which export accepts.
-            traced = make_fx(function, tracing_mode="symbolic")(examples)
-            program = torch.export.export(traced, (examples,), dynamic_shapes=(shapes,))
-            aoti_compile_and_package(program, package_path=str(path))
+        return function
+
+    def _agrees(self, code: compiler.Function, inputs: list[Tensor]) -> bool:
+        """Say true, or raise; say false if these inputs give NaN, and so cannot tell."""
+        case = _trial(inputs, self._axes)
+        expected = self._plain(case)
+        if not all(x.isfinite().all() for x in expected):
+            return False
+        pairs = list(zip(code(self._weights + case), expected, strict=True))
+        if self._gradients:  # One weight's gradient may be no more than rounding, but not all.
+            pairs[1:] = [tuple(torch.cat([p[k].flatten() for p in pairs[1:]]) for k in (0, 1))]
+        for found, wanted in pairs:
+            difference, size = float((found - wanted).norm()), float(wanted.norm())
+            if not difference <= _AGREEMENT * size:
+                raise ArithmeticError(
+                    f"its compiled code differs from plain torch by {difference:.1e} in {size:.1e}"
+                )
+        return True
 
 
-def _cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ipi-symplectic"
-
-
-@functools.cache
-def _code(module: str) -> str:
-    """Return a module's source without its comments, docstrings and layout."""
-    code = ast.unparse(ast.parse(inspect.getsource(sys.modules[module])))
-    return re.sub(r'""".*?"""', "", code, flags=re.DOTALL)
-
-
-def _hardware(device: torch.device) -> str:
-    """Name the instruction set: nodes of one cluster may share a cache but not a processor."""
-    description = Path("/proc/cpuinfo")
-    lines = description.read_text().splitlines() if description.exists() else []
-    flags = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    accelerator = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
-    return f"{platform.machine()} {platform.libc_ver()} {flags} {accelerator}"
+def _trial(inputs: list[Tensor], axes: list[str]) -> list[Tensor]:
+    """Return a small case, made of the first atoms of these inputs."""
+    atoms, case = min(len(inputs[0]), _TRIAL_ATOMS), []
+    generator = torch.Generator().manual_seed(0)
+    for k, (x, letters) in enumerate(zip(inputs, axes, strict=True)):
+        if "N" in letters:
+            x = x.narrow(letters.index("N"), 0, atoms)
+            if not x.is_floating_point():
+                x = x % atoms
+            elif k != Graph._fields.index("species"):
+                x = x + _TRIAL_SHAKE * torch.rand(x.shape, generator=generator, device="cpu").to(x)
+        case.append(x.clone(memory_format=torch.contiguous_format))
+    return case

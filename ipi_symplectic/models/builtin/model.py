@@ -44,7 +44,8 @@ class BuiltinModel(TorchModel):
         self.margin = _MARGIN * float(networks.action.environment.velocity_scale)
         self.spring_radius = networks.architecture.spring_cutoff
         self.radius = networks.architecture.cutoff + self.margin
-        reach = self.radius + _SKIN
+        # A search is made where free flight puts the midpoint, a margin or two from the true one.
+        reach = self.radius + 2 * self.margin + _SKIN
         self.neighbours = NeighbourCache(len(self.info.numbers), reach, self.dtype, device)
         self.row_sizes = RowSizes()
 
