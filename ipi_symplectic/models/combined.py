@@ -29,7 +29,8 @@ class _CombinedStep(StepMap):
         return self._direct.guess()
 
     def restart(self) -> Tensor | None:
-        return self._direct.restart()
+        safer = self._direct.restart()
+        return self._action.restart() if safer is None else safer
 
     def prepare(self, shift: Tensor) -> None:
         self._action.prepare(shift)

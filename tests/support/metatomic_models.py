@@ -70,7 +70,9 @@ class Oscillators(torch.nn.Module):
         return results
 
 
-def oscillator_file(path, phase=0.5, action=True, dtype="float64", old_names=False, **flaws):
+def oscillator_file(
+    path, phase=0.5, action=True, dtype="float64", old_names=False, devices=("cpu",), **flaws
+):
     """Write a 10 fs model of aluminium atoms with ωh/2 = ``phase``."""
     names = ["positions", "momenta"] if old_names else ["position", "momentum"]
     units = ["angstrom", "(eV*u)^(1/2)"]
@@ -82,7 +84,7 @@ def oscillator_file(path, phase=0.5, action=True, dtype="float64", old_names=Fal
         atomic_types=[13],
         interaction_range=0.0,
         length_unit="angstrom",
-        supported_devices=["cpu"],
+        supported_devices=list(devices),
         dtype=dtype,
     )
     module = Oscillators(phase, action, names, **flaws).to(getattr(torch, dtype)).eval()

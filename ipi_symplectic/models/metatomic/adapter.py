@@ -14,11 +14,12 @@ from metatomic.torch import ModelEvaluationOptions, ModelOutput, System
 from torch import Tensor
 
 from ipi_symplectic.errors import ModelError
-from ipi_symplectic.models.cells import completed
 from ipi_symplectic.models.implicit import StepMap, Systems, TorchModel
 from ipi_symplectic.models.metatomic import hub, reading
 from ipi_symplectic.models.metatomic.pairs import Edges, axis
 from ipi_symplectic.models.metatomic.springs import FittedSprings
+from ipi_symplectic.models.transfer import to_device
+from ipi_symplectic.models.validity import MASS_TOLERANCE
 from ipi_symplectic.units import FS
 
 _UNITS = {"momentum": "(eV*u)^(1/2)", "mass": "u"}
@@ -42,6 +43,8 @@ class MetatomicModel(TorchModel):
         self.network = reading.open_model(path, name)
         self._outputs = reading.output_names(self.network, name)
         self.info = reading.describe(self.network, name, action, symmetrize)
+        reading.require_support(self.network, name, device)
+        self.required_masses = {} if reading.takes_any_masses(self.network) else self.info.masses
         self.device, self.symmetrize = device, symmetrize and action
         self.dtype = dtype or getattr(torch, self.network.capabilities().dtype)
         self.network.module.to(self.dtype)
@@ -78,20 +81,29 @@ class _MetatomicStep(StepMap):
         self._edges: list[Edges] = []
         self._springs: list[FittedSprings] = []
         self._evaluated: tuple[Tensor, Tensor] | None = None
-        device, periodic = model.device, systems.cells.any(axis=2)
+        self._present = [np.unique(numbers, return_inverse=True) for numbers in systems.numbers]
+        stored = [[model.required_masses.get(z, np.nan) for z in row] for row in systems.numbers]
+        arrays = [
+            systems.numbers.astype(np.int32),
+            systems.cells.any(axis=2),
+            np.array([kinds for _, kinds in self._present]),
+            np.array(stored)[:, :, None],
+        ]
+        self._types, self._periodic, self._kinds, masses = to_device(arrays, model.device)
+        # metatrain's models refuse masses that are 1e-5 off their own, as i-PI's table often is.
+        # The direct model of a pair may be as far again from the masses that were validated.
+        alike = (masses - systems.masses).abs() <= 2 * MASS_TOLERANCE * masses
+        self._masses = masses.where(alike, systems.masses)
+        self._cells = (systems.boxes * self._periodic[:, :, None]).to(model.dtype)
         if model.lists:
             # In float32, atoms that are many cells away would lose the digits of their distances.
-            boxes = torch.from_numpy(np.array([completed(c) for c in systems.cells])).to(device)
-            wraps = torch.linalg.solve(boxes, self._positions, left=False).floor()
-            wraps = wraps * torch.from_numpy(periodic).to(device)[:, None]
-            self._positions = self._positions - wraps @ boxes
-        self._types = torch.from_numpy(systems.numbers).to(device, torch.int32)
-        self._cells = torch.from_numpy(systems.cells).to(device, model.dtype)
-        self._periodic = torch.from_numpy(periodic).to(device)
-        atoms = torch.arange(systems.numbers.shape[1], device=device)
-        self._samples = Labels(["system", "atom"], torch.stack([0 * atoms, atoms], 1))
-        self._present = [np.unique(numbers, return_inverse=True) for numbers in systems.numbers]
-        self._kinds = [torch.from_numpy(kinds).to(device) for _, kinds in self._present]
+            fractions = torch.linalg.solve_ex(systems.boxes, self._positions, left=False).result
+            wraps = fractions.floor() * self._periodic[:, None]
+            self._positions = self._positions - wraps @ systems.boxes
+        atoms = torch.arange(systems.numbers.shape[1], device=model.device)
+        self._samples = Labels(
+            ["system", "atom"], torch.stack([0 * atoms, atoms], 1), assume_unique=True
+        )
 
     def guess(self) -> Tensor:
         masses, momenta = self._systems.masses, self._systems.momenta
@@ -166,7 +178,7 @@ class _MetatomicStep(StepMap):
                 for options, block in zip(model.lists, blocks, strict=True):
                     system.add_neighbor_list(options, block)
                 self._attach(system, "momentum", momenta[k, :, :, None])
-                self._attach(system, "mass", self._systems.masses[k])
+                self._attach(system, "mass", self._masses[k])
                 systems.append(system)
         return systems
 

@@ -3,7 +3,9 @@
 # metatomic compares the annotations of forward with those of the typing module.
 # ruff: noqa: UP006, UP035, UP045
 
+import tempfile
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Dict, List, Optional, Tuple
 
@@ -20,8 +22,8 @@ from metatomic.torch import (
 from torch import Tensor, nn
 
 from ipi_symplectic.errors import ModelError
-from ipi_symplectic.io.atomic import replacing
-from ipi_symplectic.models.builtin.corrector import GradientCorrector
+from ipi_symplectic.io.atomic import refuse_to_replace, replacing
+from ipi_symplectic.models.builtin.corrector import GradientCorrector, bounded
 from ipi_symplectic.models.builtin.graph import FAR, Graph
 from ipi_symplectic.models.builtin.networks import Networks
 from ipi_symplectic.models.builtin.preconditioner import Preconditioner
@@ -75,10 +77,13 @@ class _Slopes(nn.Module):
 
 
 class _Guess(nn.Module):
+    force_scale: Tensor
+
     def __init__(self, networks: Networks) -> None:
         super().__init__()
         self.predictor, self.preconditioner = networks.predictor, Preconditioner()
         self.corrector: nn.Module = networks.corrector
+        self.register_buffer("force_scale", networks.corrector.force_scale.clone())
         if isinstance(networks.corrector, GradientCorrector):
             energy = _traced(_CorrectorEnergy(networks.corrector), networks)
             self.corrector = torch.jit.script(_Slopes(energy))
@@ -89,6 +94,7 @@ class _Guess(nn.Module):
         graph = Graph(index, vectors, species)
         change, springs = self.predictor(graph.moved(u / 2), u, mobility)
         forces = self.corrector(graph.moved(change[0] / 2), u + change[1] / 2)
+        forces = bounded(forces, self.force_scale)
         residual = mobility * (forces - forces.mean(2, keepdim=True))
         durations = self.predictor.durations()
         return change + 2 * self.preconditioner(graph, springs, durations, mobility, residual)
@@ -202,34 +208,57 @@ class _Exported(nn.Module):
         )
 
 
-def export_model(source: str, folder: Path, dtype: str = "float32") -> list[Path]:
-    """Write a built-in model as ``symplectic.pt`` and ``direct.pt`` in a folder."""
+def _is_exported(path: Path) -> bool:
+    """Say whether a file came from :func:`export_model`, without running the code in it."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return any("/__torch__/ipi_symplectic/" in name for name in archive.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def export_model(
+    source: str, folder: Path, dtype: str = "float32", force: bool = False
+) -> list[Path]:
+    """Write a built-in model as ``symplectic.pt`` and ``direct.pt`` in a folder.
+
+    :param force: replace files of those names even if they were not exported by this package.
+    """
     path = builtin_path(source)
     if path is None:
         raise ModelError(f"{source} is not a built-in model file, a shipped name or a data set")
     stored, precision = read_model(path), getattr(torch, dtype)
     networks, info = stored.networks.to(precision), stored.info
-    written = []
-    for name, network, action in [("symplectic", _Energy, True), ("direct", _Guess, False)]:
-        cutoff = networks.architecture.cutoff + (0.0 if action else _DIRECT_MARGIN)
-        outputs = {
-            "position": ModelOutput(unit="angstrom", sample_kind="atom"),
-            "momentum": ModelOutput(unit="(eV*u)^(1/2)", sample_kind="atom"),
-        } | ({"mtt::S3": ModelOutput(sample_kind="system")} if action else {})
-        capabilities = ModelCapabilities(
-            outputs=outputs,
-            atomic_types=list(info.numbers),
-            interaction_range=(2 if action else 7) * cutoff,
-            length_unit="angstrom",
-            supported_devices=["cpu", "cuda"],
-            dtype=dtype,
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            traced = _traced(network(networks), networks)
-            module = _Exported(traced, info, cutoff, action).to(precision).eval()
-            model = AtomisticModel(module, ModelMetadata(name=f"{info.name} {name}"), capabilities)
-            written.append(folder / f"{name}.pt")
-            with replacing(written[-1]) as temporary:
-                model.save(str(temporary))
+    written = [folder / "symplectic.pt", folder / "direct.pt"]
+    for target in written:
+        refuse_to_replace(target, force, _is_exported)
+    # Neither file takes its place before both are whole, so a pair is never of two models.
+    with replacing(written[0]) as first, replacing(written[1]) as second:
+        first.write_bytes(_serialised(networks, info, dtype, action=True))
+        second.write_bytes(_serialised(networks, info, dtype, action=False))
     return written
+
+
+def _serialised(networks: Networks, info: ModelInfo, dtype: str, action: bool) -> bytes:
+    cutoff = networks.architecture.cutoff + (0.0 if action else _DIRECT_MARGIN)
+    outputs = {
+        "position": ModelOutput(unit="angstrom", sample_kind="atom"),
+        "momentum": ModelOutput(unit="(eV*u)^(1/2)", sample_kind="atom"),
+    } | ({"mtt::S3": ModelOutput(sample_kind="system")} if action else {})
+    capabilities = ModelCapabilities(
+        outputs=outputs,
+        atomic_types=list(info.numbers),
+        interaction_range=(2 if action else 7) * cutoff,
+        length_unit="angstrom",
+        supported_devices=["cpu", "cuda"],
+        dtype=dtype,
+    )
+    name, network = ("symplectic", _Energy) if action else ("direct", _Guess)
+    # torch's own writer reports a full disk in no words that a user could act on.
+    with warnings.catch_warnings(), tempfile.TemporaryDirectory() as scratch:
+        warnings.simplefilter("ignore")
+        traced = _traced(network(networks), networks)
+        module = _Exported(traced, info, cutoff, action).to(getattr(torch, dtype)).eval()
+        model = AtomisticModel(module, ModelMetadata(name=f"{info.name} {name}"), capabilities)
+        model.save(f"{scratch}/{name}.pt")
+        return Path(scratch, f"{name}.pt").read_bytes()

@@ -10,6 +10,7 @@ from metatomic.torch import NeighborListOptions
 from torch import Tensor
 
 from ipi_symplectic.models.cells import completed
+from ipi_symplectic.models.transfer import to_device
 
 #: The springs that matter join an atom to at most about twice this many neighbours.
 _NEAR_PAIRS = 10
@@ -29,7 +30,9 @@ class Edges:
     """
 
     def __init__(self, positions: Tensor, cell: np.ndarray, cutoff: float, skin: float) -> None:
-        search = vesin.NeighborList(cutoff=cutoff + skin, full_list=False)
+        search = vesin.NeighborList(
+            cutoff=cutoff + skin, full_list=False, n_threads=torch.get_num_threads()
+        )
         box = (completed(cell), cell.any(axis=1))
         *found, distances = search.compute(positions.cpu().numpy(), *box, "PSd")
         pairs, shifts = (array.astype(np.int32) for array in found)
@@ -37,10 +40,9 @@ class Edges:
         if len(distances) > (most := _NEAR_PAIRS * len(positions)):
             self.near_radius = min(cutoff, float(np.partition(distances, most)[most]))
         near = np.flatnonzero(distances < self.near_radius)
-        self.near = torch.from_numpy(near).to(positions.device)
-        self.first, self.second = torch.from_numpy(pairs).to(positions.device).long().unbind(1)
-        self._samples = torch.from_numpy(np.hstack([pairs, shifts])).to(positions.device)
-        self._offsets = torch.from_numpy(shifts @ cell).to(positions)
+        arrays = [near, pairs.T.astype(np.int64), np.hstack([pairs, shifts]), shifts @ cell]
+        self.near, ends, self._samples, self._offsets = to_device(arrays, positions.device)
+        self.first, self.second = ends.unbind()
 
     def vectors(self, positions: Tensor) -> Tensor:
         """Return the vector of each pair, (pairs, 3) in Å."""

@@ -6,9 +6,10 @@ import warnings
 from pathlib import Path
 
 import torch
-from metatomic.torch import AtomisticModel, load_atomistic_model
+from metatomic.torch import AtomisticModel, load_atomistic_model, pick_device
 
 from ipi_symplectic.errors import ModelError
+from ipi_symplectic.models.gpu_check import UnsupportedDevice
 from ipi_symplectic.models.interface import ModelInfo
 
 ACTION_OUTPUT = "mtt::S3"
@@ -35,6 +36,23 @@ def open_model(path: Path, name: str) -> AtomisticModel:
             f"{name} is damaged, or is neither an exported metatomic model nor a .ckpt of "
             f"metatrain ({reason}); copy or export it again"
         ) from error
+
+
+def require_support(model: AtomisticModel, name: str, device: torch.device) -> None:
+    """Refuse a device that is not among those that the model declares, if it declares any."""
+    supported = model.capabilities().supported_devices
+    try:
+        pick_device(supported or [device.type], str(device))
+    except (RuntimeError, ValueError) as error:
+        raise UnsupportedDevice(
+            f"{name} does not run on {device}, only on {' or '.join(supported)}; choose that with "
+            "--device"
+        ) from error
+
+
+def takes_any_masses(model: AtomisticModel) -> bool:
+    """Say whether it is an exported built-in model, which computes with the masses it is given."""
+    return getattr(model.module, "original_name", "") == "_Exported"
 
 
 def output_names(model: AtomisticModel, name: str) -> list[str]:

@@ -51,6 +51,7 @@ def test_each_spelling_and_precision_with_and_without_a_direct_model(
     assert counts[0] > counts[1] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("phase", "socket"), [(0.4, False), (1.1, True)])
 def test_a_run_through_ipi_matches_the_closed_form(tmp_path, phase, socket):
     """At 1.1, tan(ωh/2) is 2. The direct model is wrong on purpose, so the solver must work."""

@@ -10,7 +10,9 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk
+from ipi.utils.units import Elements
 from support.commands import command
 from support.networks import aluminium, random_model_file, thermal_request
 from support.processes import script
@@ -22,7 +24,11 @@ from ipi_symplectic.launch.simulation import Drivers, Dynamics, last_state, simu
 from ipi_symplectic.models.metatomic.export import export_model
 
 pytest.importorskip("metatrain")
-pytestmark = [pytest.mark.xdist_group("metatrain"), pytest.mark.filterwarnings("ignore")]
+pytestmark = [
+    pytest.mark.xdist_group("metatrain"),
+    pytest.mark.filterwarnings("ignore"),
+    pytest.mark.slow,
+]
 
 TINY = {
     "model": {"cutoff": 3.6, "cutoff_width": 0.5, "num_heads": 1, "num_gnn_layers": 1}
@@ -31,12 +37,19 @@ TINY = {
 }
 
 
+def alloy():
+    """i-PI's masses of platinum and oxygen are more than 1e-5 from those of ASE and metatrain."""
+    atoms = bulk("Al", cubic=True) + Atoms("O", [[2.025, 2.025, 2.025]])
+    atoms.symbols[0] = "Pt"
+    return atoms
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("metatrain")
-    ase.io.write(folder / "al.xyz", bulk("Al", cubic=True))
+    ase.io.write(folder / "alloy.xyz", alloy())
     states = "--temperatures 300 --volumes 1 --repeats 2 --equilibration 50fs --length 16fs"
-    command(f"generate al.xyz --calculator emt --timestep 2fs {states} --jobs 1 -o data", folder)
+    command(f"generate alloy.xyz --calculator emt --timestep 2fs {states} --jobs 1 -o data", folder)
     command("export data -o .", folder)
     changes = [f"-rarchitecture.{a}.{b}={c}" for a, part in TINY.items() for b, c in part.items()]
     for name in ("direct", "symplectic"):
@@ -51,8 +64,12 @@ def request(**settings):
 
 
 def test_the_pair_runs_through_ipi_as_it_does_in_process(folder, tmp_path):
-    state, atoms = request(), aluminium()
+    """i-PI has the masses of its own table, and the step in process those of the model."""
+    atoms = alloy().repeat((2, 2, 1))
+    state = thermal_request(atoms, 2.0)
     atoms.positions = state.positions
+    atoms.set_masses([Elements.mass_list[symbol] for symbol in atoms.symbols])
+    assert np.abs(atoms.get_masses() / state.masses - 1).max() > 2e-5
     atoms.set_momenta(state.momenta)
     files = {"model": folder / "symplectic.pt", "direct": folder / "direct.pt"}
     dynamics = Dynamics(2.0, 3, stride=1, fixcom=False)
