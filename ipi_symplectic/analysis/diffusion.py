@@ -1,16 +1,21 @@
 """Mean squared displacements and self-diffusion coefficients."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
-from ipi_symplectic.analysis.statistics import Estimate, standard_error
+from ipi_symplectic.analysis.statistics import Estimate, is_even, standard_error
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.outputs import Trajectory
 
 _BLOCKS = 5
 _FEWEST_LAGS = 2
 FEWEST_FRAMES = 2 * _FEWEST_LAGS * _BLOCKS + 1
+#: Out to half of the run, a diffusing species keeps at least this share of its fitted slope, and
+#: its displacement grows by at least this factor. In a crystal, these are 0 and 1.
+_KEPT_SLOPE = 0.3
+_GROWTH = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,13 +23,16 @@ class Displacement:
     """The mean squared displacement of one element, and its standard error, in Å².
 
     :param lags: in ps, from 0.
-    :param diffusion: a sixth of the slope over the last three quarters of the lags, in Å²/ps.
+    :param diffusion: a sixth of the slope over the last three quarters of the lags, in Å²/ps. It
+        is a diffusion coefficient only if the curve is neither ``levelled`` nor ``ballistic``.
+    :param levelled: whether the curve stops growing, as that of bound atoms does.
     """
 
     lags: np.ndarray
     values: np.ndarray
     errors: np.ndarray
     diffusion: Estimate
+    levelled: bool
 
     @property
     def ballistic(self) -> bool:
@@ -32,6 +40,26 @@ class Displacement:
         middle = len(self.lags) // 2
         growth = (self.lags[-1] / self.lags[middle]) ** 1.5
         return bool(self.values[-1] > growth * self.values[middle])
+
+
+def evenly_spaced(trajectory: Trajectory) -> Trajectory:
+    """Return evenly spaced frames: all, every so many, or else the longest stretch."""
+    times = trajectory.times
+    if len(times) < 3 or is_even(times):
+        return trajectory
+    intervals = np.diff(times)
+    beats = (times - times[intervals.argmax()]) / intervals.max()
+    thinned = np.flatnonzero(np.abs(beats - np.rint(beats)) < 1e-3)
+    edges = [
+        0,
+        *np.flatnonzero(~np.isclose(intervals[1:], intervals[:-1], rtol=1e-2)) + 1,
+        len(intervals),
+    ]
+    choices = [thinned, *(np.arange(a, b + 1) for a, b in itertools.pairwise(edges))]
+    even = [rows for rows in choices if len(rows) > 1 and is_even(times[rows])] or choices
+    return trajectory.frames(
+        max(even, key=lambda rows: (len(rows) >= FEWEST_FRAMES, np.ptp(times[rows])))
+    )
 
 
 def default_lag(trajectory: Trajectory) -> float:
@@ -52,7 +80,7 @@ def mean_squared_displacements(
     if len(times) < FEWEST_FRAMES:
         raise InputError(f"a displacement needs {FEWEST_FRAMES} frames, got {len(times)}")
     interval = float(np.ptp(times)) / (len(times) - 1)
-    if not np.allclose(np.diff(times), interval, rtol=1e-3, atol=0):
+    if not is_even(times):
         raise InputError("a displacement needs evenly spaced frames, and the trajectory has gaps")
     length = (len(times) - 1) // _BLOCKS
     longest = max(round((default_lag(trajectory) if lag is None else lag) / interval), _FEWEST_LAGS)
@@ -70,7 +98,11 @@ def mean_squared_displacements(
         curves = np.array([_over_all_origins(part)[: longest + 1] for part in parts])
         slopes = np.polyfit(lags[fitted], curves[:, fitted].T, 1)[0] / 6
         diffusion = Estimate(float(slopes.mean()), float(standard_error(slopes)))
-        found[symbol] = Displacement(lags, curves.mean(axis=0), standard_error(curves), diffusion)
+        curve, half = curves.mean(axis=0), len(times) // 2
+        far = _over_all_origins(own)[half]
+        late_slope = (far - curve[-1]) / (6 * interval * (half - longest))
+        grows = far > _GROWTH * curve.max() and late_slope > _KEPT_SLOPE * diffusion.value > 0
+        found[symbol] = Displacement(lags, curve, standard_error(curves), diffusion, not grows)
     return found
 
 

@@ -4,7 +4,6 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-import vesin
 
 from ipi_symplectic.analysis.statistics import BLOCKS, Estimate, block_means, standard_error
 from ipi_symplectic.io.outputs import Trajectory
@@ -57,8 +56,10 @@ def radial_distributions(
 
 def _pair_counts(trajectory: Trajectory, kinds: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Count each pair once, times the frame's volume: (t, kinds, kinds, bins) in Å³."""
+    import vesin  # It imports torch, which takes seconds.
+
     shape = (kinds.max() + 1, kinds.max() + 1, len(edges) - 1)
-    search = vesin.NeighborList(cutoff=float(edges[-1]), full_list=False)
+    search = vesin.NeighborList(cutoff=float(edges[-1]), full_list=False, n_threads=1)
     counts = np.empty((len(trajectory.times), *shape), dtype=np.float32)
     for k, (cell, positions) in enumerate(zip(trajectory.cells, trajectory.vectors, strict=True)):
         first, second, distances = search.compute(positions, cell, trajectory.periodic, "ijd")

@@ -1,16 +1,20 @@
 """One figure for one run or several."""
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from ipi_symplectic.analysis import self_checks
 from ipi_symplectic.analysis.report import Summary
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import replacing
+from ipi_symplectic.monitor.novelty import NOVELTY_LIMIT
 
 #: A curve's part of the legend, its x and y, and the error of y or ``None``.
 Curve = tuple[str, np.ndarray, np.ndarray, np.ndarray | None]
@@ -56,6 +60,29 @@ def _evaluations(summary: Summary) -> list[Curve]:
     return [("", _thinned(times[1:]), _thinned(counts[1:]), None)] if len(times) > 1 else []
 
 
+def _audits(summary: Summary) -> list[Curve]:
+    audits = self_checks.audits(summary.run)
+    return [] if audits is None else [("", audits.times, 100 * audits.errors, None)]
+
+
+def _novelty(summary: Summary) -> list[Curve]:
+    series = self_checks.novelty(summary.run)
+    return [] if series is None else [("", _thinned(series[0]), _thinned(series[1]), None)]
+
+
+def _fallbacks(summary: Summary) -> list[Curve]:
+    if not self_checks.fallbacks(summary.run):
+        return []
+    return [("", *summary.run.series["symplectic_fallbacks"], None)]
+
+
+def _limits(panel: str, summaries: Iterable[Summary]) -> set[float]:
+    """Return the values above which the runs warned."""
+    if panel == "audits":
+        return {100 * a.limit for summary in summaries if (a := self_checks.audits(summary.run))}
+    return {NOVELTY_LIMIT} if panel == "novelty" else set()
+
+
 def _pairs(summary: Summary) -> list[Curve]:
     return [(name, g.distances, g.values, g.errors) for name, g in summary.pairs.items()]
 
@@ -68,12 +95,19 @@ PANELS: dict[str, tuple[Callable[[Summary], list[Curve]], str, str]] = {
     "conserved": (_conserved, "time (ps)", "change of conserved quantity (meV/atom)"),
     "potential": (_potential, "time (ps)", "potential energy (eV/atom)"),
     "temperature": (_temperature, "time (ps)", "temperature (K)"),
-    "evaluations": (_evaluations, "time (ps)", "S³ evaluations a step"),
+    "evaluations": (_evaluations, "time (ps)", "S³ evaluations per step"),
+    "audits": (_audits, "time (ps)", "audited error in Δp (%)"),
+    "novelty": (_novelty, "time (ps)", "novelty"),
+    "fallbacks": (_fallbacks, "time (ps)", "steps taken by the potential"),
     "pairs": (_pairs, "r (Å)", "g(r)"),
     "displacements": (_displacements, "lag (ps)", "mean squared displacement (Å²)"),
 }
 
 
+# Labels are the user's, and may hold $ or anything else that TeX would read.
+@matplotlib.rc_context(
+    {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}
+)
 def draw(summaries: Mapping[str, Summary], path: Path, panels: Sequence[str] = (*PANELS,)) -> None:
     """Draw the panels for which there are data, in the format of the file's ending."""
     curves = {
@@ -83,7 +117,7 @@ def draw(summaries: Mapping[str, Summary], path: Path, panels: Sequence[str] = (
     curves = {panel: runs for panel, runs in curves.items() if any(runs.values())}
     if not curves:
         raise InputError("there is nothing to draw; write conserved or temperature, or positions")
-    rows = 1 if len(curves) <= 3 else 2
+    rows = -(-len(curves) // 3)
     across = -(-len(curves) // rows)
     figure = Figure(figsize=(4.6 * across, 3.6 * rows), layout="constrained")
     formats = FigureCanvasAgg(figure).get_supported_filetypes()
@@ -93,8 +127,18 @@ def draw(summaries: Mapping[str, Summary], path: Path, panels: Sequence[str] = (
         axes = figure.add_subplot(rows, across, place)
         axes.set(xlabel=PANELS[panel][1], ylabel=PANELS[panel][2])
         axes.locator_params(axis="x", nbins=6)
-        _plot(axes, runs)
-        if panel == "evaluations":
+        _plot(axes, runs, "." if panel == "audits" else "")
+        for limit in _limits(panel, summaries.values()):
+            axes.axhline(limit, color="grey", linestyle=":")
+            axes.annotate(
+                "warning limit",
+                (0.02, limit),
+                xycoords=("axes fraction", "data"),
+                va="bottom",
+                color="grey",
+                size="small",
+            )
+        if panel in ("evaluations", "audits", "novelty"):
             axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
         if panel == "pairs":
             _cut_off_bonds(axes, [curve for group in runs.values() for curve in group])
@@ -102,19 +146,31 @@ def draw(summaries: Mapping[str, Summary], path: Path, panels: Sequence[str] = (
         figure.savefig(temporary, dpi=130)
 
 
-def _plot(axes: Any, runs: dict[str, list[Curve]]) -> None:
+def is_figure(path: Path) -> bool:
+    """Say whether a file is a picture from matplotlib, as those of earlier releases are."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return b"Matplotlib" in file.read(200)
+    return False
+
+
+def _plot(axes: Any, runs: dict[str, list[Curve]], marker: str) -> None:
     """Colours tell the runs apart; where there are several species, they do and lines the runs."""
     parts = list(dict.fromkeys(curve[0] for group in runs.values() for curve in group))
+    legend = {}
     for k, (name, group) in enumerate(runs.items()):
         for part, x, y, error in group:
             colour = _COLOURS[(parts.index(part) if len(parts) > 1 else k) % len(_COLOURS)]
             line = _LINES[k % len(_LINES)] if len(parts) > 1 else "-"
             label = ", ".join(filter(None, [part, name if len(runs) > 1 else ""]))
-            axes.plot(x, y, line, color=colour, linewidth=1.2, label=label)
+            (drawn,) = axes.plot(x, y, marker + line, color=colour, linewidth=1.2)
+            legend |= {label: drawn} if label else {}
             if error is not None:
                 axes.fill_between(x, y - error, y + error, color=colour, alpha=0.2, linewidth=0)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False, fontsize="small")
+    if legend:
+        # Set afterwards, since matplotlib drops a label that begins with an underscore.
+        box = axes.legend(legend.values(), ["-"] * len(legend), frameon=False, fontsize="small")
+        for text, label in zip(box.get_texts(), legend, strict=True):
+            text.set_text(label)
 
 
 def _cut_off_bonds(axes: Any, curves: list[Curve]) -> None:

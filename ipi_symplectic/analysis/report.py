@@ -5,15 +5,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ipi_symplectic.analysis import diffusion
+from ipi_symplectic.analysis import diffusion, self_checks
 from ipi_symplectic.analysis.distribution import PairDistribution, radial_distributions
-from ipi_symplectic.analysis.statistics import Estimate, block_average, drift
+from ipi_symplectic.analysis.statistics import Estimate, drift, time_average
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.outputs import Run
+from ipi_symplectic.io.outputs import Run, Trajectory
 
 DRIFT = "drift (meV/atom/ps)"
-EVALUATIONS = "S³ evaluations a step"
+EVALUATIONS = "S³ evaluations per step"
 FAILURES = "failed solves"
+#: In Å: no sound run carries an atom, or stretches a cell, this far.
+_FARTHEST = 1e6
 
 
 @dataclass(eq=False)
@@ -45,17 +47,28 @@ def energy_drift(run: Run, atoms: int | None = None) -> Estimate:
     return drift(run.columns["time"], run.columns["conserved"]).scaled(1000 / atoms)
 
 
-def summarise(runs: Mapping[str, Run], atoms: int | None = None) -> dict[str, Summary]:
-    """Measure all that the runs' outputs allow, by name. Diffusion is fitted at the same lags."""
-    lags = [
-        diffusion.default_lag(run.positions)
-        for run in runs.values()
-        if run.positions is not None and len(run.positions.times) >= diffusion.FEWEST_FRAMES
-    ]
+def summarise(
+    runs: Mapping[str, Run], atoms: int | None = None, structure: bool = True
+) -> dict[str, Summary]:
+    """Measure all that the runs' outputs allow, by name. Diffusion is fitted at the same lags.
+
+    :param structure: whether to measure g(r) and diffusion too.
+    """
     summaries = {name: Summary(run, run.atoms or atoms) for name, run in runs.items()}
     for summary in summaries.values():
         _add_properties(summary)
-        _add_structure(summary, min(lags, default=None))
+        _add_self_checks(summary)
+    if structure:
+        even = {
+            name: diffusion.evenly_spaced(run.positions)
+            for name, run in runs.items()
+            if run.positions
+        }
+        long = [each for each in even.values() if len(each.times) >= diffusion.FEWEST_FRAMES]
+        lag = min(map(diffusion.default_lag, long), default=None)
+        for name, summary in summaries.items():
+            if _add_pairs(summary):
+                _add_diffusion(summary, even[name], lag)
     return summaries
 
 
@@ -81,18 +94,20 @@ def _add_properties(summary: Summary) -> None:
     except InputError as error:
         summary.notes.append(str(error))
     temperatures = run.temperatures()
-    for name, (_, values) in temperatures.items():
+    for name, series in temperatures.items():
         label = "temperature (K)" if name == "all" else f"temperature of {name} (K)"
-        rows[label] = block_average(values)
+        rows[label] = time_average(*series)
     if set(temperatures) <= {"all"} and run.positions and len(run.positions.species) > 1:
         summary.notes.append(
             f"temperatures by species need temperature({run.positions.species[0]}) and the like "
             "among the <properties>, or a trajectory of momenta"
         )
     if summary.atoms and "potential" in columns:
-        rows["potential (eV/atom)"] = block_average(columns["potential"] / summary.atoms)
+        rows["potential (eV/atom)"] = time_average(*run.series["potential"]).scaled(
+            1 / summary.atoms
+        )
     if summary.atoms and np.ptp(columns.get("volume", 0.0)) > 0:
-        rows["volume (Å³/atom)"] = block_average(columns["volume"] / summary.atoms)
+        rows["volume (Å³/atom)"] = time_average(*run.series["volume"]).scaled(1 / summary.atoms)
     if "symplectic_iterations" in columns:
         # The line of step 0 comes before any solve.
         times, counts = run.series["symplectic_iterations"]
@@ -102,29 +117,61 @@ def _add_properties(summary: Summary) -> None:
         rows[FAILURES] = int(columns["symplectic_failures"][-1])
 
 
-def _add_structure(summary: Summary, lag: float | None) -> None:
+def _add_self_checks(summary: Summary) -> None:
+    run, rows = summary.run, summary.rows
+    if (fallbacks := self_checks.fallbacks(run)) is not None:
+        rows["steps taken by the potential"] = fallbacks
+    if (audits := self_checks.audits(run)) is not None:
+        rows["audits"] = audits.count
+        rows["audited error in Δp: mean (%)"] = 100 * float(audits.errors.mean())
+        rows["audited error in Δp: worst (%)"] = 100 * float(audits.errors.max())
+    if (novelty := self_checks.novelty(run)) is not None:
+        rows["novelty: mean"] = time_average(*novelty)
+        rows["novelty: highest"] = float(novelty[1].max())
+
+
+def _add_pairs(summary: Summary) -> bool:
+    """Add g(r), and say whether the positions could be used."""
     trajectory = summary.run.positions
     if trajectory is None:
         summary.notes.append(
             "g(r) and diffusion need a trajectory of positions, in xyz or ase format"
         )
-        return
-    if not np.isfinite(trajectory.vectors).all():
-        summary.notes.append("g(r) and diffusion are left out, since the positions hold NaN")
-        return
+        return False
+    if not all(
+        (np.abs(values) < _FARTHEST).all() for values in (trajectory.vectors, trajectory.cells)
+    ):
+        summary.notes.append("g(r) and diffusion are left out, since the positions have blown up")
+        return False
     summary.pairs = radial_distributions(trajectory)
     for name, distribution in summary.pairs.items():
         distance, height = distribution.peak()
         summary.rows[f"g(r) of {name}: highest peak"] = height
         summary.rows[f"g(r) of {name}: its distance (Å)"] = distance
+    return True
+
+
+def _add_diffusion(summary: Summary, trajectory: Trajectory, lag: float | None) -> None:
     try:
         summary.displacements = diffusion.mean_squared_displacements(trajectory, lag)
     except InputError as error:
         summary.notes.append(str(error))
+        return
+    if trajectory is not summary.run.positions:
+        summary.notes.append(
+            "the time between frames changes, so displacements are from the evenly spaced ones "
+            f"between {trajectory.times[0]:g} and {trajectory.times[-1]:g} ps"
+        )
     for symbol, displacement in summary.displacements.items():
-        summary.rows[f"diffusion of {symbol} (Å²/ps)"] = displacement.diffusion
-        if displacement.ballistic:
+        if displacement.levelled:
             summary.notes.append(
-                f"{symbol} is still in free flight at these lags, so its diffusion coefficient "
-                "means nothing; run for longer"
+                f"the mean squared displacement of {symbol} levels off, so this run gives no "
+                "diffusion coefficient for it"
             )
+        elif displacement.ballistic:
+            summary.notes.append(
+                f"{symbol} is still in free flight at these lags, so it has no diffusion "
+                "coefficient yet; run for longer"
+            )
+        else:
+            summary.rows[f"diffusion of {symbol} (Å²/ps)"] = displacement.diffusion

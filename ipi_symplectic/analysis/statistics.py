@@ -50,8 +50,27 @@ def block_average(values: np.ndarray, blocks: int = BLOCKS) -> Estimate:
     return Estimate(float(values.mean()), float(standard_error(block_means(values, blocks))))
 
 
+def time_average(times: np.ndarray, values: np.ndarray) -> Estimate:
+    """Return the mean over time, also if a restart has changed the time between samples."""
+    return block_average(values[_by_duration(times)])
+
+
+def _by_duration(times: np.ndarray) -> np.ndarray:
+    """Return indices that repeat each sample in proportion to the time that it stands for."""
+    if len(times) < 3 or is_even(times):
+        return np.arange(len(times))
+    grid = np.linspace(times[0], times[-1], 4 * len(times))
+    return np.searchsorted((times[1:] + times[:-1]) / 2, grid)
+
+
+def is_even(times: np.ndarray) -> bool:
+    """Say whether two or more times are evenly spaced, as far as their digits show."""
+    mean = np.ptp(times) / (len(times) - 1)
+    return bool(np.allclose(np.diff(times), mean, rtol=1e-3, atol=2e-8 * np.abs(times).max()))
+
+
 def drift(times: np.ndarray, values: np.ndarray) -> Estimate:
-    """Return the least-squares slope of a series, (t,), at evenly spaced times.
+    """Return the least-squares slope of a series, (t,), at rising times.
 
     A conserved quantity fluctuates about a level, and that level wanders, as each step adds a
     small random error. The textbook error of a slope ignores the wandering, and is then many times
@@ -62,12 +81,15 @@ def drift(times: np.ndarray, values: np.ndarray) -> Estimate:
     times, values = np.asarray(times, dtype=float), np.asarray(values, dtype=float)
     if len(times) < 2 or not np.isfinite(values).all():
         return Estimate(math.nan, math.nan)
-    times, values = times - times.mean(), values - values.mean()
+    count, rows = len(times), _by_duration(times)
+    times, values = times[rows] - times[rows].mean(), values[rows] - values[rows].mean()
     slope = float(times @ values / (times @ times))
-    if len(times) < _FEWEST_FOR_DRIFT:
+    if count < _FEWEST_FOR_DRIFT:
         return Estimate(slope, math.nan)
-    centres = block_means(times, _DRIFT_BLOCKS)
-    variance = _slope_variance(centres, block_means(values - slope * times, _DRIFT_BLOCKS))
+    blocks = min(count, _DRIFT_BLOCKS)
+    variance = _slope_variance(
+        block_means(times, blocks), block_means(values - slope * times, blocks)
+    )
     return Estimate(slope, math.sqrt(variance))
 
 

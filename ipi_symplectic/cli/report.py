@@ -1,4 +1,4 @@
-"""Judge a run from its outputs, with one table and one figure."""
+"""Judge a run from its outputs, with a table, a figure and a verdict."""
 
 import argparse
 from pathlib import Path
@@ -34,12 +34,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the number of atoms, if no trajectory or checkpoint tells it",
     )
     add("--elements", **values.ELEMENTS)
+    add("--force", **values.FORCE)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ipi_symplectic.analysis.figure import draw
+    from ipi_symplectic.analysis.figure import draw, is_figure
     from ipi_symplectic.analysis.report import format_table, summarise
+    from ipi_symplectic.analysis.verdict import verdict
     from ipi_symplectic.io.outputs import read_run
+    from ipi_symplectic.io.ownership import owning
 
     prefixes = {"run": arguments.prefix, "reference": arguments.reference}
     runs = {
@@ -52,7 +55,13 @@ def run(arguments: argparse.Namespace) -> int:
     for name, summary in summaries.items():
         for note in summary.notes:
             print(f"note on the {name}: {note}")
-    path = arguments.output or runs["run"].table.with_suffix(".report.png")
-    draw(summaries, path)
-    print(f"figure: {path}")
+    stem = runs["run"].stem
+    path = arguments.output or stem.with_name(f"{stem.name}.report.png")
+    try:
+        force = arguments.force or (arguments.output is None and is_figure(path))
+        with owning(path.parent, [path.name], force):
+            draw(summaries, path)
+        print(f"figure: {path}")
+    finally:  # The verdict stands, even if the figure could not be written.
+        print(f"\n{verdict(summaries['run'])}")
     return 0

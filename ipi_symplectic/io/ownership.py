@@ -25,7 +25,9 @@ def owning(folder: Path, names: Sequence[str], force: bool) -> Iterator[None]:
         after = {name: _checksum(folder / name) for name in names}
         if written := {name: value for name, value in after.items() if value != before[name]}:
             with replacing(folder / _RECORD) as temporary:
-                temporary.write_text(json.dumps({"version": _VERSION, "sha256": sums | written}))
+                temporary.write_text(
+                    json.dumps({"version": _VERSION, "sha256": _read_record(folder) | written})
+                )
 
 
 def _checksum(path: Path) -> str:

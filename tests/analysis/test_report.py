@@ -112,8 +112,29 @@ def test_brownian_motion_gives_its_diffusion_coefficients_and_their_scatter():
             [(r[symbol].diffusion.value, r[symbol].diffusion.error) for r in runs]
         ).T
         assert values.mean() == pytest.approx(expected, rel=0.04)
-        assert not any(run[symbol].ballistic for run in runs)
+        assert not any(run[symbol].ballistic or run[symbol].levelled for run in runs)
         assert errors.mean() == pytest.approx(values.std(), rel=0.35)
+
+
+@pytest.mark.parametrize("frames", [21, 60, 400])
+@pytest.mark.parametrize("interval", [0.01, 0.03, 0.5])
+def test_vibrating_atoms_get_no_diffusion_coefficient(frames, interval):
+    rng, times = np.random.default_rng(0), interval * np.arange(frames)[:, None, None]
+    for _ in range(10):
+        periods, phases = rng.uniform(0.1, 0.3, (32, 3)), rng.uniform(0, 1, (32, 3))
+        paths = 0.1 * np.sin(2 * np.pi * (times / periods + phases))
+        found = mean_squared_displacements(trajectory(paths, [13] * 32, 8 * np.eye(3), interval))[
+            "Al"
+        ]
+        assert found.levelled or found.ballistic
+
+
+def test_rare_hops_among_vibrations_are_still_diffusion():
+    rng = np.random.default_rng(0)
+    hops = 2.0 * rng.choice([-1, 0, 1], (1001, 100, 3), p=[2e-4, 1 - 4e-4, 2e-4])
+    paths = hops.cumsum(axis=0) + 0.25 * rng.normal(size=hops.shape)
+    found = mean_squared_displacements(trajectory(paths, [3] * 100, 20 * np.eye(3)))["Li"]
+    assert not found.levelled and found.diffusion.value == pytest.approx(4 * 4e-4 / 0.2, rel=0.3)
 
 
 def write_table(path, steps, tail=""):
@@ -157,6 +178,7 @@ def test_a_prefix_that_names_no_single_run(tmp_path):
         read_run(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_report_on_real_outputs_agrees_with_ipis_own_numbers(tmp_path, capsys):
     atoms = springs.crystal()
     atoms.symbols[:2] = "Mg2"
@@ -189,10 +211,7 @@ def test_the_report_on_real_outputs_agrees_with_ipis_own_numbers(tmp_path, capsy
     slope = np.polyfit(run.positions.times, np.loadtxt(run.table)[:, 1], 1)[0] / 4
     value, _, error = table["drift (meV/atom/ps)"].split()[:3]
     assert float(value) == pytest.approx(slope, abs=0.06 * float(error))
-    for label in (
-        "temperature of Al (K)",
-        "g(r) of Al-Mg: highest peak",
-        "diffusion of Mg (Å²/ps)",
-    ):
+    assert not any("diffusion" in label for label in table)
+    for label in ("temperature of Al (K)", "g(r) of Al-Mg: highest peak"):
         assert table[label].count("±") == 2
     assert (tmp_path / "a_run.report.png").read_bytes().startswith(b"\x89PNG")
