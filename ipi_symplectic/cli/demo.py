@@ -23,10 +23,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the length of each run (default 2000 for al, 1000 for argon and 600 for water)",
     )
     add("--device", **values.DEVICE)
+    add("--backend", **values.BACKEND)
+    add("--force", **values.FORCE)
 
 
 def run(arguments: argparse.Namespace) -> int:
     from ipi_symplectic.demo.comparison import demonstrate
 
-    demonstrate(arguments.system, arguments.dir, arguments.steps, arguments.device)
+    demonstrate(
+        arguments.system,
+        arguments.dir,
+        arguments.steps,
+        arguments.device,
+        arguments.backend,
+        arguments.force,
+    )
     return 0

@@ -1,7 +1,10 @@
 """Write a built-in model as metatomic files, or a data set as files for metatrain."""
 
 import argparse
+import shlex
 from pathlib import Path
+
+from ipi_symplectic.cli import values
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,14 +17,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="float32",
         help="the precision of an exported model (default float32)",
     )
+    add("--force", **values.FORCE)
 
 
 def run(arguments: argparse.Namespace) -> int:
     if Path(arguments.source).is_dir():
         from ipi_symplectic.data.metatrain import write_metatrain_files
 
-        written = write_metatrain_files(Path(arguments.source), arguments.output)
-        print(f"Wrote {arguments.output}. In that folder, run:")
+        written = write_metatrain_files(Path(arguments.source), arguments.output, arguments.force)
+        print(
+            f"Wrote {arguments.output}. To train, run:\n  cd {shlex.quote(str(arguments.output))}"
+        )
         print(*(f"  mtt train {path.name} -o {path.stem}.pt" for path in written), sep="\n")
     else:
         from ipi_symplectic.models.metatomic.export import export_model

@@ -6,23 +6,32 @@ import shlex
 from pathlib import Path
 
 from ipi_symplectic.analysis import report
-from ipi_symplectic.analysis.figure import draw
+from ipi_symplectic.analysis.figure import draw, is_figure
 from ipi_symplectic.demo.systems import SYSTEMS, System
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.outputs import read_run
+from ipi_symplectic.io.ownership import owning
 from ipi_symplectic.launch.launcher import Drivers, RunError
 from ipi_symplectic.launch.progress import Outcome
-from ipi_symplectic.launch.simulation import simulate
+from ipi_symplectic.launch.simulation import holds_run, require_own_folder, simulate
 
 _METHODS: dict[str, dict[str, object]] = {"symplectic": {}, "direct": {"iterations": 0}}
 #: A run has at least this many lines of output, however short it is.
 _FEWEST_LINES = 20
 
 
-def demonstrate(name: str, folder: Path | None, steps: int | None, device: str | None) -> None:
+def demonstrate(
+    name: str,
+    folder: Path | None,
+    steps: int | None,
+    device: str | None,
+    backend: str | None = None,
+    force: bool = False,
+) -> None:
     """Run a system of :data:`SYSTEMS` with both methods, and print what came of it.
 
     :param folder: by default a new one, ``demo-NAME``. One that holds the same runs continues them.
+    :param force: replace what else the folder holds under the same names.
     """
     if name.lower() not in SYSTEMS:
         raise InputError(f"the system must be one of {', '.join(SYSTEMS)}, got {name!r}")
@@ -34,24 +43,31 @@ def demonstrate(name: str, folder: Path | None, steps: int | None, device: str |
         dynamics = dataclasses.replace(
             dynamics, steps=steps, stride=stride, trajectory_stride=stride
         )
-    print(
-        f"{len(atoms)} atoms of {system.title}, {dynamics.ensemble.upper()} from "
-        f"{dynamics.temperature:g} K: {dynamics.steps} steps of {dynamics.timestep:g} fs with the "
-        "symplectic step, then with the direct model alone",
-        flush=True,
-    )
-    drivers = Drivers(system.model, system.calculator, device=device)
-    outcomes: dict[str, Outcome] = {}
-    for method, options in _METHODS.items():
-        settings = dataclasses.replace(dynamics, symplectic=options)
-        try:
-            outcomes[method] = simulate(folder / method, atoms, settings, drivers, f"{method:10}")
-        except RunError as error:
-            # Nothing holds the direct model's energy, so blowing up is one of its results.
-            if method != "direct" or not (folder / method / "RESTART").exists():
-                raise
-            print(f"the direct model did not reach the end: {error}")
-    _show(system, folder, outcomes)
+    drivers = Drivers(system.model, system.calculator, device=device, backend=backend)
+    runs = {
+        name: dataclasses.replace(dynamics, symplectic=given) for name, given in _METHODS.items()
+    }
+    for method, settings in runs.items() if not force else ():
+        require_own_folder(folder / method, atoms, settings, drivers)
+    earlier = holds_run(folder / "direct") and is_figure(folder / "demo.png")
+    with owning(folder, ["demo.png"], force or earlier):
+        print(
+            f"{len(atoms)} atoms of {system.title}, {dynamics.ensemble.upper()} from "
+            f"{dynamics.temperature:g} K: {dynamics.steps} steps of {dynamics.timestep:g} fs with "
+            "the symplectic step, then with the direct model alone",
+            flush=True,
+        )
+        outcomes: dict[str, Outcome] = {}
+        for method, settings in runs.items():
+            place = folder / method
+            try:
+                outcomes[method] = simulate(place, atoms, settings, drivers, f"{method:10}", force)
+            except RunError as error:
+                # Nothing holds the direct model's energy, so blowing up is one of its results.
+                if method != "direct" or not (place / "RESTART").exists():
+                    raise
+                print(f"the direct model did not reach the end: {error}")
+        _show(system, folder, outcomes)
 
 
 def _new_folder(name: str) -> Path:
@@ -60,13 +76,15 @@ def _new_folder(name: str) -> Path:
 
 
 def _show(system: System, folder: Path, outcomes: dict[str, Outcome]) -> None:
-    summaries = report.summarise({method: read_run(folder / method) for method in _METHODS})
+    summaries = report.summarise(
+        {method: read_run(folder / method) for method in _METHODS}, structure=False
+    )
     wanted = ("time", "temperature", report.DRIFT, report.EVALUATIONS, report.FAILURES)
     table: dict[str, dict[str, object]] = {}
     for method, summary in summaries.items():
         table[method] = {key: row for key, row in summary.rows.items() if key.startswith(wanted)}
         pace = outcomes[method].seconds_per_step if method in outcomes else None
-        table[method]["wall time a step (ms)"] = pace and round(1000 * pace, 1)
+        table[method]["wall time per step (ms)"] = pace and round(1000 * pace, 1)
     draw(summaries, folder / "demo.png", ("conserved", "temperature"))
     run = shlex.quote(str(folder / "symplectic"))
     print(

@@ -14,7 +14,7 @@ from ipi_symplectic.launch.input_writer import Dynamics
 
 @dataclass(frozen=True)
 class System:
-    """A shipped model, the potential that it learned, and a run of about a minute."""
+    """A shipped model, the potential that it learned, and a short run."""
 
     title: str
     atoms: Callable[[], Atoms]

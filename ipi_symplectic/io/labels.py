@@ -5,6 +5,7 @@ One that could mean two things is refused, and the message says how to settle it
 """
 
 import functools
+import os
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -48,6 +49,9 @@ _ISOTOPES = {
     (35, 81): 80.916290,
 }
 
+#: Carries ``run --elements`` into i-PI's process.
+ELEMENTS_VARIABLE = "IPI_SYMPLECTIC_ELEMENTS"
+
 Elements = Mapping[str, str] | None
 
 
@@ -65,6 +69,11 @@ def parse_elements(text: str) -> dict[str, str]:
         if elements.setdefault(label, symbol) != symbol:
             raise InputError(f"elements gives the label {label} as {elements[label]} and {symbol}")
     return elements
+
+
+def elements_of_run(text: str) -> dict[str, str]:
+    """Read an input's ``<elements>``, together with those that ``run --elements`` was given."""
+    return parse_elements(text) | parse_elements(os.environ.get(ELEMENTS_VARIABLE, ""))
 
 
 def as_symbol(word: str) -> str:

@@ -2,9 +2,11 @@
 
 import contextlib
 import io
+import itertools
 import os
+import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,9 +21,12 @@ from ipi.utils.units import unit_to_user
 
 from ipi_symplectic.drivers.connection import Endpoint
 from ipi_symplectic.errors import InputError, SymplecticError
-from ipi_symplectic.io.labels import atomic_numbers, parse_elements
+from ipi_symplectic.io.labels import Elements, labelled, parse_elements
+from ipi_symplectic.step import StepRequest
 
 _changing_folder = threading.Lock()
+_STATE = ("conserved", "potential", "kinetic_md", "temperature", "volume")
+_SCALARS = (*_STATE, "step", "time", "pressure_md", "density")
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ class InputSummary:
     :param steppers: the names of those that take steps.
     :param potentials: likewise for ``<forces>``; a bias is not among them.
     :param table: the first properties file, relative to i-PI's folder, and its stride.
+    :param state_columns: those of that file that hold an energy, a temperature or the volume.
     """
 
     sockets: dict[str, Endpoint]
@@ -42,12 +48,32 @@ class InputSummary:
     table: tuple[str, int] | None
     systems: list[Any]
     folder: Path
+    state_columns: Collection[int] = ()
 
-    def template(self, forcefield: str) -> Atoms:
+    @property
+    def has_earlier_output(self) -> bool:
+        """Whether i-PI would find the properties file of another run."""
+        return self.table is not None and (self.folder / self.table[0]).exists()
+
+    def first_requests(self, elements: Elements) -> list[StepRequest]:
+        """Return the atoms and the time step of each system whose steps come from a socket."""
+        requests = []
+        with _as_ipi(self.folder, "the starting structure"):
+            for system in self.systems:
+                for motion in _learned_motions(system.motion):
+                    if motion.options.forcefield in self.steppers:
+                        atoms = _atoms(system, elements)
+                        state = (atoms.get_masses(), atoms.cell.array, atoms.positions)
+                        timestep = unit_to_user("time", "femtosecond", float(motion.dt))
+                        rest = np.zeros_like(atoms.positions)
+                        requests.append(StepRequest(atoms.numbers, *state, rest, timestep))
+        return requests
+
+    def template(self, forcefield: str, elements: Elements = None) -> Atoms:
         """Return the atoms for which a potential is asked, by running i-PI's initialisation."""
         with _as_ipi(self.folder, "the starting structure"):
             users = [s for s in self.systems if any(f.ffield == forcefield for f in s.fcomp)]
-            first, *others = [_atoms(system) for system in users]
+            first, *others = [_atoms(system, elements) for system in users]
         if any(not np.array_equal(first.numbers, other.numbers) for other in others):
             raise InputError(
                 f"the systems that use {forcefield!r} have different atoms, and a calculator "
@@ -71,7 +97,7 @@ def read_input(path: Path, folder: Path, prefix: str | None = None) -> InputSumm
         systems = [part.fetch() for kind, part in given.extra if kind == "system"]
         for kind, part in given.extra:
             systems += part.fetch() if kind == "system_template" else []
-        table = _table(given.output.fetch(), systems[0].prefix) if systems else None
+        table, columns = _table(given.output.fetch(), systems[0].prefix) if systems else (None, [])
     if given.step.fetch() >= given.total_steps.fetch():
         raise InputError(f"{path} has taken all its steps; raise its <total_steps> to go on")
     prefix = given.sockets_prefix.fetch() if prefix is None else prefix
@@ -86,7 +112,7 @@ def read_input(path: Path, folder: Path, prefix: str | None = None) -> InputSumm
         for kind, part in given.extra
         if kind == "ffsocket"
     }
-    steppers = {options.forcefield for s in systems for options in _learned_options(s.motion)}
+    steppers = {m.options.forcefield for s in systems for m in _learned_motions(s.motion)}
     potentials = {force.ffield for system in systems for force in system.fcomp}
     return InputSummary(
         sockets=sockets,
@@ -97,13 +123,14 @@ def read_input(path: Path, folder: Path, prefix: str | None = None) -> InputSumm
         table=table,
         systems=systems,
         folder=folder,
+        state_columns=columns,
     )
 
 
 @contextlib.contextmanager
 def _as_ipi(folder: Path, subject: str) -> Iterator[None]:
     """Run i-PI's code in its folder, and silently: the real i-PI will log the same."""
-    with _changing_folder, contextlib.redirect_stdout(io.StringIO()):
+    with _changing_folder, contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
         home = Path.cwd()
         os.chdir(folder)
         try:
@@ -117,31 +144,44 @@ def _as_ipi(folder: Path, subject: str) -> Iterator[None]:
             os.chdir(home)
 
 
-def _learned_options(motion: Any) -> Iterator[Any]:
+def _learned_motions(motion: Any) -> Iterator[Any]:
     for member in getattr(motion, "mlist", ()):
-        yield from _learned_options(member)
+        yield from _learned_motions(member)
     if getattr(motion, "mode", None) == "symplectic_ml":
-        yield motion.options
+        yield motion
 
 
-def _table(outputs: Any, system_prefix: str) -> tuple[str, int] | None:
+def _table(outputs: Any, system_prefix: str) -> tuple[tuple[str, int] | None, list[int]]:
     tables = [output for output in outputs if hasattr(output, "outlist")]
     if not tables:
-        return None
+        return None, []
     table = min(tables, key=lambda output: output.stride)
     name = ".".join(filter(None, [outputs.prefix, table.filename]))
-    return "_".join(filter(None, [system_prefix, name])), table.stride
+    # Another property may fill several columns, so the places of those after it are not known.
+    keys = itertools.takewhile(
+        _SCALARS.__contains__, (re.split(r"\W", key)[0] for key in table.outlist)
+    )
+    columns = [k for k, key in enumerate(keys) if key in _STATE]
+    return ("_".join(filter(None, [system_prefix, name])), table.stride), columns
 
 
-def _atoms(system: Any) -> Atoms:
-    system.prng = Random()
-    system.init.init_stage1(system)
-    options = next(_learned_options(system.motion), None)
+def _atoms(system: Any, elements: Elements) -> Atoms:
+    if not hasattr(system, "prng"):
+        system.prng = Random()
+        system.init.init_stage1(system)
+    options = next((motion.options for motion in _learned_motions(system.motion)), None)
     angstrom, dalton = unit_to_user("length", "angstrom", 1.0), unit_to_user("mass", "dalton", 1.0)
-    elements = parse_elements(options.elements) if options else None
-    return Atoms(
-        atomic_numbers(np.array(system.beads.names), np.array(system.beads.m) * dalton, elements),
-        positions=np.array(system.beads.q)[0].reshape(-1, 3) * angstrom,
+    names, masses = np.array(system.beads.names).tolist(), np.array(system.beads.m) * dalton
+    if masses.min() <= 0:
+        raise InputError(
+            f"i-PI knows no mass for the label {names[masses.argmin()]!r}; use element symbols, or "
+            "list the masses in <initialize>"
+        )
+    return labelled(
+        names,
+        np.array(system.beads.q)[0].reshape(-1, 3) * angstrom,
+        parse_elements(options.elements if options else "") | dict(elements or {}),
+        masses,
         cell=np.array(system.cell.h).T * angstrom,
         pbc=options.periodic_vectors if options else True,
     )

@@ -22,8 +22,9 @@ _VACUUM = 30.0
 class Dynamics:
     """What to simulate and to write. Times are in fs, and strides in steps.
 
-    :param symplectic: the children of ``<symplectic>``, such as ``{"iterations": 0}``; ``None``
-        for ordinary velocity Verlet.
+    :param symplectic: the children of ``<symplectic>``, such as ``{"audit": 100,
+        "on_failure": "verlet", "harvest": "steps"}``, where a relative path starts from the run's
+        folder; ``None`` for ordinary velocity Verlet.
     :param temperature: in K, of the ensemble and of the first momenta if the atoms have none.
     :param pressure: in GPa.
     :param piston_tau: of the barostat's own thermostat; by default ``barostat_tau``.
@@ -128,7 +129,8 @@ def _outputs(atoms: Atoms, dynamics: Dynamics) -> list[str]:
     columns += ["volume{angstrom3}"]
     if dynamics.symplectic is not None:
         columns += ["symplectic_iterations", "symplectic_failures"]
-    lines = table("out", dynamics.stride, [*columns, *dynamics.properties])
+    checks = [] if dynamics.symplectic is None else _self_checks(dynamics.symplectic)
+    lines = table("out", dynamics.stride, [*columns, *dynamics.properties, *checks])
     if energies and dynamics.energy_stride:
         lines += table("energies", dynamics.energy_stride, energies)
     every = f'stride="{dynamics.trajectory_stride}" cell_units="angstrom"'
@@ -138,6 +140,18 @@ def _outputs(atoms: Atoms, dynamics: Dynamics) -> list[str]:
         lines += [_tag("trajectory", "momenta{ase}", more=f' filename="mom" {every}')]
     lines += [f'<checkpoint filename="checkpoint" stride="{dynamics.checkpoint_stride}"/>']
     return _block("output", f' prefix="{PREFIX}"', lines)
+
+
+def _self_checks(options: Mapping[str, object]) -> list[str]:
+    columns = ["symplectic_novelty"]
+    if is_on(options.get("audit")):
+        columns += ["symplectic_error", "symplectic_error_limit", "symplectic_audits"]
+    return columns + ["symplectic_fallbacks"] * (options.get("on_failure") == "verlet")
+
+
+def is_on(option: object) -> bool:
+    """Say whether an option that counts steps is set, as a number or as text."""
+    return bool(option) and str(option).strip() != "0"
 
 
 def _sockets(folder: Path, dynamics: Dynamics) -> list[str]:

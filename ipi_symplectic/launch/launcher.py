@@ -8,18 +8,20 @@ import sys
 import tempfile
 import time
 from collections import Counter, deque
-from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 
-from ase import Atoms
 from tqdm import tqdm
 
 from ipi_symplectic.errors import InputError, SymplecticError
+from ipi_symplectic.io.labels import ELEMENTS_VARIABLE
+from ipi_symplectic.launch.drivers import Drivers, driver_commands, spelled_elements
 from ipi_symplectic.launch.input_reader import InputSummary, read_input
+from ipi_symplectic.launch.preflight import require_runnable
 from ipi_symplectic.launch.processes import Child, deferred_signals
 from ipi_symplectic.launch.progress import Outcome, Progress
 from ipi_symplectic.launch.watchdog import EXIT_GRACE
+
+__all__ = ["Drivers", "RunError", "launch"]
 
 _INTERVAL = 0.1
 #: How often a driver that died without a reason of its own is started again.
@@ -30,30 +32,6 @@ _STEP_GRACE = 5.0
 
 class RunError(SymplecticError):
     """i-PI or a driver stopped before the end of the run."""
-
-
-@dataclass(frozen=True)
-class Drivers:
-    """The drivers to start. The fields are the options of ``i-pi-driver-symplectic``.
-
-    :param template: by default, the atoms of the input.
-    :param steppers: the number of drivers on each stepper's socket.
-    :param calculators: the number of drivers on the potential's.
-    """
-
-    model: str | Path | None = None
-    calculator: str | None = None
-    direct: str | Path | None = None
-    template: str | Path | Atoms | None = None
-    device: str | None = None
-    dtype: str | None = None
-    symmetrize: bool = True
-    compile: str | None = None
-    threads: int | None = None
-    steppers: int = 1
-    calculators: int = 1
-    backend: str | None = None
-    elements: Mapping[str, str] | None = None
 
 
 def launch(
@@ -73,12 +51,16 @@ def launch(
     """
     folder = Path() if folder is None else folder
     summary = read_input(path, folder, prefix)
-    _check(summary, drivers, path)
+    require_runnable(summary, drivers, path)
     with deferred_signals() as signals, tempfile.TemporaryDirectory() as scratch:
-        commands = _driver_commands(summary, drivers, Path(scratch))
+        commands = driver_commands(summary, drivers, Path(scratch))
         run = _Run(summary, label)
         try:
-            run.start(path, prefix, commands)
+            run.start_drivers(commands)
+            while not signals and not run.drivers_are_ready():
+                time.sleep(_INTERVAL / 5)
+            if not signals:
+                run.start_ipi(path, prefix, spelled_elements(drivers))
             while not signals and run.check():
                 time.sleep(_INTERVAL)
         except RunError:
@@ -90,71 +72,12 @@ def launch(
         if run.progress.step > summary.first_step:
             print(f"stopped; {folder / 'RESTART'} continues the run", file=sys.stderr)
         raise KeyboardInterrupt if signals[0] == signal.SIGINT else SystemExit(128 + signals[0])
+    if run.progress.blown_up:
+        raise RunError(
+            f"the run has blown up: the last line of {run.progress.table} holds NaN or infinity; "
+            "check the time step and the starting structure"
+        )
     return run.progress.outcome()
-
-
-def _check(summary: InputSummary, drivers: Drivers, path: Path) -> None:
-    has_model = drivers.model is not None or drivers.direct is not None
-    if summary.steppers and not has_model:
-        raise InputError(f"{path} takes its steps from a socket; give --model")
-    if has_model and not summary.steppers:
-        raise InputError(
-            f'--model has nothing to serve: {path} has no <symplectic forcefield="NAME"/> that '
-            'names an <ffsocket>, inside a <motion mode="symplectic_ml">'
-        )
-    if drivers.calculator is not None and len(summary.potentials) != 1:
-        raise InputError(
-            f"--calculator serves the one <ffsocket> in <forces>, but {path} has "
-            f"{', '.join(sorted(summary.potentials)) or 'none'}; drop it, and start any drivers of "
-            "forces yourself"
-        )
-    if drivers.template is not None and drivers.calculator is None:
-        raise InputError("--template describes the atoms of a --calculator; give one, or drop it")
-    if (summary.folder / "EXIT").exists():
-        raise InputError(
-            f"i-PI would stop at once, since {summary.folder / 'EXIT'} exists; remove it"
-        )
-    for endpoint in summary.sockets.values():
-        if endpoint.path and Path(endpoint.path).exists():
-            raise InputError(
-                f"the socket {endpoint.path} exists: if another run uses it, give this one another "
-                "<address> or -S; if not, remove the file"
-            )
-
-
-def _driver_commands(
-    summary: InputSummary, drivers: Drivers, scratch: Path
-) -> dict[str, list[list[str]]]:
-    """Return the commands of each socket's drivers, by its name."""
-
-    def flags(*names: str) -> list[str]:
-        values = {name: getattr(drivers, name) for name in (*names, "device", "threads")}
-        return [f"--{name}={value}" for name, value in values.items() if value is not None]
-
-    def command(name: str, options: list[str]) -> list[str]:
-        module = "ipi_symplectic.cli.driver"
-        # Not -m, which would let a user's file in the current folder shadow a library.
-        code = f"import sys; sys.path.pop(0); from {module} import main; sys.exit(main())"
-        return [sys.executable, "-c", code, *summary.sockets[name].flags(), *options]
-
-    stepping = flags("model", "direct", "dtype", "compile", "backend")
-    stepping += [f"--sharing={drivers.steppers * len(summary.steppers)}"]
-    stepping += [] if drivers.symmetrize else ["--no-symmetrize"]
-    commands = {name: [command(name, stepping)] * drivers.steppers for name in summary.steppers}
-    for name in summary.potentials if drivers.calculator is not None else ():
-        template = summary.template(name) if drivers.template is None else drivers.template
-        if isinstance(template, Atoms):
-            _write_template(template, scratch / "template.extxyz")
-            template = scratch / "template.extxyz"
-        options = [*flags("calculator"), f"--template={template}"]
-        commands[name] = [command(name, options)] * drivers.calculators
-    return commands
-
-
-def _write_template(atoms: Atoms, path: Path) -> None:
-    atoms = atoms.copy()
-    atoms.cell = atoms.cell.complete()  # without one, the driver would take it for periodic
-    atoms.write(path)
 
 
 def _ipi_command() -> list[str]:
@@ -178,22 +101,35 @@ class _Run:
         self._ipi: Child | None = None
         self._drivers: list[Child] = []
         self._served: set[str] = set()
+        self._ready: set[Child] = set()
         self._restarts: Counter[Child] = Counter()
         self._last_lines: dict[Child, deque[str]] = {}
         self._errors: dict[Child, str] = {}
 
-    def start(self, path: Path, prefix: str | None, commands: dict[str, list[list[str]]]) -> None:
-        folder = self._summary.folder
-        command = [*_ipi_command(), *([] if prefix is None else ["-S", prefix])]
-        # i-PI's arrays are too small for threads, which would only take cores from the drivers.
-        defaults = {"OPENBLAS_NUM_THREADS": "1"} if commands else {}
-        command.append(str(path.resolve()))
-        self._ipi = Child(command, folder / "i-pi.log", folder, defaults, folder / "EXIT")
+    def start_drivers(self, commands: dict[str, list[list[str]]]) -> None:
         self._served = set(commands)
         for name, group in commands.items():
             for k, words in enumerate(group, start=1):
-                log = folder / f"driver-{name.replace('/', '_')}-{k}.log"
+                log = self._summary.folder / f"driver-{name.replace('/', '_')}-{k}.log"
                 self._drivers.append(Child(words, log, None, {}))
+
+    def drivers_are_ready(self) -> bool:
+        """Say whether all have loaded their model or calculator; raise if one could not."""
+        ended = [driver for driver in self._drivers if driver.status is not None]
+        self._read_logs()
+        for driver in self._drivers:
+            if driver in ended or driver in self._errors:
+                raise RunError(self._cause(driver, "a driver"))
+        return self._ready.issuperset(self._drivers)
+
+    def start_ipi(self, path: Path, prefix: str | None, elements: str) -> None:
+        folder = self._summary.folder
+        command = [*_ipi_command(), *([] if prefix is None else ["-S", prefix])]
+        # i-PI's arrays are too small for threads, which would only take cores from the drivers.
+        defaults = {"OPENBLAS_NUM_THREADS": "1"} if self._drivers else {}
+        defaults |= {ELEMENTS_VARIABLE: elements} if elements else {}
+        command.append(str(path.resolve()))
+        self._ipi = Child(command, folder / "i-pi.log", folder, defaults, folder / "EXIT")
 
     def check(self) -> bool:
         """Say whether the run goes on; raise if it has failed."""
@@ -265,6 +201,8 @@ class _Run:
     def _read_line(self, child: Child, line: str) -> None:
         if match := re.search(r"[@-]symplectic: error: (.*)", line):
             self._errors[child] = match[1]
+        elif re.match("i-pi-driver-symplectic: (waiting for i-PI|connected to)", line):
+            self._ready.add(child)
         elif child is self._ipi and "I-PI reports a problem" in line:
             self._errors.setdefault(child, line.strip())
         elif child is self._ipi and line.startswith("Exception in thread poll_"):

@@ -31,18 +31,20 @@ class Progress:
     """Counts the lines of a properties file, whatever its columns.
 
     :param label: of the progress bar; ``None`` for none.
+    :ivar blown_up: whether an energy, temperature or volume in the last line is not finite.
     """
 
     def __init__(self, summary: InputSummary, label: str | None) -> None:
         self.step = summary.first_step
         self._began = time.monotonic()
         self._marks: list[tuple[int, float]] = []
-        self._path = summary.folder / summary.table[0] if summary.table else None
+        self.table = summary.folder / summary.table[0] if summary.table else None
+        self.blown_up, self._watched = False, summary.state_columns
         self._stride = summary.table[1] if summary.table else 1
         # A new run writes a line for step 0, once it has moved an earlier run's file aside.
         self._line = summary.first_step // self._stride if summary.first_step else -1
-        self._earlier = _inode(self._path)
-        self._tail = Tail(self._path, from_end=True) if self._path and summary.first_step else None
+        self._earlier = _inode(self.table)
+        self._tail = Tail(self.table, from_end=True) if self.table and summary.first_step else None
         self._bar = tqdm(
             desc=label,
             initial=summary.first_step,
@@ -56,15 +58,23 @@ class Progress:
     def update(self) -> None:
         """Look for new lines."""
         if self._tail is None:
-            if self._path is None or _inode(self._path) in (None, self._earlier):
+            if self.table is None or _inode(self.table) in (None, self._earlier):
                 return
-            self._tail = Tail(self._path, from_end=False)
-        self._line += sum(not line.startswith("#") for line in self._tail.new_lines())
+            self._tail = Tail(self.table, from_end=False)
+        lines = [line for line in self._tail.new_lines() if not line.startswith("#")]
+        self._line += len(lines)
+        if lines:
+            words = lines[-1].split()
+            self.blown_up = any(
+                word.lstrip("-") in ("nan", "inf")
+                for k, word in enumerate(words)
+                if k in self._watched
+            )
         self._advance(self._line * self._stride, self._tail.written)
 
     def read_log(self, line: str) -> None:
         """Take a line of i-PI's log, which must do if there are no properties."""
-        if self._path is None and (match := re.search(r"timings at MD step +(\d+)", line)):
+        if self.table is None and (match := re.search(r"timings at MD step +(\d+)", line)):
             self._advance(int(match[1]) + 1, time.time())
 
     def close(self) -> None:

@@ -12,16 +12,18 @@ from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
-import numpy as np
 from ase import Atoms
 
 from ipi_symplectic.drivers.connection import DEFAULT_PREFIX
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.atomic import replacing
+from ipi_symplectic.io.atomic import refuse_to_replace, replacing
+from ipi_symplectic.io.checkpoints import read_systems
+from ipi_symplectic.io.text import read_lines
 from ipi_symplectic.launch.input_writer import (
     PREFIX,
     Dynamics,
     input_files,
+    is_on,
     socket_address,
     write_input,
 )
@@ -29,6 +31,13 @@ from ipi_symplectic.launch.launcher import Drivers, RunError, launch
 from ipi_symplectic.launch.progress import Outcome
 
 _TIMING_VERSION = 1
+_CHECKPOINTS = ("RESTART", f"{PREFIX}.checkpoint")
+#: What may differ between two inputs of one run: the settings for speed, and the columns of the
+#: run's own checks. A continued run keeps those of its checkpoint.
+_INCIDENTAL = re.compile(
+    r' (?:safe_stride|flush)="\d+"|\s*<latency>.*?</latency>'
+    r"|, symplectic_(?:novelty|error_limit|error|audits|fallbacks)\b"
+)
 _TOTAL_STEPS = re.compile(r"<total_steps>.*?</total_steps>", re.DOTALL)
 _ADDRESS = re.compile(r"<address>\s*(\w+)-\w+\s*</address>")
 
@@ -39,6 +48,7 @@ def simulate(
     dynamics: Dynamics,
     drivers: Drivers,
     label: str | None = None,
+    force: bool = False,
 ) -> Outcome:
     """Write an input into a folder, and run it with its drivers.
 
@@ -46,7 +56,8 @@ def simulate(
     number of steps; a finished one is not repeated. The wall time covers all its parts.
 
     :param label: of a progress bar; ``None`` for none.
-    :raises InputError: if the folder holds a run of other atoms or settings.
+    :param force: start anew if the folder holds another run, or files that are in the way.
+    :raises InputError: if it does, and ``force`` is not set.
     :raises RunError: if i-PI or a driver fails.
     """
     folder = Path(folder)
@@ -54,17 +65,22 @@ def simulate(
     if drivers.calculator is not None and drivers.template is None:
         drivers = dataclasses.replace(drivers, template=atoms)
     with _sole_use(folder):
+        try:
+            require_own_folder(folder, atoms, dynamics, drivers)
+        except InputError:
+            if not force:
+                raise
+            for name in _CHECKPOINTS:
+                (folder / name).unlink(missing_ok=True)
         step, checkpoint = _last_checkpoint(folder)
-        if checkpoint is not None:
-            _require_same_run(folder, atoms, dynamics, drivers)
         earlier = _read_timing(folder) if checkpoint is not None else Outcome(0, 0.0, None)
         if step >= dynamics.steps:
             return dataclasses.replace(earlier, step=step)
+        _write_timing(folder, earlier, drivers)
         path = write_input(folder, atoms, dynamics)
         if checkpoint is not None:
             path = _prepare_resumption(folder, checkpoint, step, dynamics.steps)
         began, pace = time.monotonic(), earlier.seconds_per_step
-        _write_timing(folder, earlier, drivers)
         try:
             pace = launch(path, drivers, folder, label).seconds_per_step or pace
         finally:
@@ -79,31 +95,31 @@ def simulate(
 
 def last_state(folder: str | Path) -> Atoms:
     """Return the first system of a folder's last checkpoint, with momenta, to start another run."""
-    from ipi.utils.units import unit_to_user
-
-    from ipi_symplectic.io.labels import atomic_numbers
-
     checkpoint = _last_checkpoint(Path(folder))[1]
     if checkpoint is None:
         raise InputError(f"{folder} holds no RESTART or checkpoint")
-    root = ElementTree.parse(checkpoint).getroot()
+    return read_systems(read_lines(checkpoint))[0].atoms()
 
-    def words(path: str) -> list[str]:
-        return re.findall(r"[^\s,\[\]]+", root.findtext(f"system/{path}", ""))
 
-    def rows(path: str, dimension: str, unit: str) -> np.ndarray:
-        return np.array(words(path), float).reshape(-1, 3) * unit_to_user(dimension, unit, 1.0)
+def require_own_folder(folder: Path, atoms: Atoms, dynamics: Dynamics, drivers: Drivers) -> None:
+    """Refuse a folder that holds another run, or files that this one would replace."""
+    if _last_checkpoint(folder)[1] is not None:
+        _require_same_run(folder, atoms, dynamics, drivers)
+    elif not holds_run(folder):
+        texts = input_files(folder, atoms, dynamics)
+        for name in (*texts, *_CHECKPOINTS, "timing.json", "resume.xml"):
+            refuse_to_replace(
+                folder / name,
+                False,
+                lambda path: (
+                    path.is_file() and path.read_text(errors="replace") == texts.get(path.name)
+                ),
+            )
 
-    masses = np.array(words("beads/m"), float) * unit_to_user("mass", "dalton", 1.0)
-    periodic = "".join(words("motion/symplectic/periodic")) or "xyz"
-    return Atoms(
-        atomic_numbers(words("beads/names"), masses),
-        positions=rows("beads/q", "length", "angstrom"),
-        momenta=rows("beads/p", "momentum", "ase"),
-        masses=masses,
-        cell=rows("cell", "length", "angstrom").T,
-        pbc=[axis in periodic for axis in "xyz"],
-    )
+
+def holds_run(folder: Path) -> bool:
+    """Say whether :func:`simulate` has begun a run in this folder."""
+    return bool(_read_record(folder))
 
 
 def _require_potential(dynamics: Dynamics, drivers: Drivers) -> None:
@@ -113,6 +129,8 @@ def _require_potential(dynamics: Dynamics, drivers: Drivers) -> None:
         options is None
         or dynamics.energies
         or options.get("metropolis")
+        or is_on(options.get("audit"))
+        or options.get("on_failure") == "verlet"
         or (dynamics.ensemble == "npt" and options.get("virial") != "action")
     )
     if needed and drivers.calculator is None:
@@ -145,7 +163,7 @@ def _sole_use(folder: Path) -> Iterator[None]:
 def _last_checkpoint(folder: Path) -> tuple[int, Path | None]:
     """Return the step and the file of the latest checkpoint that is whole, if it is past 0."""
     best: tuple[int, Path | None] = (0, None)
-    for path in (folder / "RESTART", folder / f"{PREFIX}.checkpoint"):
+    for path in (folder / name for name in _CHECKPOINTS):
         with contextlib.suppress(OSError, ElementTree.ParseError):
             step = int(ElementTree.parse(path).getroot().findtext("step", "0"))
             if step > best[0]:
@@ -155,17 +173,20 @@ def _last_checkpoint(folder: Path) -> tuple[int, Path | None]:
 
 def _require_same_run(folder: Path, atoms: Atoms, dynamics: Dynamics, drivers: Drivers) -> None:
     def essence(text: str) -> str:
-        return _ADDRESS.sub("", _TOTAL_STEPS.sub("", text))
+        return _ADDRESS.sub("", _TOTAL_STEPS.sub("", _INCIDENTAL.sub("", text)))
 
     changed = [
         f"another {name}"
         for name, text in input_files(folder, atoms, dynamics).items()
-        if not (folder / name).exists() or essence((folder / name).read_text()) != essence(text)
+        if not (folder / name).exists()
+        or essence((folder / name).read_text(errors="replace")) != essence(text)
     ]
     if _read_record(folder).get("sources", _sources(drivers)) != _sources(drivers):
         changed += ["another model or calculator"]
     if changed:
-        raise InputError(f"{folder} holds a run with {changed[0]}; remove it, or choose another")
+        raise InputError(
+            f"{folder} holds a run with {changed[0]}; choose another, or start anew with --force"
+        )
 
 
 def _prepare_resumption(folder: Path, checkpoint: Path, step: int, steps: int) -> Path:
@@ -175,7 +196,8 @@ def _prepare_resumption(folder: Path, checkpoint: Path, step: int, steps: int) -
     text = _TOTAL_STEPS.sub("", checkpoint.read_text())
     text = text.replace("</simulation>", f"{total}\n</simulation>")
     text = _ADDRESS.sub(lambda old: f"<address>{socket_address(folder, old[1])}</address>", text)
-    (folder / "resume.xml").write_text(text)
+    with replacing(folder / "resume.xml") as temporary:
+        temporary.write_text(text)
     for ending in ("out", "energies", "pos_0.xyz", "mom_0.xyz"):
         for path in folder.glob(f"*{PREFIX}.{ending}"):
             os.truncate(path, _bytes_through(path, step))
@@ -208,7 +230,11 @@ def _sources(drivers: Drivers) -> list[str]:
 def _read_record(folder: Path) -> dict:
     with contextlib.suppress(OSError, ValueError):
         record = json.loads((folder / "timing.json").read_text())
-        if record.get("version") == _TIMING_VERSION:
+        if (
+            isinstance(record, dict)
+            and "sources" in record
+            and record.get("version") == _TIMING_VERSION
+        ):
             return record
     return {}
 

@@ -2,13 +2,19 @@
 
 import contextlib
 import dataclasses
+import os
+import re
 import signal
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
 from ase import Atoms
+from ase.build import bulk
 from ase.calculators.emt import EMT
 from support import ipi_inputs
 from support.processes import read_properties, wait_until
@@ -22,8 +28,11 @@ from support.socket_runs import (
     wait_for_more_steps,
 )
 
-from ipi_symplectic.errors import InputError
+from ipi_symplectic.cli.main import main
+from ipi_symplectic.data.dataset import read_dataset
+from ipi_symplectic.errors import InputError, SymplecticError
 from ipi_symplectic.io.outputs import read_run
+from ipi_symplectic.launch import drivers as driver_module
 from ipi_symplectic.launch.input_reader import read_input
 from ipi_symplectic.launch.input_writer import Dynamics, write_input
 from ipi_symplectic.launch.launcher import Drivers, RunError, launch
@@ -57,6 +66,7 @@ def assert_nothing_is_left(processes, children):
     assert not (processes.folder / "EXIT").exists()
 
 
+@pytest.mark.slow
 def test_a_killed_driver_is_replaced_and_ctrl_c_leaves_only_restart(processes, model, stepper):
     launcher, children = start(processes, learned(), "--model", model, labels=["AL"] * 4)
     next(child for child in children if f"--model={model}" in child.cmdline()).kill()
@@ -74,6 +84,7 @@ def test_a_killed_driver_is_replaced_and_ctrl_c_leaves_only_restart(processes, m
     assert first == pytest.approx(EMT().get_potential_energy(crystal()), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_system_may_signal_every_process(processes):
     launcher, children = start(processes, SMALL_STEPS)
     for process in (psutil.Process(launcher.pid), *children):
@@ -85,6 +96,7 @@ def test_a_batch_system_may_signal_every_process(processes):
     assert list(steps) == list(range(restart_step(processes.folder) + 1))
 
 
+@pytest.mark.slow
 def test_even_a_launcher_that_is_killed_takes_its_children_along(processes):
     launcher, children = start(processes, SMALL_STEPS)
     launcher.signal(signal.SIGKILL)
@@ -93,6 +105,7 @@ def test_even_a_launcher_that_is_killed_takes_its_children_along(processes):
     assert "Kill signal" not in (processes.folder / "i-pi.log").read_text()
 
 
+@pytest.mark.slow
 def test_a_drivers_error_ends_the_run_with_its_words(processes):
     path = write_input(processes.folder, crystal(), Dynamics(2.0, 5, symplectic=None))
     before = psutil.Process().children()
@@ -102,6 +115,7 @@ def test_a_drivers_error_ends_the_run_with_its_words(processes):
     assert not list(processes.sockets.iterdir())
 
 
+@pytest.mark.slow
 def test_an_exception_in_ipi_is_shown_and_leaves_no_socket(processes):
     dynamics = Dynamics(2.0, 5, symplectic=None, properties=["temprature"])
     path = write_input(processes.folder, crystal(), dynamics)
@@ -121,6 +135,8 @@ def test_an_exception_in_ipi_is_shown_and_leaves_no_socket(processes):
         (("<prng>", "<step>10</step><prng>"), {"model": "m"}, "raise its <total_steps>"),
         (("</symplectic>", "<tolerence/></symplectic>"), {"model": "m"}, "did you mean"),
         (("<address>stepper", "<address>taken"), {"model": "m"}, "s_taken exists"),
+        (("<address>stepper", "<address>" + "s" * 120), {"model": "m"}, "too long"),
+        (("<address>stepper", "<address>no/folder"), {"model": "m"}, "folder is missing"),
     ],
 )
 def test_what_cannot_run_is_refused_before_any_process_starts(processes, change, drivers, words):
@@ -130,6 +146,54 @@ def test_what_cannot_run_is_refused_before_any_process_starts(processes, change,
     with pytest.raises(InputError, match=words):
         launch(path, Drivers(**drivers), processes.folder, prefix=processes.prefix)
     assert taken.exists() and not (processes.folder / "i-pi.log").exists()
+
+
+@pytest.mark.parametrize(
+    ("timestep", "drivers", "words"),
+    [
+        (30.0, {"model": "al-emt-30f"}, "shipped model: al-emt-30fs"),
+        (30.0, {"calculator": "no_such:thing"}, "cannot build the calculator"),
+        (30.0, {"calculator": "lj"}, "is argon"),
+        (20.0, {}, "takes a time step of 30 fs"),
+        (16.0, {"model": "argon-lj-16fs"}, "does not know the element Al"),
+    ],
+)
+def test_a_wrong_model_or_calculator_leaves_earlier_output_in_place(
+    processes, timestep, drivers, words
+):
+    folder = processes.folder
+    path = write_input(folder, crystal(), Dynamics(timestep, 5))
+    (folder / "run.out").write_text("earlier")
+    drivers = Drivers(**{"model": "al-emt-30fs", "calculator": "emt"} | drivers)
+    with pytest.raises(SymplecticError, match=words):
+        launch(path, drivers, folder, prefix=processes.prefix)
+    assert (folder / "run.out").read_text() == "earlier" and not (folder / "i-pi.log").exists()
+
+
+def test_a_port_that_is_taken_is_refused(tmp_path):
+    path = write_input(tmp_path, crystal(), Dynamics(2.0, 5, symplectic=None))
+    with socket.create_server(("127.0.0.1", 0)) as other:
+        place = f"<address>127.0.0.1</address><port>{other.getsockname()[1]}</port>"
+        path.write_text(
+            re.sub("<address>.*</address>", place, path.read_text()).replace("unix", "inet")
+        )
+        with pytest.raises(InputError, match="choose another <port>"):
+            launch(path, Drivers(calculator="emt"), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, ["cuda:0", "cuda:1", "cuda:0"]),
+        ({"device": "cuda:1"}, ["cuda:1"] * 3),
+        ({"backend": "native"}, []),
+    ],
+)
+def test_steppers_are_spread_over_the_gpus(tmp_path, monkeypatch, options, expected):
+    monkeypatch.setattr(driver_module, "gpu_count", lambda: 2)
+    summary = read_input(write_input(tmp_path, crystal(), Dynamics(30.0, 5)), tmp_path)
+    commands = driver_module.driver_commands(summary, Drivers("m", steppers=3, **options), tmp_path)
+    assert re.findall(r"--device=([\w:]+)", str(commands)) == expected
 
 
 @pytest.mark.parametrize("pbc", [True, (True, True, False), False])
@@ -157,6 +221,7 @@ def test_ipi_reads_the_written_atoms_as_the_same_system(tmp_path, pbc):
     assert twist[0] == twist[1]
 
 
+@pytest.mark.slow
 def test_a_run_resumes_from_its_checkpoint_after_a_crash(tmp_path):
     atoms, drivers = crystal(), Drivers(calculator="emt")
     dynamics = Dynamics(
@@ -183,6 +248,7 @@ def test_a_run_resumes_from_its_checkpoint_after_a_crash(tmp_path):
     np.testing.assert_allclose(read_run(tmp_path).positions.vectors[:5], frames, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_energies_at_a_stride_of_their_own_resume_too(tmp_path):
     dynamics, drivers = (
         Dynamics(4.0, 7, symplectic=None, stride=1, energy_stride=3),
@@ -198,13 +264,46 @@ def test_energies_at_a_stride_of_their_own_resume_too(tmp_path):
     assert (len(series["conserved"][0]), len(series["temperature"][0])) == (4, 10)
 
 
-def test_a_run_that_would_wait_for_a_potential_is_refused(tmp_path):
+@pytest.mark.parametrize("options", [{}, {"audit": 5}, {"on_failure": "verlet"}])
+def test_a_run_that_would_wait_for_a_potential_is_refused(tmp_path, options):
+    dynamics = Dynamics(30.0, 5, symplectic=options, energies=not options)
     with pytest.raises(InputError, match="calculator"):
-        simulate(tmp_path, Atoms("Al"), Dynamics(30.0, 5), Drivers("al-emt-30fs"))
+        simulate(tmp_path, Atoms("Al"), dynamics, Drivers("al-emt-30fs"))
 
 
-def test_the_demo(processes):
-    output = processes.command("demo", "--steps", 10).finish()
+@pytest.mark.slow
+def test_an_audited_run_is_harvested_and_reported(tmp_path, capsys):
+    (tmp_path / "input.xml").write_text("mine")
+    options = {"audit": 10, "on_failure": "verlet", "harvest": "steps"}
+    dynamics = Dynamics(30.0, 40, "nvt", options, stride=2)
+    simulate(
+        tmp_path,
+        bulk("Al", a=4.02, cubic=True).repeat(2),
+        dynamics,
+        Drivers("al-emt-30fs", "emt"),
+        force=True,
+    )
+    assert len(read_dataset(tmp_path / "steps").trajectories) == 4
+    assert main(["report", str(tmp_path)]) == 0
+    report = " ".join(capsys.readouterr().out.split())
+    assert "steps taken by the potential 0 audits 4 " in report and "novelty: mean" in report
+    assert re.search(
+        r"Verdict: no sign of trouble. The audits found errors of at most \d\.\d%.$", report
+    )
+
+
+@pytest.mark.slow
+def test_the_demo_runs_without_torch(processes):
+    # Importing torch would now fail, in the demo's own process and in those that it starts.
+    (processes.folder / "torch.py").write_text("import os; os._exit(9)")
+    paths = os.pathsep.join(filter(None, [str(processes.folder), os.environ.get("PYTHONPATH")]))
+    output = subprocess.check_output(
+        [sys.executable, "-m", "ipi_symplectic", "demo", "--steps=10"],
+        cwd=processes.folder,
+        env=os.environ | {"PYTHONPATH": paths},
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
     folder = processes.folder / "demo-al"
     assert (folder / "demo.png").read_bytes().startswith(b"\x89PNG")
     assert "drift (meV/atom/ps)" in output and "10/10" in output
@@ -213,4 +312,4 @@ def test_the_demo(processes):
         assert restart_step(folder / method) == columns["step"][-1] == 10
         assert columns["symplectic_iterations"].any() == (method == "symplectic")
         sockets = read_input(folder / method / "input.xml", folder / method).sockets.values()
-        assert not any(Path(socket.path).exists() for socket in sockets)
+        assert not any(Path(endpoint.path).exists() for endpoint in sockets)
