@@ -16,10 +16,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 SOURCES = Path(__file__).with_name("src")
-#: The compiler's flags for each set of instructions, the fastest first.
+#: The compiler's flags for each set of instructions, the fastest first. Without -mtune, an old GCC
+#: reads wide vectors in halves; that tuning suits AMD's processors as well.
 INSTRUCTION_FLAGS = {
-    "avx512": ["-mavx512f", "-mavx2", "-mfma"],
-    "avx2": ["-mavx2", "-mfma"],
+    "avx512": ["-mavx512f", "-mfma"],
+    "avx2": ["-mavx2", "-mfma", "-mtune=haswell"],
     "portable": [],
 }
 # No -ffast-math: the exact sums and the rounding tricks need arithmetic as it is written.

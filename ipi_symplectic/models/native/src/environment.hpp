@@ -35,9 +35,22 @@ constexpr Size VELOCITY = 0, FORCE = 1, JERK = 2, MESSAGE = 3;
 // gets one copy and the atom the opposite. Packed into three records, they start
 // `Workspace::derivatives`.
 struct PairDerivatives {
+    static constexpr Size RECORDS = 3;
+    using Packed = std::array<Vec, 4 * RECORDS>;
+
     Vec3 vector, velocity, force, jerk;
+
+    [[nodiscard]] SYM_INLINE Packed packed() const {
+        return {vector.x, vector.y, vector.z, velocity.x, velocity.y, velocity.z,
+                force.x,  force.y,  force.z,  jerk.x,     jerk.y,     jerk.z};
+    }
+
+    static PairDerivatives read(const Field& field, const Indices& atoms) {
+        const auto all = reinterpreted<Packed>(
+            std::array{field.read4(atoms, 0), field.read4(atoms, 1), field.read4(atoms, 2)});
+        return {load(all.data(), 1), load(&all[3], 1), load(&all[6], 1), load(&all[9], 1)};
+    }
 };
-constexpr Size DERIVATIVE_RECORDS = 3;
 
 // Adds one tile's PairDerivatives to the sums on the atoms, and to its virial.
 template <Size Records> class PairSums {
@@ -46,7 +59,7 @@ public:
         : tile_(tile), thread_(thread), workspace_(workspace), wants_virial_(virial) {}
 
     SYM_INLINE void add(Size k, const PairDerivatives& by) {
-        const auto all = reinterpreted<std::array<Vec, 4 * DERIVATIVE_RECORDS>>(by);
+        const PairDerivatives::Packed all = by.packed();
         std::array<Vec, 4 * Records> terms;
 #pragma GCC unroll 12
         for (Size n = 0; n < 4 * Records; ++n) {
@@ -81,7 +94,8 @@ private:
 template <class Kind> class Environment {
 public:
     using Functions = typename Kind::Functions;
-    static constexpr Size RECORDS = DERIVATIVE_RECORDS + (Kind::MESSAGES ? MESSAGE_RECORDS : 0);
+    static constexpr Size RECORDS =
+        PairDerivatives::RECORDS + (Kind::MESSAGES ? MESSAGE_RECORDS : 0);
 
     Environment(const Weights& weights, Size species, Size radial, Size width)
         : basis(weights / "basis", species, radial),
@@ -145,7 +159,7 @@ public:
     // Follows `forward`, and adds what `scratch.moments.by_invariants` implies to the sums.
     void backward(const Tile& tile, Size thread, Workspace& workspace, bool virial) const {
         Scratch& scratch = workspace.scratch[thread];
-        PairSums<DERIVATIVE_RECORDS> sums(tile, thread, workspace, virial);
+        PairSums<PairDerivatives::RECORDS> sums(tile, thread, workspace, virial);
         const auto take = [&](Size other, Size k, const Vec* by_functions, const Vec* by_basis) {
             const Pair& pair = scratch.pairs[k];
             PairInputs by = Functions::backward(pair.inputs, by_functions);
@@ -180,9 +194,7 @@ public:
     void share_backward(const Tile& tile, Size thread, Workspace& workspace, bool virial) const {
         Scratch& scratch = workspace.scratch[thread];
         const Field& derivatives = workspace.derivatives;
-        const auto own = reinterpreted<PairDerivatives>(
-            std::array{derivatives.read4(tile.atoms, 0), derivatives.read4(tile.atoms, 1),
-                       derivatives.read4(tile.atoms, 2)});
+        const PairDerivatives own = PairDerivatives::read(derivatives, tile.atoms);
         const Vec3 own_velocity = workspace.features.read(tile.atoms, VELOCITY);
         measure_pairs(tile, scratch);
         sample<1>(tile, scratch);

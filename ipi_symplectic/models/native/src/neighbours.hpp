@@ -51,10 +51,12 @@ private:
     // replica's.
     static constexpr double JUST_RUN_OUT = 1.0;
 
-    // The pairs that are kept, before they are turned into slots.
+    // The pairs of one tile, before they are turned into slots.
     struct alignas(64) Rows {
-        std::vector<Float4> vectors;
-        std::vector<int32_t> atoms, counts;
+        std::vector<Float4>
+            pairs;  // the vector of each candidate, and the bits of its atom's index
+        std::vector<int32_t> kept;  // the candidates within the radius, in the places of `starts`
+        std::vector<int32_t> counts;
     };
 
     const Search& search_for(const Configuration& now, double radius, Threads& threads) {
@@ -78,12 +80,12 @@ private:
     }
 
     void prune(const Candidates& from, Size species, float radius, Rows& rows, Tile& tile) const {
-        // One more place than there are candidates, for the padding.
+        // Each lane's padding follows the candidates.
         const Size padding = Size(from.images.size());
-        rows.vectors.resize(std::max(rows.vectors.size(), size_t(padding + 1)));
-        rows.atoms.resize(rows.vectors.size());
+        rows.pairs.resize(std::max(Size(rows.pairs.size()), padding + LANES));
+        rows.kept.resize(rows.pairs.size());
         rows.counts.resize(LANES * species);
-        rows.vectors[padding] = Float4{FAR, 0, 0, 0};
+        measure(from, species, rows.pairs.data());
         tile.atoms = from.atoms;
         tile.species = from.species;
         tile.starts.assign(species + 1, 0);
@@ -91,13 +93,22 @@ private:
             int32_t longest = 0;
             for (Size lane = 0; lane < LANES; ++lane) {
                 const Size row = (lane * species) + other;
-                rows.counts[row] = keep_close(from, row, points_[from.homes[lane]], radius, rows);
+                rows.counts[row] =
+                    int32_t(keep_shorter(rows.pairs.data(), from.starts[row], from.starts[row + 1],
+                                         radius, &rows.kept[from.starts[row]]));
                 longest = std::max(longest, rows.counts[row]);
             }
             tile.starts[other + 1] = tile.starts[other] + longest;
         }
+        Indices pads{};
+        for (Size lane = 0; lane < LANES; ++lane) {
+            pads[lane] = rows.kept[padding + lane] = int32_t(padding + lane);
+            rows.pairs[padding + lane] = labelled(Float4{FAR, 0, 0, 0}, from.atoms[lane]);
+        }
         tile.slots.reserve(tile.starts[species]);  // exactly this many, where `resize` would double
         tile.slots.resize(tile.starts[species]);
+        const Float4* pairs = rows.pairs.data();
+        const int32_t* kept = rows.kept.data();
         for (Size other = 0; other < species; ++other) {
             Indices places{}, ends{};
             for (Size lane = 0; lane < LANES; ++lane) {
@@ -105,37 +116,25 @@ private:
                 ends[lane] = places[lane] + rows.counts[(lane * species) + other];
             }
             for (Size k = tile.starts[other]; k < tile.starts[other + 1]; ++k, places += 1) {
-                const Indices source = places < ends ? places : Indices{} + int32_t(padding);
-                const Vec4 vector = gather([&](Size lane) { return rows.vectors[source[lane]]; });
-                Indices index{};
-                for (Size lane = 0; lane < LANES; ++lane) {
-                    index[lane] = rows.atoms[source[lane]];
-                }
-                tile.slots[k] = {{vector[0], vector[1], vector[2]},
-                                 places < ends ? index : from.atoms};
+                const Indices source = places < ends ? places : pads;
+                const Vec4 pair = gather([&](Size lane) { return pairs[kept[source[lane]]]; });
+                tile.slots[k] = {{pair[0], pair[1], pair[2]}, reinterpreted<Indices>(pair[3])};
             }
         }
     }
 
-    SYM_INLINE int32_t keep_close(const Candidates& from, Size row, const Double4& centre,
-                                  float radius, Rows& rows) const {
-        const Size begin = from.starts[row], end = from.starts[row + 1];
+    void measure(const Candidates& from, Size species, Float4* pairs) const {
         const int32_t* images = from.images.data();
         const int32_t* owners = owners_.data();
         const Double4* points = points_.data();
-        const Double4 origin = centre;
-        Float4* vectors = rows.vectors.data();
-        int32_t* atoms = rows.atoms.data();
-        Size kept = begin;
-        for (Size k = begin; k < end; ++k) {
-            const int32_t image = images[k];
-            const Float4 vector = narrowed(points[image] - origin);
-            const Float4 squares = vector * vector;
-            vectors[kept] = vector;
-            atoms[kept] = owners[image];
-            kept += Size(squares[0] + squares[1] + squares[2] < radius * radius);
+        for (Size lane = 0; lane < LANES; ++lane) {
+            const Double4 centre = points[from.homes[lane]];
+            const Size end = from.starts[(lane + 1) * species];
+#pragma GCC unroll 2
+            for (Size k = from.starts[lane * species]; k < end; ++k) {
+                pairs[k] = labelled(narrowed(points[images[k]] - centre), owners[images[k]]);
+            }
         }
-        return int32_t(kept - begin);
     }
 
     double reach_;

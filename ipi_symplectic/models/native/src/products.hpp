@@ -31,9 +31,18 @@ SYM_INLINE void multiply_block(Matrix<const Left> left, Matrix<const Vec> right,
         sums[n] = into == Into::ADD ? result(n / Columns, n % Columns) : Vec{};
     }
     for (Size k = 0; k < depth; ++k) {
+        std::array<Vec, Columns> factors;
+#pragma GCC unroll 3
+        for (Size j = 0; j < Columns; ++j) {
+            factors[j] = in_register(right(k, j));
+        }
 #pragma GCC unroll 12
-        for (Size n = 0; n < Rows * Columns; ++n) {
-            sums[n] += left(n / Columns, k) * right(k, n % Columns);
+        for (Size i = 0; i < Rows; ++i) {
+            const Vec factor = in_register(left(i, k) - Vec{});
+#pragma GCC unroll 3
+            for (Size j = 0; j < Columns; ++j) {
+                sums[(i * Columns) + j] += factor * factors[j];
+            }
         }
     }
 #pragma GCC unroll 12

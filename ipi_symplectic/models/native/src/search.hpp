@@ -29,6 +29,31 @@ struct Configuration {
     [[nodiscard]] Size atoms() const { return Size(kinds.size()); }
 };
 
+// Lists in `kept` each k from `begin` to `end` whose vector is shorter than `radius`, and returns
+// their number. The vectors must be followed by LANES more, of any value.
+SYM_INLINE Size keep_shorter(const Float4* vectors, Size begin, Size end, float radius,
+                             int32_t* kept) {
+    Size count = 0;
+    for (Size first = begin; first < end; first += 64) {
+        const Size tested = std::min(Size(64), end - first);
+        uint64_t shorter = 0;
+        for (Size k = 0; k < tested; k += LANES) {
+            const Vec4 v = gather([&](Size lane) { return vectors[first + k + lane]; });
+            shorter |= lanes_below(v[0] * v[0] + v[1] * v[1] + v[2] * v[2], radius * radius) << k;
+        }
+        for (shorter &= ~uint64_t(0) >> (64 - tested); shorter != 0; shorter &= shorter - 1) {
+            kept[count++] = int32_t(first + __builtin_ctzll(shorter));
+        }
+    }
+    return count;
+}
+
+// A vector with an index in the bits of its fourth number.
+SYM_INLINE Float4 labelled(Float4 vector, int32_t index) {
+    vector[3] = reinterpreted<float>(index);
+    return vector;
+}
+
 // An atom, moved by whole lattice vectors.
 struct Image {
     Double4 cells;
@@ -175,6 +200,7 @@ public:
 
 private:
     struct Scratch {
+        std::vector<Float4> vectors;
         std::vector<int32_t> found, ranks, row;
     };
 
@@ -249,7 +275,7 @@ private:
         tile.starts.assign((LANES * at_.species) + 1, 0);
         scratch.row.clear();
         for (Size lane = 0; lane < LANES && tile.atoms[lane] < at_.atoms(); ++lane) {
-            const Size count = within_reach(tile.homes[lane], bins, points, scratch.found);
+            const Size count = within_reach(tile.homes[lane], bins, points, scratch);
             append_by_rank(count, scratch);
             for (Size k = 0; k < count; ++k) {
                 ++tile.starts[(lane * at_.species) + at_.kinds[images[scratch.found[k]].atom] + 1];
@@ -259,23 +285,35 @@ private:
         tile.images = scratch.row;
     }
 
+    // Lists the other images within reach of one in `scratch.found`, and returns their number.
     Size within_reach(int32_t home, const Bins& bins, const std::vector<Double4>& points,
-                      std::vector<int32_t>& found) const {
+                      Scratch& scratch) const {
         const Double4 centre = points[home];
-        const double limit = reach_ * reach_;
-        Size count = 0;
+        Size near = 0;
         bins.around(centre, reach_, [&](int32_t begin, int32_t end) {
-            found.resize(std::max(Size(found.size()), count + end - begin));
+            scratch.vectors.resize(
+                std::max(Size(scratch.vectors.size()), near + end - begin + LANES));
+            Float4* vectors = scratch.vectors.data() + near;
+            const Double4* from = points.data();
             for (int32_t k = begin; k < end; ++k) {
-                const Double4 vector = points[k] - centre;
-                found[count] = k;
-                count += Size(dot(vector, vector) < limit) & Size(k != home);
+                vectors[k - begin] = labelled(narrowed(from[k] - centre), k);
             }
+            near += end - begin;
         });
+        scratch.found.resize(scratch.vectors.size());
+        const Size count =
+            keep_shorter(scratch.vectors.data(), 0, near, float(reach_), scratch.found.data());
         if (double(count) > 2 * MOST_NEIGHBOURS) {
             throw TooDense();
         }
-        return count;
+        Size others = 0;
+        for (Size k = 0; k < count; ++k) {
+            const auto image = reinterpreted<int32_t>(float(scratch.vectors[scratch.found[k]][3]));
+            if (image != home) {
+                scratch.found[others++] = image;
+            }
+        }
+        return others;
     }
 
     // Counting the smaller ranks takes n² steps, but no branches; for a row that is much faster.

@@ -2,6 +2,7 @@
 // and an atom's result does not depend on its companions. All intrinsics are in this file.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <cmath>
 #include <cstddef>
@@ -169,6 +170,29 @@ SYM_INLINE Float4 narrowed(const Double4& x) {
 #endif
 }
 
+// Keeps a value in a register. The compiler would rather read it again for each of its uses.
+SYM_INLINE Vec in_register(Vec x) {
+#if (SYM_LANES == 16 && defined(__AVX512F__)) || (SYM_LANES == 8 && defined(__AVX2__))
+    asm("" : "+v"(x));
+#endif
+    return x;
+}
+
+// A bit for each lane in which x < limit.
+SYM_INLINE uint64_t lanes_below(Vec x, float limit) {
+#if SYM_LANES == 16 && defined(__AVX512F__)
+    return _mm512_cmp_ps_mask(x, splat(limit), _CMP_LT_OQ);
+#elif SYM_LANES == 8 && defined(__AVX2__)
+    return uint32_t(_mm256_movemask_ps(_mm256_cmp_ps(x, splat(limit), _CMP_LT_OQ)));
+#else
+    uint64_t below = 0;
+    for (Size lane = 0; lane < LANES; ++lane) {
+        below |= uint64_t(x[lane] < limit) << lane;
+    }
+    return below;
+#endif
+}
+
 // While one exists, its thread takes subnormal numbers for zero. The tails of Gaussians are full of
 // them, and x86 processors take a hundred times longer over each.
 class FlushSubnormals {
@@ -189,6 +213,19 @@ private:
 // A Cartesian vector for each lane.
 struct Vec3 {
     Vec x, y, z;
+
+    Vec3() = default;
+    SYM_INLINE Vec3(Vec first, Vec second, Vec third) : x(first), y(second), z(third) {}
+    // GCC's own copy goes in pieces of 16 bytes, which stalls the next read of a whole vector.
+    // NOLINTBEGIN(modernize-use-equals-default, bugprone-unhandled-self-assignment)
+    SYM_INLINE Vec3(const Vec3& other) : x(other.x), y(other.y), z(other.z) {}
+    SYM_INLINE Vec3& operator=(const Vec3& other) {
+        x = other.x;
+        y = other.y;
+        z = other.z;
+        return *this;
+    }
+    // NOLINTEND(modernize-use-equals-default, bugprone-unhandled-self-assignment)
 };
 
 SYM_INLINE Vec3 operator+(const Vec3& a, const Vec3& b) {
