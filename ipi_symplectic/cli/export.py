@@ -32,5 +32,8 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         from ipi_symplectic.models.metatomic.export import export_model
 
-        print("Wrote", *export_model(arguments.source, arguments.output, arguments.dtype))
+        print(
+            "Wrote",
+            *export_model(arguments.source, arguments.output, arguments.dtype, arguments.force),
+        )
     return 0

@@ -34,6 +34,7 @@ STYLES = {
 _COLUMNS = {"atomic": (1, 2), "charge": (1, 3), "full": (2, 4)} | dict.fromkeys(
     ("bond", "angle", "molecular"), (2, 3)
 )
+_HEADER = re.compile(r"\b(?:atoms|[xyz]lo [xyz]hi|xy xz yz|[abc]vec|abc origin)\b")
 #: The number of a line, its words, and its comment.
 _Row = tuple[int, list[str], str]
 
@@ -150,8 +151,9 @@ def read_data(lines: Lines, elements: Elements, style: str | None) -> Iterator[A
     style = _agreed(stated[1], style) if stated else style
     sections, comments = _sections(lines)
     header = {
-        " ".join(word for word in words if word.isalpha()): (number, words)
+        key[0]: (number, words)
         for number, words, _ in sections[""]
+        if (key := _HEADER.search(" ".join(words)))
     }
 
     def entry(key: str, width: int, default: float | None = None) -> np.ndarray:

@@ -33,6 +33,8 @@ def read_pdb(lines: Lines, elements: Elements) -> Iterator[Atoms]:
         if line.startswith(("ATOM", "HETATM")):
             records.append((lines.number, line.rstrip("\n").ljust(80)))
             continue
+        if re.match(r".{1,8}(?:ATOM |HETATM) *\d+ ", line) and not line[0].isalpha():
+            raise InputError(f"line {lines.number} is an atom's, but does not start in column 1")
         if records and line.startswith(("END", "MODEL", "TITLE")):
             yield _frame(records, title, cell, elements)
             records = []

@@ -19,6 +19,7 @@ _PROPERTIES = re.compile(r"""\bproperties\s*=\s*["']?(\w+:[SRIL]:[\w:.-]+)["']?"
 _LATTICE = re.compile(
     r"""\blattice\s*=\s*["'{\[]+\s*[-+.\d]+[^"'\s,]*[\s,]+[-+.\d]""", re.IGNORECASE
 )
+_UNQUOTED_LATTICE = re.compile(r"(?i)\blattice\s*=\s*((?:[-+.\d][-+.\de]*\s+){8}[-+.\d][-+.\de]*)")
 _CP2K = re.compile(r"\s*i\s*=\s*(\d+),\s*time\s*=\s*[-\d.]+,\s*E\s*=\s*(-?\d+\.\d+)")
 _LAMMPS = re.compile(r"\s*Atoms\. Timestep:\s*(\d+)")
 _LABEL_COLUMNS = ("species", "symbols", "element", "z", "numbers", "type", "particle_type")
@@ -35,7 +36,7 @@ def read_xyz(lines: Lines, name: str, elements: Elements) -> Iterator[Atoms]:
             continue
         count, start = lines.count(line), lines.number
         rows: list[list[str]] = []
-        comment = next(lines, "")
+        comment = _UNQUOTED_LATTICE.sub(r'Lattice="\1"', next(lines, ""))
         while len(rows) < count and len(row := next(lines, "").split()) >= 4:
             rows.append(row)
         if len(rows) < count:
@@ -122,6 +123,8 @@ def _extended_frame(comment: str, rows: list[list[str]], line: int, elements: El
         comment = re.sub(rf"\b{key}\s*=\s*", f"{key}=", comment, flags=re.IGNORECASE)
     body = [" ".join(["X 0 0 0", *(" ".join(row[at]) for _, at in rest.values())]) for row in rows]
     atoms = next(read_with_ase(io.StringIO("\n".join([str(len(rows)), comment, *body, ""])), 0))
+    if not atoms.cell.rank and re.search(r"Lattice=\W*0*\.?0*[1-9]", comment):
+        raise InputError(f'line {line - 1} must give the cell as Lattice="..." with nine numbers')
     atoms.positions = positions
     labels = [row[columns[label][1].start] for row in rows]
     if "type" not in label.lower():

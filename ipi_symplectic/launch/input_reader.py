@@ -90,6 +90,12 @@ def read_input(path: Path, folder: Path, prefix: str | None = None) -> InputSumm
     """
     if not path.is_file():
         raise InputError(f"there is no input file {path}")
+    try:
+        path.read_text(encoding="utf-8")
+    except UnicodeError as error:
+        raise InputError(
+            f"i-PI reads only UTF-8; save {path} in that encoding, unpacked"
+        ) from error
     parse = json_parse_file if path.suffix == ".json" else xml_parse_file
     with path.open() as file, _as_ipi(folder, str(path)):
         given = InputSimulation()

@@ -46,6 +46,7 @@ def test_an_ambiguous_label_needs_its_element(tmp_path):
         ("2\n\nAl 0 0 0\nAl 2,5 0 0\n", "line 4 must have three numbers with decimal points"),
         ("2\n\nAl 0 0 0\nAl nan 0 0\n", "NaN"),
         ("2\n\nAl 0 0 0\nAl 0.28 0 0\n", "0.280 Å apart"),
+        ('1\n"Lattice=""9 0 0 0 9 0 0 0 9"""\nAl 0 0 0\n', "must give the cell as Lattice"),
         ("1\n\nQq 0 0 0\n", "names no element"),
         ('1\nProperties=species:S:1:pos:R:3 pbc="T T T"\nAl 0 0 0\n', "cell is missing"),
     ],
@@ -204,6 +205,12 @@ def test_a_cell_comment_reads_as_in_ipi(tmp_path, brackets, cell, around):
         atoms.get_scaled_positions(False), other.get_scaled_positions(False), atol=1e-6
     )
     np.testing.assert_allclose(atoms.get_masses(), theirs["atoms"].m / 1822.8885, rtol=1e-5)
+
+
+def test_a_lattice_without_quotes_is_not_lost(tmp_path):
+    assert read(tmp_path, xyz("Al", "Lattice=9 0 0 0 8 0 0 0 7.5")).get_volume() == pytest.approx(
+        540
+    )
 
 
 def test_a_pdb_file_in_the_columns_and_units_of_ipi(tmp_path):
