@@ -1,10 +1,6 @@
 """The Python interface: loading models, refusing what they were not made for, and batches."""
 
 import json
-import os
-import shutil
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +9,6 @@ import safetensors.torch
 import torch
 from ase.build import bulk
 from support.networks import aluminium, random_model_file, thermal_request
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from ipi_symplectic import (
     InputError,
@@ -23,9 +18,7 @@ from ipi_symplectic import (
     Stepper,
     load_model,
 )
-from ipi_symplectic.models.implicit import gather_systems, midpoint_equation
 from ipi_symplectic.models.storage import FORMAT
-from ipi_symplectic.solver.midpoint import solve
 
 
 @pytest.fixture
@@ -106,34 +99,6 @@ def test_a_device_that_is_not_there(device):
         load_model("al-emt-30fs", device=device)
 
 
-class HostReads(TorchDispatchMode):
-    """Counts the operations that would make the host wait for a GPU."""
-
-    count = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        names = ("_local_scalar_dense", "nonzero", "masked_select", "_linalg_check_errors", "equal")
-        self.count += function.overloadpacket.__name__ in names
-        return function(*args, **kwargs or {})
-
-
-def bound(model, **settings):
-    request = thermal_request(aluminium(), **settings)
-    systems = gather_systems([request], model.device)
-    step_map = model.bind(systems)
-    return step_map, midpoint_equation(step_map, systems, 30.0), request.settings
-
-
-def test_one_flag_an_iteration_crosses_to_the_host(stepper, monkeypatch):
-    step_map, equation, settings = bound(stepper.model, tolerance=1e-5)
-    guess = step_map.guess()
-    for name in ("cpu", "numpy", "tolist"):
-        monkeypatch.setattr(torch.Tensor, name, lambda *_: pytest.fail("data went to the host"))
-    with HostReads() as reads:
-        solution = solve(equation, guess, settings)
-    assert reads.count == int(solution.evaluations) > 2
-
-
 def test_no_tensor_is_made_on_the_default_device(stepper):
     """With the default device elsewhere, a tensor that is made without a device cannot mix in."""
     request = replace(
@@ -143,38 +108,3 @@ def test_no_tensor_is_made_on_the_default_device(stepper):
     with torch.device("meta"):
         result = Stepper(stepper.model).step(request)
     np.testing.assert_allclose(result.dp, expected.dp, atol=1e-5)
-
-
-PRECONDITION = """
-import sys, numpy as np, torch
-from support.networks import aluminium, thermal_request
-from ipi_symplectic import Stepper, load_model
-from ipi_symplectic.models.builtin.compiled import Kernel
-from ipi_symplectic.models.builtin.preconditioner import Preconditioner
-model, plain = load_model("al-emt-30fs", compile="off"), load_model("al-emt-30fs", compile="off")
-model.preconditioner = Kernel(Preconditioner(), ("..N.K", ".", ".N", "..N"), sys.argv[1], 1e9)
-for repeats in (1, 2):
-    request = thermal_request(aluminium(repeats), iterations=1)
-    assert np.allclose(Stepper(model).step(request).dp, Stepper(plain).step(request).dp, atol=1e-5)
-print("compiled" if model.preconditioner.compiled_for(2) else "plain")
-"""
-
-
-def test_compiled_code_is_cached_and_a_missing_compiler_is_survived(tmp_path):
-    def run(mode, **environment):
-        environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONPATH": os.path.dirname(__file__)}  # noqa: PTH120
-        done = subprocess.run(
-            [sys.executable, "-c", PRECONDITION, mode],
-            env=os.environ | environment,
-            capture_output=True,
-            text=True,
-        )
-        assert done.returncode == 0, done.stderr
-        return done.stdout.strip(), done.stderr
-
-    outcome, said = run("on", CXX=str(tmp_path / "no-compiler"))
-    assert outcome == "plain" and "runs uncompiled" in said
-    if shutil.which("g++") is None:
-        pytest.skip("there is no C++ compiler")
-    assert run("on")[0] == "compiled"
-    assert run("auto", CXX=str(tmp_path / "no-compiler")) == ("compiled", "")

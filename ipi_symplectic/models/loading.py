@@ -19,6 +19,8 @@ from ipi_symplectic.models.native.selection import fastest_model
 from ipi_symplectic.models.storage import read_stored
 
 if TYPE_CHECKING:
+    import torch
+
     from ipi_symplectic.models.implicit import TorchModel
 
 _LOG = logging.getLogger(__name__)
@@ -55,7 +57,14 @@ def load_model(
         native = _load_native(paths, dtype, insist=backend == "native")
         if native is not None:
             return native
-    return _load_in_torch(model, direct, device, dtype, symmetrize, mode)
+    in_torch = functools.partial(_load_in_torch, model, direct, dtype, symmetrize)
+    place = choose_device(device)
+    if place.type == "cpu":
+        return in_torch(place, mode)
+    from ipi_symplectic.models.gpu_check import checked_on_gpu
+
+    on_gpu = checked_on_gpu(in_torch, place, mode, insisted=device != "auto")
+    return on_gpu or load_model(model, direct, "cpu", dtype, symmetrize, compile, backend)
 
 
 def _load_native(paths: list[Path], dtype: str | None, insist: bool) -> Model | None:
@@ -81,9 +90,9 @@ def _note_slow_path(reason: str) -> None:
 def _load_in_torch(
     model: str | Path | None,
     direct: str | Path | None,
-    device: str,
     dtype: str | None,
     symmetrize: bool,
+    place: "torch.device",
     compile: str,
 ) -> Model:
     import torch
@@ -92,7 +101,7 @@ def _load_in_torch(
     from ipi_symplectic.models.builtin.storage import read_model
     from ipi_symplectic.models.combined import CombinedModel
 
-    place, precision = choose_device(device), getattr(torch, dtype) if dtype else None
+    precision = getattr(torch, dtype) if dtype else None
 
     def load(source: str | Path, action: bool) -> "TorchModel":
         path = builtin_path(source)

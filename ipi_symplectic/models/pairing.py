@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 from ipi_symplectic.errors import ModelError
-from ipi_symplectic.models.interface import ModelInfo
+from ipi_symplectic.models.interface import HeldOut, ModelInfo
 
 
 def paired_info(action: ModelInfo, direct: ModelInfo) -> ModelInfo:
@@ -15,6 +15,8 @@ def paired_info(action: ModelInfo, direct: ModelInfo) -> ModelInfo:
             f"{direct.name} of {direct.timestep:g} fs; use a pair made for one time step"
         )
     numbers = tuple(number for number in action.numbers if number in direct.numbers)
+    # The error of the action's own guess says nothing about the other model's.
+    held_out, masses = HeldOut(dp=action.held_out.dp), direct.masses | action.masses
     return dataclasses.replace(
-        action, numbers=numbers, masses=direct.masses | action.masses, has_direct=True
+        action, numbers=numbers, masses=masses, has_direct=True, held_out=held_out
     )

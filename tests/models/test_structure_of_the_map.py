@@ -11,7 +11,7 @@ from ase.build import bulk, fcc111, molecule
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
-from support.networks import random_model_file, thermal_request
+from support.networks import advanced, random_model_file, symplectic_defect, thermal_request
 
 from ipi_symplectic import SolverSettings, Stepper, load_model
 from ipi_symplectic.models.builtin.model import BuiltinModel
@@ -41,30 +41,10 @@ def request_for(name, seed=0):
     return thermal_request(SYSTEMS[name], temperature=800.0, seed=seed, tolerance=1e-12)
 
 
-def advanced(request, result):
-    return replace(
-        request, positions=request.positions + result.dq, momenta=request.momenta + result.dp
-    )
-
-
 def assert_same_step(result, dq, dp, tolerance=1e-9):
     assert np.abs(dp).max() > 1e-3, "the network must exert forces for this to test anything"
     np.testing.assert_allclose(result.dq, dq, atol=tolerance, rtol=0)
     np.testing.assert_allclose(result.dp, dp, atol=tolerance, rtol=0)
-
-
-def symplectic_defect(stepper, request):
-    state, size = np.stack([request.positions, request.momenta]), 1e-5
-    kicks = size * np.eye(state.size).reshape(-1, *state.shape)
-    starts = [
-        replace(request, positions=q, momenta=p) for q, p in [*(state + kicks), *(state - kicks)]
-    ]
-    changes = np.array([[r.dq, r.dp] for r in stepper.step_batch(starts)]).reshape(
-        2, state.size, -1
-    )
-    jacobian = np.eye(state.size) + (changes[0] - changes[1]).T / (2 * size)
-    form = np.kron([[0, 1], [-1, 0]], np.eye(state.size // 2))
-    return np.abs(jacobian.T @ form @ jacobian - form).max()
 
 
 @pytest.mark.parametrize("name", SYSTEMS)

@@ -1,5 +1,6 @@
 """Built-in models with random weights, and systems to try them on."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -64,3 +65,24 @@ def thermal_request(atoms, timestep=30.0, temperature=300.0, seed=0, rattle=0.08
 def aluminium(repeats=2):
     """Cubic cells of fcc aluminium."""
     return bulk("Al", a=4.02, cubic=True).repeat(repeats)
+
+
+def advanced(request, result):
+    return replace(
+        request, positions=request.positions + result.dq, momenta=request.momenta + result.dp
+    )
+
+
+def symplectic_defect(stepper, request, size=1e-5):
+    """The largest element of MᵀJM − J, with the Jacobian M from central differences."""
+    state = np.stack([request.positions, request.momenta])
+    kicks = size * np.eye(state.size).reshape(-1, *state.shape)
+    starts = [
+        replace(request, positions=q, momenta=p) for q, p in [*(state + kicks), *(state - kicks)]
+    ]
+    changes = np.array([[r.dq, r.dp] for r in stepper.step_batch(starts)]).reshape(
+        2, state.size, -1
+    )
+    jacobian = np.eye(state.size) + (changes[0] - changes[1]).T / (2 * size)
+    form = np.kron([[0, 1], [-1, 0]], np.eye(state.size // 2))
+    return np.abs(jacobian.T @ form @ jacobian - form).max()

@@ -1,0 +1,60 @@
+"""Random networks of any shape, and random systems, on which the native step meets its oracle."""
+
+import numpy as np
+import torch
+from ase.data import atomic_masses
+
+from ipi_symplectic import SolverSettings, StepRequest
+from ipi_symplectic.models.architecture import Architecture
+from ipi_symplectic.models.builtin.networks import Networks
+from ipi_symplectic.models.builtin.storage import ModelFile
+from ipi_symplectic.models.interface import ModelInfo
+from ipi_symplectic.units import KB
+
+ELEMENTS = (1, 8, 13, 14, 29)
+TIMESTEP, CUTOFF = 5.0, 4.5
+GEOMETRIES = ("triclinic", "tiny cell", "slab", "wire", "cluster", "lone atoms", "far images")
+
+
+def random_stored(seed, species=2, radial=6, width=32, layers=1, corrector="gated"):
+    """A model in which every weight and every normalisation has a value of its own."""
+    rng, numbers = np.random.default_rng(seed), ELEMENTS[:species]
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        networks = Networks(species, Architecture(CUTOFF, 3.4, radial, width, layers, corrector))
+    masses = {number: float(atomic_masses[number]) for number in numbers}
+    info = ModelInfo(f"random-{seed}", TIMESTEP, numbers, masses, has_impulse=True)
+    stored = ModelFile(networks, info, {}).stored()
+    for name, weight in stored.weights.items():
+        noise, last = rng.normal(size=weight.shape), name.rpartition(".")[2]
+        if last in ("scale", "pair_force_scale"):
+            weight[...] = 0.3 * np.exp(0.3 * noise)
+        elif last in ("scales", "velocity_scale"):
+            weight[...] = (2.0 if last == "scales" else 0.3) * np.exp(0.2 * noise)
+        elif last in ("path", "kicks", "drifts", "first_bias") or name.endswith("mixers.0.mean"):
+            weight[...] = 0.5 * noise
+        elif last == "log_inner":
+            weight += 0.1 * noise
+        elif last == "jerk":
+            weight[...] = 0.3 * noise
+    return stored
+
+
+def random_request(seed, geometry, species=2, atoms=11, **settings):
+    """Atoms near the sites of a grid, so that none overlap. Some species may be absent."""
+    rng = np.random.default_rng(seed)
+    atoms = min(atoms, 2) if geometry == "tiny cell" else atoms
+    side = int(np.ceil(atoms ** (1 / 3) - 1e-9))
+    spacing = {"tiny cell": 1.5 if side > 1 else 2.3, "lone atoms": 9.0}.get(geometry, 2.3)
+    cell = side * spacing * (np.eye(3) + 0.12 * rng.normal(size=(3, 3)))
+    sites = np.array(np.unravel_index(rng.permutation(side**3)[:atoms], (side,) * 3)).T
+    positions = sites @ cell / side + 0.12 * rng.normal(size=(atoms, 3))
+    if geometry == "far images":
+        positions += rng.integers(-3000, 3000, positions.shape) @ cell
+    open_directions = {"slab": 1, "wire": 2, "cluster": 3, "lone atoms": 3}.get(geometry, 0)
+    cell[rng.permutation(3)[:open_directions]] = 0
+    numbers = rng.choice(rng.choice(ELEMENTS[:species], species), atoms)
+    masses = atomic_masses[numbers]
+    momenta = np.sqrt(KB * 600 * masses)[:, None] * rng.normal(size=(atoms, 3))
+    state = (numbers, masses, cell, positions, momenta)
+    return StepRequest(*state, TIMESTEP, SolverSettings(**settings), impulse=True)
