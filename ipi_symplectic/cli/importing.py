@@ -1,4 +1,4 @@
-"""Make a data set of constant-energy trajectories from i-PI, ASE, LAMMPS, CP2K or GROMACS."""
+"""Make a data set of constant-energy trajectories from i-PI, ASE, LAMMPS or CP2K."""
 
 import argparse
 from pathlib import Path

@@ -107,6 +107,8 @@ def _spool(
             p_file.write(momenta.astype(np.float32).tobytes())
             steps.append(atoms.info.get("step"))
             energies.append(None if atoms.calc is None else atoms.calc.results.get("energy"))
+    if steps and np.allclose(atoms.positions, atoms.positions.round(2), rtol=0, atol=1e-9):
+        raise InputError("its positions are rounded to 0.01 Å, which is too coarse to learn from")
     return steps, energies
 
 

@@ -9,7 +9,7 @@ import tracemalloc
 import ase.io
 import numpy as np
 import pytest
-from ase import units
+from ase import Atoms, units
 from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms, FixCom
@@ -71,6 +71,7 @@ def test_wrapped_positions_are_unwrapped(tmp_path, frames, name):
         (lambda f: f[::2], "check --interval"),
         (lambda f: [atoms.copy() for atoms in f], "thermostat cannot be ruled out"),
         (lambda f: f[:2], "at least 4 frames"),
+        (lambda f: [Atoms(atoms, positions=atoms.positions.round(2)) for atoms in f], "too coarse"),
     ],
 )
 def test_faulty_trajectories_are_refused(tmp_path, frames, edit, words):
