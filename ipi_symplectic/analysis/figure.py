@@ -156,7 +156,7 @@ def is_figure(path: Path) -> bool:
 def _plot(axes: Any, runs: dict[str, list[Curve]], marker: str) -> None:
     """Colours tell the runs apart; where there are several species, they do and lines the runs."""
     parts = list(dict.fromkeys(curve[0] for group in runs.values() for curve in group))
-    legend = {}
+    legend: dict[str, Any] = {}
     for k, (name, group) in enumerate(runs.items()):
         for part, x, y, error in group:
             colour = _COLOURS[(parts.index(part) if len(parts) > 1 else k) % len(_COLOURS)]

@@ -86,7 +86,8 @@ def _cell(text: str) -> np.ndarray | None:
     if match is None and not re.search(r"\bCELL[(\[{]\w+[)\]}]:", text):
         return None
     kind = match[1].upper() if match else None
-    values, place, wanted = [], match.end() if match else 0, 6 if kind == "ABCABC" else 9
+    values: list[float] = []
+    place, wanted = match.end() if match else 0, 6 if kind == "ABCABC" else 9
     while match and (number := _NUMBER.match(text, place)) and len(values) < wanted:
         values.append(float(number[1].lower().replace("d", "e")))
         place = number.end()

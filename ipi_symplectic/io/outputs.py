@@ -188,10 +188,8 @@ class Run:
                 frames.append(atoms.arrays[atoms.info["holds"]])
         if first is None:
             return None
-        masses, periodic = first.get_masses(), (True,) * 3
-        if self._system is not None:
-            stored, periodic = self._system.masses, self._system.pbc
-            masses = stored if stored is not None and len(stored) == len(masses) else masses
+        stored = self._system.masses if self._system else None
+        masses = stored if stored is not None and len(stored) == len(first) else first.get_masses()
         vectors = np.array(frames)
         trajectory = Trajectory(
             times=self._times_of(np.array(steps)),
@@ -199,7 +197,7 @@ class Run:
             masses=masses,
             cells=np.array(cells),
             vectors=vectors * masses[:, None] if first.info["holds"] == "velocities" else vectors,
-            periodic=periodic,
+            periodic=self._system.pbc if self._system else (True, True, True),
         )
         kept = tables.without_repeats(np.array(steps)) & (trajectory.times >= self._start)
         return trajectory.frames(kept) if kept.any() else None

@@ -6,7 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import ase.io
 from ase import Atoms
@@ -26,7 +26,7 @@ _UNKNOWN = (
 def read_cif(lines: Iterable[str], elements: Elements) -> Iterator[Atoms]:
     """Yield the crystal of each block."""
     for block in parse_cif(io.BytesIO("".join(lines).encode("ascii", "replace") + b"\n")):
-        tags = dict(block)
+        tags: dict[str, Any] = dict(block)
         names = tags.get("_atom_site_label", tags.get("_atom_site_type_symbol"))
         if not isinstance(names, list):
             continue
@@ -98,7 +98,7 @@ def read_path(path: Path, elements: Elements) -> Iterator[Atoms]:
             "it is no whole data file or text dump of LAMMPS; binary2txt converts .bin"
         )
     labels = _dl_poly_labels(path) if kind in ("dlp4", "dlp-history") else None
-    options = {} if labels is None else {"symbols": ["X"] * len(labels)}
+    options: dict[str, Any] = {} if labels is None else {"symbols": ["X"] * len(labels)}
     for atoms in ase.io.iread(path, format=kind, do_not_split_by_at_sign=True, **options):
         names = labels or atoms.get_chemical_symbols()
         if labels or "X" in names or set(names) & set(elements or ()):

@@ -92,7 +92,7 @@ def _try_calculator(summary: InputSummary, drivers: Drivers) -> None:
     """Evaluate the first molecule, and one atom of each other element."""
     if drivers.template is not None:
         return
-    atoms = summary.template(*summary.potentials, elements=drivers.elements)
+    atoms = summary.template(min(summary.potentials), drivers.elements)
     firsts = np.unique(atoms.numbers, return_index=True)[1]
     sample = atoms[sorted({*range(min(3, len(atoms))), *firsts.tolist()})]
     try:
