@@ -49,6 +49,7 @@ _ISOTOPES = {
     (35, 81): 80.916290,
 }
 
+_MOST_NAMED = 30
 #: Carries ``run --elements`` into i-PI's process.
 ELEMENTS_VARIABLE = "IPI_SYMPLECTIC_ELEMENTS"
 
@@ -94,7 +95,17 @@ def atomic_numbers(
     """
     weights = [None] * len(labels) if masses is None else np.asarray(masses, float).tolist()
     atoms = [(str(label).strip(), mass) for label, mass in zip(labels, weights, strict=True)]
-    known = {atom: _atomic_number(*atom, elements or {}) for atom in dict.fromkeys(atoms)}
+    known = {}
+    faults: dict[str, InputError] = {}
+    for label, mass in dict.fromkeys(atoms):
+        try:
+            known[label, mass] = _atomic_number(label, mass, elements or {})
+        except InputError as error:
+            faults.setdefault(label, error)
+    if faults:
+        first, *others = faults
+        also = f"; likewise for {', '.join(others[:_MOST_NAMED])}" if others else ""
+        raise InputError(f"{faults[first]}{also}{' and more' * (len(others) > _MOST_NAMED)}")
     return np.array([known[atom] for atom in atoms], dtype=int)
 
 

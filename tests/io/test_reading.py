@@ -100,6 +100,11 @@ def test_a_label_that_leaves_doubt_is_refused_until_it_is_given(tmp_path, labels
     assert atoms.numbers[0] == 1 and atoms.get_masses()[0] == pytest.approx(2.0141, abs=1e-4)
 
 
+def test_all_doubtful_labels_are_named_at_once(tmp_path):
+    with pytest.raises(InputError, match="'CA' could mean C or Ca.*likewise for CD, NE$"):
+        read(tmp_path, xyz("N CA CB CD NE CA"))
+
+
 def test_the_types_in_an_xyz_dump_of_lammps_are_no_atomic_numbers(tmp_path):
     with pytest.raises(InputError, match="atom type 8"):
         read(tmp_path, xyz("8 14", "Atoms. Timestep: 0"))
@@ -205,6 +210,18 @@ def test_a_cell_comment_reads_as_in_ipi(tmp_path, brackets, cell, around):
         atoms.get_scaled_positions(False), other.get_scaled_positions(False), atol=1e-6
     )
     np.testing.assert_allclose(atoms.get_masses(), theirs["atoms"].m / 1822.8885, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("geometry.in", "atom      0.000000000  0.0000000000000  0.00000000 Cl\natom 3 0 0 Cl\n"),
+        ("CONFIG", "title\n0 1\n9 0 0\n0 9 0\n0 0 9\nCl 1\n0 0 0\nCl 2\n3 0 0\n"),
+    ],
+)
+def test_formats_that_resemble_pdb_and_poscar_are_not_taken_for_them(tmp_path, name, content):
+    atoms = read(tmp_path, content, name)
+    assert str(atoms.symbols) == "Cl2" and atoms.get_distance(0, 1) == 3
 
 
 def test_a_lattice_without_quotes_is_not_lost(tmp_path):
