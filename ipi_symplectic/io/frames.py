@@ -23,13 +23,14 @@ _HEAD_LINES = 2000
 _FARTHEST = 1e9
 _NUMBER = r"[-+]?[\d.]+(?:[ed][-+]?\d+)?"
 _VECTOR = rf" *{_NUMBER} +{_NUMBER} +{_NUMBER}(?: *| +[!#].*)\n"
-_COUNTS = r" *\d+(?: +\d+)* *(?:[!#].*)?\n"
+#: A POSCAR's symbols, if it has any, and its counts of atoms.
+_COUNTS = r"(?:(?!.* \d).*\n)? *\d+(?: +\d+)* *(?:[!#].*)?\n"
 #: Tried in order on the first lines, which are cut short and have single spaces for tabs.
 _SIGNATURES = {
     "dump": r"\A\s*ITEM:",
     "gro": r"\A.*\n *\d+ *\n[ \d]{4}\d.{15} *-?\d*\.\d+ *-?\d*\.\d+ *-?\d*\.\d+",
     "xdatcar": r"^ *Direct configuration",
-    "poscar": rf"\A.*\n *{_NUMBER}(?: .*)?\n(?:{_VECTOR}){{3}}(?:.*\n)?{_COUNTS} *[sdck]",
+    "poscar": rf"\A.*\n *{_NUMBER}(?: .*)?\n(?:{_VECTOR}){{3}}{_COUNTS} *[sdck]",
     "xyz": rf"\A\s*\d+ *\n.*\n *\S+ +(?:\S+ +)?{_NUMBER} +{_NUMBER} +{_NUMBER}",
     "cif": r"^ *data_\S*(?s:.*)^ *_(?:cell|atom)_",
     "pdb": r"^(?-i:ATOM  |HETATM).{28,29}\.\d{3}.{4}\.\d",
