@@ -21,6 +21,7 @@ COMMANDS = {
     "report": "report",
     "export": "export",
     "models": "models",
+    "doctor": "doctor",
 }
 #: What a full, read-only or misnamed folder raises, wherever a library meets it.
 _STORAGE_FAULTS = {

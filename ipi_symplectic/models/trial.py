@@ -3,15 +3,15 @@
 import numpy as np
 from ase.data import atomic_masses
 
-from ipi_symplectic.models.interface import Model, ModelInfo
+from ipi_symplectic.models.interface import Model, ModelInfo, SolvedStep
 from ipi_symplectic.step import REFERENCE_ENERGY, SolverSettings, StepRequest
 
 #: The largest relative difference between two sound ways. In float32, the shipped models stay
-#: below 3e-5.
+#: below 5e-5.
 AGREEMENT = 1e-3
 #: The distance of the atoms in Å if the model does not say what it has seen.
 _SPACING = 2.8
-#: Otherwise they are this many times as far apart as the closest that the slowest pair came.
+#: Otherwise they are this many times as far apart as the largest of the closest approaches.
 _CLEARANCE = 1.15
 _MOST_SPECIES, _RATTLE = 4, 0.05
 
@@ -38,10 +38,20 @@ def trial_request(info: ModelInfo, side: int = 3) -> StepRequest:
     )
 
 
+def trial_step(model: Model) -> SolvedStep:
+    """Return a model's step from :func:`trial_request`."""
+    return model.advance([trial_request(model.info)], closest=False)[0]
+
+
 def disagreement(model: Model, reference: Model) -> float:
+    """Return the :func:`step_difference` of two models' trial steps."""
+    return step_difference(trial_step(model), trial_step(reference))
+
+
+def step_difference(found: SolvedStep, expected: SolvedStep) -> float:
     """Return the largest relative difference in Δq or Δp of the guess or the step, or NaN."""
-    request = trial_request(reference.info)
-    (found,), (expected,) = (m.advance([request], False) for m in (model, reference))
+    if found.status != expected.status:
+        return np.inf
     errors = np.array([found.change - expected.change, found.guess - expected.guess])
     sizes = np.linalg.norm(expected.change, axis=(1, 2))
     return float((np.linalg.norm(errors, axis=(2, 3)) / np.maximum(sizes, 1e-12)).max())

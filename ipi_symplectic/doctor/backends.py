@@ -1,0 +1,132 @@
+"""Each back end and device: whether its step agrees with the reference, and how fast it is.
+
+The reference is plain torch on the CPU in float64. These checks run in processes of their own.
+"""
+
+import importlib
+import statistics
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from ipi_symplectic.doctor.findings import REPORT, Finding, Notes, in_words
+from ipi_symplectic.models.interface import Model, SolvedStep
+from ipi_symplectic.models.loading import builtin_path, load_model
+from ipi_symplectic.models.native.library import REMEDY, KernelMissing, usable_instructions
+from ipi_symplectic.models.native.model import NativeModel
+from ipi_symplectic.models.storage import read_stored
+from ipi_symplectic.models.trial import AGREEMENT, step_difference, trial_request, trial_step
+
+#: Steps of this many atoms cubed are timed for about so many seconds.
+_TIMED_SIDE, _TIMED_SECONDS = 5, 0.4
+TORCH_REMEDY = f"install torch again, with `pip install --force-reinstall torch`; {REPORT}"
+GPU_REMEDY = (
+    "check that nvidia-smi shows the GPU with free memory, and that this build of torch supports "
+    f"it and its driver; {REPORT}, and use --device cpu"
+)
+_COMPILE_REMEDY = (
+    "install a C++ compiler and, for a GPU, the CUDA toolkit with CUDA_HOME set; "
+    f"{REPORT}, and use --compile off"
+)
+
+
+def libraries() -> Iterator[Finding]:
+    """Check that torch loads with the libraries that are built against it, and list its GPUs."""
+    import torch
+
+    try:
+        importlib.import_module("metatomic.torch")
+        yield Finding("metatomic", "ok", f"loads with torch {torch.__version__}")
+    except Exception as error:
+        remedy = "pip install --upgrade metatomic-torch metatensor-torch, for this version of torch"
+        yield Finding("metatomic", "failed", in_words(error), remedy)
+    toolkit = torch.version.cuda or torch.version.hip
+    build = f"built for CUDA or ROCm {toolkit}" if toolkit else "built for CPUs only"
+    cards = range(torch.cuda.device_count() if torch.cuda.is_available() else 0)
+    gpus = {f"cuda:{k}": torch.cuda.get_device_properties(k) for k in cards}
+    names = [
+        f"{place} {gpu.name}, {gpu.total_memory / 2**30:.0f} GB" for place, gpu in gpus.items()
+    ]
+    detail, values = f"{'; '.join(names) or 'none'}; torch is {build}", {"devices": list(gpus)}
+    if not gpus and Path("/dev/nvidiactl").exists():
+        remedy = (
+            "this machine has an NVIDIA driver; to use it, ask the batch system for a GPU, and "
+            "install a build of torch for the CUDA version that nvidia-smi shows"
+        )
+        yield Finding("GPUs", "warning", detail, remedy, values)
+    else:
+        yield Finding("GPUs", "ok", detail, values=values)
+
+
+def on_cpu(source: str, compile: str) -> Iterator[Finding | SolvedStep]:
+    """Yield the findings of :func:`libraries`, the reference step, and those of torch on a CPU."""
+    yield from libraries()
+    try:
+        reference = trial_step(_load(source, "cpu", "off", "float64"))
+    except Exception as error:
+        remedy = f"give --model a model file, or a name from `i-pi-symplectic models`; {REPORT}"
+        yield Finding("model", "failed", in_words(error), remedy)
+        return
+    yield reference
+    yield from in_torch(source, "cpu", compile, reference)
+
+
+def in_torch(source: str, device: str, compile: str, reference: SolvedStep) -> Iterator[Finding]:
+    """Check plain torch on a device, and compiled code if ``compile`` finds or makes some."""
+    name = f"torch on {device}"
+    with Notes() as notes:
+        model = _load(source, device, "off")
+    if str(model.device) != device:
+        status = "warning" if any("does not support" in note for note in notes) else "failed"
+        yield Finding(name, status, "; ".join(notes), GPU_REMEDY)  # type: ignore[arg-type]
+        return
+    yield _measured(name, model, reference, TORCH_REMEDY if device == "cpu" else GPU_REMEDY)
+    if compile == "off" or builtin_path(source) is None:
+        return
+    with Notes() as notes:
+        model = _load(source, device, compile)
+        trial_step(model)
+    if faults := [note for note in notes if not note.startswith("compiling")]:
+        yield Finding(f"compiled, {device}", "failed", faults[0], _COMPILE_REMEDY)
+    elif not model.needs_autograd(_TIMED_SIDE**3):  # type: ignore[attr-defined]
+        yield _measured(f"compiled, {device}", model, reference, _COMPILE_REMEDY)
+
+
+def native(source: str, reference: SolvedStep | None) -> Iterator[Finding]:
+    """Check each set of instructions that runs here; against the portable one without torch."""
+    try:
+        usable = usable_instructions()
+    except KernelMissing as error:
+        detail = f"{error}, so steps on a CPU are ten or more times slower"
+        yield Finding("native kernel", "warning", detail, REMEDY)
+        return
+    detail = f"runs with {', '.join(usable)}; the first is used if it agrees with the last"
+    yield Finding("native kernel", "ok", detail, values={"instructions": usable})
+    if (path := builtin_path(source)) is None:
+        return
+    stored = read_stored(path)
+    reference = reference or trial_step(NativeModel(stored, None, "portable"))
+    for instructions in reversed(usable):
+        model = NativeModel(stored, None, instructions)
+        yield _measured(f"native, {instructions}", model, reference, f"{REMEDY}; {REPORT}")
+
+
+def _load(source: str, device: str, compile: str, dtype: str | None = None) -> Model:
+    return load_model(source, device=device, dtype=dtype, compile=compile, backend="torch")
+
+
+def _measured(name: str, model: Model, reference: SolvedStep, remedy: str) -> Finding:
+    model.use_threads(1)
+    difference = step_difference(trial_step(model), reference)
+    request, times = trial_request(model.info, _TIMED_SIDE), [0.0]
+    model.advance([request], closest=False)
+    while len(times) < 3 or sum(times) < _TIMED_SECONDS:
+        began = time.perf_counter()
+        model.advance([request], closest=False)
+        times.append(time.perf_counter() - began)
+    pace = 1e6 * statistics.median(times[1:]) / len(request.numbers)
+    detail = f"differs from the reference by {difference:.1e}; {pace:.0f} µs per atom and step"
+    values = {"difference": difference, "microseconds_per_atom_step": pace}
+    if difference <= AGREEMENT:
+        return Finding(name, "ok", detail, values=values)
+    return Finding(name, "failed", detail, remedy, values)

@@ -1,0 +1,50 @@
+"""All the checks, in the order in which one fault would cause another."""
+
+from collections.abc import Iterator
+
+from ipi_symplectic.doctor import environment, runs
+from ipi_symplectic.doctor.findings import REPORT, Finding, in_words, isolated
+
+#: Seconds that a check may be silent. A cluster's file system can take a minute to import torch.
+_PATIENCE, _PATIENCE_WITH_COMPILING = 180.0, 1800.0
+
+
+def examine(model: str | None, device: str, compile: str) -> Iterator[Finding]:
+    """Yield the findings as they are made.
+
+    :param model: whose steps are compared and timed; by default, a shipped one.
+    :param device: the GPU to check besides the CPU; ``auto`` for all of them.
+    :param compile: ``auto`` checks compiled code that is in the cache, and ``on`` makes it.
+    """
+    yield environment.machine()
+    yield environment.versions()
+    yield runs.hook(_PATIENCE)
+    try:
+        yield from _back_ends(model or runs.SHIPPED, device, compile)
+    except ImportError as error:
+        yield Finding("libraries", "failed", in_words(error), f"install it again; {REPORT}")
+    yield from isolated("short run", runs.RUN_REMEDY, _PATIENCE, runs.short_run, device)
+
+
+def _back_ends(source: str, device: str, compile: str) -> Iterator[Finding]:
+    from ipi_symplectic.doctor import backends
+
+    patience = _PATIENCE_WITH_COMPILING if compile == "on" else _PATIENCE
+    reference, gpus = None, []
+    for item in isolated(
+        "torch", backends.TORCH_REMEDY, patience, backends.on_cpu, source, compile
+    ):
+        if not isinstance(item, Finding):
+            reference = item
+            continue
+        gpus += item.values.get("devices", [])
+        if item.name == "model":
+            source = runs.SHIPPED
+        yield item
+    remedy = "use --backend torch, and report this output"
+    yield from isolated("native step", remedy, _PATIENCE, backends.native, source, reference)
+    chosen = {"auto": gpus, "cpu": [], "cuda": ["cuda:0"]}.get(device, [device])
+    for gpu in chosen if reference else ():
+        arguments = (source, gpu, compile, reference)
+        name = f"torch on {gpu}"
+        yield from isolated(name, backends.GPU_REMEDY, patience, backends.in_torch, *arguments)
