@@ -8,17 +8,15 @@
     <checkpoint stride="5000"/>
   </output>
   <total_steps> 100000 </total_steps>
-  <!-- Seconds: less than the job's limit, so that i-PI stops by itself and writes RESTART. -->
-  <total_time> 3300 </total_time>
   <prng> <seed> 1 </seed> </prng>
   <ffsocket name="stepper" mode="inet">
-    <!-- job.sh puts the name of i-PI's node here. -->
+    <!-- job.sh puts the name of i-PI's node here, and a free port. -->
     <address> localhost </address>
     <port> 31415 </port>
     <!-- Eight replicas on four GPUs. -->
     <batch_size> 2 </batch_size>
-    <!-- Seconds after which a silent driver's step goes to another; it must cover a first step. -->
-    <timeout> 300 </timeout>
+    <!-- Seconds after which a silent driver's step goes to another; it must cover compiling. -->
+    <timeout> 600 </timeout>
   </ffsocket>
   <ffsocket name="potential" mode="unix">
     <address> potential </address>
