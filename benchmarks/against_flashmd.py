@@ -15,11 +15,12 @@ from flashmd.ipi import get_nve_stepper
 from ipi.scripting import InteractiveSimulation
 from metatomic.torch import load_atomistic_model
 from systems import ALUMINIUM, WATER, crystal, request, thermalised, water
-from throughput import row, seconds
+from timing import row, seconds
 
 from ipi_symplectic import SolverSettings, load_model
 from ipi_symplectic.models.implicit import gather_systems, midpoint_equation
 from ipi_symplectic.models.interface import Model
+from ipi_symplectic.models.metatomic.export import export_model
 from ipi_symplectic.solver.midpoint import solve
 
 SETTINGS = [
@@ -68,17 +69,15 @@ def counts(model: Model, atoms: Atoms, norm: float) -> tuple[int, list[int], flo
     return ours, theirs, norm * ratios[ours - 1]
 
 
-def evaluations(device: str) -> list[dict]:
+def evaluations() -> list[dict]:
     """Solve three states of each system with the same weights and the same guess."""
     rows = []
     for name, atoms in [(ALUMINIUM, crystal()), (WATER, water())]:
-        model = load_model(name, device=device, compile="on")
+        model = load_model(name, device="cpu", compile="off", backend="torch")
         found = [counts(model, thermalised(atoms, model, seed=k), COUNTED_NORM) for k in range(3)]
-        ours, theirs = np.mean([f[0] for f in found]), np.mean([min(f[1]) for f in found])
-        detail = f"{ours:.1f} against {theirs:.1f}, to a residual norm of {COUNTED_NORM:g}"
-        rows.append(
-            row(f"evaluations over flashmd's, {name}", ours / theirs, "at most 0.5", detail)
-        )
+        ours, theirs = np.array([[own, min(peers)] for own, peers, _ in found]).T
+        detail = f"{ours.mean():.1f} against {theirs.mean():.1f}, to a norm of {COUNTED_NORM:g}"
+        rows.append(row(f"S³ evaluations over flashmd's, {name}", ours / theirs, detail))
     return rows
 
 
@@ -107,9 +106,10 @@ def _simulation(atoms: Atoms, mode: str, block: str = "") -> InteractiveSimulati
     )
 
 
-def wall_time(device: str, label: str, action: Path, direct: Path) -> list[dict]:
-    """Time steps of 108 atoms inside i-PI, with the same two files and the same residual."""
-    atoms = thermalised(crystal(), load_model(ALUMINIUM))
+def wall_time(folder: Path) -> list[dict]:
+    """Time steps of 108 atoms inside i-PI, with the same networks and the same residual."""
+    action, direct = export_model(ALUMINIUM, folder / "exported")
+    atoms, device = thermalised(crystal(), load_model(ALUMINIUM)), "cpu"
     model = load_model(action, direct, device, symmetrize=False)
     ours, theirs, tolerance = counts(model, atoms, TIMED_NORM)
     best = SETTINGS[int(np.argmin(theirs))] | {"tol": TIMED_NORM}
@@ -122,14 +122,14 @@ def wall_time(device: str, label: str, action: Path, direct: Path) -> list[dict]
     ):
         runs = [_simulation(atoms, "dynamics")]
         runs[0].set_motion_step(get_nve_stepper(runs[0], models, device, rescale_energy=False))
-        for symmetrize in ("false", "true"):
-            options = f"<tolerance>{tolerance}</tolerance>"
-            block = f"<symplectic {files} symmetrize='{symmetrize}'>{options}</symplectic>"
+        for source in (f"{files} symmetrize='false'", f"model='{ALUMINIUM}' device='{device}'"):
+            block = f"<symplectic {source}><tolerance>{tolerance}</tolerance></symplectic>"
             runs.append(_simulation(atoms, "symplectic_ml", block))
-        steps = [lambda run=run: run.run(2, write_outputs=False) for run in runs]
-        peer, plain, even = 500 * seconds(*steps)
-    detail = (
-        f"{plain:.0f} ms against {peer:.0f} ms, with {ours} and {min(theirs)} evaluations at the "
-        f"start; symmetrised, {even:.0f} ms"
-    )
-    return [row(f"speed of a step over flashmd's, {label}", peer / plain, "at least 2", detail)]
+        steps = [lambda run=run: run.run(4, write_outputs=False) for run in runs]
+        peer, exported, native = seconds(*steps) / 4
+    detail = f"{ours} and {min(theirs)} evaluations; flashmd takes {1000 * np.median(peer):.0f} ms"
+    cost = 1e6 * np.median(peer) / len(atoms) / 0.03
+    return [
+        row("speed over flashmd's, the same metatomic files", peer / exported, detail),
+        row("speed over flashmd's, the same networks as installed", peer / native, flashmd=cost),
+    ]

@@ -1,7 +1,11 @@
-"""The hard baseline: a network like S³'s, trained as a potential and run with velocity Verlet."""
+"""The hard baseline: a network like S³'s, trained as a potential and run with velocity Verlet.
 
-import math
+It has the cut-off, the radial functions, the width and the C++ kernel of ``al-emt-30fs``.
+"""
+
+import ctypes
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,29 +13,34 @@ import torch
 from ase import Atoms
 from ase.calculators.emt import EMT
 from systems import ALUMINIUM, advance, crystal, request, thermalised
-from throughput import row, seconds
-from torch import Tensor, nn
+from timing import row, seconds
+from torch import Tensor
 
-from ipi_symplectic import Stepper, load_model
-from ipi_symplectic.data.dataset import read_dataset
-from ipi_symplectic.models.builtin.compiled import Kernel
-from ipi_symplectic.models.builtin.dense import Perceptron
+from ipi_symplectic import SolverSettings, Stepper, load_model
+from ipi_symplectic.models.builtin.action import EnergyNetwork
 from ipi_symplectic.models.builtin.environment import Environment
 from ipi_symplectic.models.builtin.graph import Graph, build_graph, concatenate
 from ipi_symplectic.models.builtin.moments import Group, tensor_harmonics
-from ipi_symplectic.models.builtin.neighbours import NeighbourCache
+from ipi_symplectic.models.catalogue import shipped_models
+from ipi_symplectic.models.interface import Model
+from ipi_symplectic.models.native import build, library
+from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.training.optimizer import Soap
 from ipi_symplectic.units import FS
 
-CUTOFF, WIDTH, RADIAL = 5.6, 64, 9
-_FRAMES, _STEPS = 720, 2500
+SHAPE = read_stored(shipped_models()[ALUMINIUM]).architecture
+_UNIT, _FRAMES, _STEPS = 0.05, 300, 2000
+#: The numbers of Verlet steps in 30 fs that are tried.
+_COUNTS = (2, 3, 4, 5, 6, 8, 12)
+Forces = Callable[[Atoms], np.ndarray]
 
 
 class StaticEnvironment(Environment):
     """That of S³ less all that depends on the velocities, which a potential would only pay for."""
 
     def layout(self, width: int) -> list[Group]:
-        return [Group(1, 4, 24), Group(3, 3, 44), Group(6, 1, 12), Group(7, 1, 8)]
+        scalars, vectors, _, _, *harmonics = super().layout(width)
+        return [scalars._replace(kinds=4), vectors._replace(kinds=3), *harmonics]
 
     def pair_functions(self, direction: Tensor, force: Tensor, velocity: Tensor) -> list[Tensor]:
         pull = (direction * force).sum(0, True)
@@ -39,70 +48,70 @@ class StaticEnvironment(Environment):
         return [*scalars, direction, force, pull * direction, *tensor_harmonics(direction)]
 
 
-class PlainPotential(nn.Module):
-    """Maps a graph and zero displacements, (3, N), to forces in eV/Å."""
+class PlainPotential(EnergyNetwork):
+    """Maps a graph to forces, (3, N) in eV/Å."""
 
     def __init__(self) -> None:
-        super().__init__()
-        self.environment = StaticEnvironment(1, RADIAL, CUTOFF, WIDTH)
-        self.readout = Perceptron(1, self.environment.size, WIDTH, 1, gain=1.0)
+        environment = StaticEnvironment(1, SHAPE.radial, SHAPE.cutoff, SHAPE.width)
+        super().__init__(environment, 1, SHAPE.width, gain=1.0)
 
-    def forward(self, graph: Graph, displacements: Tensor) -> Tensor:
-        with torch.enable_grad():
-            displacements = displacements.detach().requires_grad_()
-            invariants, _ = self.environment(graph.moved(displacements), displacements.detach())
-            energy = 0.05 * self.readout(invariants, graph.species).sum()
-            return -torch.autograd.grad(energy, displacements, create_graph=self.training)[0]
+    def unit(self) -> Tensor:
+        return torch.tensor(_UNIT)
+
+    def forward(self, graph: Graph) -> Tensor:
+        at_rest = graph.vectors.new_zeros(3, len(graph.index))
+        return -self.derivatives(graph, at_rest, at_rest)[0]
 
 
-def trained(data: Path, path: Path) -> PlainPotential:
-    """Fit EMT's forces on frames of the data set, unless ``path`` holds such a fit."""
+def _graph(atoms: Atoms) -> Graph:
+    state = (atoms.cell.array, atoms.positions)
+    return build_graph(0 * atoms.numbers, 1, *state, SHAPE.cutoff, torch.float32)
+
+
+def trained(model: Model, path: Path) -> PlainPotential:
+    """Fit EMT's forces on states from 300 to 700 K, unless ``path`` holds such a fit."""
     torch.manual_seed(0)
     network = PlainPotential()
     if not path.exists():
-        trajectories, samples = read_dataset(data).trajectories, []
-        for trajectory in trajectories:
-            stride = len(trajectory.positions) * len(trajectories) // _FRAMES
-            for positions in trajectory.positions[::stride]:
-                atoms = Atoms(trajectory.numbers, positions, cell=trajectory.cell, pbc=True)
-                kinds = 0 * atoms.numbers
-                graph = build_graph(kinds, 1, trajectory.cell, positions, CUTOFF, torch.float32)
-                samples.append((graph, torch.tensor(EMT().get_forces(atoms).T).float()))
-        graph = concatenate([graph for graph, _ in samples[::10]])
+        temperatures = enumerate(np.linspace(300, 700, _FRAMES), start=100)
+        frames = [thermalised(crystal(), model, kelvin, seed) for seed, kelvin in temperatures]
+        samples = [(_graph(a), torch.tensor(EMT().get_forces(a).T).float()) for a in frames]
+        graph = concatenate([graph for graph, _ in samples[::5]])
         network.environment.calibrate(graph, torch.ones(3, len(graph.index)), graph.closest())
         parameters, rng = list(network.parameters()), np.random.default_rng(0)
         optimizer = Soap(parameters)
         for step in range(_STEPS):
-            graphs, forces = zip(
-                *(samples[k] for k in rng.integers(len(samples), size=2)), strict=True
-            )
-            target = torch.cat(forces, 1)
-            loss = (network(concatenate(list(graphs)), 0 * target) - target).norm(dim=0).mean()
+            graphs, forces = zip(*(samples[k] for k in rng.integers(_FRAMES, size=2)), strict=True)
+            loss = (network(concatenate(list(graphs))) - torch.cat(forces, 1)).norm(dim=0).mean()
             rate = 0.01 * min(1, (step + 1) / 100) * (0.002 + (1 - step / _STEPS) ** 1.5)
             optimizer.step(torch.autograd.grad(loss, parameters), rate)
         torch.save(network.state_dict(), path)
     network.load_state_dict(torch.load(path))
-    return network.eval().requires_grad_(False)
+    return network.requires_grad_(False)
 
 
-class Verlet:
-    """Velocity Verlet with that network, compiled, and with the stepper's own neighbour lists."""
+def in_the_kernel(network: PlainPotential, path: Path) -> Forces:
+    """Compile plain_potential.cpp as the step is compiled, and return its forces."""
+    flags = build.INSTRUCTION_FLAGS[library.usable_instructions()[0]]
+    build.compile_library(path, flags, Path(__file__).with_suffix(".cpp"))
+    kernel, state = ctypes.CDLL(str(path.resolve())), network.state_dict()
+    weights = [library.Weight(name.encode(), w.data_ptr(), w.numel()) for name, w in state.items()]
+    kernel.plain_create.restype = ctypes.c_void_p
+    kernel.plain_forces.argtypes = [ctypes.c_void_p, ctypes.c_int64, *[ctypes.c_void_p] * 3]
+    listed = (library.Weight * len(weights))(*weights)
+    sizes = (len(weights), SHAPE.radial, SHAPE.width)
+    handle = kernel.plain_create(listed, *sizes, ctypes.c_float(_UNIT))
 
-    def __init__(self, network: PlainPotential, device: torch.device) -> None:
-        self._kernel = Kernel(network.to(device), (".N",), "on", 0)
-        self._neighbours = NeighbourCache(1, CUTOFF + 1.2, torch.float32, device)
+    def forces(atoms: Atoms) -> np.ndarray:
+        found = np.empty_like(atoms.positions)
+        arrays = (atoms.cell.array, atoms.positions, found)
+        kernel.plain_forces(handle, len(atoms), *(array.ctypes.data for array in arrays))
+        return found
 
-    def forces(self, atoms: Atoms) -> np.ndarray:
-        """Return the forces, (n, 3) in eV/Å."""
-        state = (0 * atoms.numbers, atoms.cell.array, atoms.positions)
-        graph = self._neighbours.graph(*(array[None] for array in state), CUTOFF)
-        (forces,) = self._kernel(graph, graph.vectors.new_zeros(3, len(atoms)))
-        return forces.T.double().cpu().numpy()
+    return forces
 
 
-def verlet(
-    atoms: Atoms, forces: Callable[[Atoms], np.ndarray], step: float, count: int
-) -> np.ndarray:
+def verlet(atoms: Atoms, forces: Forces, step: float, count: int) -> np.ndarray:
     """Return the change of the momenta over ``count`` steps of ``step`` fs."""
     moved, p, masses = atoms.copy(), atoms.get_momenta(), atoms.get_masses()[:, None]
     force = forces(moved)
@@ -114,28 +123,47 @@ def verlet(
     return p - atoms.get_momenta()
 
 
-def measure(device: str, data: Path, folder: Path) -> list[dict]:
-    """Find the longest Verlet step whose error over 30 fs is no larger than ours; time both."""
-    model = load_model(ALUMINIUM, device=device, compile="on")
-    stepper, plain = Stepper(model), Verlet(trained(data, folder / "plain.pt"), model.device)
+def measure(folder: Path) -> list[dict]:
+    """Find the Verlet step whose error over 30 fs equals ours, and time both for 864 atoms."""
+    model = load_model(ALUMINIUM, device="cpu")
+    network, stepper = trained(model, folder / "plain.pt"), Stepper(model)
+    plain = in_the_kernel(network, folder / "plain.so")
     states = [thermalised(crystal(), model, seed=seed) for seed in range(4)]
-    exact = np.array([verlet(atoms, EMT().get_forces, 1.0, 30) for atoms in states])
+    np.testing.assert_allclose(plain(states[0]), network(_graph(states[0])).T, atol=1e-4)
+    true = EMT().get_forces
+    exact = np.array([verlet(atoms, true, 0.5, 60) for atoms in states])
 
     def error(changes: list[np.ndarray]) -> float:
         return float(np.linalg.norm(changes - exact) / np.linalg.norm(exact))
 
-    ours = error([stepper.step(request(atoms, model)).dp for atoms in states])
-    errors = {n: error([verlet(a, plain.forces, 30 / n, n) for a in states]) for n in range(1, 11)}
-    count = min((n for n in errors if errors[n] <= ours), default=0)
-    if not count:
-        return [row("plain potential", math.nan, "", f"never within our error of {ours:.2%}")]
-    batch = [request(states[0], model)]
-    long, short = seconds(
-        lambda: advance(stepper, batch, 30),
-        lambda: verlet(states[0], plain.forces, 30 / count, 30 * count),
-    )
+    def curve(forces: Forces) -> list[float]:
+        return [error([verlet(a, forces, 30 / n, n) for a in states]) for n in _COUNTS]
+
+    settings = {"symplectic": SolverSettings(), "direct": SolverSettings(iterations=0)}
+    requests = [request(atoms, model) for atoms in states]
+    errors = {
+        name: error([stepper.step(replace(r, settings=each)).dp for r in requests])
+        for name, each in settings.items()
+    }
+    curves = {"plain": curve(plain), "exact": curve(true), "steps": [30 / n for n in _COUNTS]}
+    # The baseline may take any step, and not only one that divides 30 fs.
+    logs = (np.log(curves[name][::-1]) for name in ("plain", "steps"))
+    step = float(np.exp(np.interp(np.log(errors["symplectic"]), *logs)))
+
+    atoms = thermalised(crystal(6), model)
+    runs = [[replace(request(atoms, model), settings=each)] for each in settings.values()]
+    tasks = [lambda run=run: advance(stepper, run, 10) for run in runs[:1]]
+    tasks += [lambda: advance(stepper, list(runs[1]), 10), lambda: verlet(atoms, plain, step, 39)]
+    solved, guessed, call = seconds(*tasks, turns=3) * 1e6 / len(atoms) / np.c_[[10, 10, 40]]
     detail = (
-        f"Δp error {ours:.2%} in {long / 0.03:.1f} ms, against {errors[count]:.2%} with "
-        f"{30 / count:.3g} fs steps in {short / 0.03:.1f} ms for 30 fs; both without i-PI"
+        f"both have a Δp error of {errors['symplectic']:.1%}: ours takes {np.median(solved):.1f} "
+        f"µs per atom for 30 fs, and Verlet {np.median(call):.1f} µs for {step:.1f} fs"
     )
-    return [row("speed against a like-sized plain potential with Verlet", short / long, "", detail)]
+    costs = {
+        "symplectic": np.median(solved),
+        "direct": np.median(guessed),
+        "plain": np.median(call),
+    }
+    measure = "speed over the same kernel as a plain potential with Verlet, at equal accuracy"
+    ratios = (call / step) / (solved / 30)
+    return [row(measure, ratios, detail, errors=errors, curves=curves, costs=costs)]

@@ -1,6 +1,7 @@
 """The thermal states on which the benchmarks are taken."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from ase import Atoms
@@ -8,6 +9,7 @@ from ase.build import bulk
 
 from ipi_symplectic import Stepper, StepRequest
 from ipi_symplectic.ase import SymplecticLangevin
+from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.demo.systems import SYSTEMS
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.units import FS, KB
@@ -34,6 +36,20 @@ def crystal(cells: int = 3, lattice: float = 4.02) -> Atoms:
 def water() -> Atoms:
     """Return 64 molecules of the liquid."""
     return SYSTEMS["water"].atoms()
+
+
+def shipped_states() -> dict[str, tuple[Atoms, float]]:
+    """Return a structure and a temperature in K for each model that release e3f9dc4 shipped."""
+    data = Path(__file__).parents[1] / "recipes" / "data" / "gete-undercooled-states"
+    melt = read_dataset(data).trajectories[0]
+    gete = Atoms(melt.numbers, melt.positions[0], cell=melt.cell, pbc=True)
+    return {
+        ALUMINIUM: (crystal(), 300.0),
+        "al-sevennet-30fs": (crystal(lattice=4.06), 300.0),
+        "argon-lj-16fs": (SYSTEMS["argon"].atoms(), 94.0),
+        WATER: (water(), 300.0),
+        "gete-sevennet-30fs": (gete, 400.0),
+    }
 
 
 def request(atoms: Atoms, model: Model) -> StepRequest:

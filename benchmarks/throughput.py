@@ -1,84 +1,95 @@
-"""The speed of the built-in models: evaluations, i-PI's share, large systems and batches."""
+"""How the cost of a native step depends on the elements, the threads and the size of the system."""
 
 import functools
 import multiprocessing
-import os
-import tempfile
-import time
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import torch
 from ase import Atoms
-from systems import ALUMINIUM, WATER, advance, crystal, request, thermalised, water
+from systems import ALUMINIUM, advance, crystal, request, thermalised
+from timing import row, seconds
 
 from ipi_symplectic import Stepper, load_model
-from ipi_symplectic.launch.simulation import Drivers, Dynamics, simulate
-from ipi_symplectic.models.allocator import keep_freed_memory
-from ipi_symplectic.potentials.array_calculator import ArrayCalculator
+from ipi_symplectic.models.catalogue import shipped_models
+from ipi_symplectic.models.native.library import usable_instructions
+from ipi_symplectic.models.native.model import NativeModel
+from ipi_symplectic.models.native.selection import fastest_model
+from ipi_symplectic.models.storage import StoredModel, read_stored
+
+_SPAWN = multiprocessing.get_context("spawn")
 
 
-class FreePotential(ArrayCalculator):
-    """No forces, at no cost."""
-
-    def evaluate(self, atoms: Atoms) -> tuple[float, np.ndarray, np.ndarray]:
-        return 0.0, np.zeros((len(atoms), 3)), np.zeros((3, 3))
-
-
-def row(measure: str, value: float, target: str, detail: str = "") -> dict:
-    """Return a line of the table."""
-    return {"measure": measure, "value": float(value), "target": target, "detail": detail}
-
-
-def seconds(*tasks: Callable[[], object], rounds: int = 7) -> np.ndarray:
-    """Time the tasks in turn, so that a busy spell slows them all; return each one's median."""
-    times = np.zeros((rounds, len(tasks)))
-    for line in times:
-        for k, task in enumerate(tasks):
-            began = time.perf_counter()
-            task()
-            line[k] = time.perf_counter() - began
-    return np.median(times, axis=0)
-
-
-def evaluations(device: str) -> list[dict]:
-    """Count them over 200 steps at 300 K with default settings."""
-    rows = []
-    for name, atoms, target in [(ALUMINIUM, crystal(), 5), (WATER, water(), 6)]:
-        model = load_model(name, device=device, compile="on")
-        count = advance(Stepper(model), [request(thermalised(atoms, model), model)], 200)
-        rows.append(row(f"S³ evaluations a step, {name}", count, f"at most {target}"))
-    return rows
-
-
-def overhead(device: str) -> list[dict]:
-    """Take the stepper's own time and a native step from a whole step through i-PI."""
-    model = load_model(ALUMINIUM, device=device, compile="on")
-    atoms = thermalised(crystal(), model)
-    stepper, states, steps = Stepper(model), [request(atoms, model)], 400
-    learned = Dynamics(30.0, steps, "nvt", stride=100, energies=False)
-    native = replace(learned, timestep=1.0, steps=3 * steps, symplectic=None)
-    os.environ["PYTHONPATH"] = str(Path(__file__).parent)
-    ours = Drivers(ALUMINIUM, device=device, threads=torch.get_num_threads())
-    free, times = Drivers(calculator="throughput:FreePotential"), []
-    for _ in range(3):
-        with tempfile.TemporaryDirectory() as folder:
-            times.append(
-                [
-                    simulate(Path(folder, "learned"), atoms, learned, ours).seconds_per_step,
-                    seconds(lambda: advance(stepper, states, steps), rounds=1)[0] / steps,
-                    simulate(Path(folder, "native"), atoms, native, free).seconds_per_step,
-                ]
+def as_alloy(stored: StoredModel, numbers: tuple[int, ...]) -> StoredModel:
+    """Return a model of one element as one of several that all behave like it."""
+    count, weights = len(numbers), {}
+    for name, weight in stored.weights.items():
+        last = name.rpartition(".")[2]
+        if name == "predictor.radial":
+            weight = weight.repeat(count**2, 0)
+        elif ".mixers." in name or last in ("log_inner", "pair_force", "pair_force_scale", "jerk"):
+            weight = np.tile(weight, (count, count, 1)[: weight.ndim]) / (
+                count if last == "mean" else 1
             )
-    whole, alone, plain = 1000 * np.median(times, axis=0)
-    detail = f"whole step {whole:.1f} ms, stepper alone {alone:.1f} ms, native step {plain:.1f} ms"
-    share = 100 * (whole - alone - plain) / whole
+        elif ".first" in name or ".last" in name:
+            weight = weight.repeat(count, 0)
+        weights[name] = weight
+    masses = dict.fromkeys(numbers, *stored.info.masses.values())
+    return replace(
+        stored, weights=weights, info=replace(stored.info, numbers=numbers, masses=masses)
+    )
+
+
+def elements() -> list[dict]:
+    """Take the very same steps with the atoms labelled at random as five elements, and as one."""
+    stored, numbers = read_stored(shipped_models()[ALUMINIUM]), (24, 25, 26, 27, 28)
+    one, five = Stepper(fastest_model(stored)), Stepper(fastest_model(as_alloy(stored, numbers)))
+    pure = [request(thermalised(crystal(6), one.model), one.model)]
+    mixed = [replace(pure[0], numbers=np.random.default_rng(0).choice(numbers, 864))]
+    np.testing.assert_allclose(five.step(mixed[0]).dp, one.step(pure[0]).dp, atol=1e-4)
+    few, many = seconds(lambda: advance(one, pure, 5), lambda: advance(five, mixed, 5), turns=4)
+    return [row("a step with five elements over one with one, 864 atoms", many / few)]
+
+
+def instructions() -> list[dict]:
+    """Compare each library that this processor can run with the portable one."""
+    stored, names = read_stored(shipped_models()[ALUMINIUM]), usable_instructions()
+    steppers = [Stepper(NativeModel(stored, None, name)) for name in names]
+    start = request(thermalised(crystal(6), steppers[0].model), steppers[0].model)
+    *times, portable = seconds(
+        *(functools.partial(advance, s, [start], 5) for s in steppers), turns=2
+    )
     return [
-        row("% of a step in i-PI and the socket, beyond a native step", share, "under 10", detail)
+        row(f"speed of {name} over the portable code", portable / own)
+        for name, own in zip(names, times, strict=False)
     ]
+
+
+@functools.cache
+def _run_of_4000(threads: int) -> tuple[Stepper, list]:
+    model = load_model(ALUMINIUM, device="cpu")
+    model.use_threads(threads)
+    return Stepper(model), [request(thermalised(crystal(10), model), model)]
+
+
+def _step_4000(threads: int, steps: int) -> None:
+    advance(*_run_of_4000(threads), steps)
+
+
+def threads() -> list[dict]:
+    """Take ten steps with two threads, and five in each of two processes at once."""
+    with ProcessPoolExecutor(1, _SPAWN) as other:
+
+        def apart() -> None:
+            pending = other.submit(_step_4000, 1, 5)
+            _step_4000(1, 5)
+            pending.result()
+
+        tasks = (lambda: _step_4000(2, 10), apart, lambda: _step_4000(1, 10))
+        shared, separate, alone = seconds(*tasks, turns=2)
+    detail = f"{np.median(alone / shared):.2f} times the speed of one thread"
+    return [row("speed of two threads over two processes, 4000 atoms", separate / shared, detail)]
 
 
 def _peak_bytes() -> float:
@@ -86,85 +97,40 @@ def _peak_bytes() -> float:
     return 1024.0 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
-def _at_size(atoms: Atoms, device: str) -> tuple[float, float, float]:
-    """Return added bytes for each atom, evaluations, and the process's peak bytes."""
-    keep_freed_memory()
-    model = load_model(ALUMINIUM, device=device, compile="on")
-    stepper = Stepper(model)
-    advance(stepper, [request(crystal(1), model)], 1)
-    before, states = _peak_bytes(), [request(atoms, model)]
-    advance(stepper, states, 2)
-    count = advance(stepper, states, max(10, 30_000 // len(atoms)))
-    return (_peak_bytes() - before) / len(atoms), count, _peak_bytes()
+def _memory(small: Atoms, copies: tuple[int, ...]) -> float:
+    """Return the bytes per atom that three steps add to a new process, the state included."""
+    model = load_model(ALUMINIUM, device="cpu")
+    advance(Stepper(model), [request(crystal(1), model)], 1)
+    before, atoms = _peak_bytes(), _copied(small, copies)
+    advance(Stepper(model), [request(atoms, model)], 3)
+    return (_peak_bytes() - before) / len(atoms)
 
 
-def scaling(device: str) -> list[dict]:
-    """Time the sizes in turn, and take each one's memory in a new process.
-
-    A large crystal is copies of a thermal one, shaken apart.
-    """
-    model, found = load_model(ALUMINIUM, device=device, compile="on"), {}
-    stepper, tasks, work = Stepper(model), [], []
-    small = thermalised(crystal(), model)
-    for copies in [(1, 1, 1), (2, 2, 2), (3, 3, 3), (4, 5, 5)]:
-        atoms = small.repeat(copies)
-        atoms.set_momenta(np.random.default_rng(0).permutation(atoms.get_momenta()))
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            found[len(atoms)] = pool.submit(_at_size, atoms, device).result()
-        # Ten steps or more, so that neighbour searches count.
-        steps = max(10, 10_000 // len(atoms))
-        tasks.append(functools.partial(advance, stepper, [request(atoms, model)], steps))
-        work.append(steps * len(atoms))
-    pace = seconds(*tasks, rounds=5) / work
-    memory, count, peak = np.array(list(found.values())).T
-
-    def listed(values: np.ndarray, unit: str) -> str:
-        return ", ".join(f"{n}: {v:.3g}{unit}" for n, v in zip(found, values, strict=True))
-
-    span = f"{min(found)} to {max(found)} atoms"
-    return [
-        row(
-            f"time an atom, {span}, over 864's",
-            pace.max() / pace[1],
-            "at most 1.3",
-            listed(1e6 * pace, " µs"),
-        ),
-        row(
-            f"memory an atom, {span}, over 864's",
-            memory.max() / memory[1],
-            "at most 1.3",
-            listed(memory / 1e3, " kB"),
-        ),
-        row(
-            f"rise in evaluations a step, {span}",
-            count.max() - count[0],
-            "at most 1",
-            listed(count, ""),
-        ),
-        row(f"peak memory in GB, {max(found)} atoms", peak[-1] / 1e9, "under 4"),
-    ]
+def _copied(small: Atoms, copies: tuple[int, ...]) -> Atoms:
+    """A large crystal is copies of a thermal one, with the momenta shuffled among its atoms."""
+    atoms = small.repeat(copies)
+    atoms.set_momenta(np.random.default_rng(0).permutation(atoms.get_momenta()))
+    return atoms
 
 
-def batching(device: str) -> list[dict]:
-    """Step 8 replicas of 32 atoms as one batch, and one after another."""
-    model = load_model(ALUMINIUM, device=device, compile="on")
-    batch = [request(thermalised(crystal(2), model, seed=seed), model) for seed in range(8)]
-    singles, stepper = [[state] for state in batch], Stepper(model)
-    together, apart = seconds(
-        lambda: advance(stepper, batch, 10),
-        lambda: [advance(stepper, single, 1) for _ in range(10) for single in singles],
-        rounds=15,
-    )
-    detail = f"{100 * together:.1f} ms against {100 * apart:.1f} ms"
-    return [row("throughput of 8 × 32 atoms in one batch", apart / together, "at least 2", detail)]
-
-
-def compiling(device: str) -> list[dict]:
-    """Step 108 atoms with and without compiled networks."""
-    fast, slow = (load_model(ALUMINIUM, device=device, compile=mode) for mode in ("on", "off"))
-    states = [request(thermalised(crystal(), fast), fast)]
-    compiled, plain = seconds(
-        lambda: advance(Stepper(fast), states, 10), lambda: advance(Stepper(slow), states, 10)
-    )
-    detail = f"{100 * compiled:.1f} ms against {100 * plain:.1f} ms"
-    return [row("gain of compiling, 108 atoms", plain / compiled, "", detail)]
+def scaling() -> list[dict]:
+    """Time each size in turn with 864 atoms, and take each one's memory in a new process."""
+    model, rows, memory = load_model(ALUMINIUM, device="cpu"), [], []
+    small = thermalised(crystal(6), model)
+    base = functools.partial(advance, Stepper(model), [request(small, model)], 100)
+    for copies in [(1, 1, 1), (2, 2, 3), (5, 5, 5), (10, 11, 11)]:
+        with ProcessPoolExecutor(1, _SPAWN) as pool:
+            memory.append(pool.submit(_memory, small, copies).result() / 1e3)
+        atoms = _copied(small, copies)
+        if len(atoms) > len(small):
+            steps, stepper = (
+                max(1, 86_400 // len(atoms)),
+                Stepper(load_model(ALUMINIUM, device="cpu")),
+            )
+            large, usual = seconds(
+                functools.partial(advance, stepper, [request(atoms, model)], steps), base
+            )
+            ratios = large / (steps * len(atoms)) / (usual / 86_400)
+            rows.append(row(f"time per atom at {len(atoms)} atoms over 864", ratios))
+    detail = "at each size: " + ", ".join(f"{value:.2f}" for value in memory)
+    return [*rows, row(f"memory per atom in kB, 864 to {len(atoms)} atoms", memory, detail)]

@@ -14,7 +14,7 @@ INTERFACE_VERSION = 1
 _PROCESSOR_BITS = {"avx512": 2, "avx2": 1}
 _FOLDER = Path(__file__).parent
 REMEDY = (
-    "install a C++17 compiler such as g++ 8 or later, and then this package again with "
+    "install a C++17 compiler such as g++, and then this package again with "
     "`pip install --force-reinstall --no-deps --no-cache-dir`; -v shows the compiler's messages"
 )
 

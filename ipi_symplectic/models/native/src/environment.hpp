@@ -6,7 +6,7 @@
 // the pairs.
 #pragma once
 
-#include <optional>
+#include <memory>
 #include <vector>
 
 #include "radial.hpp"
@@ -110,7 +110,7 @@ public:
             reach_ = velocity_scale * (REACH + (REACH_GAIN * path[1]));
         }
         if constexpr (Kind::MESSAGES) {
-            messages_.emplace(weights, species, radial);
+            messages_ = std::make_unique<Messages>(weights, species, radial);
         }
     }
 
@@ -307,8 +307,8 @@ private:
     }
 
     // The radial factors of a pair's terms in the learned pair force and in its jerk.
-    SYM_INLINE std::array<Vec, 2> strengths(const Tile& tile, Size other, Size k,
-                                            const Scratch& scratch) const {
+    [[nodiscard]] SYM_INLINE std::array<Vec, 2> strengths(const Tile& tile, Size other, Size k,
+                                                          const Scratch& scratch) const {
         const Vec* gaussians = &scratch.gaussians[k * basis.size];
         Vec force{}, jerk{};
         for (Size b = 0, first = weights_start(tile, other); b < basis.size; ++b) {
@@ -422,7 +422,7 @@ private:
     Size species_;
     std::vector<float> pair_force_, jerk_;
     float bend_ = 0, reach_ = 0;
-    std::optional<Messages> messages_;
+    std::unique_ptr<Messages> messages_;
 };
 
 }  // namespace sym

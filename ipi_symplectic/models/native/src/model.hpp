@@ -53,7 +53,8 @@ public:
             velocities_(atom) = narrowed(reach(atom) * momenta_[atom]);
         }
         const auto free_flight = [&](Size atom) { return 0.5 * reach(atom) * momenta_[atom]; };
-        if (!(has_springs_ = place(near_, networks_.predictor.basis.cutoff, free_flight))) {
+        has_springs_ = place(near_, networks_.predictor.basis.cutoff, free_flight);
+        if (!has_springs_) {
             return {not_finite(), not_finite()};
         }
         networks_.predictor.forward(near_, velocities_, mobility_, workspace_, predicted_,

@@ -133,8 +133,8 @@ struct Candidates {
 
 class Search {
 public:
-    Search(const Configuration& configuration, double reach, Threads& threads)
-        : at_(configuration), reach_(reach), inverse_box_(inverse(completed(at_.cell))) {
+    Search(Configuration configuration, double reach, Threads& threads)
+        : at_(std::move(configuration)), reach_(reach), inverse_box_(inverse(completed(at_.cell))) {
         if (volume(at_.cell) > 0 && double(at_.atoms()) * 4.19 * reach * reach * reach >
                                         MOST_NEIGHBOURS * volume(at_.cell)) {
             throw TooDense();

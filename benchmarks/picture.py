@@ -1,0 +1,62 @@
+"""Speed against accuracy, for the learned step and its peers."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+_OURS, _BASELINE, _PEERS = "#0072B2", "#D55E00", "0.45"
+
+
+def draw(rows: list[dict], path: Path) -> None:
+    """Plot whatever the rows hold. It needs the baseline's, which has the errors."""
+    baseline = next((line for line in rows if "curves" in line), None)
+    if baseline is None:
+        return
+    errors, costs = baseline["errors"], baseline["costs"]
+    curves = {name: np.array(values) for name, values in baseline["curves"].items()}
+    figure, axes = plt.subplots(figsize=(7.5, 4.6), layout="constrained")
+
+    def speed(step: float | np.ndarray, microseconds: float) -> float | np.ndarray:
+        """Return the ns per day for 1000 atoms."""
+        return 86.4 * step / microseconds
+
+    def label(text: str, x: float, y: float, colour: str, dx: int = 6, dy: int = -3) -> None:
+        place = {"textcoords": "offset points", "ha": "left" if dx > 0 else "right"}
+        axes.annotate(text, (x, y), (dx, dy), color=colour, fontsize=9, **place)
+
+    def line(name: str, error: np.ndarray, call: float, colour: str) -> None:
+        speeds = speed(curves["steps"], call)
+        axes.plot(100 * error, speeds, ".-", color=colour, linewidth=1)
+        label(name, 100 * error[0], speeds[0], colour)
+
+    for name, call in (item for each in rows for item in each.get("calls", {}).items()):
+        line(name, curves["exact"], call, _PEERS)
+    line("our kernel as a\nplain potential", curves["plain"], costs["plain"], _BASELINE)
+    points = {"ipi-symplectic": (errors["symplectic"], speed(30, costs["symplectic"]), _OURS, -9)}
+    for cost in (each["flashmd"] for each in rows if "flashmd" in each):
+        points["flashmd's solver,\nsame networks"] = (
+            errors["symplectic"],
+            speed(1e3, cost),
+            "k",
+            7,
+        )
+    for name, (error, pace, colour, offset) in points.items():
+        axes.plot(
+            100 * error,
+            pace,
+            "*" if colour == _OURS else "s",
+            color=colour,
+            markersize=-offset + 14 if offset < 0 else 6,
+        )
+        label(name, 100 * error, pace, colour, offset, 6 if offset < 0 else -14)
+    axes.set(xscale="log", yscale="log", xlim=(0.1, 20))
+    axes.set_xlabel("error of Δp over 30 fs in aluminium at 300 K (%)")
+    axes.set_ylabel("ns per day for 1000 atoms on one core")
+    axes.set_title(
+        "Lines are velocity Verlet, with steps from 2.5 to 15 fs", fontsize=9, loc="left"
+    )
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)
