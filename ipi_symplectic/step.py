@@ -17,6 +17,11 @@ DEFAULT_TOLERANCE = 3e-4
 REFERENCE_ENERGY = KB * 300.0
 
 
+def all_finite(array: np.ndarray) -> bool:
+    """Say whether an array is free of NaN and infinity, in one pass unless its squares overflow."""
+    return math.isfinite(np.vdot(array, array)) or bool(np.isfinite(array).all())
+
+
 @dataclass(frozen=True)
 class SolverSettings:
     """How the implicit midpoint equation is solved.

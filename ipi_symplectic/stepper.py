@@ -12,6 +12,8 @@ from ipi_symplectic.step import Baseline, Status, StepRequest, StepResult
 
 #: The training range is checked in one step of this many.
 _RANGE_STRIDE = 11
+#: The most systems that are remembered as suitable for the model.
+_REMEMBERED = 64
 
 
 class Stepper:
@@ -24,6 +26,7 @@ class Stepper:
         self.model = model
         self._baseline = _baseline(model.info)
         self._batches = 0
+        self._suitable: set[Hashable] = set()
         self._warned: set[str] = set()
 
     def step(self, request: StepRequest) -> StepResult:
@@ -45,7 +48,7 @@ class Stepper:
         groups: dict[Hashable, list[int]] = {}
         for k, request in enumerate(requests):
             validity.require_well_formed(request)
-            validity.require_suitable(self.model.info, request)
+            self._require_suitable(request)
             groups.setdefault((len(request.numbers), request.settings), []).append(k)
         check_range = self._batches % _RANGE_STRIDE == 0
         results: dict[int, StepResult] = {}
@@ -55,6 +58,16 @@ class Stepper:
                 results[k] = self._result(requests[k], step, check_range)
         self._batches += 1
         return [results[k] for k in range(len(requests))]
+
+    def _require_suitable(self, request: StepRequest) -> None:
+        """A run asks for the same atoms and options in every step, so they are checked once."""
+        atoms = np.asarray(request.numbers).tobytes(), np.asarray(request.masses, float).tobytes()
+        key = (*atoms, request.timestep, request.settings, request.impulse, request.reversible)
+        if key not in self._suitable:
+            validity.require_suitable(self.model.info, request)
+            if len(self._suitable) == _REMEMBERED:
+                self._suitable.clear()
+            self._suitable.add(key)
 
     def _result(self, request: StepRequest, step: SolvedStep, check_range: bool) -> StepResult:
         outside = {}

@@ -6,7 +6,9 @@ versions can at least tell each other apart. A place that a version leaves at ze
 meaning within it, if zero then means "not known". docs/wire.rst has the layout.
 """
 
+import functools
 import json
+import struct
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -20,8 +22,13 @@ VERSION = 1
 #: driver which takes them for a position lives to send the reply that gives it away.
 REQUEST_MARK = float.fromhex("0x1.53c9a7e41d6b3p+2")
 REPLY_MARK = float.fromhex("0x1.b86e0d25f94c7p+2")
+NOT_A_STEPPER = (
+    "the driver on the stepper's socket sent forces instead of a step: connect that program to the "
+    "potential's socket, and i-pi-driver-symplectic --model to this one"
+)
 
 _HEADER_ROWS = 7
+_FIRST_ROWS = struct.Struct("12d")
 _IMPULSE, _REVERSIBLE = 1, 2
 _AXIS_BITS = np.array([1, 2, 4])
 _ERRORS = {kind.__name__: kind for kind in (InputError, ModelError, SolverError, WireError)}
@@ -50,20 +57,16 @@ def encode_request(request: StepRequest, atoms: int = 0) -> np.ndarray:
     """
     n, settings = len(request.numbers), request.settings
     rows = np.zeros((rows_for(max(n, atoms)), 3))
-    rows[:4] = [
-        (REQUEST_MARK, VERSION, n),
-        (
-            request.timestep,
-            _IMPULSE * request.impulse + _REVERSIBLE * request.reversible,
-            SOLVERS.index(settings.solver),
-        ),
-        (
-            settings.tolerance,
-            settings.max_iterations,
-            -1 if settings.iterations is None else settings.iterations,
-        ),
-        (settings.mixing or 0, settings.history or 0, 0),
-    ]
+    flags = _IMPULSE * request.impulse + _REVERSIBLE * request.reversible
+    fixed = -1 if settings.iterations is None else settings.iterations
+    _FIRST_ROWS.pack_into(
+        rows.data,
+        0,
+        *(REQUEST_MARK, VERSION, n),
+        *(request.timestep, flags, SOLVERS.index(settings.solver)),
+        *(settings.tolerance, settings.max_iterations, fixed),
+        *(settings.mixing or 0, settings.history or 0, 0),
+    )
     rows[4:_HEADER_ROWS] = request.cell
     positions, momenta, species = _blocks(rows, n)
     positions[:], momenta[:] = request.positions, request.momenta
@@ -82,44 +85,67 @@ def decode_request(data: np.ndarray) -> StepRequest:
             "<forces>; to serve forces, start a driver with --calculator and --template"
         )
     rows = np.array(data, dtype=np.float64).reshape(-1, 3)
-    _require_version(ipi=rows[0, 1], driver=VERSION)
-    n = _whole(rows[0, 2], 1, (len(rows) - _HEADER_ROWS) // 3, "number of atoms")
-    (timestep, flags, solver), (tolerance, cap, fixed), (mixing, history, _) = rows[1:4].tolist()
-    flags = _whole(flags, 0, _IMPULSE + _REVERSIBLE, "flags")
+    _, version, atoms = rows[0].tolist()
+    _require_version(ipi=version, driver=VERSION)
+    n = _whole(atoms, 1, (len(rows) - _HEADER_ROWS) // 3, "number of atoms")
     positions, momenta, species = _blocks(rows, n)
-    fixed_axes = _whole_column(species[:, 2], 7, "fixed coordinates")
+    numbers, free = _read_species(species.tobytes())
     return StepRequest(
-        numbers=_whole_column(species[:, 0], 118, "atomic numbers"),
+        numbers=numbers.copy(),
         masses=species[:, 1].copy(),
         cell=rows[4:_HEADER_ROWS],
         positions=positions,
         momenta=momenta,
-        timestep=timestep,
-        settings=SolverSettings(
-            solver=SOLVERS[_whole(solver, 0, len(SOLVERS) - 1, "solver")],
-            tolerance=tolerance,
-            max_iterations=_whole(cap, 1, 2**63, "max_iterations"),
-            iterations=None if fixed == -1 else _whole(fixed, 0, 2**63, "iterations"),
-            mixing=mixing or None,
-            history=_whole(history, 0, 2**63, "history") or None,
-        ),
-        free=(fixed_axes[:, None] & _AXIS_BITS) == 0 if fixed_axes.any() else None,
-        impulse=bool(flags & _IMPULSE),
-        reversible=bool(flags & _REVERSIBLE),
+        free=None if free is None else free.copy(),
+        **_read_options(rows[1:4].tobytes()),
     )
+
+
+# What these two read is the same in every step of a run.
+@functools.lru_cache(maxsize=8)
+def _read_species(block: bytes) -> tuple[np.ndarray, np.ndarray | None]:
+    numbers, _, axes = np.frombuffer(block).reshape(-1, 3).T
+    fixed_axes = _whole_column(axes, 7, "fixed coordinates")
+    free = (fixed_axes[:, None] & _AXIS_BITS) == 0 if fixed_axes.any() else None
+    return _whole_column(numbers, 118, "atomic numbers"), free
+
+
+@functools.lru_cache(maxsize=8)
+def _read_options(rows: bytes) -> dict[str, Any]:
+    timestep, flags, solver, tolerance, cap, fixed, mixing, history, _ = struct.unpack("9d", rows)
+    flags = _whole(flags, 0, _IMPULSE + _REVERSIBLE, "flags")
+    settings = SolverSettings(
+        solver=SOLVERS[_whole(solver, 0, len(SOLVERS) - 1, "solver")],
+        tolerance=tolerance,
+        max_iterations=_whole(cap, 1, 2**63, "max_iterations"),
+        iterations=None if fixed == -1 else _whole(fixed, 0, 2**63, "iterations"),
+        mixing=mixing or None,
+        history=_whole(history, 0, 2**63, "history") or None,
+    )
+    return {
+        "timestep": timestep,
+        "settings": settings,
+        "impulse": bool(flags & _IMPULSE),
+        "reversible": bool(flags & _REVERSIBLE),
+    }
 
 
 def encode_result(result: StepResult, length: int) -> tuple[np.ndarray, str]:
     """Return the "forces", (length, 3), and the "extras" that answer a request of such length."""
     n = len(result.dq)
     rows = np.zeros((length, 3))
-    rows[0] = REPLY_MARK, VERSION, n
-    rows[1] = result.status, result.evaluations, result.residual
+    _FIRST_ROWS.pack_into(
+        rows.data,
+        0,
+        *(REPLY_MARK, VERSION, n),
+        *(result.status, result.evaluations, result.residual),
+        *(result.impulse is not None, result.gap, 0),
+        *result.baseline[:3],
+    )
     if result.impulse is not None:
-        rows[2, 0], rows[4:_HEADER_ROWS] = 1, result.impulse
+        rows[4:_HEADER_ROWS] = result.impulse
     dq, dp, spare = _blocks(rows, n)
-    dq[:], dp[:] = result.dq, result.dp
-    rows[2, 1], rows[3], spare[0, :2] = result.gap, result.baseline[:3], result.baseline[3:]
+    dq[:], dp[:], spare[0, :2] = result.dq, result.dp, result.baseline[3:]
     if not (result.warnings or result.outside):
         return rows, ""
     return rows, json.dumps({"warnings": result.warnings, "outside": result.outside})
@@ -142,21 +168,19 @@ def decode_result(reply: Sequence[Any], atoms: int) -> StepResult:
     """
     rows = np.asarray(reply[1]).reshape(-1, 3)
     extras: Mapping[str, Any] = reply[3]
-    if rows[0, 0] != REPLY_MARK:
-        raise WireError(
-            "the driver on the stepper's socket sent forces instead of a step: connect that "
-            "program to the potential's socket, and i-pi-driver-symplectic --model to this one"
-        )
-    if rows[0, 2] == -1:
+    mark, version, n = rows[0].tolist()
+    if mark != REPLY_MARK:
+        raise WireError(NOT_A_STEPPER)
+    if n == -1:
         kind = _ERRORS.get(str(extras.get("kind")), SymplecticError)
         raise kind(str(extras.get("error", "the driver refused the step and gave no reason")))
-    _require_version(ipi=VERSION, driver=rows[0, 1])
-    dq, dp, spare = _blocks(rows, _whole(rows[0, 2], atoms, atoms, "number of atoms"))
+    _require_version(ipi=VERSION, driver=version)
+    dq, dp, spare = _blocks(rows, _whole(n, atoms, atoms, "number of atoms"))
     (status, evaluations, residual), (has_impulse, gap, _), trained = rows[1:4].tolist()
     return StepResult(
         dq=dq,
         dp=dp,
-        status=Status(_whole(status, 0, max(Status), "status")),
+        status=Status(_whole(status, 0, Status.NOT_FINITE, "status")),
         evaluations=_whole(evaluations, 0, 2**63, "number of evaluations"),
         residual=residual,
         impulse=rows[4:_HEADER_ROWS] if has_impulse else None,
@@ -167,9 +191,10 @@ def decode_result(reply: Sequence[Any], atoms: int) -> StepResult:
     )
 
 
-def _blocks(rows: np.ndarray, n: int) -> np.ndarray:
-    """Return a view of the three per-atom blocks, (3, n, 3)."""
-    return rows[_HEADER_ROWS : rows_for(n)].reshape(3, n, 3)
+def _blocks(rows: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return views of the three per-atom blocks, each (n, 3)."""
+    second, third = _HEADER_ROWS + n, _HEADER_ROWS + 2 * n
+    return rows[_HEADER_ROWS:second], rows[second:third], rows[third : third + n]
 
 
 def _require_version(ipi: float, driver: float) -> None:

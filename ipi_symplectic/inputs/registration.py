@@ -11,6 +11,7 @@ import operator
 import sys
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ _NEEDED = {
     "ipi.engine.barostats": "BaroBZP BaroMTK BaroRGB BaroSCR.prepare BaroSCR.finalize",
     "ipi.engine.forcefields": "FFSocket.queue FFSocket._poll_loop FFSocket.release ForceRequest",
     "ipi.engine.outputs": "CheckpointOutput.write",
-    "ipi.interfaces.sockets": "DriverSocket.recv_into InterfaceSocket.pool_update",
+    "ipi.interfaces.sockets": "DriverSocket.recv_into InterfaceSocket.pool_update InvalidSize",
     "ipi.engine.forces": "Forces.clone ForceBead.queue",
     "ipi.utils.softexit": "softexit.cleanup softexit.hard_exit softexit.lock",
 }
@@ -156,7 +157,8 @@ def _let_idle_sockets_sleep() -> None:
 
     i-PI's own loop wakes every ``latency``, 0.1 ms. Beside a learned step the potential's socket is
     nearly always idle, and that polling takes time from the step. A socket that is marked
-    ``gathered`` gets all the requests of a step at once, so it does not wait for more.
+    ``gathered`` gets all the requests of a step at once, so it does not wait for more. One that is
+    ``self_served`` is polled by the thread that asks, under the lock ``polling``.
     """
     from ipi.engine.forcefields import FFSocket
 
@@ -170,6 +172,9 @@ def _let_idle_sockets_sleep() -> None:
 
     def poll_loop(self: Any) -> None:
         while self._doloop[0]:
+            if self.self_served:
+                time.sleep(_IDLE_CHECK)
+                continue
             idle = all(request["status"] == "Done" for request in self.requests[:])
             if idle:
                 self.request_queued.wait(_IDLE_CHECK)
@@ -178,11 +183,18 @@ def _let_idle_sockets_sleep() -> None:
                 time.sleep(self.latency)
             if self.requests:
                 self.poll()
+        with self.polling:  # i-PI closes the socket once this thread has ended.
+            pass
 
-    FFSocket.request_queued = property(
-        lambda self: vars(self).setdefault("queued", threading.Event())
-    )
-    FFSocket.gathered, FFSocket.queue, FFSocket._poll_loop = False, queue, poll_loop
+    FFSocket.request_queued = _one_for_each("_request_queued", threading.Event)
+    FFSocket.polling = _one_for_each("_polling", threading.Lock)
+    FFSocket.gathered = FFSocket.self_served = False
+    FFSocket.queue, FFSocket._poll_loop = queue, poll_loop
+
+
+def _one_for_each(name: str, make: Callable[[], Any]) -> property:
+    """Return an attribute for objects that may exist already, which threads cannot make twice."""
+    return property(lambda self: vars(self).get(name) or vars(self).setdefault(name, make()))
 
 
 def _show_errors_plainly() -> None:

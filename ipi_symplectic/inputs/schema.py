@@ -1,5 +1,6 @@
 """The ``<symplectic>`` block: its options, and the state that RESTART keeps in it."""
 
+import copy
 import dataclasses
 import difflib
 from typing import Any
@@ -89,14 +90,23 @@ class InputState(Input):
         super().parse(xml, text)
 
     def store(self, record: Any = None) -> None:
+        """i-PI stores after every step and seldom writes, so the fields are filled in later."""
         super().store()
-        self.version.store(STATE_VERSION if record else 0)
-        record = record or Record()
-        for name in NUMBERS:
-            getattr(self, name).store(getattr(record, name))
-        self.block_start.store(record.block_start)
+        self._stored = copy.copy(record) if record else None
+
+    def write(self, name: str = "", indent: str = "", text: str = "\n") -> str:
+        self._fill()
+        return super().write(name, indent, text)
+
+    def _fill(self) -> None:
+        if self._stored:
+            self.version.store(STATE_VERSION)
+            for name in NUMBERS:
+                getattr(self, name).store(getattr(self._stored, name))
+            self.block_start.store(self._stored.block_start)
 
     def fetch(self) -> Record:
+        self._fill()
         return Record(**{name: getattr(self, name).fetch() for name in self.fields})
 
 
@@ -134,6 +144,7 @@ class InputSymplectic(Input):
     }
     default_help = "The source of the learned step, and how its equation is solved."
     default_label = "SYMPLECTIC"
+    _options: Options | None = None
 
     def parse(self, xml: Any = None, text: str = "") -> None:
         """Parse as i-PI does, with errors that name the option."""
@@ -156,9 +167,11 @@ class InputSymplectic(Input):
         super().store()
         if not motion:
             return
-        for name, value in vars(motion.options).items():
-            if value is not None and (name in self.fields or name in self.attribs):
-                getattr(self, name).store(value)
+        if motion.options is not self._options:
+            self._options = motion.options
+            for field in dataclasses.fields(Options):
+                if (value := getattr(motion.options, field.name)) is not None:
+                    getattr(self, field.name).store(value)
         self.state.store(motion.record)
 
     def fetch(self) -> tuple[Options, Record]:

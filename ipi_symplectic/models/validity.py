@@ -9,7 +9,7 @@ from ase.data import chemical_symbols
 
 from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.models.interface import ModelInfo
-from ipi_symplectic.step import StepRequest
+from ipi_symplectic.step import StepRequest, all_finite
 from ipi_symplectic.units import KB
 
 #: Tables of atomic weights differ by less than this; isotopes by more.
@@ -31,21 +31,22 @@ def require_well_formed(request: StepRequest) -> None:
         array = getattr(request, name)
         if np.shape(array) != shape:
             raise InputError(f"the {name} must have the shape {shape}, got {np.shape(array)}")
-        if not np.isfinite(array).all():
+        if not all_finite(array):
             raise InputError(f"there is NaN or infinity in the {name}; start from a sound state")
     if request.free is not None and np.shape(request.free) != (count, 3):
         raise InputError(f"free must have the shape {(count, 3)}, got {np.shape(request.free)}")
-    if count == 0 or np.min(request.masses) <= 0:
+    if count == 0 or np.minimum.reduce(request.masses) <= 0:
         raise InputError("there must be at least one atom, and every mass must be positive")
-    cell = np.asarray(request.cell)
-    lattice = cell[cell.any(axis=1)]
-    if len(lattice) and _thinnest(lattice.astype(float).tobytes()) < 0.1:
+    cell = np.asarray(request.cell, float)
+    if _thinnest(cell.tobytes()) < 0.1:
         raise InputError(f"the cell is flat or under 0.1 Å wide: {cell.tolist()}; check its units")
 
 
 @functools.lru_cache(maxsize=64)
-def _thinnest(lattice: bytes) -> float:
-    return float(np.linalg.svd(np.frombuffer(lattice).reshape(-1, 3), compute_uv=False)[-1])
+def _thinnest(cell: bytes) -> float:
+    rows = np.frombuffer(cell).reshape(3, 3)
+    lattice = rows[rows.any(axis=1)]
+    return float(np.linalg.svd(lattice, compute_uv=False)[-1]) if len(lattice) else math.inf
 
 
 def require_suitable(info: ModelInfo, request: StepRequest) -> None:

@@ -9,7 +9,7 @@ from ipi_symplectic.units import KB
 
 #: The error above which a model with no record of its held-out error gets a warning.
 UNKNOWN_MODEL_LIMIT = 0.1
-#: "Well above" the held-out error: between al-emt-30fs's hot crystal (0.8) and its melt (1.9).
+#: Over the held-out error. al-emt-30fs has up to 1.1 times that in a crystal, 1.6 in a melt.
 _WELL_ABOVE = 1.4
 #: Below this, the short steps' own error would be a good part of what is measured.
 _LOWEST_LIMIT = 0.02

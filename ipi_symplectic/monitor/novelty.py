@@ -12,7 +12,7 @@ from ipi_symplectic.monitor.tally import Tally
 from ipi_symplectic.step import REFERENCE_ENERGY
 
 #: Between the shipped models' highest value in range and lowest outside: benchmarks/novelty.py.
-NOVELTY_LIMIT = 1.8
+NOVELTY_LIMIT = 1.6
 #: The running mean spans about this many steps, and counts once it holds half as many.
 _MEMORY = 20
 #: A model file that does not record its gap is compared with this many first steps of the run.
@@ -23,9 +23,9 @@ _SMALLEST_SQUARE = 1e-4 * REFERENCE_ENERGY
 
 def relative_error(estimate: np.ndarray, dp: np.ndarray, masses: np.ndarray) -> float:
     """Return |estimate − Δp| / |Δp| in the mass-weighted norm; momenta (n, 3), masses (n,)."""
-    miss, weights = estimate - dp, 1 / masses
-    size = (weights @ (dp * dp)).sum()
-    return math.sqrt((weights @ (miss * miss)).sum() / max(size, _SMALLEST_SQUARE * dp.size))
+    miss, weights = estimate - dp, masses[:, None]
+    size = max(np.vdot(dp, dp / weights), _SMALLEST_SQUARE * dp.size)
+    return math.sqrt(np.vdot(miss, miss / weights) / size)
 
 
 def follow_novelty(tally: Tally, gap: float, trained_gap: float) -> bool:

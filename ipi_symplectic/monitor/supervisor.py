@@ -171,10 +171,11 @@ class Supervisor:
         potential, tally, wait = self._potential, self._tally, self._checks.need_potential
         try:
             truth = self._true_step(request, wait)
-            error = relative_error(result.dp, truth.dp, np.asarray(request.masses))
-            moving = result.dp.size if request.free is None else int(request.free.sum())
+            dp = truth.constrained(result.dp)
+            error = relative_error(dp, truth.dp, np.asarray(request.masses))
+            moving = dp.size if request.free is None else int(request.free.sum())
             limit = audit.error_limit(result.baseline.error, max(moving, 1))
-            ignored = audit.ignored_part(potential, result.dp, limit, truth)
+            ignored = audit.ignored_part(potential, dp, limit, truth)
             # A model cannot learn a wall or a field, so such a step would spoil the data.
             if ignored is None:
                 self._store(truth, wait)

@@ -120,6 +120,14 @@ class ShortSteps:
         stress = halfway.T @ velocities + 0.5 * (virial + self._virial)
         self.impulses.append(self.impulses[-1] + self.interval * stress)
 
+    def constrained(self, pushes: np.ndarray) -> np.ndarray:
+        """Return forces or kicks, (..., n, 3), less the part that the run's constraints take."""
+        if self.request.free is not None:
+            return pushes * self.request.free
+        if self._fixcom:
+            return pushes - self._masses * pushes.sum(axis=-2, keepdims=True) / self._masses.sum()
+        return pushes
+
     def _evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         forces, virial = self._potential.evaluate(self.request, positions, self._wait)
         if not np.isfinite(forces).all():
@@ -127,11 +135,7 @@ class ShortSteps:
                 f"{self._potential.name} returned NaN or infinity in the short steps of an audit "
                 "or a fallback; look for overlapping atoms"
             )
-        if self.request.free is not None:
-            forces = forces * self.request.free
-        elif self._fixcom:
-            forces = forces - self._masses * forces.sum(axis=1, keepdims=True) / self._masses.sum()
-        return forces, virial
+        return self.constrained(forces), virial
 
 
 def true_step(

@@ -36,8 +36,9 @@ def bind_simulation(simulation: Any, bind: Callable[[], None]) -> None:
         if source not in steppers:
             users = [user for user, other in ours if _source(other.options) == source]
             steppers[source] = _stepper(simulation, motion.options, users)
-        label = f"system {system.prefix or identity}: " if len(simulation.syslist) > 1 else ""
-        motion.prepare(simulation, partial(steppers[source].take, identity=identity), label)
+        label = f" [system {system.prefix or identity}]" if len(simulation.syslist) > 1 else ""
+        take = partial(steppers[source].take, identity=identity)
+        motion.prepare(simulation, take, label, first=identity == 0)
         for name, entry in property_table(motion.record).items():
             system.properties.property_dict.setdefault(name, entry)
     bind()
@@ -65,5 +66,6 @@ def _stepper(simulation: Any, options: Options, systems: list[Any]) -> LocalStep
     return RemoteStepper(
         socket,
         together=len(steps) if in_step else 1,
+        alone=len(steps) == 1 or not simulation.threading,
         atoms=max(system.beads.natoms for system in systems),
     )

@@ -7,7 +7,7 @@ from ipi.engine.motion import Dynamics
 
 from ipi_symplectic.errors import InputError, SymplecticError
 from ipi_symplectic.motion import refusals
-from ipi_symplectic.motion.log import stop_run, tell, warn
+from ipi_symplectic.motion.log import flush_outputs, stop_run, tell, warn
 from ipi_symplectic.motion.options import MODE, Options
 from ipi_symplectic.motion.record import Record
 from ipi_symplectic.motion.splitting import Splitting
@@ -40,13 +40,14 @@ class SymplecticDynamics(Dynamics):
         self.integrator = Splitting()
 
     def prepare(
-        self, simulation: Any, take: Callable[[StepRequest], StepResult], label: str
+        self, simulation: Any, take: Callable[[StepRequest], StepResult], label: str, first: bool
     ) -> None:
         """Give the motion its simulation, and the function that takes a learned step.
 
-        :param label: goes before each message, to tell this system from others.
+        :param label: goes after each message, to tell this system from others.
+        :param first: whether this motion looks after the outputs of the whole simulation.
         """
-        self._label = label
+        self._label, self._first = label, first
         self._simulation = simulation
         self._take = take
 
@@ -59,18 +60,20 @@ class SymplecticDynamics(Dynamics):
         self.integrator.connect(self._take)
 
     def step(self, step: int | None = None) -> None:
+        if self._first:
+            flush_outputs(self._simulation)
         try:
             super().step(step)
         except SymplecticError as error:
             error = self.integrator.explain(error)
-            stop_run(self._simulation, type(error)(f"{self._label}{error}"))
+            stop_run(self._simulation, type(error)(f"{error}{self._label}"))
 
     def warn(self, text: str) -> None:
         """Log a warning about this system."""
-        warn(self._label + text)
+        warn(text + self._label)
 
     def sum_up(self) -> None:
         """Log what the checks have found: as a warning, if they gave any."""
         supervisor = self.integrator.learned.supervisor
         log = warn if supervisor.reminders.said else tell
-        log(f"summary: {self._label}{supervisor.summary()}")
+        log(f"summary: {supervisor.summary()}{self._label}")

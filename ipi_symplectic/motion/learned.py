@@ -8,14 +8,14 @@ from ipi.utils.depend import dstrip
 
 from ipi_symplectic.data.harvest import Harvest
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.labels import atomic_numbers, parse_elements
+from ipi_symplectic.io.labels import atomic_numbers, elements_of_run
 from ipi_symplectic.monitor.supervisor import Supervisor
 from ipi_symplectic.motion.log import warn
 from ipi_symplectic.motion.options import Options
 from ipi_symplectic.motion.potential import ForcesPotential
 from ipi_symplectic.motion.record import Record
 from ipi_symplectic.motion.units import ACTION, ANGSTROM, DALTON, FEMTOSECOND, MOMENTUM
-from ipi_symplectic.step import Baseline, StepRequest, StepResult
+from ipi_symplectic.step import Baseline, StepRequest, StepResult, all_finite
 
 
 class LearnedStep:
@@ -38,7 +38,8 @@ class LearnedStep:
         self._record: Record = motion.record
         self._take = take
         self._free = free
-        self._elements = parse_elements(self._options.elements)
+        self._to_lattice = self._options.periodic_vectors[:, None] / ANGSTROM
+        self._elements = elements_of_run(self._options.elements)
         self._read_labels()
         unused = set(self._elements) - set(self._labels)
         if unused:
@@ -58,16 +59,16 @@ class LearnedStep:
 
     def _request(self) -> StepRequest:
         beads, options = self._motion.beads, self._options
-        if not np.array_equal(dstrip(beads.names), self._labels):  # as after an alchemical move
+        if dstrip(beads.names).tobytes() != self._labels.tobytes():  # as after an alchemical move
             self._read_labels()
         q, p, h = dstrip(beads.q), dstrip(beads.p), dstrip(self._motion.cell.h)
         for name, array in (("positions", q), ("momenta", p), ("cell", h)):
-            if not np.isfinite(array).all():
+            if not all_finite(array):
                 raise InputError(f"there is NaN or infinity in the {name}")
         return StepRequest(
             numbers=self._numbers,
             masses=dstrip(beads.m) / DALTON,
-            cell=h.T * options.periodic_vectors[:, None] / ANGSTROM,
+            cell=h.T * self._to_lattice,
             positions=q.reshape(-1, 3) / ANGSTROM,
             momenta=p.reshape(-1, 3) / MOMENTUM,
             timestep=self._timestep(),

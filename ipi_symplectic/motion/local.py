@@ -1,4 +1,4 @@
-"""Steps from a model inside the i-PI process: the one way in which that process loads torch."""
+"""Steps from a model inside the i-PI process, which loads torch only if the model needs it."""
 
 import threading
 

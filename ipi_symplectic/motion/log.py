@@ -1,5 +1,6 @@
-"""Messages in i-PI's log, and how a run ends when a step fails."""
+"""Messages in i-PI's log, its outputs, and how a run ends when a step fails."""
 
+import contextlib
 import os
 import sys
 import threading
@@ -38,6 +39,18 @@ def _write(stream: TextIO, line: str) -> None:
     except UnicodeEncodeError:
         stream.write(unicodedata.normalize("NFKD", line).encode("ascii", "ignore").decode())
     stream.flush()
+
+
+def flush_outputs(simulation: Any) -> None:
+    """Hand the last step's lines to the system, so that a kill loses none, whatever ``flush`` is.
+
+    i-PI's own flush also waits for the disk, which takes longer than a step.
+    """
+    for output in getattr(simulation, "outputs", ()):
+        streams = getattr(output, "out", None)
+        for stream in filter(None, streams if isinstance(streams, list) else [streams]):
+            with contextlib.suppress(ValueError):  # A soft exit has closed it.
+                stream.flush()
 
 
 def stop_run(simulation: Any, error: SymplecticError) -> NoReturn:

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 from ipi.engine.forcefields import ForceRequest
+from ipi.interfaces.sockets import InvalidSize
 from ipi.utils.softexit import softexit
 
 from ipi_symplectic import wire
+from ipi_symplectic.errors import WireError
 from ipi_symplectic.step import StepRequest, StepResult
 
 #: Seconds between looks at whether i-PI is shutting down. An answer ends the wait at once.
@@ -25,12 +27,14 @@ class RemoteStepper:
     at once; one by one, the first would go alone, and other drivers and the batch would stay idle.
 
     :param together: the number of systems that step at the same time.
+    :param alone: whether just one thread takes steps. It then polls the socket itself, which spares
+        each step two changes of thread.
     :param atoms: the size of the largest, to which all requests are padded.
     """
 
-    def __init__(self, forcefield: Any, together: int, atoms: int) -> None:
+    def __init__(self, forcefield: Any, together: int, alone: bool, atoms: int) -> None:
         self._forcefield = forcefield
-        forcefield.gathered = True
+        forcefield.gathered, forcefield.self_served = True, alone
         self._together = together
         self._atoms = atoms
         self._gathered: list[ForceRequest] = []
@@ -51,18 +55,39 @@ class RemoteStepper:
         """Wait for a driver to take a step. i-PI keeps requests of one identity on one driver."""
         rows = wire.encode_request(request, self._atoms)
         job = ForceRequest(self._template, id=identity, pos=rows, t_queued=time.time())
-        with self._lock:
-            self._gathered.append(job)
-        self._submit(at_least=self._together)
         try:
-            while not job._event_done.wait(_EXIT_CHECK):
-                if job["status"] == "Exit" or softexit.triggered:
-                    _abandon_step()
-                if time.time() - job["t_queued"] > _GATHERING:
-                    self._submit(at_least=1)
+            if self._forcefield.self_served:
+                self._serve(job)
+            else:
+                self._wait(job)
         finally:
             self._forcefield.release(job)
         return wire.decode_result(job["result"], len(request.numbers))
+
+    def _serve(self, job: ForceRequest) -> None:
+        forcefield = self._forcefield
+        forcefield.requests.append(job)
+        while True:
+            with forcefield.polling:
+                if job["status"] == "Exit" or softexit.triggered:
+                    break
+                try:
+                    forcefield.poll()
+                except InvalidSize:
+                    raise WireError(wire.NOT_A_STEPPER) from None
+            if job["status"] == "Done" or job._event_done.wait(forcefield.latency):
+                return
+        _abandon_step()
+
+    def _wait(self, job: ForceRequest) -> None:
+        with self._lock:
+            self._gathered.append(job)
+        self._submit(at_least=self._together)
+        while not job._event_done.wait(_EXIT_CHECK):
+            if job["status"] == "Exit" or softexit.triggered:
+                _abandon_step()
+            if time.time() - job["t_queued"] > _GATHERING:
+                self._submit(at_least=1)
 
     def _submit(self, at_least: int) -> None:
         with self._lock, self._forcefield._threadlock:

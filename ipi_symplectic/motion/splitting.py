@@ -14,7 +14,7 @@ from ipi_symplectic.motion.learned import LearnedStep
 from ipi_symplectic.motion.metropolis import Metropolis
 from ipi_symplectic.motion.stability import BiasStability, Unstable
 from ipi_symplectic.motion.units import ANGSTROM, KELVIN
-from ipi_symplectic.step import StepRequest, StepResult
+from ipi_symplectic.step import StepRequest, StepResult, all_finite
 
 
 class Splitting(DummyIntegrator):
@@ -36,6 +36,7 @@ class Splitting(DummyIntegrator):
 
     def connect(self, take: Callable[[StepRequest], StepResult]) -> None:
         """Finish binding, with the function that takes a learned step."""
+        self._ones = np.ones(self.beads.natoms)  # A product with it is the fastest sum over atoms.
         self._free: np.ndarray | None = None
         if len(self.fixatoms_dof):
             self._free = np.ones((self.beads.natoms, 3), bool)
@@ -90,7 +91,7 @@ class Splitting(DummyIntegrator):
         impulse = self._take_learned_step()
         self._cell.after_step(impulse)
         self._kick_with_bias(closing=True)
-        if not np.isfinite(dstrip(self.beads.p).sum() + self._cell.momenta.sum()):
+        if not (all_finite(dstrip(self.beads.p)) and all_finite(self._cell.momenta)):
             raise InputError("the bias or the barostat put NaN or infinity in the momenta")
 
     def _begin(self) -> None:
@@ -114,9 +115,11 @@ class Splitting(DummyIntegrator):
 
     def _take_learned_step(self) -> np.ndarray | None:
         dq, dp, impulse = self.learned(self._next_step)
-        masses = dstrip(self.beads.m)[:, None]
-        if self.fixcom:
-            dq = self._constrained(masses * dq) / masses
+        if self._free is not None:
+            dq = dq * self._free
+        elif self.fixcom:
+            masses = dstrip(self.beads.m)
+            dq = dq - masses @ dq / self.beads[0].M
         self.beads.q = dstrip(self.beads.q) + dq.reshape(1, -1)
         self.beads.p = dstrip(self.beads.p) + self._constrained(dp).reshape(1, -1)
         return impulse
@@ -136,6 +139,6 @@ class Splitting(DummyIntegrator):
         if self._free is not None:
             return momenta * self._free
         if self.fixcom:
-            masses = dstrip(self.beads.m)[:, None]
-            return momenta - masses * (momenta.sum(axis=0) / masses.sum())
+            velocity = self._ones @ momenta / self.beads[0].M
+            return momenta - dstrip(self.beads.m)[:, None] * velocity
         return momenta

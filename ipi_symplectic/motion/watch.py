@@ -16,7 +16,7 @@ PATIENCE = 5.0
 _INTERVAL = 0.5
 
 
-class _Door:
+class Door:
     """Stands in for a listening socket, and knows when i-PI is greeting a client that it let in."""
 
     def __init__(self, interface: Any) -> None:
@@ -57,7 +57,7 @@ def watch_sockets(forcefields: Collection[Any], steppers: Collection[str]) -> No
     """
     sockets = [ff for ff in forcefields if type(ff) is FFSocket and ff._doloop[0]]
     for ff in sockets:
-        _Door(ff.socket)
+        Door(ff.socket)
     if sockets:
         threading.Thread(target=_watch, args=(sockets, steppers), daemon=True).start()
 
