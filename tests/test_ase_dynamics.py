@@ -1,30 +1,23 @@
 """The ASE classes: ensembles on free particles, and everyday use on aluminium."""
 
+import sys
+
 import ase.io
 import numpy as np
 import pytest
 from ase import Atoms, units
-from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms, FixBondLength, FixCom
+from support.metal import STEP, CountingEMT
 from support.networks import aluminium, thermal_request
 
 from ipi_symplectic import InputError, ModelError, SolverSettings, load_model
 from ipi_symplectic.ase import SymplecticBussi, SymplecticLangevin, SymplecticNVE
 from ipi_symplectic.launch.simulation import Drivers, Dynamics, last_state, simulate
 
-STEP = 30 * units.fs
 THERMOSTATS = {
     SymplecticLangevin: {"friction": 0.01 / units.fs},
     SymplecticBussi: {"taut": 100 * units.fs},
 }
-
-
-class CountingEMT(EMT):
-    calls = 0
-
-    def calculate(self, *arguments, **options):
-        self.calls += 1
-        super().calculate(*arguments, **options)
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +55,7 @@ def test_heat_makes_up_the_conserved_quantity(atoms, model, kind):
     assert abs(atoms.get_total_energy() + dynamics.heat - start) / len(atoms) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", THERMOSTATS)
 def test_thermostats_sample_the_canonical_kinetic_energy(model, kind):
     """The thermostat alone, as the step is the identity for the momenta of free atoms."""
@@ -76,6 +70,44 @@ def test_thermostats_sample_the_canonical_kinetic_energy(model, kind):
     assert (np.mean(energies), np.var(energies)) == pytest.approx((4.5, 4.5), rel=0.06)
 
 
+@pytest.mark.parametrize("kind", THERMOSTATS)
+def test_the_setters_of_ase_reach_the_thermostat_and_the_trajectory(atoms, model, kind, tmp_path):
+    options = {"rng": np.random.default_rng(0), "trajectory": tmp_path / "md.traj"}
+    dynamics = kind(atoms, STEP, model, temperature_K=100, **THERMOSTATS[kind], **options)
+    dynamics.set_temperature(temperature_K=700)
+    if kind is SymplecticLangevin:
+        dynamics.set_friction(np.full((len(atoms), 1), 1 / units.fs))
+    else:
+        dynamics.set_taut(units.fs)
+    dynamics.run(1)
+    assert atoms.get_temperature() == pytest.approx(700, rel=0.3)
+    assert (dynamics.temp, dynamics.transferred_energy) == (700 * units.kB, -dynamics.heat)
+    with ase.io.Trajectory(tmp_path / "md.traj") as written:
+        assert written.description["temperature_K"] == 700
+    with pytest.raises(InputError, match="must not be negative"):
+        dynamics.set_temperature(temperature_K=-1)
+    dynamics.set_timestep(STEP / 2)
+    with pytest.raises(ModelError, match="got 15 fs"):
+        dynamics.run(1)
+
+
+def test_langevin_can_hold_the_centre_of_mass(atoms, model):
+    centre, friction = atoms.get_center_of_mass(), THERMOSTATS[SymplecticLangevin]
+    SymplecticLangevin(atoms, STEP, model, temperature_K=300, fixcm=True, **friction).run(5)
+    np.testing.assert_allclose(atoms.get_center_of_mass(), centre, atol=1e-12)
+
+
+def test_the_native_step_and_its_checks_need_no_torch(processes):
+    code = (
+        "import sys, ase.build, ase.calculators.emt, ase.units, ipi_symplectic.ase as md\n"
+        "atoms = ase.build.bulk('Al', cubic=True)\n"
+        "atoms.calc = ase.calculators.emt.EMT()\n"
+        "md.SymplecticNVE(atoms, 30 * ase.units.fs, 'al-emt-30fs', audit=1, harvest='h').run(1)\n"
+        "assert 'torch' not in sys.modules"
+    )
+    processes.start(sys.executable, "-c", code, env={"CUDA_VISIBLE_DEVICES": ""}).finish()
+
+
 def test_constraints_and_refusals(atoms, model):
     atoms.set_constraint(FixAtoms([0, 5]))
     before = atoms.positions.copy()
@@ -88,6 +120,7 @@ def test_constraints_and_refusals(atoms, model):
         SymplecticNVE(atoms, STEP, model)
 
 
+@pytest.mark.slow
 def test_nve_agrees_with_ipi(atoms, tmp_path):
     dynamics = Dynamics(30.0, 20, symplectic={"tolerance": 1e-9}, energies=False, fixcom=False)
     atoms.set_masses(atoms.get_masses())

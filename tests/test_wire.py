@@ -10,7 +10,7 @@ from ipi.interfaces.utils import parse_extra
 
 from ipi_symplectic import wire
 from ipi_symplectic.errors import InputError, ModelError, WireError
-from ipi_symplectic.step import SolverSettings, Status, StepRequest, StepResult
+from ipi_symplectic.step import Baseline, SolverSettings, Status, StepRequest, StepResult
 
 quickly = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 solvers = st.builds(
@@ -54,6 +54,8 @@ def test_a_request_arrives_bit_for_bit(n, padding, solver, flags):
 def test_a_result_arrives_bit_for_bit(status, impulse):
     dq, dp = np.random.default_rng(0).normal(size=(2, 4, 3))
     sent = StepResult(dq, dp, status, 7, 1e-5, impulse, ("0.5 Å apart", 'too "hot"'))
+    checks = {"outside": {"volume": "7 Å³"}, "gap": 0.02, "baseline": Baseline(1, 2, 3, 4, 5)}
+    sent = dataclasses.replace(sent, **checks)
     assert_same(wire.decode_result(reply(*wire.encode_result(sent, wire.rows_for(6))), 4), sent)
 
 

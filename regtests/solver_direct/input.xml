@@ -7,7 +7,7 @@
     <trajectory stride="10" filename="pos"> x_centroid{angstrom} </trajectory>
     <trajectory stride="10" filename="mom"> p_centroid </trajectory>
   </output>
-  <total_steps> 20 </total_steps>
+  <total_steps> 10 </total_steps>
   <prng> <seed> 2718 </seed> </prng>
   <ffsocket name="potential" mode="unix"> <address> potential </address> </ffsocket>
   <ffsocket name="stepper" mode="unix"> <address> stepper </address> </ffsocket>

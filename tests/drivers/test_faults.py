@@ -18,6 +18,8 @@ from support.socket_runs import (
 
 from ipi_symplectic.models.builtin.storage import read_model, write_model
 
+pytestmark = pytest.mark.slow
+
 
 def assert_both_say(words, ipi, driver, driver_status=1):
     assert (ipi.wait(), driver.wait()) == (1, driver_status), ipi.output + driver.output
@@ -77,7 +79,7 @@ def test_nan_in_mid_run(processes, model, stepper):
     folder = processes.folder
     broken, content = folder / "broken.safetensors", read_model(model)
     for weight in content.networks.parameters():
-        weight.data *= 1e200  # finite, so that it loads, but the first evaluation overflows
+        weight.data *= 1e30  # finite, so that it loads, but the first evaluation overflows
     write_model(broken, content)
     ipi = processes.ipi(replicas([crystal()], steps=10**6))
     good = processes.driver("stepper", "--model", model)

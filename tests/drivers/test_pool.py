@@ -3,6 +3,7 @@
 import signal
 from pathlib import Path
 
+import pytest
 from support import ipi_inputs
 from support.processes import script
 from support.socket_runs import (
@@ -15,6 +16,8 @@ from support.socket_runs import (
     tcp_socket,
     wait_for_more_steps,
 )
+
+pytestmark = pytest.mark.slow
 
 
 def test_tcp_batches_of_unequal_systems_and_a_driver_that_came_first(processes, model, stepper):

@@ -26,6 +26,7 @@ def oscillator(start, block, bath=None, stride=None, model_tether=1.0):
     return start(text, timestep=30.0, atoms=1, stiffness=0, tether=model_tether)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("block", "bath", "steps", "expected"),
     [(0, None, 1000, 3.0), (1, None, 2000, 1.5), (3, xml.gle(), 3000, 1.5)],
@@ -38,6 +39,7 @@ def test_equipartition_returns_with_the_test(start, block, bath, steps, expected
     assert 0.4 < acceptance[-1] < 0.9 if block else acceptance[-1] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block", [0, 2])
 def test_the_volume_distribution_returns_with_the_test(start, block):
     """The model's springs are 2.5 % too long. P(V) ∝ V·exp(−(U + PV)/kT), by quadrature."""

@@ -56,6 +56,7 @@ BAROSTATS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "virial"),
     [(name, virial) for name in BAROSTATS for virial in VIRIALS][:-1],
@@ -73,6 +74,7 @@ def test_the_conserved_quantity_is_flat_at_one_virial_a_step_or_none(start, name
     assert (np.ptp(volume) < 1e-6) == (name == "same volume")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("barostat", "virial"),
     [
@@ -140,6 +142,7 @@ def test_the_extended_step_is_reversible(start, tmp_path, mode, virial):
         np.testing.assert_allclose(back, first, atol=1e-9 * np.abs(first).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axes", [1, 3], ids=["isotropic", "flexible diagonal"])
 def test_the_extended_step_from_the_action_is_symplectic(start, tmp_path, axes):
     """The canonical pairs are the scaled coordinates and their momenta, and strain and piston."""
@@ -166,6 +169,7 @@ def test_the_extended_step_from_the_action_is_symplectic(start, tmp_path, axes):
     np.testing.assert_allclose(matrix.T @ form @ matrix, form, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("virial", VIRIALS)
 def test_with_shear_the_extended_step_keeps_the_ensembles_measure(start, tmp_path, virial):
     """That is dq dp dp_h dh / (h_xx³ h_yy² h_zz), as for i-PI's own equations of motion."""

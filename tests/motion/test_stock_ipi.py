@@ -16,6 +16,7 @@ from support.processes import Processes, read_properties, script, wait_until
 
 SOCKET = "forcefield='stepper'"
 FORCEFIELDS = xml.potential() + xml.socket()
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -49,6 +50,14 @@ def test_a_socket_run_loads_no_torch_and_logs_the_models_range(processes):
     assert "ipi_symplectic.motion.remote" in imported and "torch" not in imported
     assert log.count("!W! @symplectic: the temperature is") == 1
     assert read_properties(processes.folder / "run.out")["symplectic_iterations"][1:].min() >= 1
+
+
+def test_a_native_model_inside_ipi_loads_no_torch_either(processes):
+    motion = xml.motion(source="model='al-emt-30fs' device='cpu'", timestep=30)
+    text = xml.simulation(xml.system(motion, aluminium(1)), properties=["step"])
+    log = processes.ipi(text, env={"PYTHONPROFILEIMPORTTIME": "1"}).finish()
+    imported = set(re.findall(r"import time:.*\| +(\S+)", log))
+    assert "ipi_symplectic.models.native.model" in imported and "torch" not in imported
 
 
 def test_a_run_cut_by_sigterm_and_by_an_exit_file_equals_a_whole_one(processes, start, model):

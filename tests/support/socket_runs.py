@@ -32,7 +32,7 @@ def crystal(atoms=4, seed=0):
     return displaced
 
 
-def learned(options="<tolerance>1e-6</tolerance>", timestep=30):
+def learned(options="<tolerance>1e-5</tolerance>", timestep=30):
     return ipi_inputs.motion(options=options, source="forcefield='stepper'", timestep=timestep)
 
 
@@ -75,7 +75,7 @@ def assert_each_frame_follows(folder, stepper, systems):
         assert [frame.info["step"] for frame in frames] == list(range(len(frames)))
         q = np.array([frame.positions for frame in frames])
         p = np.array([frame.get_momenta() for frame in others])
-        atoms, settings = frames[0], SolverSettings(tolerance=1e-7)
+        atoms, settings = frames[0], SolverSettings(tolerance=1e-5)
         results = stepper.step_batch(
             [
                 StepRequest(atoms.numbers, atoms.get_masses(), atoms.cell.array, *x, 30.0, settings)

@@ -1,0 +1,76 @@
+"""A barostat or a bias that is too fast for the long step is named, and no runaway is a success."""
+
+from pathlib import Path
+
+import pytest
+from support import ipi_inputs as xml
+from support.metal import MODEL, warm
+from support.springs import crystal
+
+from ipi_symplectic import InputError, ModelError
+
+SOURCE = f"model='{MODEL}'"
+
+
+def npt(tau, mode="isotropic", pressure=0):
+    baths = xml.thermostat("svr") + xml.barostat(mode, tau, bath_tau=1000)
+    motion = xml.motion("npt", baths, "<virial>action</virial>", SOURCE, timestep=30)
+    return xml.simulation(xml.system(motion, warm(), pressure=pressure), properties=["step"])
+
+
+def biased(tether):
+    """One free atom on a tether to where it starts."""
+    motion = xml.motion(extra="<fixcom>false</fixcom>")
+    system = xml.system(motion, crystal(1), ensemble="<bias><force forcefield='bias'/></bias>")
+    fields = xml.potential(atoms=1) + xml.potential("bias", atoms=1, tether=tether)
+    return xml.simulation(system, fields, properties=["step"])
+
+
+@pytest.mark.parametrize("mode", ["isotropic", "flexible"])
+@pytest.mark.parametrize("tau", [30, 100, 250])
+def test_a_piston_that_is_too_light(start, capsys, mode, tau):
+    run = start(npt(tau, mode))
+    assert f"tau of {tau} fs is probably too short" in capsys.readouterr().out
+    with pytest.raises(InputError, match=f"tau of {tau} fs is too short.*raise tau to 1445 fs"):
+        run.steps(150)
+    assert Path("RESTART").exists()
+
+
+@pytest.mark.slow
+def test_a_piston_at_the_edge_warns_and_the_usual_one_is_quiet(start, capsys):
+    start(npt(1000)).steps(200)
+    assert "!W!" not in capsys.readouterr().out
+    start(npt(370)).steps(200)
+    assert "the cell turns round in most steps" in capsys.readouterr().out
+
+
+def test_stochastic_rescaling_that_overshoots(start, capsys):
+    motion = xml.motion("npt", xml.thermostat() + xml.barostat("stochastic-rescaling", 4))
+    with pytest.raises(InputError, match="tau of 4 fs is too short"):
+        start(xml.simulation(xml.system(motion))).steps(100)
+    assert "probably too short" in capsys.readouterr().out
+
+
+def test_a_cell_that_is_pulled_apart_slowly(start):
+    with pytest.raises(ModelError, match="volume has run away"):
+        start(npt(20_000, pressure=-12)).steps(500)
+
+
+def test_a_stiff_bias_is_measured_in_the_first_step_and_stops_the_run(start, capsys):
+    start(biased(5), atoms=1).steps(10)
+    assert "stiff" not in capsys.readouterr().out
+    # 2π·√(27 u / 40 eV/Å²) is 53 fs.
+    start(biased(40), atoms=1).steps(1)
+    assert "too stiff for a step of 10 fs: it vibrates with a period of about 53 fs" in (
+        capsys.readouterr().out
+    )
+    with pytest.raises(InputError, match="<bias> is too stiff"):
+        start(biased(150), atoms=1).steps(10)
+
+
+def test_a_direct_model_that_heats_without_end(start):
+    motion = xml.motion(options="<iterations>0</iterations>", timestep=20)
+    with pytest.raises(ModelError, match="temperature has run away"):
+        start(xml.simulation(xml.system(motion)), timestep=20.0).steps(200)
+    with pytest.raises(ModelError, match="temperature has run away"):
+        start(Path("RESTART").read_text(), timestep=20.0).steps(1)
