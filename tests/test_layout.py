@@ -13,7 +13,7 @@ LAYERS = [
     {"stepper", "data"},
     {"drivers", "analysis"},
     {"launch", "training", "ase"},
-    {"demo"},
+    {"demo", "doctor"},
     {"cli"},
     {"__main__"},
 ]

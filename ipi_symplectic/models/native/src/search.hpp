@@ -221,8 +221,9 @@ private:
         }
         std::vector<int32_t> order(at_.atoms());
         std::iota(order.begin(), order.end(), 0);
-        std::stable_sort(order.begin(), order.end(),
-                         [&](int32_t a, int32_t b) { return at_.kinds[a] < at_.kinds[b]; });
+        std::sort(order.begin(), order.end(), [&](int32_t a, int32_t b) {
+            return std::pair(at_.kinds[a], a) < std::pair(at_.kinds[b], b);
+        });
         std::vector<Image> found;
         found.reserve(size_t(1.05 * per_atom * double(at_.atoms())));
         for (const int32_t atom : order) {
