@@ -59,8 +59,9 @@ class PlainPotential(EnergyNetwork):
         return torch.tensor(_UNIT)
 
     def forward(self, graph: Graph) -> Tensor:
-        at_rest = graph.vectors.new_zeros(3, len(graph.index))
-        return -self.derivatives(graph, at_rest, at_rest)[0]
+        moves = graph.vectors.new_zeros(3, len(graph.index)).requires_grad_()
+        energy = self.energies(graph.moved(moves), moves.detach()).sum()
+        return -torch.autograd.grad(energy, moves, create_graph=self.training)[0]
 
 
 def _graph(atoms: Atoms) -> Graph:
@@ -87,7 +88,7 @@ def trained(model: Model, path: Path) -> PlainPotential:
             optimizer.step(torch.autograd.grad(loss, parameters), rate)
         torch.save(network.state_dict(), path)
     network.load_state_dict(torch.load(path))
-    return network.requires_grad_(False)
+    return network.eval().requires_grad_(False)
 
 
 def in_the_kernel(network: PlainPotential, path: Path) -> Forces:
