@@ -39,8 +39,9 @@ def _use_all_digits(undo: contextlib.ExitStack) -> None:
     try:
         precision = torch.get_float32_matmul_precision()
     except RuntimeError:  # It was set for one back end, and torch refuses to mix the two ways.
-        for products in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
-            _assign(undo, products, "fp32_precision", "ieee")
+        backends: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
+        for backend in backends:
+            _assign(undo, backend.matmul, "fp32_precision", "ieee")
     else:
         if precision != "highest":
             undo.callback(torch.set_float32_matmul_precision, precision)

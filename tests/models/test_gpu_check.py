@@ -29,7 +29,7 @@ def test_rounding_is_far_from_failing_the_trial(name):
         (lambda networks: networks.action.energy_scale.mul_(1.01), "differs from the CPU's by"),
         (lambda networks: networks.corrector.force_scale.mul_(2), "differs from the CPU's by"),
         (lambda networks: networks.action.energy_scale.fill_(torch.nan), "by inf"),
-        (lambda networks: networks.action.readout.to("meta"), "failed on cuda:0"),
+        (lambda networks: networks.action.readout.double(), "failed on cuda:0"),
     ],
 )
 def test_a_gpu_serves_only_if_it_agrees_with_the_cpu(caplog, fault, words):

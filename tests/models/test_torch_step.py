@@ -84,12 +84,12 @@ def test_rows_that_were_too_short_do_not_show_in_the_step(direct, iterations):
 def test_a_search_that_was_too_short_for_the_predicted_midpoint_is_renewed(monkeypatch):
     """With no skin, a search holds the pairs of free flight and no others."""
     monkeypatch.setattr(rows, "_STRAY_HEADROOM", 0.0)
-    state, used = request(rattle=0.2, iterations=1), model()
-    used.neighbours.reach = used.radius
+    state, used, fresh = request(rattle=0.2, iterations=1), model(), model()
+    used.neighbours.reach = used.radius = fresh.radius = used.networks.architecture.cutoff
     used.advance([state], False)
     used.neighbours._searches.clear()
-    (found,), (expected,) = used.advance([state], False), model().advance([state], False)
-    np.testing.assert_allclose(found.change, expected.change, atol=1e-11)
+    (found,), (expected,) = used.advance([state], False), fresh.advance([state], False)
+    np.testing.assert_allclose(found.change, expected.change, rtol=0, atol=1e-11)
 
 
 def test_a_midpoint_that_outruns_its_graph_is_solved_again():
@@ -111,6 +111,8 @@ def test_arrays_of_any_type_and_size_survive_one_copy():
 
 @contextlib.contextmanager
 def tf32(owner, name, on, off):
+    if not hasattr(owner, name):
+        pytest.skip(f"this version of torch has no {name}")
     setattr(owner, name, on)
     try:
         yield lambda: getattr(owner, name) == on
@@ -132,6 +134,7 @@ def test_a_step_has_no_tf32_and_the_caller_gets_it_back(switch):
         assert during == [False] and is_on()
 
 
+@pytest.mark.slow
 def test_a_gpu_sums_in_order_until_its_last_thread_is_done(monkeypatch):
     monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
     first, second = contextlib.ExitStack(), contextlib.ExitStack()

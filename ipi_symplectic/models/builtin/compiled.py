@@ -128,10 +128,10 @@ class Kernel:
         expected = self._plain(case)
         if not all(x.isfinite().all() for x in expected):
             return False
-        pairs = list(zip(code(self._weights + case), expected, strict=True))
+        results = [code(self._weights + case), list(expected)]
         if self._gradients:  # One weight's gradient may be no more than rounding, but not all.
-            pairs[1:] = [tuple(torch.cat([p[k].flatten() for p in pairs[1:]]) for k in (0, 1))]
-        for found, wanted in pairs:
+            results = [[x[0], torch.cat([part.flatten() for part in x[1:]])] for x in results]
+        for found, wanted in zip(*results, strict=True):
             difference, size = float((found - wanted).norm()), float(wanted.norm())
             if not difference <= _AGREEMENT * size:
                 raise ArithmeticError(

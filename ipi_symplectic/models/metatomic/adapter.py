@@ -85,7 +85,7 @@ class _MetatomicStep(StepMap):
         stored = [[model.required_masses.get(z, np.nan) for z in row] for row in systems.numbers]
         arrays = [
             systems.numbers.astype(np.int32),
-            systems.cells.any(axis=2),
+            np.asarray(systems.cells.any(axis=2)),
             np.array([kinds for _, kinds in self._present]),
             np.array(stored)[:, :, None],
         ]
