@@ -7,6 +7,9 @@ import numpy as np
 from ipi_symplectic.io.outputs import Run
 from ipi_symplectic.monitor.audit import UNKNOWN_MODEL_LIMIT
 
+#: In its first steps, the running mean of the novelty holds too few values to count.
+_SETTLING = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Audits:
@@ -41,6 +44,8 @@ def novelty(run: Run) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the times in ps and the values at which the novelty was known."""
     times, values = run.series.get("symplectic_novelty", np.zeros((2, 0)))
     known = values > 0
+    if "step" in run.series:
+        known &= np.interp(times, *run.series["step"]) > _SETTLING
     return (times[known], values[known]) if known.any() else None
 
 

@@ -178,10 +178,10 @@ def _atoms(system: Any, elements: Elements) -> Atoms:
     options = next((motion.options for motion in _learned_motions(system.motion)), None)
     angstrom, dalton = unit_to_user("length", "angstrom", 1.0), unit_to_user("mass", "dalton", 1.0)
     names, masses = np.array(system.beads.names).tolist(), np.array(system.beads.m) * dalton
-    if masses.min() <= 0:
+    if masses.min() <= 0 or np.isnan(np.array(system.beads.p)).any():
         raise InputError(
-            f"i-PI knows no mass for the label {names[masses.argmin()]!r}; use element symbols, or "
-            "list the masses in <initialize>"
+            f"i-PI knows no mass for some of the labels {', '.join(sorted(set(names)))}; use "
+            "element symbols, or put <masses> before <velocities> in <initialize>"
         )
     return labelled(
         names,

@@ -16,6 +16,12 @@ from ipi_symplectic.io.atomic import replacing
 PREFIX = "run"
 #: The vacuum in Å that i-PI's cell gets along an open direction.
 _VACUUM = 30.0
+#: For 108 atoms, a learned step takes 2 ms, i-PI's copy of its state 0.6 ms, and forcing a line of
+#: output onto the disk 3 ms. So these are done once in so many steps.
+_SAFE_STRIDE = 100
+_SYNC_STRIDE = 1000
+#: A failure repeats at most this many steps times atoms, which take about a second.
+_MOST_REPEATED = 50_000
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,9 @@ class Dynamics:
     :param momenta: whether to write momenta with the positions.
     :param replicas: independent copies, whose outputs begin with ``r0_``, ``r1_`` and so on.
     :param socket: the mode of the stepper's socket: unix or shm.
-    :param safe_stride: how often i-PI keeps a copy of the state for RESTART.
+    :param safe_stride: how often i-PI keeps a copy of the state, to which RESTART goes back
+        after a failure. By default, every step if the potential is called in each, and else up to
+        every 100.
     """
 
     timestep: float
@@ -63,7 +71,7 @@ class Dynamics:
     replicas: int = 1
     batch_size: int = 1
     socket: str = "unix"
-    safe_stride: int = 1
+    safe_stride: int | None = None
     energy_stride: int = 0
 
     def __post_init__(self) -> None:
@@ -73,6 +81,14 @@ class Dynamics:
             raise InputError("steps, strides and replicas must be at least 1")
         if self.momenta and not self.trajectory_stride:
             raise InputError("momenta are written with the positions; give a trajectory_stride")
+
+    @property
+    def always_calls_potential(self) -> bool:
+        """Whether every step needs the true potential."""
+        options = self.symplectic
+        if options is None or is_on(options.get("metropolis")):
+            return True
+        return self.ensemble == "npt" and options.get("virial") != "action"
 
 
 def socket_address(folder: Path, name: str) -> str:
@@ -111,15 +127,22 @@ def input_files(folder: Path, atoms: Atoms, dynamics: Dynamics) -> dict[str, str
         lines += _block("system", prefix, _system(atoms, dynamics, start))
     # One system gains nothing from i-PI's threads, and pays for them in every step.
     attributes = f' verbosity="low" threading="{str(dynamics.replicas > 1).lower()}"'
-    if dynamics.safe_stride > 1:
-        attributes += f' safe_stride="{dynamics.safe_stride}"'
+    cheap = (
+        1 if dynamics.always_calls_potential else min(_SAFE_STRIDE, _MOST_REPEATED // len(atoms))
+    )
+    if (safe_stride := dynamics.safe_stride or cheap) > 1:
+        attributes += f' safe_stride="{safe_stride}"'
     return files | {"input.xml": "\n".join(_block("simulation", attributes, lines)) + "\n"}
 
 
 def _outputs(atoms: Atoms, dynamics: Dynamics) -> list[str]:
+    def every(stride: int) -> str:
+        lines = 1 if dynamics.always_calls_potential else _SYNC_STRIDE // max(stride, 1)
+        return f'stride="{stride}"' + (f' flush="{lines}"' if lines > 1 else "")
+
     def table(name: str, stride: int, columns: list[str]) -> list[str]:
         listed = ", ".join(dict.fromkeys(["step", "time{picosecond}", *columns]))
-        return _block("properties", f' filename="{name}" stride="{stride}"', [f"[ {listed} ]"])
+        return _block("properties", f' filename="{name}" {every(stride)}', [f"[ {listed} ]"])
 
     energies = ["conserved{electronvolt}", "potential{electronvolt}"] if dynamics.energies else []
     columns = [*([] if dynamics.energy_stride else energies), "temperature{kelvin}"]
@@ -133,11 +156,11 @@ def _outputs(atoms: Atoms, dynamics: Dynamics) -> list[str]:
     lines = table("out", dynamics.stride, [*columns, *dynamics.properties, *checks])
     if energies and dynamics.energy_stride:
         lines += table("energies", dynamics.energy_stride, energies)
-    every = f'stride="{dynamics.trajectory_stride}" cell_units="angstrom"'
+    frames = f'{every(dynamics.trajectory_stride)} cell_units="angstrom"'
     if dynamics.trajectory_stride:
-        lines += [_tag("trajectory", "positions{angstrom}", more=f' filename="pos" {every}')]
+        lines += [_tag("trajectory", "positions{angstrom}", more=f' filename="pos" {frames}')]
     if dynamics.momenta:
-        lines += [_tag("trajectory", "momenta{ase}", more=f' filename="mom" {every}')]
+        lines += [_tag("trajectory", "momenta{ase}", more=f' filename="mom" {frames}')]
     lines += [f'<checkpoint filename="checkpoint" stride="{dynamics.checkpoint_stride}"/>']
     return _block("output", f' prefix="{PREFIX}"', lines)
 

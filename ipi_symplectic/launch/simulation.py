@@ -35,8 +35,7 @@ _CHECKPOINTS = ("RESTART", f"{PREFIX}.checkpoint")
 #: What may differ between two inputs of one run: the settings for speed, and the columns of the
 #: run's own checks. A continued run keeps those of its checkpoint.
 _INCIDENTAL = re.compile(
-    r' (?:safe_stride|flush)="\d+"|\s*<latency>.*?</latency>'
-    r"|, symplectic_(?:novelty|error_limit|error|audits|fallbacks)\b"
+    r' (?:safe_stride|flush)="\d+"|, symplectic_(?:novelty|error_limit|error|audits|fallbacks)\b'
 )
 _TOTAL_STEPS = re.compile(r"<total_steps>.*?</total_steps>", re.DOTALL)
 _ADDRESS = re.compile(r"<address>\s*(\w+)-\w+\s*</address>")
@@ -124,15 +123,9 @@ def holds_run(folder: Path) -> bool:
 
 def _require_potential(dynamics: Dynamics, drivers: Drivers) -> None:
     """A socket with no driver would be waited for without end."""
-    options = dynamics.symplectic
-    needed = (
-        options is None
-        or dynamics.energies
-        or options.get("metropolis")
-        or is_on(options.get("audit"))
-        or options.get("on_failure") == "verlet"
-        or (dynamics.ensemble == "npt" and options.get("virial") != "action")
-    )
+    options = dynamics.symplectic or {}
+    checked = is_on(options.get("audit")) or options.get("on_failure") == "verlet"
+    needed = dynamics.always_calls_potential or dynamics.energies or checked
     if needed and drivers.calculator is None:
         raise InputError("this run calls the potential; give the drivers a calculator")
 

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import os
 import re
+import shutil
 import signal
 import socket
 import subprocess
@@ -196,6 +197,23 @@ def test_steppers_are_spread_over_the_gpus(tmp_path, monkeypatch, options, expec
     assert re.findall(r"--device=([\w:]+)", str(commands)) == expected
 
 
+@pytest.mark.slow
+def test_elements_reach_ipi_and_the_calculator(processes):
+    path = write_input(processes.folder, crystal(), Dynamics(30.0, 2, stride=1))
+    masses = f'<masses mode="manual" units="dalton">{[26.9815] * 4}</masses><velocities'
+    path.write_text(path.read_text().replace("<velocities", masses))
+    start = processes.folder / "start.xyz"
+    start.write_text(start.read_text().replace("Al ", "M "))
+    with pytest.raises(InputError, match="--elements"):
+        launch(path, Drivers("al-emt-30fs", "emt"), processes.folder)
+    assert (
+        launch(path, Drivers("al-emt-30fs", "emt", elements={"M": "Al"}), processes.folder).step
+        == 2
+    )
+    first = read_properties(processes.folder / "run.out")["potential"][0]
+    assert first == pytest.approx(EMT().get_potential_energy(crystal()), abs=1e-6)
+
+
 @pytest.mark.parametrize("pbc", [True, (True, True, False), False])
 def test_ipi_reads_the_written_atoms_as_the_same_system(tmp_path, pbc):
     atoms = crystal(8)
@@ -262,6 +280,41 @@ def test_energies_at_a_stride_of_their_own_resume_too(tmp_path):
     assert list(read_properties(tmp_path / "run.energies")["step"]) == [0, 3, 6, 9]
     series = read_run(tmp_path).series
     assert (len(series["conserved"][0]), len(series["temperature"][0])) == (4, 10)
+
+
+@pytest.mark.slow
+def test_the_fast_settings_lose_no_output_when_ipi_is_killed(processes):
+    folder, drivers = processes.folder, Drivers("al-emt-30fs")
+    dynamics = Dynamics(
+        30.0, 10**6, "nvt", energies=False, stride=1, trajectory_stride=7, checkpoint_stride=150
+    )
+    atoms = bulk("Al", a=4.02, cubic=True).repeat(2)
+    write_input(folder, atoms, dynamics)
+    launcher = processes.command("run", "input.xml", "--model=al-emt-30fs", "-S", processes.prefix)
+    wait_until(
+        lambda: any(path.stat().st_size for path in folder.glob("run.check*")), "a checkpoint"
+    )
+    wait_until(lambda: read_run(folder).columns["step"][-1] > 150, "a step after it")
+    children = psutil.Process(launcher.pid).children()
+    next(child for child in children if child.cmdline()[-1].endswith("input.xml")).kill()
+    assert launcher.wait() == 1 and "signal 9" in launcher.output
+    assert 'safe_stride="100"' in (text := (folder / "input.xml").read_text()) and "flush=" in text
+    steps = int(read_run(folder).columns["step"][-1]) + 15
+    assert (
+        simulate(folder, atoms, dataclasses.replace(dynamics, steps=steps), drivers).step == steps
+    )
+    assert list(read_properties(folder / "run.out")["step"]) == list(range(steps + 1))
+    assert len(read_run(folder).positions.times) == steps // 7 + 1
+
+
+@pytest.mark.slow
+def test_a_folder_that_the_first_release_wrote_is_continued(tmp_path):
+    shutil.copytree(Path(__file__).with_name("earlier-run"), tmp_path, dirs_exist_ok=True)
+    earlier = (tmp_path / "run.out").read_text()
+    dynamics = Dynamics(30.0, 8, "nvt", stride=2, trajectory_stride=2)
+    simulate(tmp_path, bulk("Al", a=4.02, cubic=True), dynamics, Drivers("al-emt-30fs", "emt"))
+    assert (tmp_path / "run.out").read_text().startswith(earlier)
+    assert list(read_run(tmp_path).columns["step"]) == [0, 2, 4, 6, 8]
 
 
 @pytest.mark.parametrize("options", [{}, {"audit": 5}, {"on_failure": "verlet"}])
