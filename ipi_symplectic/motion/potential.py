@@ -1,10 +1,11 @@
 """``<forces>`` as the true potential of audits and fallbacks."""
 
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from ipi.engine.forcefields import FFSocket
+from ipi.engine.forcefields import FFSocket, ForceField
 from ipi.utils.depend import dstrip
 from ipi.utils.softexit import softexit
 
@@ -28,7 +29,9 @@ class ForcesPotential(Potential):
         self._active = [k for k, force in enumerate(motion.forces.mforces) if force.weight != 0]
         forces = [motion.forces.mforces[k] for k in self._active]
         self._terms = [Term(force.name or force.ffield, float(force.weight)) for force in forces]
-        self._sockets = [force.ff for force in forces if isinstance(force.ff, FFSocket)]
+        fields = [field for force in forces for field in _with_inner(force.ff)]
+        self._sockets = [field for field in fields if isinstance(field, FFSocket)]
+        self._generators = [field.prng for field in fields if hasattr(field, "prng")]
         self._copy: Any = None
         self._patience = PATIENCE
 
@@ -44,7 +47,10 @@ class ForcesPotential(Potential):
         copy = self._copy = self._copy or self._new_copy()
         copy.cell.h = dstrip(self._motion.cell.h)
         copy.beads.q = positions.reshape(1, -1) * ANGSTROM
+        states = [generator.state for generator in self._generators]  # as of <ffrotations>
         copy.queue()
+        for generator, state in zip(self._generators, states, strict=True):
+            generator.state = state
         components = [copy.mforces[k] for k in self._active]
         try:
             for component in components:
@@ -87,3 +93,11 @@ class ForcesPotential(Potential):
                 self._patience = 0.0
                 raise Unavailable(f"no client serves the socket {missing[0]!r}")
             time.sleep(_INTERVAL)
+
+
+def _with_inner(forcefield: Any) -> Iterator[Any]:
+    """Yield a forcefield and those that it wraps, as a committee and ``<ffrotations>`` do."""
+    yield forcefield
+    for inner in [*getattr(forcefield, "fflist", ()), getattr(forcefield, "ff", None)]:
+        if isinstance(inner, ForceField):
+            yield from _with_inner(inner)

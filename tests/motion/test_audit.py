@@ -57,6 +57,16 @@ def test_an_audit_leaves_the_trajectory_the_random_numbers_and_the_bias_alone(st
     assert error[2] == 0 and 1e-3 < error[3] == error[5] < 0.03
 
 
+def test_an_audit_draws_none_of_a_potentials_own_random_numbers(start):
+    inner = xml.potential("inner", atoms=4)
+    rotated = f"<ffrotations name='potential'>{inner}<random>true</random></ffrotations>"
+    run = start(xml.simulation(xml.system(xml.motion(options="<audit>1</audit>")), rotated))
+    generator = run.simulation.fflist["potential"].prng
+    before = str(generator.state)
+    run.motion.step(0)
+    assert run.motion.record.audits == 1 and str(generator.state) == before
+
+
 def test_a_gross_error_stops_the_run_with_a_restart_that_opens(start):
     text = with_forces(PLAIN, "<audit>4</audit>")
     with pytest.raises(ModelError, match="does not follow <forces>: the audit found a Δp error"):
