@@ -1,4 +1,4 @@
-"""Fit the direct and S³ networks to a data set, and say whether they are fit to run."""
+"""Fit the direct and S³ networks to a data set, and put them through short tests."""
 
 import argparse
 import dataclasses
@@ -11,40 +11,81 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", nargs="+", type=Path, metavar="DATA", help="folders from generate or import")
     add("-o", "--output", required=True, type=Path, metavar="MODEL", help="the file to write")
-    add("--time-limit", **values.DURATION, help="fit for this long, such as 5min")
+    add(
+        "--time-limit",
+        **values.DURATION,
+        help="fit for this long, such as 5min; the closing tests come on top (default no limit)",
+    )
     add("--steps", type=values.count, help="of S³'s fit (default 3000, without a time limit)")
     add("--from", dest="start", metavar="MODEL", help="fine-tune this built-in model")
-    add("--loss", type=str.lower, choices=("mae", "mse"), help="(default mae)")
-    add("--timestep", **values.TIME, help="another multiple of the time between the data's frames")
-    add("--validation", type=float, help="share of the trajectories held out (default 0.1)")
+    add(
+        "--loss",
+        type=str.lower,
+        choices=("mae", "mse"),
+        help="the mean absolute or the mean squared error (default mae)",
+    )
+    add(
+        "--timestep",
+        **values.TIME,
+        help="the long step; a multiple of the time between frames (default: that of the data)",
+    )
+    add("--validation", type=float, help="the share of the trajectories held out (default 0.1)")
     add("--cutoff", type=float, help="in Å (default: the radius that holds 45 neighbours)")
     add(
         "--radial",
         type=values.count,
-        help="number of radial functions (default 9 to 12, by the range)",
+        help="the number of radial functions; they start at each pair's closest approach, or as "
+        "far in as --spacing reaches (default 9 to 12, two of them inside the closest approach)",
     )
-    add("--spacing", type=float, help="of those in log r; more is smoother (default 0.13)")
-    add("--width", type=values.count, help="of the hidden layers (default 64)")
-    add("--layers", type=int, choices=(1, 2), help="of S³; 2 suits directional bonds (default 1)")
+    add(
+        "--spacing",
+        type=float,
+        help="of the radial functions in log r; a larger one is smoother (default 0.13)",
+    )
+    add("--width", type=values.count, help="of the hidden layers; a multiple of 32 (default 64)")
+    add(
+        "--layers",
+        type=int,
+        choices=(1, 2),
+        help="of S³; with 2, each atom also sees its neighbours' surroundings (default 1)",
+    )
     add(
         "--corrector",
         choices=("gated", "gradient"),
-        help="of the direct model; gradient is dearer, and suits directional bonds (default gated)",
+        help="of the direct model; gradient is slower, and much closer where bonds have directions "
+        "(default gated for one element, and gradient for several)",
     )
-    add("--learning-rate", type=float, help="(default 0.01, or 0.003 with --from)")
+    add("--learning-rate", type=float, help="of S³ (default 0.015, or 0.003 with --from)")
     add("--weight-decay", type=float, help="more gives less drift but larger errors (default 0.15)")
     add("--virial-weight", type=float, help="of the integrated virial in the loss (default 1)")
-    add("--drift-weight", type=float, help="of the errors that heat a run; try 30 (default 0)")
-    add("--batch-atoms", type=values.count, help="atoms a batch in each process (default 200)")
-    add("--seed", type=int, help="(default 0)")
-    add("--device", default="auto", help="cpu, cuda or auto (default)")
-    add("--compile", choices=("auto", "on", "off"), default="auto", help="(default auto)")
+    add(
+        "--drift-weight",
+        type=float,
+        help="of the errors that heat a run; try 3 to 30, with three or more frames per long step "
+        "(default 0)",
+    )
+    add(
+        "--batch-atoms",
+        type=values.count,
+        help="the atoms in a batch of each process, in at most 8 structures (default 200)",
+    )
+    add("--seed", type=int, help="of the first weights and of the batches (default 0)")
+    add("--device", default="auto", **values.DEVICE)
+    add("--backend", default="auto", **values.BACKEND)
+    add(
+        "--compile",
+        choices=("auto", "on", "off"),
+        default="auto",
+        help="compile the loss (default auto: for one element and 8,000 steps or more)",
+    )
+    add("--force", **values.FORCE)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ipi_symplectic.training.fit import TrainingOptions, train
+    from ipi_symplectic.training.fit import train
+    from ipi_symplectic.training.options import TrainingOptions
 
     names = [field.name for field in dataclasses.fields(TrainingOptions)]
     options = TrainingOptions(**values.given(arguments, *names))
-    fit = train(arguments.data, arguments.output, options, arguments.device, arguments.compile)
-    return 0 if fit else values.UNFIT
+    rest = (arguments.device, arguments.compile, arguments.backend, arguments.force)
+    return 0 if train(arguments.data, arguments.output, options, *rest) else values.UNFIT

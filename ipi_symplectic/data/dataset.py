@@ -125,6 +125,12 @@ class DatasetWriter:
         return self._records.append(uuid.uuid4().hex if key is None else key, content)
 
 
+def own_files(folder: Path) -> list[Path]:
+    """Return the files in a folder that belong to a data set, with the manifest last."""
+    names = ("trajectory-*.npz", "unfinished-*.npz", RECORDS, MANIFEST)
+    return [path for name in names for path in folder.glob(name)]
+
+
 def trajectory_path(folder: Path, index: int) -> Path:
     """Return where a data set keeps the trajectory of this number, if in a file of its own."""
     return folder / f"trajectory-{index:04d}.npz"
@@ -139,7 +145,7 @@ def write_trajectory(path: Path, trajectory: Trajectory) -> None:
 def _arrays(trajectory: Trajectory) -> dict[str, Any]:
     """Frames are kept in float32: 2e-6 Å is far below any model's error."""
     return {
-        name: np.array(value, np.float32 if name in ("positions", "momenta") else None, order="C")
+        name: np.asarray(value, np.float32 if name in ("positions", "momenta") else None, order="C")
         for name, value in vars(trajectory).items()
         if value is not None
     }

@@ -1,17 +1,12 @@
 """Making a data set: many reference trajectories, in parallel, resumable."""
 
-import contextlib
 import dataclasses
 import functools
 import hashlib
 import json
-import multiprocessing
-import os
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_EXCEPTION, ProcessPoolExecutor, wait
-from concurrent.futures.process import BrokenProcessPool
+import shlex
+import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,44 +16,61 @@ from ase.calculators.calculator import BaseCalculator
 from tqdm import tqdm
 
 from ipi_symplectic.data import dataset
-from ipi_symplectic.data.protocol import Protocol, large_enough
+from ipi_symplectic.data.pool import SOCKET, Pool, Tally
+from ipi_symplectic.data.protocol import Protocol, prepared
 from ipi_symplectic.data.reference import Schedule, fastest_period, run_reference
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.models.allocator import keep_freed_memory
-from ipi_symplectic.potentials import load_calculator
+from ipi_symplectic.io.atomic import refuse_to_replace, writing
+from ipi_symplectic.potentials import calculator_name
 
 #: S³ diverges at half the fastest period; warn from this share of that period on.
 _NEAR_CAUSTIC = 0.38
+#: A set of more trajectories keeps them all in one file.
+_MOST_FILES = 64
+#: The seconds that a socket waits for another client when its last one has left.
+_PATIENCE = 20.0
 
 
 @dataclasses.dataclass(frozen=True)
 class _Task:
+    """One trajectory. With a ``writer``, it goes into the file of records and not to ``path``."""
+
     atoms: Atoms
     temperature: float
     schedule: Schedule
     seed: tuple[int, int]
     path: Path
+    writer: dataset.DatasetWriter | None
 
     @property
     def checkpoint(self) -> Path:
         return self.path.with_name(f"unfinished-{self.path.name}")
 
-    def steps_left(self) -> int:
-        done = dataset.read_arrays(self.checkpoint)["done"] if self.checkpoint.exists() else 0
-        return self.schedule.total - int(done)
+    @property
+    def key(self) -> str:
+        return f"{self.seed[1]:04d}"
 
-    def run(self, calculator: BaseCalculator, on_step: Callable[[], Any]) -> None:
+    def is_whole(self) -> bool:
+        """Say whether the trajectory's own file is there and sound; remove it if it is damaged."""
+        return _is_sound(self.path, dataset.read_trajectory)
+
+    def steps_left(self) -> int:
+        if not _is_sound(self.checkpoint, dataset.read_arrays):
+            return self.schedule.total
+        return self.schedule.total - int(dataset.read_arrays(self.checkpoint)["done"])
+
+    def __call__(self, calculator: BaseCalculator, on_step: Callable[[], None]) -> np.ndarray:
+        """Store the trajectory, and return its last positions."""
         trajectory = run_reference(
-            self.atoms,
-            calculator,
-            self.temperature,
-            self.schedule,
-            self.seed,
-            self.checkpoint,
-            on_step,
+            *(self.atoms, calculator, self.temperature, self.schedule),
+            *(self.seed, self.checkpoint, on_step),
         )
-        dataset.write_trajectory(self.path, trajectory)
+        if self.writer is None:
+            dataset.write_trajectory(self.path, trajectory)
+        else:
+            self.writer.append(trajectory, self.key)
         self.checkpoint.unlink(missing_ok=True)
+        return trajectory.positions[-1]
 
 
 def generate(
@@ -68,56 +80,84 @@ def generate(
     folder: Path,
     jobs: int = 1,
     device: str = "cpu",
+    force: bool = False,
 ) -> None:
     """Fill ``folder`` with reference trajectories, keeping those that it already holds.
 
-    :param potential: a ``--calculator`` name, or ``socket://ADDRESS`` for an i-PI client.
+    :param potential: a ``--calculator`` name, or ``socket://ADDRESS`` for i-PI clients.
+    :param force: replace a file or another data set that is in the way.
     """
-    on_socket = potential.startswith("socket://")
-    if on_socket and any(not np.array_equal(s.numbers, structures[0].numbers) for s in structures):
-        raise InputError("a socket client knows one list of atoms; give it structures that match")
-    if not on_socket:
-        structures = [large_enough(atoms) for atoms in structures]
-    if min(map(len, structures)) < 2:
-        raise InputError("a structure must hold at least two atoms, or a periodic cell")
-    request = _describe(structures, potential, protocol)
-    origin = _earlier_origin(folder, request)
+    structures = prepared(structures, on_socket=potential.startswith(SOCKET))
+    request = json.loads(json.dumps(describe(structures, potential) | dataclasses.asdict(protocol)))
+    starts = protocol.starts(structures)
+    with tempfile.TemporaryDirectory() as scratch:
+        tally = Tally(Path(scratch, "calls"))
+        with Pool(potential, device, min(jobs, len(starts)), tally, _PATIENCE) as pool:
+            pool.prepare()
+            origin = _earlier_origin(folder, request, force)
+            if origin is None:
+                densest = min(starts, key=lambda start: start[0].cell.volume / len(start[0]))[0]
+                origin = request | {"fastest_period": min(_period(densest, pool), 1e9)}
+            period = origin["fastest_period"]
+            schedule = protocol.schedule(period, max(map(len, structures)))
+            writer = None
+            if len(starts) > _MOST_FILES:
+                writer = dataset.DatasetWriter(folder, protocol.timestep, origin)
+            elif not (folder / dataset.MANIFEST).exists():
+                dataset.write_manifest(folder, protocol.timestep, origin)
+            tasks = [
+                _Task(
+                    *start, schedule, (protocol.seed, k), dataset.trajectory_path(folder, k), writer
+                )
+                for k, start in enumerate(starts)
+            ]
+            _fill(tasks, writer.keys() if writer else set(), protocol.timestep, period, pool, tally)
+    following = shlex.join(["i-pi-symplectic", "train", str(folder), "-o", "model.safetensors"])
+    print(f"Wrote {folder}. Next: {following}")
 
-    with _open_calculator(potential, device) as calculator:
-        starts = protocol.starts(structures)
-        if origin is None:
-            densest = min(starts, key=lambda start: start[0].cell.volume / len(start[0]))[0]
-            origin = request | {"fastest_period": min(fastest_period(densest, calculator), 1e9)}
-            dataset.write_manifest(folder, protocol.timestep, origin)
-        period = origin["fastest_period"]
-        schedule = protocol.schedule(period)
-        tasks = [
-            _Task(atoms, kelvin, schedule, (protocol.seed, k), dataset.trajectory_path(folder, k))
-            for k, (atoms, kelvin) in enumerate(starts)
-        ]
-        left = [task for task in tasks if not task.path.exists()]
-        print(
-            f"{len(tasks)} trajectories ({len(tasks) - len(left)} done) of "
-            f"{' or '.join(sorted({str(len(atoms)) for atoms in structures}))} atoms; small step "
-            f"{schedule.step:.3g} fs; fastest period {period:.3g} fs",
-            flush=True,
+
+def _fill(
+    tasks: list[_Task], added: set[str], timestep: float, period: float, pool: Pool, tally: Tally
+) -> None:
+    left = [task for task in tasks if task.key not in added and not task.is_whole()]
+    sizes, schedule = sorted({str(len(task.atoms)) for task in tasks}), tasks[0].schedule
+    print(
+        f"{len(tasks)} trajectories ({len(tasks) - len(left)} done) of {' or '.join(sizes)} atoms; "
+        f"small step {schedule.step:.3g} fs; fastest period {period:.3g} fs",
+        flush=True,
+    )
+    warned = _warn_of_caustic(timestep, period)
+    total = schedule.total * len(tasks)
+    done = total - sum(task.steps_left() for task in left)
+    before = done - int(tally)
+    with tqdm(total=total, initial=done, unit=" force calls", mininterval=1) as progress:
+        ends = pool.run(left, lambda: progress.update(before + int(tally) - progress.n))
+    if left and not warned:
+        # Collisions in a hot state can be much stiffer than the structure that was given.
+        hottest, end = max(
+            zip(left, ends, strict=True),
+            key=lambda pair: (pair[0].temperature, -pair[0].atoms.cell.volume),
         )
-        warned = _warn_of_caustic(protocol.timestep, period)
-        total = schedule.total * len(tasks)
-        done = total - sum(task.steps_left() for task in left)
-        with tqdm(total=total, initial=done, unit=" force calls", mininterval=1) as progress:
-            if jobs > 1 and len(left) > 1 and not on_socket:
-                _run_in_parallel(left, potential, device, jobs, progress)
-            else:
-                for task in left:
-                    task.run(calculator, progress.update)
-        if left and not warned:
-            # Collisions in a hot state can be much stiffer than the structure that was given.
-            hottest = max(tasks, key=lambda task: (task.temperature, -task.atoms.cell.volume))
-            atoms = hottest.atoms.copy()
-            atoms.positions = dataset.read_trajectory(hottest.path).positions[-1]
-            _warn_of_caustic(protocol.timestep, fastest_period(atoms, calculator))
-    print(f"Wrote {folder}. Next: i-pi-symplectic train {folder} -o model.safetensors")
+        atoms = hottest.atoms.copy()
+        atoms.positions = end
+        _warn_of_caustic(timestep, _period(atoms, pool))
+
+
+def _period(atoms: Atoms, pool: Pool) -> float:
+    return pool.run([functools.partial(fastest_period, atoms)], lambda: None)[0]
+
+
+def _is_sound(path: Path, read: Callable[[Path], object]) -> bool:
+    if not path.exists():
+        return False
+    try:
+        read(path)
+    except InputError:
+        print(f"{path} is damaged, and is made again.", flush=True)
+        with writing(path):
+            path.unlink()
+        return False
+    return True
 
 
 def _warn_of_caustic(timestep: float, period: float) -> bool:
@@ -132,89 +172,40 @@ def _warn_of_caustic(timestep: float, period: float) -> bool:
     return near
 
 
-def _describe(structures: list[Atoms], potential: str, protocol: Protocol) -> dict[str, Any]:
+def describe(structures: list[Atoms], potential: str) -> dict[str, Any]:
+    """Return what tells these structures and this potential from others, for resuming."""
     digest = hashlib.sha256()
     for atoms in structures:
         for array in (atoms.numbers, atoms.get_masses(), atoms.positions, atoms.cell, atoms.pbc):
             digest.update(np.rint(np.asarray(array) * 1e4).astype(np.int64).tobytes())
-    name = "socket" if potential.startswith("socket://") else Path(potential).name
-    request = {"structures": digest.hexdigest()[:16], "calculator": name}
-    return json.loads(json.dumps(request | dataclasses.asdict(protocol)))
+    name = "socket" if potential.startswith(SOCKET) else calculator_name(potential)
+    return {"structures": digest.hexdigest()[:16], "calculator": name}
 
 
-def _earlier_origin(folder: Path, request: dict[str, Any]) -> dict[str, Any] | None:
+def _earlier_origin(folder: Path, request: dict[str, Any], force: bool) -> dict[str, Any] | None:
     """Return the record of the run that is being resumed, if there is one."""
-    if not (folder / dataset.MANIFEST).exists():
-        if folder.is_file() or any(folder.glob("*trajectory-*.npz")):
-            raise InputError(f"{folder} exists and is not a data set; choose another output")
-        return None
-    origin = dataset.read_manifest(folder)["origin"]
-    changed = [name for name, value in request.items() if origin.get(name) != value]
-    if changed:
-        raise InputError(
-            f"{folder} was started with other settings ({', '.join(changed)}); repeat that command "
-            "to resume it, or choose another output (train accepts several data sets)"
-        )
-    return origin
-
-
-@contextlib.contextmanager
-def _open_calculator(potential: str, device: str) -> Iterator[BaseCalculator]:
-    if potential.startswith("socket://"):
-        from ipi_symplectic.potentials.socket_server import serve
-
-        with serve(potential.removeprefix("socket://")) as calculator:
-            yield calculator
-    else:
-        yield load_calculator(potential, device)
-
-
-def _run_in_parallel(
-    tasks: list[_Task], potential: str, device: str, jobs: int, progress: tqdm
-) -> None:
-    context = multiprocessing.get_context("spawn")
-    steps, stop = context.Value("q", progress.n), context.Event()
-    # Workers read this as they start; threads within one would only fight the others for cores.
-    os.environ.setdefault("OMP_NUM_THREADS", "1")
-    with ProcessPoolExecutor(min(jobs, len(tasks)), context, _start_worker, (steps, stop)) as pool:
-        pending = {pool.submit(_work, task, potential, device) for task in tasks}
-        try:
-            while pending:
-                finished, pending = wait(pending, timeout=0.5, return_when=FIRST_EXCEPTION)
-                progress.update(steps.value - progress.n)
-                for future in finished:
-                    future.result()
-        except BrokenProcessPool as error:
+    refuse_to_replace(folder, force, Path.is_dir)
+    try:
+        if folder.is_file() or not (folder / dataset.MANIFEST).exists():
+            if folder.is_file() or dataset.own_files(folder):
+                raise InputError(
+                    f"{folder} exists and is not a data set; choose another output, or give "
+                    "--force to replace its trajectories"
+                )
+            return None
+        origin = dataset.read_manifest(folder)["origin"]
+        changed = [name for name, value in request.items() if origin.get(name) != value]
+        if changed:
             raise InputError(
-                "a worker died, perhaps for lack of memory; run again with fewer --jobs to resume"
-            ) from error
-        finally:
-            stop.set()
-            pool.shutdown(cancel_futures=True)
-
-
-_worker: dict[str, Any] = {}
-_cached_calculator = functools.cache(load_calculator)
-
-
-def _start_worker(steps: Any, stop: Any) -> None:
-    def follow_parent() -> None:
-        parent = multiprocessing.parent_process()
-        assert parent is not None
-        parent.join()
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=follow_parent, daemon=True).start()
-    keep_freed_memory()
-    _worker.update(steps=steps, stop=stop)
-
-
-def _work(task: _Task, potential: str, device: str) -> None:
-    def on_step() -> None:
-        if _worker["stop"].is_set():
-            raise InterruptedError
-        with _worker["steps"].get_lock():
-            _worker["steps"].value += 1
-
-    task.run(_cached_calculator(potential, device), on_step)
+                f"{folder} was started with other settings ({', '.join(changed)}); repeat that "
+                "command to resume it, choose another output (train accepts several data sets), "
+                "or give --force to replace it"
+            )
+    except InputError:
+        if not force:
+            raise
+        with writing(folder):
+            for path in [folder] if folder.is_file() else dataset.own_files(folder):
+                path.unlink()
+        return None
+    return origin

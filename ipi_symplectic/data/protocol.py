@@ -8,14 +8,17 @@ import numpy as np
 from ase import Atoms
 
 from ipi_symplectic.data.reference import Schedule
+from ipi_symplectic.data.selection import require_few_elements
 from ipi_symplectic.errors import InputError
 
 #: A periodic structure with fewer atoms is repeated: it has too few modes to learn from.
 FEWEST_ATOMS = 30
 #: Velocity Verlet's frequencies are then right to 0.3 %.
-_STEPS_PER_PERIOD = 24
+STEPS_PER_PERIOD = 24
 #: Short trajectories keep every small step, so that pairs overlap and no force call is wasted.
 _MOST_FRAMES = 500
+#: Beyond these, a run would not end or would not fit the memory, so a number must be mistyped.
+_MOST_LONG_STEPS, _MOST_SUBSTEPS, _MOST_TRAJECTORIES, _MOST_ATOM_FRAMES = 10**6, 10**4, 10**5, 10**8
 
 
 @dataclass(frozen=True)
@@ -57,10 +60,24 @@ class Protocol:
             raise InputError(f"--strain must be from 0 to 0.2, got {self.strain}")
         if self.seed < 0:
             raise InputError(f"--seed must be 0 or more, got {self.seed}")
+        for option, time in {
+            "--length": self.length,
+            "--equilibration": self.equilibration,
+        }.items():
+            if (time or 0) > _MOST_LONG_STEPS * self.timestep:
+                raise InputError(
+                    f"{option} must be at most {_MOST_LONG_STEPS:,} long steps, got {time:g} fs; "
+                    "check its unit"
+                )
 
-    def schedule(self, period: float) -> Schedule:
-        """Choose the small steps, given the fastest period in fs."""
-        substeps = self.substeps or max(4, math.ceil(_STEPS_PER_PERIOD * self.timestep / period))
+    def schedule(self, period: float, atoms: int = 1) -> Schedule:
+        """Choose the small steps, given the fastest period in fs and the most atoms."""
+        substeps = self.substeps or max(4, math.ceil(STEPS_PER_PERIOD * self.timestep / period))
+        if substeps > _MOST_SUBSTEPS:
+            raise InputError(
+                f"a step of {self.timestep:g} fs would take {substeps} small ones, and at most "
+                f"{_MOST_SUBSTEPS:,} are allowed; check --timestep and --substeps"
+            )
         step = self.timestep / substeps
         length = self.length or max(50 * self.timestep, 500.0)
         production = substeps * max(1, round(length / self.timestep))
@@ -68,6 +85,11 @@ class Protocol:
         stride = next((k for k in strides if production <= k * _MOST_FRAMES), substeps)
         if production == substeps:
             stride = substeps  # The frames within a lone long step belong to no pair.
+        if atoms * (production // stride) > _MOST_ATOM_FRAMES:
+            raise InputError(
+                f"{production // stride} frames of {atoms} atoms do not fit the memory; give a "
+                "shorter --length, and more --repeats"
+            )
         return Schedule(step, math.ceil(self.equilibration / (2 * step)), production, stride)
 
     def starts(self, structures: list[Atoms]) -> list[tuple[Atoms, float]]:
@@ -79,11 +101,37 @@ class Protocol:
             for temperature in self.temperatures
         ]
         repeats = self.repeats or math.ceil(12 / len(states))
+        if len(states) * repeats > _MOST_TRAJECTORIES:
+            raise InputError(
+                f"there may be at most {_MOST_TRAJECTORIES:,} trajectories, got "
+                f"{len(states) * repeats}; give fewer structures or --repeats"
+            )
         starts = []
         for index, (atoms, volume, temperature) in enumerate(states * repeats):
             rng = np.random.default_rng([self.seed, index])
-            starts.append((_deformed(atoms, volume, self.strain, rng), temperature))
+            starts.append((deformed(atoms, volume, self.strain, rng), temperature))
         return starts
+
+
+def prepared(structures: list[Atoms], on_socket: bool) -> list[Atoms]:
+    """Return users' structures as reference trajectories need them, or refuse them."""
+    if on_socket and any(not np.array_equal(s.numbers, structures[0].numbers) for s in structures):
+        raise InputError("a socket client knows one list of atoms; give it structures that match")
+    require_few_elements({number for atoms in structures for number in atoms.numbers})
+    if kinds := sorted({type(rule).__name__ for atoms in structures for rule in atoms.constraints}):
+        print(
+            f"The structures' constraints ({', '.join(kinds)}) are released: a model learns how "
+            "free atoms move. A run can fix atoms again.",
+            flush=True,
+        )
+    structures = [atoms.copy() for atoms in structures]
+    for atoms in structures:
+        atoms.set_constraint()
+    if not on_socket:
+        structures = [large_enough(atoms) for atoms in structures]
+    if min(map(len, structures)) < 2:
+        raise InputError("a structure must hold at least two atoms, or a periodic cell")
+    return structures
 
 
 def large_enough(atoms: Atoms) -> Atoms:
@@ -97,9 +145,9 @@ def large_enough(atoms: Atoms) -> Atoms:
     return atoms.repeat(repeats)
 
 
-def _deformed(atoms: Atoms, volume: float, size: float, rng: np.random.Generator) -> Atoms:
+def deformed(atoms: Atoms, volume: float, size: float, rng: np.random.Generator) -> Atoms:
+    """Return a copy with its volume times a factor, and a random strain of up to ``size``."""
     atoms = atoms.copy()
-    atoms.set_constraint()
     if atoms.pbc.any():
         deformation = np.eye(3)
         for a, b in itertools.combinations_with_replacement(range(3), 2):

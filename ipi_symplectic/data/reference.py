@@ -1,8 +1,9 @@
 """One small-step reference trajectory: Langevin equilibration, then velocity Verlet."""
 
+import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,9 +17,15 @@ from ipi_symplectic.errors import InputError, SymplecticError
 from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.units import FS, KB
 
+#: The most force calls that :func:`fastest_period` makes.
+PERIOD_CALLS = 11
 _CHECKPOINT_SECONDS = 20.0
 #: Equilibration lasts this many of its thermostat's time constants.
 _RELAXATION_TIMES = 8.0
+
+
+class BadState(InputError):
+    """The potential failed on one state, or its dynamics blew up; other states may be sound."""
 
 
 @dataclass(frozen=True)
@@ -41,46 +48,66 @@ class Schedule:
 
 
 class Potential:
-    """Forces in eV/Å and the virial in eV (NaN where there is none) for one structure."""
+    """Forces in eV/Å and the virial in eV (NaN where there is none) for one structure.
 
-    def __init__(self, atoms: Atoms, calculator: BaseCalculator) -> None:
-        self._atoms = atoms.copy()
+    :param on_call: is called before each evaluation.
+    """
+
+    def __init__(
+        self, atoms: Atoms, calculator: BaseCalculator, on_call: Callable[[], None] = lambda: None
+    ) -> None:
+        self._atoms, self._on_call = atoms.copy(), on_call
         self._atoms.calc = calculator
 
+    def energy(self, positions: np.ndarray) -> float:
+        """Return the energy in eV."""
+        self._on_call()
+        self._atoms.positions = positions
+        with self._explained():
+            return float(self._atoms.get_potential_energy())
+
     def __call__(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self._on_call()
         atoms = self._atoms
         atoms.positions = positions
         virial = np.full((3, 3), np.nan)
-        try:
+        with self._explained():
             if atoms.pbc.all():
                 try:
                     virial = -atoms.get_stress(voigt=False) * atoms.get_volume()
                 except PropertyNotImplementedError:
                     virial = np.full((3, 3), np.nan)
             forces = atoms.get_forces().astype(np.float64)
-        except SymplecticError:
-            raise
-        except Exception as error:
-            raise InputError(
-                f"the calculator failed on {atoms.get_chemical_formula()}: "
-                f"{type(error).__name__}: {error}"
-            ) from error
         if not np.isfinite(forces).all():
-            raise InputError(
+            raise BadState(
                 "the calculator returned NaN forces; look for overlapping atoms, lower the highest "
                 "temperature or raise --substeps"
             )
         return forces, virial
 
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (SymplecticError, InterruptedError):
+            raise
+        except Exception as error:
+            raise BadState(
+                f"the calculator failed on {self._atoms.get_chemical_formula()}: "
+                f"{type(error).__name__}: {error}"
+            ) from error
 
-def fastest_period(atoms: Atoms, calculator: BaseCalculator, calls: int = 10) -> float:
+
+def fastest_period(
+    atoms: Atoms, calculator: BaseCalculator, on_call: Callable[[], None] = lambda: None
+) -> float:
     """Return the period in fs of the stiffest mode, by Lanczos iteration on the Hessian."""
-    potential, weight = Potential(atoms, calculator), atoms.get_masses()[:, None] ** -0.5
+    potential, weight = Potential(atoms, calculator, on_call), atoms.get_masses()[:, None] ** -0.5
     forces, _ = potential(atoms.positions)
     vector = np.random.default_rng(0).normal(size=forces.shape)
     vector, previous, length = vector / np.linalg.norm(vector), np.zeros_like(vector), 0.0
     diagonal, off_diagonal = [], []
-    for _ in range(min(calls, forces.size)):
+    for _ in range(min(PERIOD_CALLS - 1, forces.size)):
         scale = 0.003 / np.abs(weight * vector).max()
         image = weight * (forces - potential(atoms.positions + scale * weight * vector)[0]) / scale
         diagonal.append(np.vdot(image, vector))
@@ -102,8 +129,12 @@ def run_reference(
     seed: tuple[int, ...],
     checkpoint: Path,
     on_step: Callable[[], None],
+    momenta: np.ndarray | None = None,
 ) -> Trajectory:
-    """Run, or go on from ``checkpoint``; an interruption does not change the result."""
+    """Run, or go on from ``checkpoint``; an interruption does not change the result.
+
+    :param momenta: to start with, (n, 3) in √(eV·u); by default, thermal ones are drawn.
+    """
     potential, masses = Potential(atoms, calculator), atoms.get_masses()[:, None]
 
     def thermal_momenta(step: int) -> np.ndarray:
@@ -111,7 +142,8 @@ def run_reference(
         momenta = noise * np.sqrt(masses * KB * temperature)
         return momenta - masses * momenta.sum(axis=0) / masses.sum()
 
-    done, q, p, impulse = 0, atoms.positions, thermal_momenta(0), np.zeros((3, 3))
+    done, q, impulse = 0, atoms.positions, np.zeros((3, 3))
+    p = thermal_momenta(0) if momenta is None else momenta
     frames: dict[str, list[np.ndarray]] = {"positions": [], "momenta": [], "impulses": []}
     if checkpoint.exists():
         saved = read_arrays(checkpoint)
@@ -160,7 +192,7 @@ def run_reference(
 def _refuse_explosion(momenta: np.ndarray, masses: np.ndarray, target: float) -> None:
     temperature = float((momenta**2 / masses).mean() / KB)
     if temperature > 20 * target + 20_000:
-        raise InputError(
+        raise BadState(
             f"a reference trajectory at {target:g} K blew up to {temperature:.3g} K; relax the "
             "structure, check its length unit (Å), or raise --substeps"
         )

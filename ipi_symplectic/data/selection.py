@@ -1,6 +1,7 @@
 """Splitting trajectories into a training and a validation set, and finding their elements."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,18 @@ from ase.data import chemical_symbols
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.models.validity import MASS_TOLERANCE
+
+#: A model has weights for each pair of elements. With this many, training takes about 4 GB.
+MOST_ELEMENTS = 48
+
+
+def require_few_elements(numbers: Collection[int]) -> None:
+    """Refuse more elements than one model can hold."""
+    if len(numbers) > MOST_ELEMENTS:
+        raise InputError(
+            f"a model can learn at most {MOST_ELEMENTS} elements, got {len(numbers)}; train one "
+            "model for each material"
+        )
 
 
 def split(
@@ -28,13 +41,15 @@ def split(
     count = min(max(1, round(share * len(trajectories))), len(trajectories) - 1)
     order = np.random.default_rng(seed).permutation(len(trajectories)).tolist()
     held: list[int] = []
+    elements = [set(trajectory.numbers.tolist()) for trajectory in trajectories]
+    left = Counter(number for own in elements for number in own)
     for k in order:
-        others = {z for j in order if j != k and j not in held for z in trajectories[j].numbers}
-        if len(held) < count and others.issuperset(trajectories[k].numbers):
+        if len(held) < count and all(left[number] > 1 for number in elements[k]):
             held.append(k)
+            left.subtract(elements[k])
     if not held:
         raise InputError("each trajectory has an element of its own; give two or more of each kind")
-    kept = [t for k, t in enumerate(trajectories) if k not in held]
+    kept = [trajectories[k] for k in sorted(set(order) - set(held))]
     return kept, [trajectories[k] for k in held]
 
 
@@ -49,6 +64,7 @@ def element_masses(trajectories: Sequence[Trajectory]) -> dict[int, float]:
     numbers = np.concatenate([trajectory.numbers for trajectory in trajectories])
     masses = np.concatenate([trajectory.masses for trajectory in trajectories])
     found = {}
+    require_few_elements(np.unique(numbers))
     for number in np.unique(numbers).tolist():
         own = masses[numbers == number]
         if np.ptp(own) > MASS_TOLERANCE * own[0]:

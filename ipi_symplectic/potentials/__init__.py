@@ -13,11 +13,6 @@ from ase.calculators.calculator import BaseCalculator
 from ipi_symplectic.errors import InputError, ModelError
 
 NAMES = ("emt", "lj", "qtip4pf", "sevennet")
-#: What ``--calculator`` takes, for the help of the commands.
-SPECS = (
-    "emt, lj, qtip4pf, sevennet, nep:FILE, a metatomic energy model, module:callable or "
-    "'module:callable(key=value, ...)'"
-)
 _NEP = "nep:"
 
 
@@ -29,7 +24,7 @@ def calculator_name(spec: str) -> str:
 
 
 def load_calculator(spec: str, device: str = "cpu") -> BaseCalculator:
-    """Build the calculator for one of :data:`SPECS`."""
+    """Build the calculator for a built-in name, ``nep:FILE``, a metatomic file or a callable."""
     match spec.strip().lower():
         case "emt":
             from ase.calculators.emt import EMT

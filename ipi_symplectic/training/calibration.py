@@ -7,10 +7,13 @@ import numpy as np
 import torch
 
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.models.builtin.graph import FAR, build_graph, concatenate
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.models.architecture import Architecture
+from ipi_symplectic.models.builtin.graph import FAR, build_graph
 from ipi_symplectic.models.builtin.networks import Networks
 from ipi_symplectic.models.interface import ModelInfo, StateRange
 from ipi_symplectic.models.validity import pair_name
+from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Pairs
 
 #: The default cut-off holds this many neighbours: three shells of a close-packed solid.
@@ -19,6 +22,11 @@ _SPACING = 0.13
 #: Radial functions inside the closest approach. Their tails fit the repulsion, so that it goes on
 #: rising; without them the energy turns over just there, and a hard collision falls into the hole.
 _INSIDE = 2
+#: Pairs whose radial functions would start within this factor of one another start together.
+_ALIKE = 1.1
+#: The springs reach this share of the cut-off, which is the first shell of a dense system.
+_SPRING_SHARE = 0.72
+_WIDTH = 64
 _CPU = torch.device("cpu")
 
 
@@ -56,8 +64,11 @@ def radial_functions(
 
 def closest_approaches(pairs: Pairs) -> torch.Tensor:
     """Return the shortest distance in Å between each two species, in a sample of the pairs."""
-    found = [pairs.batch([k], _CPU).graph.closest() for k in pairs.spread(400)]
-    return torch.stack(found).amin(0)
+    found = [pairs.batch([[k]], _CPU).graph.closest() for k in pairs.spread(400)]
+    closest = torch.stack(found).amin(0)
+    if not closest.min() < FAR:
+        raise InputError("no two atoms are within the cut-off; raise --cutoff")
+    return closest
 
 
 def describe(name: str, pairs: Pairs, masses: dict[int, float], closest: torch.Tensor) -> ModelInfo:
@@ -81,14 +92,27 @@ def describe(name: str, pairs: Pairs, masses: dict[int, float], closest: torch.T
     )
 
 
+def new_networks(pairs: Pairs, closest: torch.Tensor, shape: TrainingOptions) -> Networks:
+    """Return untrained networks for these pairs. ``shape`` must give the cut-off."""
+    assert shape.cutoff is not None
+    radial, inner = radial_functions(shape.cutoff, closest, shape.radial, shape.spacing)
+    # Pair forces leave 10 to 20 % of a step in a compound, of which gates remove hardly any.
+    corrector = shape.corrector or ("gated" if len(closest) == 1 else "gradient")
+    architecture = Architecture(
+        *(shape.cutoff, round(_SPRING_SHARE * shape.cutoff, 2), radial),
+        *(shape.width or _WIDTH, shape.layers or 1, corrector),
+    )
+    networks = Networks(len(closest), architecture)
+    # Pairs that are alike get the same functions, so that they can share weights.
+    calibrate(networks, pairs, torch.where(inner < _ALIKE * inner.min(), inner.min(), inner))
+    return networks
+
+
 def calibrate(networks: Networks, pairs: Pairs, closest: torch.Tensor) -> None:
     """Scale new networks so that their inputs and outputs are of order one on this data."""
-    size = max(len(trajectory.numbers) for trajectory in pairs.trajectories)
-    batches = [pairs.batch([k], _CPU) for k in pairs.spread(max(4, 6000 // size))]
-    graph = concatenate([batch.graph for batch in batches])
-    velocities = torch.cat([batch.velocities for batch in batches], 1)
-    mobility = torch.cat([batch.mobility for batch in batches], 1)
-    force = (torch.cat([batch.change[1] for batch in batches], 1) / mobility).square().mean().sqrt()
+    batch = pairs.sample(_CPU)
+    graph, velocities, mobility = batch.graph, batch.velocities, batch.mobility
+    force = (batch.change[1] / mobility)[:, batch.weight > 0].square().mean().sqrt()
     for network in (networks.action, networks.corrector):
         network.environment.calibrate(graph, velocities, closest)
     networks.predictor.basis.set_closest(closest)

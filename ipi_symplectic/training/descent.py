@@ -16,22 +16,27 @@ from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.models.storage import from_stored_keys, to_stored_keys
 from ipi_symplectic.training.distributed import ProcessGroup
-from ipi_symplectic.training.optimizer import Soap
+from ipi_symplectic.training.optimizer import Memory, Soap
+from ipi_symplectic.training.sharing import SharedWeights
 
-_CHECKPOINT_VERSION = 1
+#: Version 1 has no parts of weights, as its elements shared none.
+_CHECKPOINT_VERSION = 2
 _CHECKPOINT_SECONDS = 15.0
-_WARM_UP_STEPS = 100
+#: By the checkpoint's version, since a run must end as it began. The short memories of version 2
+#: were tuned on BaTiO3: a fit of a few thousand steps changes faster than a long one.
+_MEMORIES = {1: Memory(0.95, 0.99, 25), 2: Memory(0.9, 0.97, 20)}
+_WARM_UP_STEPS = {1: 100, 2: 30}
 
 
 @dataclass(frozen=True)
 class Stage:
     """A fit that ends after ``steps`` or ``seconds``, whichever comes first.
 
-    :param gradients: maps the number of a step to its loss, followed by the parameters' gradients.
+    :param gradients: maps the number of a step to its loss, followed by the weights' gradients.
     """
 
     name: str
-    parameters: Sequence[Tensor]
+    weights: SharedWeights
     gradients: Callable[[int], Sequence[Tensor]]
     rate: float
     steps: float
@@ -45,20 +50,37 @@ class Checkpoint:
     def __init__(self, path: Path, request: dict[str, Any], networks: nn.Module) -> None:
         self.path, self._request, self._networks = path, request, networks
         self.stages: dict[str, dict[str, Any]] = {}
+        self.version = _CHECKPOINT_VERSION
+
+    @staticmethod
+    def version_at(path: Path, force: bool) -> int:
+        """Return the version of the checkpoint that a run would go on with.
+
+        :param force: remove a file that is not a checkpoint, instead of refusing it.
+        """
+        try:
+            if path.exists():
+                return int(_read(path, torch.device("cpu"))["version"])
+        except InputError:
+            if not force:
+                raise
+            path.unlink(missing_ok=True)
+        return _CHECKPOINT_VERSION
 
     def restore(self, device: torch.device) -> bool:
         """Load the networks and the stages' progress, if there is a checkpoint."""
         if not self.path.exists():
             return False
+        saved = _read(self.path, device)
+        self.version = saved["version"]
         try:
-            saved = torch.load(self.path, map_location=device, weights_only=True)
             changed = [
                 key for key, value in self._request.items() if saved["request"][key] != value
             ]
             if not changed:
                 self._networks.load_state_dict(from_stored_keys(saved["weights"]))
                 self.stages = saved["stages"]
-        except (RuntimeError, KeyError, EOFError, OSError, pickle.UnpicklingError) as error:
+        except (RuntimeError, KeyError) as error:
             raise InputError(f"{self.path} is damaged; delete it to start afresh") from error
         if changed:
             raise InputError(
@@ -69,22 +91,49 @@ class Checkpoint:
 
     def save(self) -> None:
         """Write the networks and the stages' progress."""
-        state = {"version": _CHECKPOINT_VERSION, "request": self._request, "stages": self.stages}
+        state = {"version": self.version, "request": self._request, "stages": self.stages}
         with replacing(self.path) as temporary, temporary.open("wb") as file:
             torch.save(state | {"weights": to_stored_keys(self._networks.state_dict())}, file)
 
 
+def _read(path: Path, device: torch.device) -> dict[str, Any]:
+    try:
+        saved = torch.load(path, map_location=device, weights_only=True)
+        version = int(saved["version"])
+    except (
+        RuntimeError,
+        KeyError,
+        TypeError,
+        IndexError,
+        EOFError,
+        OSError,
+        pickle.UnpicklingError,
+    ) as error:
+        raise InputError(f"{path} is damaged; delete it to start afresh") from error
+    if version > _CHECKPOINT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, but this release reads up to "
+            f"{_CHECKPOINT_VERSION}; upgrade ipi-symplectic"
+        )
+    return saved
+
+
 def descend(stage: Stage, group: ProcessGroup, checkpoint: Checkpoint) -> None:
     """Run a stage, or what a checkpoint has left of it."""
-    optimizer = Soap(stage.parameters)
+    parts = stage.weights.parts
+    optimizer = Soap(parts, _MEMORIES[checkpoint.version])
     fresh = {"steps": 0, "seconds": 0.0, "done": 0.0, "norm": math.inf, "state": optimizer.state}
     record = checkpoint.stages.setdefault(stage.name, fresh)
-    optimizer.steps, optimizer.state = record["steps"], record["state"]
-    sizes = [parameter.numel() for parameter in stage.parameters]
+    optimizer.restore(record["steps"], record["state"])
+    if "parts" in record:
+        for part, saved in zip(parts, record["parts"], strict=True):
+            part.copy_(saved)
+    record.update(parts=parts, state=optimizer.state)
     started, saved_at = time.monotonic() - record["seconds"], time.monotonic()
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
     bar = tqdm(desc=stage.name, total=1.0, initial=min(record["done"], 1.0), bar_format=layout,
-               mininterval=2, disable=group.rank > 0)  # fmt: skip
+               mininterval=2, disable=group.rank > 0 or (group.quiet and None),
+               leave=not group.quiet)  # fmt: skip
     mean_loss = None
     with bar:
         while record["done"] < 1:
@@ -92,7 +141,9 @@ def descend(stage: Stage, group: ProcessGroup, checkpoint: Checkpoint) -> None:
             record["seconds"] = time.monotonic() - started
             # The clock is averaged with the gradient, so that all processes stop together.
             clock = loss.new_tensor(record["seconds"] / stage.seconds)
-            flat = torch.cat([x.reshape(-1) for x in (loss, clock, *gradients)])
+            flat = torch.cat(
+                [x.reshape(-1) for x in (loss, clock, *stage.weights.by_parts(gradients))]
+            )
             flat = group.average(flat)
             value, elapsed, norm = torch.stack([flat[0], flat[1], flat[2:].norm()]).tolist()
             if not math.isfinite(norm):
@@ -103,11 +154,10 @@ def descend(stage: Stage, group: ProcessGroup, checkpoint: Checkpoint) -> None:
             # A rare close collision must not undo what all other batches have taught.
             limited = min(norm, 3 * record["norm"])
             record["norm"] = 0.98 * min(record["norm"], 1e3 * limited) + 0.02 * limited
-            warm = min(1.0, (optimizer.steps + 1) / _WARM_UP_STEPS)
+            warm = min(1.0, (optimizer.steps + 1) / _WARM_UP_STEPS[checkpoint.version])
             rate = stage.rate * warm * (0.002 + (1 - record["done"]) ** 1.5)
-            optimizer.step(
-                (flat[2:] * (limited / max(norm, 1e-30))).split(sizes), rate, stage.decay
-            )
+            optimizer.step(flat[2:] * (limited / max(norm, 1e-30)), rate, stage.decay)
+            stage.weights.compose()
 
             record.update(steps=optimizer.steps, done=max(optimizer.steps / stage.steps, elapsed))
             mean_loss = value if mean_loss is None else 0.99 * mean_loss + 0.01 * value

@@ -13,11 +13,15 @@ from ipi_symplectic.models.devices import choose_device
 
 @dataclass(frozen=True)
 class ProcessGroup:
-    """This process's place among those that train. The first one reports and writes."""
+    """This process's place among those that train. The first one reports and writes.
+
+    :param quiet: show progress bars only on a terminal, and only while they run.
+    """
 
     rank: int
     size: int
     device: torch.device
+    quiet: bool = False
 
     def average(self, values: torch.Tensor) -> torch.Tensor:
         """Return the mean over all processes."""

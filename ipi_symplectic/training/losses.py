@@ -4,20 +4,18 @@ import torch
 from torch import Tensor, nn
 
 from ipi_symplectic.models.builtin.action import ActionNetwork
-from ipi_symplectic.models.builtin.compiled import Kernel
 from ipi_symplectic.models.builtin.graph import Graph
-from ipi_symplectic.models.builtin.model import ACTION_AXES
 from ipi_symplectic.models.builtin.networks import Networks
 from ipi_symplectic.models.builtin.preconditioner import Preconditioner
 from ipi_symplectic.training.pairs import Batch
 
 #: At a weight of 1, an error in the virial per atom counts like a force over this length in Å.
 _VIRIAL_LENGTH = 2.0
-#: Δq fixes the terms in the velocities, whose errors cause more drift than those of the forces.
-_POSITION_WEIGHT = 4.0
 #: The noise that the springs are fitted on is as large as the guess's error, within these shares
 #: of Δp, which span the residuals that the solver meets between the guess and its tolerance.
 _LEAST_NOISE, _MOST_NOISE = 2e-3, 2e-2
+#: Springs that learn before the corrector assume that it will leave this share of the error.
+_LEFT_BY_CORRECTOR = 0.25
 #: Added under a square root, so that an error of exactly zero has a finite gradient.
 _SMOOTH_ERROR, _SMOOTH_MEAN = 1e-8, 1e-12
 
@@ -42,33 +40,33 @@ def fast_work(difference: Tensor, batch: Batch) -> Tensor:
     """
     work = (difference[0] * batch.change[1] - difference[1] * batch.velocities).sum(0)
     work = work * batch.weight.square()
-    earlier, later = (work.index_select(0, atoms) for atoms in batch.around.unbind())
-    fast = (earlier - 2 * work + later) * batch.gain
-    return (fast.square().sum() / (batch.gain > 0).sum().clamp(min=1) + _SMOOTH_MEAN).sqrt()
+    fast = torch.zeros_like(work).index_add(0, batch.middle, batch.gain * work)
+    count = (torch.zeros_like(work).index_add(0, batch.middle, batch.gain.abs()) > 0).sum()
+    return (fast.square().sum() / count.clamp(min=1) + _SMOOTH_MEAN).sqrt()
 
 
 class ActionLoss(nn.Module):
     """The error of S³'s derivatives at the midpoints of the reference pairs."""
 
     #: The axes of a :class:`Batch` after its graph, then those of ``settings``.
-    AXES = (".N", "..N", ".N", "N", ".N", "...", ".", ".N", "N", ".")
+    AXES = (".N", "..N", ".N", "N", ".N", "...", ".", "N", "N", ".")
 
     def __init__(self, action: ActionNetwork) -> None:
         super().__init__()
         self.action = action
 
     def forward(self, graph: Graph, *tensors: Tensor) -> Tensor:
-        """Take a batch's fields, then the errors' power (1 is MAE, 2 MSE) and two weights."""
+        """Take a batch's fields, then the errors' power (1 is MAE, 2 MSE) and three weights."""
         batch = Batch(graph, *tensors[:-1])
-        power, virial_weight, drift_weight = tensors[-1].unbind()
+        power, position_weight, virial_weight, drift_weight = tensors[-1].unbind()
         by_q, by_u, virials = self.action(graph, torch.zeros_like(tensors[0]), batch.velocities)
         difference = step_change(batch.velocities, batch.mobility, by_q, by_u) - batch.change
         errors = squared_errors(difference, batch.weight)
-        errors = torch.stack([_POSITION_WEIGHT**2 * errors[0], errors[1]])
+        errors = torch.stack([position_weight**2 * errors[0], errors[1]])
 
         counts = batch.members.sum(1).clamp(min=1)
         per_force = (batch.members * (batch.weight * batch.mobility[0])).sum(1) / counts
-        virial = (virials[:, :, None] * batch.members).sum(3)
+        virial = virials @ batch.members.T
         virial_errors = (virial - batch.virial) / counts * per_force / _VIRIAL_LENGTH
         virial_errors = virial_errors.square().mean((0, 1))
 
@@ -87,14 +85,17 @@ class GuessLoss:
 
     Any midpoint and the increments of S³ there are an exact step of the map. So the direct model
     learns the very solution that the solver will look for, and no solve is needed to train it.
+
+    :param springs: whether the pair forces and their stiffnesses are trained.
+    :param corrector: whether the corrector is.
     """
 
-    def __init__(self, networks: Networks, compile: str) -> None:
+    def __init__(self, networks: Networks, springs: bool, corrector: bool) -> None:
         self._networks, self._preconditioner = networks, Preconditioner()
-        self._action = Kernel(networks.action, ACTION_AXES, compile, torch.inf)
+        self._springs, self._corrector = springs, corrector
 
-    def errors(self, batch: Batch, generator: torch.Generator) -> Tensor:
-        """Return squared errors (3, 2, N) after the predictor, the corrector and one update."""
+    def __call__(self, batch: Batch, generator: torch.Generator) -> Tensor:
+        """Return the sum of the logarithms of the errors: a factor gained is what counts."""
         predictor, corrector = self._networks.predictor, self._networks.corrector
         # S³ is even in p, so the reversed pairs are as good as the others.
         signs = torch.randint(2, (len(batch.members),), generator=generator) * 2 - 1
@@ -111,25 +112,32 @@ class GuessLoss:
             stiffness = stiffness if learn else (springs.detach(), stiffness[1].detach())
             return self._preconditioner(near, *stiffness, batch.mobility, residual)
 
-        first = 0.5 * change.detach()
-        forces = corrector(batch.graph.moved(position + first[0]), velocity + first[1])
-        forces = forces - (forces @ batch.members.T / batch.members.sum(1).clamp(1)) @ batch.members
-        guess = first + newton(batch.mobility * forces, learn=False)
+        def error(attempt: Tensor) -> Tensor:
+            squares = squared_errors(2 * (attempt - solution), batch.weight).sum(0)
+            return (squares + _SMOOTH_MEAN).sqrt().mean().log()
 
-        # Noise makes the springs fit every direction, as later residuals will need.
-        error = guess.detach() - solution
+        first, errors = 0.5 * change.detach(), []
+        guess = solution.lerp(first, _LEFT_BY_CORRECTOR)
+        if self._corrector:
+            forces = corrector(batch.graph.moved(position + first[0]), velocity + first[1])
+            net = forces @ batch.members.T / batch.members.sum(1).clamp(1)
+            guess = first + newton(batch.mobility * (forces - net @ batch.members), learn=False)
+            errors.append(error(guess))
+        if self._springs:
+            trial = guess.detach() + self._noise(guess.detach() - solution, batch, generator)
+            increments = self._increments(batch, position + trial[0], velocity + trial[1])
+            errors += [error(0.5 * change), error(trial + newton(0.5 * increments - trial, True))]
+        return torch.stack(errors).sum()
+
+    @staticmethod
+    def _noise(error: Tensor, batch: Batch, generator: torch.Generator) -> Tensor:
+        """Noise makes the springs fit every direction, as later residuals will need."""
         size = squared_errors(error, batch.weight).mean().sqrt().clamp(_LEAST_NOISE, _MOST_NOISE)
-        noise = torch.randn(error.shape, generator=generator).to(error) * size / batch.weight
+        spread = torch.where(batch.weight > 0, size / batch.weight, 0)
+        noise = torch.randn(error.shape, generator=generator).to(error) * spread
         noise[0] *= 0.5
-        trial = guess.detach() + noise
-        residual = 0.5 * self._increments(batch, position + trial[0], velocity + trial[1]) - trial
-        attempts = (0.5 * change, guess, trial + newton(residual, learn=True))
-        return torch.stack([squared_errors(2 * (x - solution), batch.weight) for x in attempts])
-
-    def __call__(self, batch: Batch, generator: torch.Generator) -> Tensor:
-        """Return the sum of the logarithms of the three errors: a factor gained is what counts."""
-        return (self.errors(batch, generator).sum(1) + _SMOOTH_MEAN).sqrt().mean(1).log().sum()
+        return noise
 
     def _increments(self, batch: Batch, displacements: Tensor, velocities: Tensor) -> Tensor:
-        by_q, by_u, _ = self._action(batch.graph, displacements, velocities)
+        by_q, by_u, _ = self._networks.action.derivatives(batch.graph, displacements, velocities)
         return step_change(velocities, batch.mobility, by_q, by_u)

@@ -4,47 +4,83 @@ Radial functions and moments are strongly correlated inputs, which plain Adam fi
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-_MOMENTUM, _VARIANCE, _COVARIANCE = 0.95, 0.99, 0.99
-_REFRESH = 25
+_VARIANCE = 0.99
+
+
+class Memory(NamedTuple):
+    """The decay of the mean and of the covariances in a step, and the steps between eigenbases."""
+
+    momentum: float
+    covariance: float
+    refresh: int
 
 
 class Soap:
-    """Updates parameters in place. Each is taken as a stack of matrices."""
+    """Updates parameters in place. Each is taken as a stack of matrices.
 
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
-        self._matrices = [torch.atleast_2d(p.detach()) for p in parameters]
-        self._matrices = [m.view(-1, *m.shape[-2:]) for m in self._matrices]
+    Those of a parameter with four axes share one eigenbasis; they are one layer's, by species.
+    """
+
+    def __init__(self, parameters: Sequence[Tensor], memory: Memory) -> None:
+        self._memory = memory
+        matrices = [torch.atleast_2d(p.detach()) for p in parameters]
+        self._matrices = [m.view(-1, *m.shape[-2:]) for m in matrices]
+        # Each of these holds all parameters, since many small operations cost more than the sums.
+        self._rotated, self._mean, self._variance = matrices[0].new_zeros(
+            3, sum(matrix.numel() for matrix in matrices)
+        )
+        self._views = self._split(self._rotated)
         self.steps = 0
-        self.state = [self._initial_state(matrix) for matrix in self._matrices]
+        self.state = [
+            {"mean": mean, "variance": variance}
+            for mean, variance in zip(*map(self._split, (self._mean, self._variance)), strict=True)
+        ]
+        for state, matrix, given in zip(self.state, self._matrices, matrices, strict=True):
+            for side, size in zip(("left", "right"), matrix.shape[1:], strict=True):
+                count = 1 if given.dim() == 4 else len(matrix)
+                state[side] = torch.eye(size).to(matrix).repeat(count, 1, 1)
+                state[f"{side}_covariance"] = torch.zeros_like(state[side])
 
-    @staticmethod
-    def _initial_state(matrix: Tensor) -> dict[str, Tensor]:
-        state = {"mean": torch.zeros_like(matrix), "variance": torch.zeros_like(matrix)}
-        for side, size in zip(("left", "right"), matrix.shape[1:], strict=True):
-            state[side] = torch.eye(size).to(matrix).repeat(len(matrix), 1, 1)
-            state[f"{side}_covariance"] = torch.zeros_like(state[side])
-        return state
+    def restore(self, steps: int, state: Sequence[dict[str, Tensor]]) -> None:
+        """Go on from the :attr:`steps` and :attr:`state` of an earlier run."""
+        self.steps = steps
+        for own, saved in zip(self.state, state, strict=True):
+            for name, value in own.items():
+                value.copy_(saved[name])
 
-    def step(self, gradients: Sequence[Tensor], rate: float, decay: float = 0.0) -> None:
-        """Take one step down the gradients, and shrink the weights by ``rate`` × ``decay``."""
+    def step(self, gradient: Tensor, rate: float, decay: float = 0.0) -> None:
+        """Take one step down a gradient, and shrink the weights by ``rate`` × ``decay``.
+
+        :param gradient: that of all parameters, as one vector.
+        """
+        momentum, forgetting, refresh = self._memory
         self.steps, shrink = self.steps + 1, 1 - rate * decay
-        rate *= (1 - _VARIANCE**self.steps) ** 0.5 / (1 - _MOMENTUM**self.steps)
-        for matrix, gradient, state in zip(self._matrices, gradients, self.state, strict=True):
-            gradient = gradient.reshape(matrix.shape)
+        rate *= (1 - _VARIANCE**self.steps) ** 0.5 / (1 - momentum**self.steps)
+        for own, state, rotated in zip(self._split(gradient), self.state, self._views, strict=True):
             if self.steps % 2:
-                state["left_covariance"].baddbmm_(gradient, gradient.mT, beta=_COVARIANCE)
-                state["right_covariance"].baddbmm_(gradient.mT, gradient, beta=_COVARIANCE)
-            if self.steps % _REFRESH == 1:
+                for name, side in (("left", own.mT), ("right", own)):
+                    covariance = state[f"{name}_covariance"]
+                    rows = side.reshape(len(covariance), -1, side.shape[2])
+                    covariance.baddbmm_(rows.mT, rows, beta=forgetting)
+            if self.steps % refresh == 1:
                 self._refresh(state)
-            rotated = state["left"].mT @ gradient @ state["right"]
-            state["mean"].lerp_(rotated, 1 - _MOMENTUM)
-            state["variance"].lerp_(rotated.square(), 1 - _VARIANCE)
-            direction = state["mean"] / (state["variance"].sqrt() + 1e-12)
-            matrix.baddbmm_(state["left"] @ direction, state["right"].mT, beta=shrink, alpha=-rate)
+            left, right = (state[side].expand(len(own), -1, -1) for side in ("left", "right"))
+            torch.bmm(torch.bmm(left.mT, own), right, out=rotated)
+        self._mean.lerp_(self._rotated, 1 - momentum)
+        self._variance.lerp_(self._rotated.square(), 1 - _VARIANCE)
+        torch.div(self._mean, self._variance.sqrt().add_(1e-12), out=self._rotated)
+        for matrix, state, direction in zip(self._matrices, self.state, self._views, strict=True):
+            left, right = (state[side].expand(len(matrix), -1, -1) for side in ("left", "right"))
+            matrix.baddbmm_(torch.bmm(left, direction), right.mT, beta=shrink, alpha=-rate)
+
+    def _split(self, flat: Tensor) -> list[Tensor]:
+        parts = flat.split([matrix.numel() for matrix in self._matrices])
+        return [part.view_as(matrix) for part, matrix in zip(parts, self._matrices, strict=True)]
 
     @staticmethod
     def _refresh(state: dict[str, Tensor]) -> None:
@@ -55,5 +91,5 @@ class Soap:
             vectors = vectors.to(state[side].dtype).contiguous()
             turns.append(state[side].mT @ vectors)
             state[side] = vectors
-        state["mean"] = turns[0].mT @ state["mean"] @ turns[1]
-        state["variance"] = turns[0].mT.square() @ state["variance"] @ turns[1].square()
+        state["mean"].copy_(turns[0].mT @ state["mean"] @ turns[1])
+        state["variance"].copy_(turns[0].mT.square() @ state["variance"] @ turns[1].square())

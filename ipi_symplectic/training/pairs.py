@@ -1,5 +1,6 @@
 """Training pairs (q, p) → (q′, p′), seen from their midpoints and gathered into batches."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,17 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.data.dataset import Trajectory, triple_gap
 from ipi_symplectic.models.builtin.graph import Graph, build_graph, concatenate
+from ipi_symplectic.training.sorted_graph import sorted_graph
 from ipi_symplectic.units import FS
 
 #: A batch holds at most this many structures; compiled code needs one fixed number.
 MOST_STRUCTURES = 8
+_SAMPLE_ATOMS = 3000
 _CACHE_BYTES = 1 << 30
 #: Overlapping pairs are much alike, so a trajectory's fresh start is worth this many long steps.
 _START_WORTH = 5
-#: The pairs of a triple start about this share of a step apart, and at most twice as far.
-_TRIPLE_GAP = 1 / 6
 
 
 class Batch(NamedTuple):
@@ -32,9 +33,9 @@ class Batch(NamedTuple):
     :param members: 1 where an atom belongs to a structure, (MOST_STRUCTURES, N).
     :param virial: the step's mean of Σ p⊗p/m + W, less Σ p̄⊗p̄/m, (3, 3, MOST_STRUCTURES) in eV.
     :param has_virial: 1 where that is known, (MOST_STRUCTURES,).
-    :param around: the same atom in the earlier and in the later pair of a triple, (2, N).
-    :param gain: (N,); turns the second difference over a triple into the amplitude of a signal
-        whose period is one step. It is 0 except in the middle of a triple.
+    :param middle: the same atom in the middle pair of a run of overlapping pairs, (N,).
+    :param gain: (N,); the weights of a second difference over that run, which gives the amplitude
+        of a signal whose period is one step. They are 0 for a pair that is alone.
     """
 
     graph: Graph
@@ -45,12 +46,23 @@ class Batch(NamedTuple):
     members: Tensor
     virial: Tensor
     has_virial: Tensor
-    around: Tensor
+    middle: Tensor
     gain: Tensor
 
 
+class _Pair(NamedTuple):
+    """A graph, the rows of a :class:`Batch` from ``velocities`` to ``weight``, and the virial."""
+
+    graph: Graph
+    rows: np.ndarray
+    virial: np.ndarray | None
+
+
 class Pairs:
-    """Every pair of frames that lie one long step apart in some trajectories."""
+    """Every pair of frames that lie one long step apart in some trajectories.
+
+    :param compiled: lay batches out for compiled code, with a row for each species.
+    """
 
     def __init__(
         self,
@@ -59,7 +71,9 @@ class Pairs:
         numbers: Sequence[int],
         radius: float,
         dtype: torch.dtype = torch.float32,
+        compiled: bool = False,
     ) -> None:
+        self.compiled = compiled
         self.trajectories, self.timestep = trajectories, timestep
         self._numbers, self._radius, self._dtype = numbers, radius, dtype
         self._lags = [trajectory.lag(timestep) for trajectory in trajectories]
@@ -75,7 +89,8 @@ class Pairs:
             np.sqrt(np.mean((t.momenta[lag:] - t.momenta[:-lag]) ** 2 / t.masses[:, None])) + 1e-6
             for t, lag in zip(trajectories, self._lags, strict=True)
         ]
-        self._graphs: dict[int, Graph] = {}
+        self._kinds = [np.searchsorted(numbers, t.numbers) for t in trajectories]
+        self._cache: dict[int, _Pair] = {}
         self._cached_bytes = 0
 
     def __len__(self) -> int:
@@ -85,82 +100,120 @@ class Pairs:
         """Return the trajectory that a pair is from."""
         return self.trajectories[self._starts[pair][0]]
 
-    def triple(self, pair: int) -> list[int]:
-        """Return a pair between its neighbours in time, or alone if its trajectory lacks them."""
-        k, start = self._starts[pair]
-        lag = self._lags[k]
-        gap = max(1, round(_TRIPLE_GAP * lag))
-        last = len(self.trajectories[k].positions) - lag - 1
-        if gap > 2 * _TRIPLE_GAP * lag or not gap <= start <= last - gap:
-            return [pair]
-        return [pair - gap, pair, pair + gap]
+    def frame_of(self, pair: int) -> int:
+        """Return the frame at which a pair starts."""
+        return self._starts[pair][1]
 
-    def draw(self, rng: np.random.Generator, atoms: int, triples: bool = False) -> list[int]:
-        """Choose pairs at random, or triples of them, until they hold about this many atoms."""
-        chosen: list[int] = []
-        while atoms > 0 and len(chosen) + (3 if triples else 1) <= MOST_STRUCTURES:
+    def run_of(self, pair: int) -> list[int]:
+        """Return three overlapping pairs around one, or that one if its trajectory is too short."""
+        k, start = self._starts[pair]
+        gap, last = (
+            triple_gap(self._lags[k]),
+            len(self.trajectories[k].positions) - self._lags[k] - 1,
+        )
+        if not 0 < 2 * gap <= last:
+            return [pair]
+        middle = pair - start + min(max(start, gap), last - gap)
+        return [middle - gap, middle, middle + gap]
+
+    def has_runs(self) -> bool:
+        """Say whether any trajectory serves the drift loss."""
+        return any(
+            len(self.run_of(k)) > 1 for k, (_, start) in enumerate(self._starts) if not start
+        )
+
+    def draw(self, rng: np.random.Generator, atoms: int, runs: bool = False) -> list[list[int]]:
+        """Choose pairs at random, or runs of them, until they hold about this many atoms."""
+        chosen: list[list[int]] = []
+        room = MOST_STRUCTURES
+        while atoms > 0 and room >= (3 if runs else 1):
             pair = int(self._chances.searchsorted(rng.uniform(0, self._chances[-1])))
-            group = self.triple(pair) if triples else [pair]
-            chosen += group
-            atoms -= len(group) * len(self.trajectory_of(pair).numbers)
+            chosen.append(self.run_of(pair) if runs else [pair])
+            room -= len(chosen[-1])
+            atoms -= len(chosen[-1]) * len(self.trajectory_of(pair).numbers)
         return chosen
 
     def spread(self, count: int) -> list[int]:
         """Return up to ``count`` pairs that are evenly spread over all trajectories."""
         return np.unique(np.linspace(0, len(self) - 1, count).astype(int)).tolist()
 
-    def batch(self, chosen: Sequence[int], device: torch.device) -> Batch:
-        """Gather at most ``MOST_STRUCTURES`` pairs."""
-        step, columns = self.timestep * FS, []
-        virial, has_virial = np.zeros((3, 3, MOST_STRUCTURES)), np.zeros(MOST_STRUCTURES)
-        for slot, pair in enumerate(chosen):
-            k, start = self._starts[pair]
-            trajectory, end = self.trajectories[k], start + self._lags[k]
-            masses = trajectory.masses[:, None]
-            q, p = trajectory.positions, trajectory.momenta
-            middle = 0.5 * (p[start] + p[end])
-            rows = [step * middle / masses, q[end] - q[start], step * (p[end] - p[start]) / masses]
-            rows += [np.repeat(step**2 / masses, 3, 1), masses**0.5 / (step * self._typical[k])]
-            rows += [np.tile(np.arange(MOST_STRUCTURES) == slot, (len(masses), 1))]
-            columns.append(np.hstack(rows))
-            if trajectory.impulse is not None:
-                mean = (trajectory.impulse[end] - trajectory.impulse[start]) / self.timestep
-                virial[:, :, slot], has_virial[slot] = mean - middle.T @ (middle / masses), 1
+    def sample(self, device: torch.device) -> Batch:
+        """Return a large batch from all over the data to take statistics from."""
+        size = max(len(trajectory.numbers) for trajectory in self.trajectories)
+        atoms = min(_SAMPLE_ATOMS, 8 * _SAMPLE_ATOMS // len(self._numbers))
+        chosen = self.spread(max(4, atoms // size))
+        # Every species must be in it, however rare.
+        firsts = [pair for pair, (_, start) in enumerate(self._starts) if start == 0]
+        seen = {z for pair in chosen for z in self.trajectory_of(pair).numbers.tolist()}
+        for pair in firsts if len(seen) < len(self._numbers) else ():
+            if not seen.issuperset(own := self.trajectory_of(pair).numbers.tolist()):
+                chosen.append(pair)
+                seen.update(own)
+        return self.batch([[pair] for pair in chosen], device)
+
+    def batch(self, runs: Sequence[Sequence[int]], device: torch.device) -> Batch:
+        """Gather runs of pairs."""
+        chosen = [pair for run in runs for pair in run]
+        pairs = [self._pair(pair) for pair in chosen]
+        kinds = np.concatenate([self._kinds[self._starts[pair][0]] for pair in chosen])
+        graphs = [pair.graph for pair in pairs]
+        if self.compiled:
+            graph, rows = concatenate(graphs).to(device), np.arange(len(kinds))
+        else:
+            graph, rows = sorted_graph(graphs, kinds, len(self._numbers), device)
+        room = max(MOST_STRUCTURES, len(pairs))
+        virial, has_virial = np.zeros((3, 3, room)), np.zeros(room)
+        for slot, pair in enumerate(pairs):
+            if pair.virial is not None:
+                virial[:, :, slot], has_virial[slot] = pair.virial, 1
+        # The rows that only fill the graph up have no weight, and belong to no structure.
+        table, middle = np.zeros((14 + room, len(graph.index))), np.arange(len(graph.index))
+        table[:13, rows] = np.hstack([pair.rows for pair in pairs])
+        middles, table[13, rows] = self._differences(runs)
+        middle[rows] = rows[middles]
+        table[14 + np.repeat(np.arange(len(pairs)), [len(g.index) for g in graphs]), rows] = 1
 
         def tensor(array: np.ndarray) -> Tensor:
-            return torch.from_numpy(np.ascontiguousarray(array)).to(device, self._dtype)
+            return torch.from_numpy(array).to(device, self._dtype)
 
-        table = tensor(np.vstack(columns).T).split([3, 6, 3, 1, MOST_STRUCTURES])
-        graph = concatenate([self._graph(pair) for pair in chosen]).to(device)
-        around, gain = self._stencils(list(chosen))
+        velocities, change, mobility, weight, gain, members = tensor(table).split(
+            [3, 6, 3, 1, 1, room]
+        )
         return Batch(
-            *(graph, table[0], table[1].view(2, 3, -1), table[2], table[3][0], table[4]),
-            *(tensor(virial), tensor(has_virial), torch.from_numpy(around).to(device)),
-            tensor(gain),
+            *(graph, velocities, change.view(2, 3, -1), mobility, weight[0], members),
+            *(tensor(virial), tensor(has_virial), torch.from_numpy(middle).to(device), gain[0]),
         )
 
-    def _stencils(self, chosen: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """Return ``around`` and ``gain`` for the triples among these pairs."""
-        sizes = [len(self.trajectory_of(pair).numbers) for pair in chosen]
-        gains = np.zeros(len(chosen))
-        for slot, pair in enumerate(chosen[1:-1], start=1):
-            if chosen[slot - 1 : slot + 2] == self.triple(pair):
-                share = (chosen[slot + 1] - pair) / self._lags[self._starts[pair][0]]
-                gains[slot] = (2 * np.sin(np.pi * share)) ** -2
-        offsets = np.repeat(sizes * (gains > 0), sizes)
-        return np.arange(sum(sizes)) + np.stack([-offsets, offsets]), np.repeat(gains, sizes)
+    def _differences(self, runs: Sequence[Sequence[int]]) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``middle`` and ``gain``, with the atoms in the order of the pairs."""
+        middles, gains, start = [], [], 0
+        for run in runs:
+            size, order = len(self.trajectory_of(run[0]).numbers), len(run) - 1
+            middles.append(np.tile(start + size * (order // 2) + np.arange(size), len(run)))
+            weights = np.array([(-1) ** k * math.comb(order, k) for k in range(len(run))])
+            share = (run[1] - run[0]) / self._lags[self._starts[run[0]][0]] if order else 0
+            gain = (2 * np.sin(np.pi * share)) ** -order if order else 0.0
+            gains.append(np.repeat(gain * weights, size))
+            start += size * len(run)
+        return np.concatenate(middles), np.concatenate(gains)
 
-    def _graph(self, pair: int) -> Graph:
-        if pair in self._graphs:
-            return self._graphs[pair]
+    def _pair(self, pair: int) -> _Pair:
+        if pair in self._cache:
+            return self._cache[pair]
         k, start = self._starts[pair]
-        trajectory = self.trajectories[k]
-        middle = 0.5 * (trajectory.positions[start] + trajectory.positions[start + self._lags[k]])
-        kinds = np.searchsorted(self._numbers, trajectory.numbers)
-        graph = build_graph(
-            kinds, len(self._numbers), trajectory.cell, middle, self._radius, self._dtype
-        )
+        trajectory, end, step = self.trajectories[k], start + self._lags[k], self.timestep * FS
+        q, p, masses = trajectory.positions, trajectory.momenta, trajectory.masses[:, None]
+        middle, virial = 0.5 * (p[start] + p[end]), None
+        rows = [step * middle / masses, q[end] - q[start], step * (p[end] - p[start]) / masses]
+        rows += [np.repeat(step**2 / masses, 3, 1), masses**0.5 / (step * self._typical[k])]
+        if trajectory.impulse is not None:
+            mean = (trajectory.impulse[end] - trajectory.impulse[start]) / self.timestep
+            virial = mean - middle.T @ (middle / masses)
+        kinds = (self._kinds[k], len(self._numbers)) if self.compiled else (0 * self._kinds[k], 1)
+        centre = 0.5 * (q[start] + q[end])
+        graph = build_graph(*kinds, trajectory.cell, centre, self._radius, self._dtype)
+        found = _Pair(graph, np.hstack(rows).T, virial)
         if self._cached_bytes < _CACHE_BYTES:
-            self._graphs[pair] = graph
-            self._cached_bytes += graph.index.nbytes + graph.vectors.nbytes
-        return graph
+            self._cache[pair] = found
+            self._cached_bytes += graph.index.nbytes + graph.vectors.nbytes + found.rows.nbytes
+        return found

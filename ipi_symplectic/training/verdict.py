@@ -1,18 +1,21 @@
 """Judging a trained model: errors on held-out trajectories, then a short roll-out."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.models.builtin.model import BuiltinModel
+from ipi_symplectic.models.builtin.graph import build_graph
 from ipi_symplectic.models.builtin.networks import Networks
 from ipi_symplectic.step import StepRequest
 from ipi_symplectic.stepper import Stepper
-from ipi_symplectic.training.losses import GuessLoss, squared_errors, step_change
+from ipi_symplectic.training.losses import squared_errors, step_change
 from ipi_symplectic.training.pairs import Pairs
+from ipi_symplectic.training.sorted_graph import sorted_graph
+from ipi_symplectic.training.stepping import request_at, score
 from ipi_symplectic.units import FS, GPA, KB
 
 _LARGEST_ERROR = 0.15
@@ -52,39 +55,46 @@ class RollOut:
     reference: float
 
 
-def validation_errors(networks: Networks, pairs: Pairs, device: torch.device) -> Errors:
-    """Measure the networks on a sample of these pairs."""
-    guess_loss, generator = GuessLoss(networks, "off"), torch.Generator().manual_seed(0)
+def validation_errors(
+    networks: Networks, stepper: Stepper, pairs: Pairs, device: torch.device
+) -> Errors:
+    """Measure the networks, which ``stepper`` runs, on a sample of these pairs."""
     size = max(len(trajectory.numbers) for trajectory in pairs.trajectories)
-    squares, pressures = [], []
+    squares, gaps, pressures = [], [], []
     for pair in pairs.spread(int(np.clip(8000 // size, 8, 100))):
-        batch = pairs.batch([pair], device)
+        batch, trajectory = pairs.batch([[pair]], device), pairs.trajectory_of(pair)
         by_q, by_u, virials = networks.action(batch.graph, 0 * batch.velocities, batch.velocities)
         change = step_change(batch.velocities, batch.mobility, by_q, by_u)
-        action = squared_errors(change - batch.change, batch.weight).mean(1)
-        squares.append([*action.tolist(), float(guess_loss.errors(batch, generator)[1, 1].mean())])
+        errors = squared_errors(change - batch.change, batch.weight)
+        squares.append((errors.sum(1) / batch.members.sum()).tolist())
+        gaps.append(score(stepper, trajectory, pairs.frame_of(pair)).gap)
         if batch.has_virial[0]:
-            volume = abs(np.linalg.det(pairs.trajectory_of(pair).cell))
+            volume = abs(np.linalg.det(trajectory.cell))
             pressures.append(float((virials.sum(2) - batch.virial[..., 0]).trace()) / 3 / volume)
     pressure = float(np.sqrt(np.mean(np.square(pressures))) / GPA) if pressures else None
-    dq, dp, guess = np.sqrt(np.mean(squares, axis=0)).tolist()
-    return Errors(dq, dp, guess, pressure)
+    dq, dp = np.sqrt(np.mean(squares, axis=0)).tolist()
+    return Errors(dq, dp, typical(gaps), pressure)
 
 
-def roll_out(model: BuiltinModel, trajectory: Trajectory) -> RollOut:
+def typical(values: Sequence[float]) -> float:
+    """Return a root mean square in which a rare, wild value counts as only twice the median."""
+    return float(np.sqrt(np.mean(np.minimum(values, 2 * np.median(values)) ** 2)))
+
+
+def roll_out(networks: Networks, stepper: Stepper, trajectory: Trajectory) -> RollOut:
     """Run from a trajectory's first frame, with the default solver."""
-    stepper, masses = Stepper(model), trajectory.masses[:, None]
-    state = StepRequest(
-        *(trajectory.numbers, trajectory.masses, trajectory.cell),
-        *(trajectory.positions[0], trajectory.momenta[0], model.info.timestep),
+    state, masses = (
+        request_at(trajectory, 0, stepper.model.info.timestep),
+        trajectory.masses[:, None],
     )
-    rows = []
+    kinds, rows = np.searchsorted(stepper.model.info.numbers, state.numbers), []
     for _ in range(_ROLL_OUT_STEPS):
         (result,) = stepper.step_batch([state])
         if result.failure:
             break
         q, p = state.positions, state.momenta
-        energy = _action_rate(model, state, q + result.dq / 2, p + result.dp / 2)
+        middle = dataclasses.replace(state, positions=q + result.dq / 2, momenta=p + result.dp / 2)
+        energy = _action_rate(networks, kinds, middle)
         rows.append([result.evaluations, energy, np.mean(p**2 / masses) / KB])
         state = dataclasses.replace(state, positions=q + result.dq, momenta=p + result.dp)
     reference = float(trajectory.temperatures().mean())
@@ -96,15 +106,15 @@ def roll_out(model: BuiltinModel, trajectory: Trajectory) -> RollOut:
     return RollOut(len(rows), evaluations.mean(), heating, temperatures.mean(), reference)
 
 
-def _action_rate(model: BuiltinModel, state: StepRequest, q: np.ndarray, p: np.ndarray) -> float:
+def _action_rate(networks: Networks, kinds: np.ndarray, middle: StepRequest) -> float:
     """Return S³/h in eV at a midpoint. It stays near a constant unless the run heats or cools."""
-    kinds, masses = np.searchsorted(model.info.numbers, state.numbers), state.masses[:, None]
-    cutoff = model.networks.architecture.cutoff
-    graph = model.neighbours.graph(kinds[None], state.cell[None], q[None], cutoff)
-    velocities = torch.from_numpy((state.timestep * FS * p / masses).T).to(graph.vectors)
-    return (
-        float(model.networks.action.energies(graph, velocities).sum()) + (p**2 / masses).sum() / 2
-    )
+    like, cutoff = networks.action.readout.first_bias, networks.architecture.cutoff
+    plain = build_graph(0 * kinds, 1, middle.cell, middle.positions, cutoff, like.dtype)
+    graph, rows = sorted_graph([plain], kinds, len(like), like.device)
+    velocities, p = like.new_zeros(3, len(graph.index)), middle.momenta
+    velocities[:, rows] = torch.from_numpy(middle.timestep * FS * p.T / middle.masses).to(like)
+    potential = float(networks.action.energies(graph, velocities)[rows].sum())
+    return potential + (p**2 / middle.masses[:, None]).sum() / 2
 
 
 def objections(errors: Errors, run: RollOut) -> list[str]:
@@ -115,7 +125,7 @@ def objections(errors: Errors, run: RollOut) -> list[str]:
     if run.steps < _ROLL_OUT_STEPS:
         found.append(f"the solve failed at step {run.steps + 1} of the roll-out")
     elif abs(run.heating) > _LARGEST_HEATING:
-        found.append(f"the roll-out's energy changed by {run.heating:+.2f} kT an atom")
+        found.append(f"the roll-out's energy changed by {run.heating:+.2f} kT per atom")
     elif abs(run.temperature / run.reference - 1) > _LARGEST_TEMPERATURE_CHANGE:
         found.append(f"the roll-out ran at {run.temperature:.0f} K, not {run.reference:.0f} K")
     return found
@@ -128,5 +138,6 @@ def summary(errors: Errors, run: RollOut) -> str:
         f"Held-out errors: Δp {errors.dp:.2%}, Δq {errors.dq:.2%}{pressure}; the guess is "
         f"{errors.guess:.2%} from the solution\n"
         f"Roll-out: {run.steps} steps at {run.temperature:.0f} K (data: {run.reference:.0f} K), "
-        f"{run.evaluations:.1f} S³ evaluations a step, energy change {run.heating:+.4f} kT an atom"
+        f"{run.evaluations:.1f} S³ evaluations per step, "
+        f"energy change {run.heating:+.4f} kT per atom"
     )

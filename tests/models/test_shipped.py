@@ -44,7 +44,7 @@ def test_the_repulsion_in_gete_goes_on_rising_inside_the_closest_approach(pair):
     wanted = np.outer(atoms.numbers == pair[0], atoms.numbers == pair[1]) & ~np.eye(64, dtype=bool)
     distances = np.where(wanted, atoms.get_all_distances(mic=True), np.inf)
     first, second = np.unravel_index(distances.argmin(), distances.shape)
-    action, energies = load_model("gete-sevennet-30fs").networks.action, []
+    action, energies = read_model(shipped_models()["gete-sevennet-30fs"]).networks.action, []
     for distance in (2.4, 2.3, 2.2, 2.1, 2.0):
         atoms.set_distance(first, second, distance, mic=True)
         kinds = (atoms.numbers == 52).astype(int)

@@ -6,8 +6,9 @@ import torch
 
 from ipi_symplectic.data import dataset
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.training.fit import TrainingOptions, train
+from ipi_symplectic.training.fit import train
 from ipi_symplectic.training.losses import fast_work
+from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import MOST_STRUCTURES, Pairs
 
 CPU = torch.device("cpu")
@@ -24,8 +25,8 @@ def measured(lag, signal):
     """Return the loss for an error of Δp that does this work on every atom, at times in steps."""
     pairs = Pairs([trajectory(lag), trajectory(lag, atoms=3)], 30.0, (13,), 5.0, torch.float64)
     second = 3 * lag + 1
-    chosen = [*pairs.triple(lag), 0, *pairs.triple(second + 2 * lag)]
-    batch = pairs.batch(chosen, CPU)
+    runs = [pairs.run_of(lag), [0], pairs.run_of(second + 2 * lag)]
+    batch, chosen = pairs.batch(runs, CPU), [pair for run in runs for pair in run]
     work = torch.tensor([signal(pair % second / lag) for pair in chosen]) @ batch.members[:7]
     error = -work / batch.weight**2 * batch.velocities / batch.velocities.square().sum(0)
     return float(fast_work(torch.stack([0 * error, error]), batch))
@@ -40,9 +41,11 @@ def test_work_with_the_period_of_a_step_counts_in_full_and_slow_work_hardly(lag)
 
 def test_triples_stay_in_one_trajectory_and_fit_a_batch():
     pairs = Pairs([trajectory(6, steps=2), trajectory(12, steps=2)], 30.0, (13,), 5.0)
-    assert [pairs.triple(k) for k in (0, 1, 6, 8, 9)] == [[0], [0, 1, 2], [6], [8], [7, 9, 11]]
+    assert [pairs.run_of(k) for k in (0, 6, 8)] == [[0, 1, 2], [4, 5, 6], [7, 9, 11]]
     rng = np.random.default_rng(0)
-    assert all(6 <= len(pairs.draw(rng, 1000, True)) <= MOST_STRUCTURES for _ in range(20))
+    assert all(
+        6 <= sum(map(len, pairs.draw(rng, 1000, True))) <= MOST_STRUCTURES for _ in range(20)
+    )
 
 
 @pytest.mark.parametrize("lag, steps", [(2, 10), (6, 1)])

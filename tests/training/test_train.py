@@ -19,7 +19,8 @@ from ipi_symplectic.data import selection
 from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.models.builtin.storage import read_model
 from ipi_symplectic.training import calibration, descent
-from ipi_symplectic.training.fit import TrainingOptions, train
+from ipi_symplectic.training.fit import train
+from ipi_symplectic.training.options import TrainingOptions
 
 pytestmark = pytest.mark.xdist_group("train")
 SMALL = "--width 32 --radial 8 --cutoff 4.4 --batch-atoms 64"
@@ -35,7 +36,7 @@ def folder(tmp_path_factory):
     times = "--timestep 25fs --equilibration 0.2ps --length 0.3ps"
     command(f"generate POSCAR --calculator emt {states} {times} --jobs 1 -o data", folder)
     said = command(f"train data -o good.safetensors --steps 900 --virial-weight 8 {SMALL}", folder)
-    assert "The model is fit to run." in said
+    assert "passed these short tests" in said and "do not measure a slow drift" in said
     return folder
 
 

@@ -26,22 +26,31 @@ class EnergyNetwork(nn.Module):
         return self.unit() * self.readout(invariants, graph.species)[:, 0]
 
     def derivatives(
-        self, graph: Graph, displacements: Tensor, velocities: Tensor
+        self, graph: Graph, displacements: Tensor, velocities: Tensor, strain: bool = False
     ) -> tuple[Tensor, ...]:
-        """Return the energy's derivatives in eV/Å once the atoms are displaced by (3, N) in Å.
+        """Return the energy's derivatives once the atoms are displaced by (3, N) in Å.
 
-        They are by position and by velocity, (3, N), and by pair vector, (3, N, S, K).
+        They are by position and by velocity, (3, N) in eV/Å. The third is that by a strain of the
+        graph's vectors, (3, 3, N) in eV, if ``strain`` asks for it.
         """
+        return graph.derivatives(self, displacements, velocities, strain)
+
+    def backpropagate(
+        self, graph: Graph, displacements: Tensor, velocities: Tensor, strain: bool
+    ) -> tuple[Tensor, ...]:
+        """Return :meth:`derivatives` by automatic differentiation."""
         training = any(parameter.requires_grad for parameter in self.parameters())
         with torch.enable_grad():
             displacements = displacements.detach().requires_grad_()
             velocities = velocities.detach().requires_grad_()
             moved = graph.moved(displacements)
-            return torch.autograd.grad(
+            by_position, by_velocity, by_pair = torch.autograd.grad(
                 self.energies(moved, velocities).sum(),
                 (displacements, velocities, moved.vectors),
                 create_graph=training,
             )
+        by_strain = (by_pair[:, None] * graph.vectors).sum((3, 4)) if strain else by_pair
+        return by_position, by_velocity, by_strain
 
 
 class ActionNetwork(EnergyNetwork):
@@ -64,9 +73,10 @@ class ActionNetwork(EnergyNetwork):
         They are ∂U/∂q̄ and ∂U/∂u, (3, N) in eV/Å, and each atom's share of −∂U/∂ε under
         q → (1 + ε)q, p → (1 + ε)⁻ᵀp, (3, 3, N) in eV.
         """
-        by_position, by_velocity, by_pair = self.derivatives(graph, displacements, velocities)
+        by_position, by_velocity, by_strain = self.derivatives(
+            graph, displacements, velocities, strain=True
+        )
         # The displacements' share is summed over atoms, which is cheaper than over pairs.
         virial = by_velocity[:, None] * velocities.detach()
         virial = virial - by_position[:, None] * displacements.detach()
-        virial = virial - (by_pair[:, None] * graph.vectors).sum((3, 4))
-        return by_position, by_velocity, virial
+        return by_position, by_velocity, virial - by_strain

@@ -10,6 +10,18 @@ LEAST_SPREAD = 0.05
 _FIRST_GAIN, _LAST_GAIN = 0.5, 0.1
 
 
+class SortedSpecies(Tensor):
+    """One-hot species, (N, S), of atoms that come in equal runs of one species each.
+
+    Each species' weights then meet only its own atoms. Compiled code cannot do that, as its shapes
+    must not depend on the data, so it applies all weights to all atoms.
+    """
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    #: The species of each run; ``None`` if there is one run of each, in order.
+    runs: Tensor | None
+
+
 class SpeciesLinear(nn.Module):
     """A linear map with its own weights for each species of the central atom."""
 
@@ -20,6 +32,10 @@ class SpeciesLinear(nn.Module):
     def forward(self, values: Tensor, species: Tensor, scale: Tensor | None = None) -> Tensor:
         """Map (N, m, inputs), times ``scale`` (S, inputs), to (N, m, outputs)."""
         weight = self.weight if scale is None else self.weight * scale[:, :, None]
+        if isinstance(species, SortedSpecies):
+            weight = weight if species.runs is None else weight.index_select(0, species.runs)
+            product = torch.bmm(values.reshape(len(weight), -1, weight.shape[1]), weight)
+            return product.view(*values.shape[:2], -1)
         every = (values @ weight.transpose(0, 1).flatten(1)).unflatten(-1, (weight.shape[0], -1))
         return (every * species[:, None, :, None]).sum(2)
 
@@ -41,32 +57,37 @@ class Perceptron(nn.Module):
     def forward(self, features: Tensor, species: Tensor) -> Tensor:
         """Map (N, inputs) to (N, outputs)."""
         hidden = self._gain * self.first(features[:, None], species)[:, 0]
-        hidden = nn.functional.silu(hidden + (species[:, :, None] * self.first_bias).sum(1))
+        hidden = nn.functional.silu(hidden + species @ self.first_bias)
         hidden = nn.functional.silu(self.second(hidden))
         return self.last(torch.cat([hidden, features], 1)[:, None], species)[:, 0]
 
 
 class MomentMixer(nn.Module):
-    """Normalises one group of moments and mixes them over species, kinds and radial functions."""
+    """Normalises one group of moments and mixes them over species, kinds and radial functions.
+
+    :param centred: whether the mean is taken off, which only scalars that are even in p allow.
+    """
 
     mean: Tensor
     scale: Tensor
 
-    def __init__(self, species: int, inputs: int, outputs: int) -> None:
+    def __init__(self, species: int, inputs: int, outputs: int, centred: bool) -> None:
         super().__init__()
+        self._centred = centred
         self.linear = SpeciesLinear(species, inputs, outputs)
         self.register_buffer("mean", torch.zeros(species, inputs))
         self.register_buffer("scale", torch.ones(species, inputs))
 
-    def calibrate(self, moments: Tensor, species: Tensor, centre: bool) -> None:
-        """Give each input unit size on these atoms and, if ``centre``, no mean."""
+    def calibrate(self, moments: Tensor, species: Tensor) -> None:
+        """Give each input unit size on these atoms."""
         share = species / species.sum(0).clamp(min=1)
-        if centre:
+        if self._centred:
             self.mean.copy_(share.T @ moments[:, 0])
         spread = (moments - (species @ self.mean)[:, None]).square().sum(1)
         self.scale.copy_((share.T @ spread + LEAST_SPREAD**2).rsqrt())
 
     def forward(self, moments: Tensor, species: Tensor) -> Tensor:
         """Map (N, m, inputs) to (N, m, outputs)."""
-        mean = (species[:, :, None] * self.mean).sum(1)
-        return self.linear(moments - mean[:, None], species, self.scale)
+        if self._centred:
+            moments = moments - (species @ self.mean)[:, None]
+        return self.linear(moments, species, self.scale)

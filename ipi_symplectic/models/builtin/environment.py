@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from ipi_symplectic.models.builtin.dense import LEAST_SPREAD, MomentMixer
 from ipi_symplectic.models.builtin.graph import Graph
-from ipi_symplectic.models.builtin.moments import Group, pool, tensor_harmonics
+from ipi_symplectic.models.builtin.moments import Group, tensor_harmonics
 from ipi_symplectic.models.builtin.radial import RadialBasis
 
 # The two points of the path lie at centre ± reach. Each learned coefficient is a starting value
@@ -40,7 +40,9 @@ class Environment(nn.Module):
         self.register_buffer("pair_force_scale", torch.ones(species, species, radial))
         self.register_buffer("velocity_scale", torch.tensor(1.0))
         self.mixers = nn.ModuleList(
-            MomentMixer(species, species * group.kinds * radial, group.channels * (2 if k else 1))
+            MomentMixer(
+                species, species * group.kinds * radial, group.channels * (2 if k else 1), k == 0
+            )
             for k, group in enumerate(self.groups)
         )
         self.size = sum(group.channels for group in self.groups)
@@ -74,8 +76,7 @@ class Environment(nn.Module):
         self, graph: Graph, basis: Tensor, vectors: Tensor, radial: Tensor
     ) -> Tensor:
         """Sum pair vectors, weighted by a radial function, on each atom; return the differences."""
-        weights = (graph.species[:, :, None, None] * (radial * self.pair_force_scale)).sum(1)
-        strength = (weights.permute(2, 0, 1)[..., None] * basis).sum(0)
+        strength = (graph.by_pair((radial * self.pair_force_scale).permute(2, 0, 1)) * basis).sum(0)
         return graph.differences((strength * vectors).sum((2, 3)))
 
     def with_neighbours(
@@ -99,7 +100,7 @@ class Environment(nn.Module):
         velocity = graph.differences(velocities / self.velocity_scale)
         own = self.pair_functions(direction, force, velocity)
         functions = torch.cat(self.with_neighbours(own, graph, basis, direction))
-        pooled = pool(functions, self.sampled(graph, basis, direction, force, velocity))
+        pooled = graph.pool(functions, self.sampled(graph, basis, direction, force, velocity))
         parts = pooled.split([group.kinds * group.components for group in self.groups], 2)
         return [
             part.unflatten(2, (group.kinds, group.components)).permute(0, 3, 1, 2, 4).flatten(2)
@@ -111,7 +112,7 @@ class Environment(nn.Module):
 
         :param velocities: h·p/m, (3, N) in Å.
         """
-        moments = self.moments(graph, velocities)
+        moments = graph.moments(self, velocities)
         mixed = [mix(part, graph.species) for mix, part in zip(self.mixers, moments, strict=True)]
         invariants = [mixed[0][:, 0]]
         for part in mixed[1:]:
@@ -124,19 +125,19 @@ class Environment(nn.Module):
         """Fit the radial range and every normalisation to a sample of the training data."""
         self.basis.set_closest(closest)
         # The typical difference of two atoms' velocities: two atoms, three components each.
-        self.velocity_scale.copy_((6 * velocities.square().mean()).sqrt())
+        self.velocity_scale.copy_((2 * velocities.square().sum() / graph.species.sum()).sqrt())
         basis, direction = self._geometry(graph)
-        spread = torch.einsum("bnsk,xnsk->nsbx", basis, direction).square().sum(-1)
+        spread = graph.pool(direction, basis).square().sum(2)
         share = graph.species / graph.species.sum(0).clamp(min=1)
         self.pair_force_scale.copy_(
             0.5 * (torch.einsum("nc,nsb->csb", share, spread) + LEAST_SPREAD**2).rsqrt()
         )
-        for k, moments in enumerate(self.moments(graph, velocities)):
-            self.mixers[k].calibrate(moments, graph.species, centre=k == 0)  # type: ignore[operator]
+        for k, moments in enumerate(graph.moments(self, velocities)):
+            self.mixers[k].calibrate(moments, graph.species)  # type: ignore[operator]
 
     def _geometry(self, graph: Graph) -> tuple[Tensor, Tensor]:
         squared = graph.vectors.square().sum(0)
-        basis = self.basis(squared, graph.species) * self.basis.envelope(squared)
+        basis = self.basis(squared, graph) * self.basis.envelope(squared)
         return basis, graph.vectors * squared.rsqrt()
 
 
@@ -153,16 +154,21 @@ class PathEnvironment(Environment):
         self.jerk = nn.Parameter(0.01 * torch.randn(species, species, radial))
         self.path = nn.Parameter(torch.zeros(2))
 
+    def factors(self) -> Tensor:
+        """Return the path's factors in Å on the pair force, the velocity and the jerk, (3,)."""
+        bend, reach = _BEND + _BEND_GAIN * self.path[0], _REACH + _REACH_GAIN * self.path[1]
+        return self.velocity_scale * torch.stack([bend, reach, torch.full_like(reach, _JERK)])
+
     def sampled(
         self, graph: Graph, basis: Tensor, direction: Tensor, force: Tensor, velocity: Tensor
     ) -> Tensor:
         jerk = self.summed_differences(
             graph, basis, (direction * velocity).sum(0) * direction, self.jerk
         )
-        centre = graph.vectors + self.velocity_scale * (_BEND + _BEND_GAIN * self.path[0]) * force
-        share = _REACH + _REACH_GAIN * self.path[1]
-        reach = self.velocity_scale * (share * velocity + _JERK * jerk)
-        before = self.basis((centre - reach).square().sum(0), graph.species)
-        after = self.basis((centre + reach).square().sum(0), graph.species)
+        factors = self.factors()
+        centre = graph.vectors + factors[0] * force
+        reach = factors[1] * velocity + factors[2] * jerk
+        before = self.basis((centre - reach).square().sum(0), graph)
+        after = self.basis((centre + reach).square().sum(0), graph)
         # The envelope stays at the midpoint, where the graph is known to be complete.
         return (before + after) * (0.5 * self.basis.envelope(graph.vectors.square().sum(0)))

@@ -1,14 +1,14 @@
 """Neighbours as dense, padded arrays: the layout on which every built-in network works."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import vesin
 from torch import Tensor
 
-from ipi_symplectic.errors import InputError
-from ipi_symplectic.models.cells import completed
+from ipi_symplectic.models.builtin.moments import pool
+from ipi_symplectic.models.cells import completed, too_dense
 
 #: A padding slot points at its own atom from this far away in Å, beyond every cut-off.
 FAR = 100.0
@@ -42,7 +42,25 @@ class Graph(NamedTuple):
 
     def moved(self, displacements: Tensor) -> "Graph":
         """Return the same pairs after the atoms have moved by (3, N) in Å."""
-        return Graph(self.index, self.vectors + self.differences(displacements), self.species)
+        return self._replace(vectors=self.vectors + self.differences(displacements))
+
+    def by_pair(self, table: Tensor) -> Tensor:
+        """Look up each slot's pair of species: (..., S, S) to (..., N, S, 1)."""
+        return (self.species[:, :, None] * table[..., None, :, :]).sum(-2)[..., None]
+
+    def pool(self, functions: Tensor, basis: Tensor) -> Tensor:
+        """Sum products of (c, N, S, K) and (B, N, S, K) over each species, to (N, S, c, B)."""
+        return pool(functions, basis)
+
+    def moments(self, environment: Any, velocities: Tensor) -> list[Tensor]:
+        """Return an environment's moments. The graphs of training have a faster way."""
+        return environment.moments(self, velocities)
+
+    def derivatives(
+        self, network: Any, moves: Tensor, velocities: Tensor, strain: bool
+    ) -> tuple[Tensor, ...]:
+        """Return an energy network's derivatives; likewise."""
+        return network.backpropagate(self, moves, velocities, strain)
 
     def within(self, radius: float) -> "Graph":
         """Return the pairs closer than ``radius`` in Å, in rows no longer than they need."""
@@ -56,7 +74,7 @@ class Graph(NamedTuple):
         source = source.scatter_(-1, slots.mul_(keep), columns)[..., 1:]
         padding, source = source < 0, source.clamp(min=0)
         own = torch.arange(len(source), device=source.device)[:, None, None]
-        return Graph(
+        return type(self)(
             torch.where(padding, own, self.index.gather(-1, source)),
             self.vectors.gather(-1, source.expand(3, -1, -1, -1)).masked_fill_(padding, FAR),
             self.species,
@@ -69,7 +87,7 @@ class Graph(NamedTuple):
 
     def to(self, device: torch.device) -> "Graph":
         """Return the graph on another device."""
-        return Graph(*(part.to(device) for part in self))
+        return type(self)(*(part.to(device) for part in self))
 
 
 def build_graph(
@@ -90,12 +108,9 @@ def build_graph(
     if periodic.all() and len(kinds) * 4.19 * radius**3 > _MOST_NEIGHBOURS * abs(
         np.linalg.det(box)
     ):
-        raise InputError(
-            f"{len(kinds)} atoms in {abs(np.linalg.det(box)):.3g} Å³ are too dense for any "
-            "material; check the cell and its units"
-        )
+        raise too_dense(len(kinds), cell)
     wrapped = positions - (np.floor(positions @ np.linalg.inv(box)) * periodic) @ box
-    search = vesin.NeighborList(cutoff=radius, full_list=True)
+    search = vesin.NeighborList(cutoff=radius, full_list=True, n_threads=torch.get_num_threads())
     first, second, vectors = search.compute(wrapped, box, periodic, "ijD", copy=False)
     first, second = first.astype(np.int64), second.astype(np.int64)
 

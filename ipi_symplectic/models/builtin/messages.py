@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from ipi_symplectic.models.builtin.dense import MomentMixer, Perceptron
 from ipi_symplectic.models.builtin.environment import PathEnvironment
 from ipi_symplectic.models.builtin.graph import Graph
-from ipi_symplectic.models.builtin.moments import Group, pool, tensor_harmonics
+from ipi_symplectic.models.builtin.moments import Group, tensor_harmonics
 
 #: The components of a moment with l = 0, 1 and 2.
 _COMPONENTS = (1, 3, 6)
@@ -27,7 +27,7 @@ class MessageEnvironment(PathEnvironment):
     def __init__(self, species: int, radial: int, cutoff: float, width: int) -> None:
         super().__init__(species, radial, cutoff, width)
         self.message_mixers = nn.ModuleList(
-            MomentMixer(species, species * radial, _MIXED) for _ in _COMPONENTS
+            MomentMixer(species, species * radial, _MIXED, count == 1) for count in _COMPONENTS
         )
         self.summary = Perceptron(species, 2 * _MIXED, _SUMMARY_WIDTH, _SENT[0], gain=1.0)
 
@@ -40,7 +40,7 @@ class MessageEnvironment(PathEnvironment):
         self, functions: list[Tensor], graph: Graph, basis: Tensor, direction: Tensor
     ) -> list[Tensor]:
         harmonics = tensor_harmonics(direction)[0]
-        moments = self._own_moments(basis, direction, harmonics)
+        moments = self._own_moments(graph, basis, direction, harmonics)
         sent = _MESSAGE_SCALE * self._message(moments, graph.species).T
         plain, vectors, tensors = graph.gather(sent).split(
             [size * count for size, count in zip(_COMPONENTS, _SENT, strict=True)]
@@ -56,14 +56,18 @@ class MessageEnvironment(PathEnvironment):
     def calibrate(self, graph: Graph, velocities: Tensor, closest: Tensor) -> None:
         self.basis.set_closest(closest)
         basis, direction = self._geometry(graph)
-        moments = self._own_moments(basis, direction, tensor_harmonics(direction)[0])
+        moments = self._own_moments(graph, basis, direction, tensor_harmonics(direction)[0])
         for k, part in enumerate(moments):
-            self.message_mixers[k].calibrate(part, graph.species, centre=k == 0)  # type: ignore[operator]
+            self.message_mixers[k].calibrate(part, graph.species)  # type: ignore[operator]
         super().calibrate(graph, velocities, closest)
 
-    def _own_moments(self, basis: Tensor, direction: Tensor, harmonics: Tensor) -> list[Tensor]:
+    def _own_moments(
+        self, graph: Graph, basis: Tensor, direction: Tensor, harmonics: Tensor
+    ) -> list[Tensor]:
         """Return the moments of the positions alone, each (N, components, S · B)."""
-        pooled = pool(torch.cat([torch.ones_like(direction[:1]), direction, harmonics]), basis)
+        pooled = graph.pool(
+            torch.cat([torch.ones_like(direction[:1]), direction, harmonics]), basis
+        )
         return list(pooled.transpose(1, 2).flatten(2).split(_COMPONENTS, 1))
 
     def _message(self, moments: list[Tensor], species: Tensor) -> Tensor:

@@ -40,10 +40,8 @@ class Predictor(nn.Module):
 
     def durations(self) -> Tensor:
         """Return the share of the step that each drift takes."""
-        ends = torch.arange(STAGES + 1, device=self.drifts.device) % STAGES == 0
-        return torch.softmax(
-            _SCHEDULE_GAIN * self.drifts - _INNER_DRIFT * ends.to(self.drifts.dtype), 0
-        )
+        ends = nn.functional.pad(torch.zeros_like(self.drifts[1:-1]), (1, 1), value=1.0)
+        return torch.softmax(_SCHEDULE_GAIN * self.drifts - _INNER_DRIFT * ends, 0)
 
     def forward(self, graph: Graph, velocities: Tensor, mobility: Tensor) -> tuple[Tensor, Tensor]:
         """Return the state's change over the step, and the springs, (stages, 5, N, S, K).
@@ -53,7 +51,7 @@ class Predictor(nn.Module):
         count = graph.species.shape[1]
         radial = self.radial.view(3, count, count, -1) * self.scales[:, None, None, None]
         radial = radial + radial.transpose(1, 2)
-        weights = (graph.species[:, :, None, None] * radial[:, None]).sum(2).permute(0, 3, 1, 2)
+        weights = graph.by_pair(radial.permute(0, 3, 1, 2))
         # One envelope for all kicks keeps the result smooth without a margin on the graph. It is
         # flat until near the cut-off, so that it hardly matters where the atoms are at a kick.
         depth = 1 - graph.vectors.square().sum(0) / self.basis.cutoff.square()
@@ -66,7 +64,7 @@ class Predictor(nn.Module):
             vectors = graph.moved(position).vectors
             squared = vectors.square().sum(0)
             direction = vectors * squared.rsqrt()
-            values = (weights[..., None] * self.basis(squared, graph.species)).sum(1) * envelope
+            values = (weights * self.basis(squared, graph)).sum(1) * envelope
             values = values * (1 + _SCHEDULE_GAIN * self.kicks[stage, :, None, None, None])
             velocity = velocity + mobility * (values[0] * direction).sum((2, 3))
             springs.append(torch.cat([direction, values[1:]]))

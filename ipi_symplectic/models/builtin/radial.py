@@ -5,11 +5,13 @@ import math
 import torch
 from torch import Tensor, nn
 
+from ipi_symplectic.models.builtin.graph import Graph
+
 #: Each Gaussian is exp(−SHARPNESS·x²), with x in units of their spacing, so neighbours overlap
 #: widely. Narrower ones fit the forces better, but a rougher S³ drifts faster.
 SHARPNESS = 0.6
 #: The floor of that exponent. It keeps products clear of subnormal numbers, which are slow.
-_LOWEST_EXPONENT = -32.0
+LOWEST_EXPONENT = -32.0
 #: The functions start at this share of the closest approach in the data, and at no more than this
 #: share of the cut-off, so that a pair of species that never meet still gets wide functions.
 _INSIDE_CLOSEST, _LATEST_START = 0.95, 0.6
@@ -39,9 +41,9 @@ class RadialBasis(nn.Module):
         inside = (1 - (squared / self.cutoff.square()).square()).clamp(min=0)
         return inside * inside * inside
 
-    def forward(self, squared: Tensor, species: Tensor) -> Tensor:
+    def forward(self, squared: Tensor, graph: Graph) -> Tensor:
         """Map r², (N, S, K), to the functions without their envelope, (B, N, S, K)."""
-        inner = (species[:, :, None] * self.log_inner).sum(1)[:, :, None]
+        inner = graph.by_pair(self.log_inner)
         density = self.centres[-1] / (self.cutoff.log() - inner)
         offset = (0.5 * squared.log() - inner) * density - self.centres[:, None, None, None]
-        return (-SHARPNESS * offset * offset).clamp(min=_LOWEST_EXPONENT).exp()
+        return (-SHARPNESS * offset * offset).clamp(min=LOWEST_EXPONENT).exp()

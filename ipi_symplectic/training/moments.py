@@ -1,0 +1,239 @@
+"""The moments of a one-layer network, with a backward pass that is written out.
+
+:meth:`Environment.moments` defines them, and a test holds the two together. Automatic
+differentiation of that takes three times as long, and training spends most of its time there.
+Arrays over the pairs are (..., N, K), and ``by_x`` is the derivative of the result by x.
+"""
+
+import math
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ipi_symplectic.models.builtin.environment import Environment, PathEnvironment
+from ipi_symplectic.models.builtin.graph import Graph
+from ipi_symplectic.models.builtin.radial import LOWEST_EXPONENT, SHARPNESS
+
+#: A Gaussian is 2^(−t²), with t this many times the distance from its centre in spacings.
+_STRETCH = math.sqrt(SHARPNESS / math.log(2))
+#: The rows of the pair functions: six scalars, seven vectors, a scalar, and the harmonics.
+_ROWS = [1] * 6 + [3] * 7 + [1, 3, 3, 1, 3, 3]
+
+
+def moments(environment: Environment, graph: Graph, velocities: Tensor) -> list[Tensor]:
+    """Return what :meth:`Environment.moments` does, for a graph with one row for each atom."""
+    if type(environment) not in (Environment, PathEnvironment):
+        return environment.moments(graph, velocities)
+    tables, path = environment.pair_force[None], None
+    if isinstance(environment, PathEnvironment):
+        tables, path = (
+            torch.stack([environment.pair_force, environment.jerk]),
+            environment.factors(),
+        )
+    tables = (tables * environment.pair_force_scale).transpose(0, 1).flatten(1)
+    inputs = (graph.vectors[:, :, 0], velocities / environment.velocity_scale, tables, path)
+    return list(_Moments.apply(environment, graph, *inputs))
+
+
+class _Moments(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, environment: Environment, graph: Graph, *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
+        vectors, velocities, tables, path = inputs
+        pairs = _Pairs(environment, graph, vectors)
+        velocity = pairs.differences(velocities)
+        closing = (pairs.direction * velocity).sum(0)
+
+        # The learned pair force on each atom, and its jerk.
+        weights = (graph.species @ tables).unflatten(1, (-1, len(pairs.centres)))
+        middle = pairs.gaussians(pairs.squared)
+        strengths = pairs.weighted(weights, middle.values)
+        pulls = strengths * pairs.envelope
+        pulls[1:] *= closing
+        shared = pairs.differences((pulls[:, None] * pairs.direction).sum(3).flatten(0, 1))
+
+        points, sampled, bare = None, middle, middle.values
+        if path is not None:
+            centre = torch.addcmul(vectors, path[0], shared[:3])
+            reach = torch.addcmul(path[1] * velocity, path[2], shared[3:])
+            points = torch.stack([centre - reach, centre + reach])
+            sampled = pairs.gaussians(points.square().sum(1))
+            bare = torch.lerp(sampled.values[:, 0], sampled.values[:, 1], 0.5)
+        basis = ((pairs.kinds * pairs.envelope)[:, None] * bare).flatten(0, 1).transpose(0, 1)
+        functions = _pair_functions(pairs.direction, shared[:3], velocity, closing)
+        pooled = (basis @ functions.permute(1, 2, 0)).unflatten(1, (len(pairs.kinds), -1))
+        ctx.kept = SimpleNamespace(
+            **{"pairs": pairs, "velocity": velocity, "closing": closing, "weights": weights},
+            **{"middle": middle, "strengths": strengths, "pulls": pulls, "shared": shared},
+            **{"path": path, "points": points, "sampled": sampled, "bare": bare, "basis": basis},
+            **{"functions": functions, "groups": environment.groups, "shape": pooled.shape},
+        )
+        return tuple(part.flatten(2) for part in _by_group(pooled, environment.groups))
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *by_moments: Tensor) -> tuple[Tensor | None, ...]:
+        kept, pairs = ctx.kept, ctx.kept.pairs
+        by_pooled = kept.basis.new_empty(kept.shape)
+        for part, by_part in zip(_by_group(by_pooled, kept.groups), by_moments, strict=True):
+            part.copy_(by_part.reshape(part.shape))
+        by_pooled = by_pooled.flatten(1, 2)
+        by_functions = (by_pooled.mT @ kept.basis).transpose(0, 1).contiguous()
+        by_apart = (by_pooled @ kept.functions.transpose(0, 1)).unflatten(1, (len(pairs.kinds), -1))
+        by_basis = pairs.own_kind(by_apart)
+        by_direction, by_force, by_velocity = _pair_functions_backward(kept.functions, by_functions)
+
+        by_envelope, by_path = (by_basis * kept.bare).sum(0), None
+        if kept.path is None:
+            by_squared = pairs.envelope * pairs.slope(kept.middle, by_basis)
+            by_vectors, by_shared = torch.zeros_like(by_force), by_force
+        else:
+            slopes = pairs.envelope * pairs.slope(kept.sampled, by_basis[:, None])
+            before, after = (slopes[:, None] * kept.points).unbind()
+            by_vectors, by_reach, by_squared = after + before, after - before, 0
+            factors = [(by_vectors, kept.shared[:3]), (by_reach, kept.velocity)]
+            factors += [(by_reach, kept.shared[3:])]
+            by_path = torch.stack([torch.vdot(a.flatten(), b.flatten()) for a, b in factors])
+            by_velocity.addcmul_(kept.path[1], by_reach)
+            by_force.addcmul_(kept.path[0], by_vectors)
+            by_shared = torch.cat([by_force, kept.path[2] * by_reach])
+
+        by_sums = pairs.differences_backward(by_shared).unflatten(0, (-1, 3))[..., None]
+        by_pulls = (by_sums * pairs.direction).sum(1)
+        by_direction += (kept.pulls[:, None] * by_sums).sum(0)
+        if kept.path is not None:
+            by_closing = by_pulls[1] * kept.strengths[1] * pairs.envelope
+            by_direction.addcmul_(by_closing, kept.velocity)
+            by_velocity.addcmul_(by_closing, pairs.direction)
+            by_pulls[1] *= kept.closing
+        by_envelope += (by_pulls * kept.strengths).sum(0)
+        by_apart = (
+            ((by_pulls * pairs.envelope)[:, None] * pairs.kinds).flatten(0, 1).transpose(0, 1)
+        )
+        by_tables = pairs.species.T @ (by_apart @ kept.middle.values.permute(1, 2, 0)).flatten(1)
+        if not ctx.needs_input_grad[2]:
+            return None, None, None, None, by_tables, by_path
+
+        by_middle = (kept.weights.mT @ by_apart).transpose(0, 1)
+        by_squared += pairs.slope(kept.middle, by_middle) + by_envelope * pairs.envelope_slope()
+        along = (by_direction * pairs.direction).sum(0) * pairs.inverse_length
+        by_vectors.addcmul_(pairs.inverse_length, by_direction)
+        by_vectors.addcmul_(2 * by_squared / pairs.inverse_length - along, pairs.direction)
+        return None, None, by_vectors, pairs.differences_backward(by_velocity), by_tables, by_path
+
+
+class _Pairs:
+    """The geometry of a graph's slots, and their radial functions."""
+
+    def __init__(self, environment: Environment, graph: Graph, vectors: Tensor) -> None:
+        basis = environment.basis
+        self.species, self._index = graph.species, graph.index[:, 0]
+        self.kinds = graph.gather(graph.species.T.contiguous())[:, :, 0]
+        self.squared = vectors.square().sum(0)
+        self.inverse_length = self.squared.rsqrt()
+        self.direction = vectors * self.inverse_length
+        self._inverse_limit = basis.cutoff**-2
+        self._inside = (1 - (self.squared * self._inverse_limit).square()).clamp_(min=0)
+        self.envelope = self._inside**3
+        # t = gain · log₂ r² + offset − centre, by the species of the pair.
+        density = _STRETCH * basis.centres[-1] / (basis.cutoff.log() - basis.log_inner)
+        table = torch.stack([0.5 * math.log(2) * density, -basis.log_inner * density])
+        self._gain, self._offset = graph.by_pair(table)[:, :, 0]
+        self.centres = _STRETCH * basis.centres
+
+    def differences(self, values: Tensor) -> Tensor:
+        others = values.index_select(1, self._index.reshape(-1)).unflatten(1, self._index.shape)
+        return others.sub_(values[:, :, None])
+
+    def differences_backward(self, by: Tensor) -> Tensor:
+        return by.sum(2).neg_().index_add_(1, self._index.reshape(-1), by.flatten(1))
+
+    def envelope_slope(self) -> Tensor:
+        return -6 * self._inverse_limit**2 * self.squared * self._inside.square()
+
+    def gaussians(self, squared: Tensor) -> SimpleNamespace:
+        """Return the radial functions of r², with B as their first axis."""
+        places = torch.addcmul(self._offset, self._gain, squared.log2())
+        offsets = places - self.centres.view(-1, *[1] * squared.dim())
+        exponents = torch.addcmul(offsets.new_zeros(()), offsets, offsets, value=-1)
+        values = exponents.clamp_(min=LOWEST_EXPONENT / math.log(2)).exp2_()
+        return SimpleNamespace(values=values, offsets=offsets, squared=squared)
+
+    def slope(self, gaussians: SimpleNamespace, by: Tensor) -> Tensor:
+        """Turn a derivative by the radial functions into one by r²."""
+        total = (gaussians.values * gaussians.offsets).mul_(by).sum(0)
+        return total * (-2 * self._gain) / gaussians.squared
+
+    def weighted(self, weights: Tensor, values: Tensor) -> Tensor:
+        """Sum radial functions with each atom's weights, (N, T · S, B), to (T, N, K)."""
+        every = (weights @ values.transpose(0, 1)).unflatten(1, (-1, len(self.kinds)))
+        return self.own_kind(every.transpose(1, 2))
+
+    def own_kind(self, every: Tensor) -> Tensor:
+        """Pick each slot's own species: (N, S, c, K) to (c, N, K)."""
+        parts = every.permute(1, 2, 0, 3).unbind()
+        picked = torch.mul(parts[0], self.kinds[0], out=every.new_empty(parts[0].shape))
+        for part, kind in zip(parts[1:], self.kinds[1:], strict=True):
+            picked.addcmul_(part, kind)
+        return picked
+
+
+def _by_group(pooled: Tensor, groups: Any) -> list[Tensor]:
+    """View (N, S, B, functions) as each group's (N, components, S, kinds, B)."""
+    parts = pooled.split([group.kinds * group.components for group in groups], 3)
+    return [
+        part.unflatten(3, (group.kinds, group.components)).permute(0, 4, 1, 3, 2)
+        for group, part in zip(groups, parts, strict=True)
+    ]
+
+
+def _pair_functions(direction: Tensor, force: Tensor, velocity: Tensor, closing: Tensor) -> Tensor:
+    functions = direction.new_empty(sum(_ROWS), *closing.shape)
+    to = functions.split(_ROWS)
+    to[0].fill_(1)
+    rate = torch.mul(closing[None], closing, out=to[1])
+    torch.sum(velocity * velocity, 0, True, out=to[2])
+    pull = torch.sum(direction * force, 0, True, out=to[3])
+    torch.mul(pull, pull, out=to[4])
+    torch.sum(force * force, 0, True, out=to[5])
+    for row, vector in ((6, direction), (9, force), (11, velocity), (13, closing)):
+        to[row].copy_(vector)
+    products = ((7, rate, direction), (8, closing, velocity), (10, pull, direction))
+    for row, scalar, vector in (*products, (12, closing, direction)):
+        torch.mul(scalar, vector, out=to[row])
+    squares, following = direction * direction, direction.roll(-1, 0)
+    torch.mul(squares - 1 / 3, 1.5**0.5, out=to[14])
+    torch.mul(direction, 3**0.5 * following, out=to[15])
+    torch.mul(to[15][:1], 5**0.5 * direction[2], out=to[16])
+    torch.mul(direction, 2.5 * squares - 1.5, out=to[17])
+    torch.mul(3.75**0.5 * direction, squares.roll(-1, 0) - squares.roll(1, 0), out=to[18])
+    return functions
+
+
+def _pair_functions_backward(functions: Tensor, by_functions: Tensor) -> tuple[Tensor, ...]:
+    """Return the derivatives by the direction, the pair force and the velocity."""
+    own, by = functions.split(_ROWS), by_functions.split(_ROWS)
+    rate, pull, direction, force, velocity, closing = (own[k] for k in (1, 3, 6, 9, 11, 13))
+    by_closing = torch.addcmul(by[12], closing, by[7], value=2).mul_(direction)
+    by_closing = by_closing.addcmul_(by[8], velocity).sum(0, True)
+    by_closing.add_(by[13]).addcmul_(closing, by[1], value=2)
+    by_pull = (by[10] * direction).sum(0, True).add_(by[3]).addcmul_(pull, by[4], value=2)
+    by_force = torch.addcmul(by[9], by[5], force, value=2).addcmul_(by_pull, direction)
+    by_velocity = torch.addcmul(by[11], by[2], velocity, value=2).addcmul_(closing, by[8])
+    by_velocity.addcmul_(by_closing, direction)
+
+    by_direction = torch.addcmul(by[6], rate, by[7]).addcmul_(pull, by[10])
+    by_direction.addcmul_(closing, by[12]).addcmul_(by_closing, velocity).addcmul_(by_pull, force)
+    squares, following, earlier = direction * direction, direction.roll(-1, 0), direction.roll(1, 0)
+    by_direction.addcmul_(by[14], direction, value=6**0.5)
+    by_direction.addcmul_(by[15], following, value=3**0.5)
+    by_direction.addcmul_(by[15].roll(1, 0), earlier, value=3**0.5)
+    by_direction.addcmul_(by[16], following * earlier, value=15**0.5)
+    by_direction.addcmul_(by[17], squares - 0.2, value=7.5)
+    by_direction.addcmul_(by[18], squares.roll(-1, 0) - squares.roll(1, 0), value=3.75**0.5)
+    turned = by[18] * direction
+    by_direction.addcmul_(direction, turned.roll(1, 0) - turned.roll(-1, 0), value=15**0.5)
+    return by_direction, by_force, by_velocity

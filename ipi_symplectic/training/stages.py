@@ -1,0 +1,120 @@
+"""The stages of a fit: S³, then the springs and the corrector that guess its solutions."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ipi_symplectic.models.arithmetic import exact_arithmetic
+from ipi_symplectic.models.builtin.compiled import Kernel
+from ipi_symplectic.models.builtin.networks import Networks
+from ipi_symplectic.training.descent import Checkpoint, Stage, descend
+from ipi_symplectic.training.distributed import ProcessGroup
+from ipi_symplectic.training.losses import ActionLoss, GuessLoss
+from ipi_symplectic.training.pairs import Batch, Pairs
+from ipi_symplectic.training.sharing import SharedWeights
+
+#: From this many elements on, they share what they learn. With fewer, each pair has data enough,
+#: and BaTiO3 learned a fifth faster without.
+_FEWEST_TO_SHARE = 4
+#: The shares of a time limit that the springs and the corrector get.
+_SPRING_TIME, _CORRECTOR_TIME = 0.08, 0.17
+#: The direct model learns at this rate; unlike S³, it need not be smooth.
+_GUESS_RATE = 0.02
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How long and how hard each stage works. A stage of no steps is left out.
+
+    :param steps: of S³, of the springs and of the corrector.
+    :param seconds: for all three together.
+    :param power: of the errors in the loss: 1 is their mean size, and 2 their mean square.
+    :param position_weight: of the errors of Δq, beside those of Δp.
+    :param drift_from: the share of S³'s steps that go before the drift loss joins. It makes a step
+        three times dearer, and slows down the first, coarse fit.
+    :param new: whether S³ and the corrector still have their random weights.
+    """
+
+    steps: tuple[float, float, float]
+    rate: float
+    weight_decay: float
+    batch_atoms: int
+    seconds: float = math.inf
+    power: float = 1.0
+    position_weight: float = 1.5
+    virial_weight: float = 1.0
+    drift_weight: float = 0.0
+    drift_from: float = 0.0
+    new: bool = False
+    seed: int = 0
+
+
+def fit_networks(
+    networks: Networks, pairs: Pairs, effort: Effort, group: ProcessGroup, checkpoint: Checkpoint
+) -> None:
+    """Run the stages, or what a checkpoint has left of them."""
+
+    def batch(stage: int, step: int, runs: bool = False) -> Batch:
+        # Seeding every step makes a resumed run draw what an unbroken one would have.
+        rng = np.random.default_rng([effort.seed, group.rank, stage, step])
+        return pairs.batch(pairs.draw(rng, effort.batch_atoms, runs), group.device)
+
+    def weights(name: str, *modules: nn.Module) -> SharedWeights:
+        networks.requires_grad_(False)
+        sample = None
+        if (
+            checkpoint.version > 1
+            and networks.action.readout.first_bias.shape[0] >= _FEWEST_TO_SHARE
+        ):
+            many = pairs.sample(group.device)
+            sample = many.graph, many.velocities
+        shared = SharedWeights([module.requires_grad_() for module in modules], sample)
+        if effort.new and name not in checkpoint.stages:
+            shared.forget_species()
+        return shared
+
+    def fit_action(steps: float, seconds: float) -> None:
+        shared = weights("S³", networks.action)
+        mode = "on" if pairs.compiled else "off"
+        loss = Kernel(ActionLoss(networks.action), ActionLoss.AXES, mode, 0, gradients=True)
+        numbers = [effort.power, effort.position_weight, effort.virial_weight, effort.drift_weight]
+        settings = torch.tensor(numbers, device=group.device)
+
+        def gradients(step: int) -> list[Tensor]:
+            runs = effort.drift_weight > 0 and checkpoint.stages["S³"]["done"] >= effort.drift_from
+            return list(loss(*batch(0, step, runs), settings))
+
+        rest = (effort.rate, steps, seconds, effort.weight_decay)
+        descend(Stage("S³", shared, gradients, *rest), group, checkpoint)
+
+    def fit_guess(name: str, steps: float, seconds: float, *modules: nn.Module) -> None:
+        shared, generator = weights(name, *modules), torch.Generator()
+        loss = GuessLoss(networks, networks.predictor in modules, networks.corrector in modules)
+
+        def gradients(step: int) -> list[Tensor]:
+            value = loss(
+                batch(len(name), step), generator.manual_seed(step * group.size + group.rank)
+            )
+            return [value.detach(), *torch.autograd.grad(value, shared.weights)]
+
+        descend(Stage(name, shared, gradients, _GUESS_RATE, steps, seconds), group, checkpoint)
+
+    action, springs, corrector = effort.steps
+    guess_time = _SPRING_TIME + _CORRECTOR_TIME
+    with exact_arithmetic(group.device):
+        if action:
+            fit_action(action, (1 - guess_time) * effort.seconds)
+        if checkpoint.version == 1:
+            # A run of that version fitted both together, and its optimiser's state is theirs.
+            both = (networks.predictor, networks.corrector)
+            fit_guess("direct", corrector, guess_time * effort.seconds, *both)
+        else:
+            if springs:
+                fit_guess("springs", springs, _SPRING_TIME * effort.seconds, networks.predictor)
+            if corrector:
+                seconds = _CORRECTOR_TIME * effort.seconds
+                fit_guess("corrector", corrector, seconds, networks.corrector)
+    networks.requires_grad_(False)
