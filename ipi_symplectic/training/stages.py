@@ -78,14 +78,17 @@ def fit_networks(
 
     def fit_action(steps: float, seconds: float) -> None:
         shared = weights("S³", networks.action)
-        mode = "on" if pairs.compiled else "off"
-        loss = Kernel(ActionLoss(networks.action), ActionLoss.AXES, mode, 0, gradients=True)
+        loss = ActionLoss(networks.action)
+        kernel = Kernel(loss, ActionLoss.AXES, "on", 0, gradients=True) if pairs.compiled else None
         numbers = [effort.power, effort.position_weight, effort.virial_weight, effort.drift_weight]
         settings = torch.tensor(numbers, device=group.device)
 
         def gradients(step: int) -> list[Tensor]:
             runs = effort.drift_weight > 0 and checkpoint.stages["S³"]["done"] >= effort.drift_from
-            return list(loss(*batch(0, step, runs), settings))
+            if kernel is not None:
+                return list(kernel(*batch(0, step, runs), settings))
+            value = loss(*batch(0, step, runs), settings)
+            return [value.detach(), *torch.autograd.grad(value, shared.weights)]
 
         rest = (effort.rate, steps, seconds, effort.weight_decay)
         descend(Stage("S³", shared, gradients, *rest), group, checkpoint)
