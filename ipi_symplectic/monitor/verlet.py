@@ -11,7 +11,7 @@ from ipi_symplectic.step import REFERENCE_ENERGY, StepRequest
 from ipi_symplectic.units import FS
 
 #: The phase ω·δt by which the forces should turn in a short step. The Δp of aluminium and of water
-#: is then right to 0.6 %. Above the second value the step is taken again.
+#: is then right to 0.4 %. Above the second value the step is taken again.
 _PHASE, _LARGEST_PHASE = 0.2, 0.3
 _FIRST_SUBSTEPS, _FEWEST_SUBSTEPS, _MOST_SUBSTEPS = 8, 4, 256
 #: Forces that move less than this share of the thermal momentum in a long step may be rounding.

@@ -47,6 +47,7 @@ class CellStability:
         self._last = np.zeros((3, 3))
         self._size = self._overlaps = self._squares = 0.0
         self._reversals = self._steps = 0
+        self._driven = False
         if motion.barostat.tau < self._safe_tau():
             reminders.say(
                 f"{self._tau()} is probably too short for a step of {motion.dt / FEMTOSECOND:g} "
@@ -61,9 +62,9 @@ class CellStability:
         """
         overlap = float(np.vdot(strain, self._last))
         self._last, self._size = strain, float(np.abs(strain).max())
-        driven = self._size > _FAR_FROM_THERMAL * thermal
-        self._reversals = self._reversals + 1 if driven and overlap < 0 else 0
-        largest = _WILD_STRAIN if driven else _ABSURD_STRAIN
+        self._driven = self._size > _FAR_FROM_THERMAL * thermal
+        self._reversals = self._reversals + 1 if self._driven and overlap < 0 else 0
+        largest = _WILD_STRAIN if self._driven else _ABSURD_STRAIN
         if self._size > largest or self._reversals >= _REVERSALS:
             raise Unstable(self._diagnosis())
         self._overlaps += overlap
@@ -74,7 +75,8 @@ class CellStability:
 
     def instability(self) -> str | None:
         """Say how the barostat has been too fast for the last step, if it has."""
-        return self._diagnosis() if self._size > _FAST_STRAIN else None
+        suspect = self._driven or self._motion.barostat.tau < self._safe_tau()
+        return self._diagnosis() if suspect and self._size > _FAST_STRAIN else None
 
     def _judge_window(self, step: int) -> None:
         if self._overlaps < _ALTERNATING * self._squares:

@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import ipi_inputs as xml
 from support.metal import MODEL, warm
 from support.springs import crystal
 
-from ipi_symplectic import InputError, ModelError
+from ipi_symplectic import InputError, ModelError, SymplecticError
 
 SOURCE = f"model='{MODEL}'"
 
@@ -42,6 +43,16 @@ def test_a_piston_at_the_edge_warns_and_the_usual_one_is_quiet(start, capsys):
     assert "!W!" not in capsys.readouterr().out
     start(npt(370)).steps(200)
     assert "the cell turns round in most steps" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("tau", "blamed"), [(200, True), (1000, False)])
+def test_a_failed_solve_is_put_down_to_the_piston_only_if_that_was_too_fast(start, tau, blamed):
+    options = "<tolerance>1e-12</tolerance><max_iterations>1</max_iterations></symplectic>"
+    run = start(npt(tau).replace("</symplectic>", options))
+    run.motion.barostat.p = 2 * np.sqrt(run.motion.barostat.m * run.system.ensemble.temp)
+    with pytest.raises(SymplecticError, match="did not converge") as caught:
+        run.steps(1)
+    assert str(caught.value).startswith("the barostat's tau") == blamed
 
 
 def test_stochastic_rescaling_that_overshoots(start, capsys):
