@@ -12,14 +12,19 @@ from ipi_symplectic.io.outputs import read_run
 from ipi_symplectic.launch.simulation import Drivers, Dynamics, RunError, simulate
 
 
-def options(description: str | None, name: str, picoseconds: float) -> argparse.ArgumentParser:
+def options(
+    description: str | None, name: str, picoseconds: float, only: bool = True
+) -> argparse.ArgumentParser:
     """Return a parser with the folder and the length of the runs."""
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--dir", type=Path, default=Path("work") / name, help="runs resume here")
     parser.add_argument("--ps", type=float, default=picoseconds, help="the length of a run")
-    parser.add_argument("--only", nargs="+", metavar="RUN", help="by the names of their folders")
+    if only:
+        parser.add_argument(
+            "--only", nargs="+", metavar="RUN", help="by the names of their folders"
+        )
     return parser
 
 

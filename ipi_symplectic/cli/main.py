@@ -14,6 +14,7 @@ from ipi_symplectic.models.allocator import keep_freed_memory
 COMMANDS = {
     "demo": "demo",
     "run": "run",
+    "learn": "learn",
     "generate": "generate",
     "import": "importing",
     "train": "train",

@@ -63,6 +63,11 @@ def element_masses(trajectories: Sequence[Trajectory]) -> dict[int, float]:
     """Return the one mass in u of each element, in order of atomic number."""
     numbers = np.concatenate([trajectory.numbers for trajectory in trajectories])
     masses = np.concatenate([trajectory.masses for trajectory in trajectories])
+    return one_mass_each(numbers, masses)
+
+
+def one_mass_each(numbers: np.ndarray, masses: np.ndarray) -> dict[int, float]:
+    """Return the mass of each element among these atoms, and refuse isotopes."""
     found = {}
     require_few_elements(np.unique(numbers))
     for number in np.unique(numbers).tolist():

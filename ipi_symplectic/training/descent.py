@@ -109,7 +109,9 @@ def _read(path: Path, device: torch.device) -> dict[str, Any]:
         OSError,
         pickle.UnpicklingError,
     ) as error:
-        raise InputError(f"{path} is damaged; delete it to start afresh") from error
+        raise InputError(
+            f"{path} is damaged, or is not a checkpoint; delete it, or give --force to start afresh"
+        ) from error
     if version > _CHECKPOINT_VERSION:
         raise InputError(
             f"{path} has format version {version}, but this release reads up to "

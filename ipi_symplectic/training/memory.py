@@ -11,26 +11,42 @@ from ipi_symplectic.data.dataset import Trajectory
 _MOST_STATES, _MOST_ATOMS = 12, 1500
 
 
-def samples(trajectories: Sequence[Trajectory]) -> list[dict[str, Any]]:
-    """Return states that differ most in temperature, volume and composition, as plain lists."""
+def diverse(trajectories: Sequence[Trajectory]) -> list[Trajectory]:
+    """Return a few trajectories that differ most in temperature, volume and composition."""
     features = np.array([_features(trajectory) for trajectory in trajectories])
     features /= features.std(axis=0) + 1e-3
-    distances, found, atoms = np.full(len(features), np.inf), [], 0
+    distances, atoms = np.full(len(features), np.inf), 0
+    found: list[Trajectory] = []
     while len(found) < _MOST_STATES and distances.max() > 0:
         k = int(distances.argmax())
-        trajectory = trajectories[k]
-        if (atoms := atoms + len(trajectory.numbers)) > _MOST_ATOMS:
+        if (atoms := atoms + len(trajectories[k].numbers)) > _MOST_ATOMS and found:
             break
         distances = np.minimum(distances, np.linalg.norm(features - features[k], axis=1))
-        found.append(
-            {
-                "numbers": trajectory.numbers.tolist(),
-                "cell": trajectory.cell.round(4).tolist(),
-                "positions": trajectory.positions[-1].round(2).tolist(),
-                "temperature": round(float(trajectory.temperatures().mean())),
-            }
-        )
+        found.append(trajectories[k])
     return found
+
+
+def state_of(trajectory: Trajectory) -> tuple[Atoms, float]:
+    """Return a trajectory's last structure, and its mean temperature in K."""
+    cell, positions = trajectory.cell, trajectory.positions[-1]
+    atoms = Atoms(
+        trajectory.numbers, positions, masses=trajectory.masses, cell=cell, pbc=cell.any(1)
+    )
+    return atoms, float(trajectory.temperatures().mean())
+
+
+def samples(trajectories: Sequence[Trajectory]) -> list[dict[str, Any]]:
+    """Return the states of :func:`diverse` as plain lists, unless they would swell the file."""
+    return [
+        {
+            "numbers": atoms.numbers.tolist(),
+            "cell": atoms.cell.array.round(4).tolist(),
+            "positions": atoms.positions.round(2).tolist(),
+            "temperature": round(temperature),
+        }
+        for atoms, temperature in map(state_of, diverse(trajectories))
+        if len(atoms) <= _MOST_ATOMS
+    ]
 
 
 def recall(training: dict[str, Any], masses: dict[int, float]) -> list[tuple[Atoms, float]]:

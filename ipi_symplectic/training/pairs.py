@@ -96,6 +96,17 @@ class Pairs:
     def __len__(self) -> int:
         return len(self._starts)
 
+    def keeping(self, earlier: "Pairs | None") -> "Pairs":
+        """Take over the graphs of an earlier set, if this one only adds trajectories to it."""
+        if earlier is not None and (earlier.timestep, earlier._radius) == (
+            self.timestep,
+            self._radius,
+        ):
+            count = len(earlier.trajectories)
+            if list(self.trajectories[:count]) == list(earlier.trajectories):
+                self._cache, self._cached_bytes = earlier._cache, earlier._cached_bytes
+        return self
+
     def trajectory_of(self, pair: int) -> Trajectory:
         """Return the trajectory that a pair is from."""
         return self.trajectories[self._starts[pair][0]]

@@ -1,7 +1,9 @@
 """Reference trajectories: their physics, resuming, parallel runs and socket clients."""
 
+import dataclasses
 import math
 import os
+import shlex
 import subprocess
 import threading
 import time
@@ -14,6 +16,7 @@ from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.calculators.morse import MorsePotential
 from ase.calculators.socketio import SocketClient, actualunixsocketname
+from ase.constraints import FixAtoms
 from ase.md.verlet import VelocityVerlet
 from support.commands import COMMAND, command
 
@@ -95,6 +98,7 @@ def test_a_step_near_the_caustic_is_warned_of(copper, tmp_path, capsys, timestep
     assert f"{warning} the first caustic" in said if warning else "warning" not in said
 
 
+@pytest.mark.slow
 def test_killed_and_resumed_in_parallel_equals_one_serial_run(copper, tmp_path):
     words = f"generate cu.xyz --calculator emt {SHORT} --repeats 8"
     command(f"{words} --jobs 1 -o serial", tmp_path)
@@ -162,3 +166,55 @@ def test_faults_are_explained(copper, tmp_path):
 def test_a_lone_long_step_keeps_only_its_ends():
     lone, two = (Protocol(30.0, (300.0,), length=t, substeps=4).schedule(120) for t in (30, 60))
     assert (lone.production_steps, lone.stride, two.stride) == (4, 4, 1)
+
+
+BRIEF = Protocol(8.0, (300.0,), (1.0,), 0.0, 0.0, 8.0, substeps=1, repeats=2)
+
+
+def test_a_damaged_trajectory_is_made_again(copper, tmp_path, capsys):
+    generate([copper], "emt", BRIEF, tmp_path / "my data")
+    whole, path = read_dataset(tmp_path / "my data"), tmp_path / "my data" / "trajectory-0001.npz"
+    path.write_bytes(path.read_bytes()[:500])
+    generate([copper], "emt", BRIEF, tmp_path / "my data")
+    again, said = read_dataset(tmp_path / "my data"), capsys.readouterr().out
+    np.testing.assert_array_equal(again.trajectories[1].momenta, whole.trajectories[1].momenta)
+    assert "(1 done)" in said and str(tmp_path / "my data") in shlex.split(said.splitlines()[-1])
+
+
+def test_many_trajectories_are_one_file_and_resume(tmp_path, capsys):
+    dimer, protocol = Atoms("Ar2", [[0, 0, 0], [3.8, 0, 0]]), dataclasses.replace(BRIEF, repeats=70)
+    generate([dimer], "lj", protocol, tmp_path)
+    records = tmp_path / "trajectories.records"
+    whole = records.read_bytes()
+    records.write_bytes(whole[:-5])
+    generate([dimer], "lj", protocol, tmp_path)
+    assert "(69 done)" in capsys.readouterr().out and records.read_bytes() == whole
+    assert len(list(tmp_path.iterdir())) == 2 and len(read_dataset(tmp_path).trajectories) == 70
+
+
+def test_fixed_atoms_are_released_with_a_word(copper, tmp_path, capsys):
+    copper.set_constraint(FixAtoms([0]))
+    generate([copper], "emt", BRIEF, tmp_path / "data")
+    assert "constraints (FixAtoms) are released" in capsys.readouterr().out
+    moves = np.diff(read_dataset(tmp_path / "data").trajectories[0].positions, axis=0)
+    assert np.linalg.norm(moves, axis=2).min() > 1e-4
+
+
+def test_only_force_replaces_a_file_or_another_data_set(copper, tmp_path):
+    (tmp_path / "out").write_text("mine")
+    other = dataclasses.replace(BRIEF, repeats=1)
+    for protocol, words in ((BRIEF, "not made by this command"), (other, "other settings")):
+        with pytest.raises(InputError, match=f"{words}.*--force"):
+            generate([copper], "emt", protocol, tmp_path / "out")
+        generate([copper], "emt", protocol, tmp_path / "out", force=True)
+        assert len(read_dataset(tmp_path / "out").trajectories) == protocol.repeats
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("length", 1e12), ("equilibration", 1e12), ("substeps", 10**6), ("repeats", 10**9)],
+)
+def test_an_absurd_size_is_refused_before_anything_is_written(copper, tmp_path, name, value):
+    with pytest.raises(InputError, match=f"--{name}"):
+        generate([copper], "emt", dataclasses.replace(BRIEF, **{name: value}), tmp_path / "data")
+    assert not (tmp_path / "data").exists()

@@ -49,6 +49,7 @@ def first_pair(folder, index=0):
     return request, p[lag] - p[0], trajectory.impulse[lag]
 
 
+@pytest.mark.slow
 def test_the_model_takes_the_reference_step_and_knows_its_range(folder):
     stepper = Stepper(load_model(folder / "good.safetensors"))
     request, dp, impulse = first_pair(folder)
@@ -63,6 +64,7 @@ def test_the_model_takes_the_reference_step_and_knows_its_range(folder):
     assert info.states.volume == pytest.approx((0.99 * 3.72**3 / 4, 1.01 * 3.72**3 / 4), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_validation_holds_out_whole_trajectories(folder):
     trajectories = read_dataset(folder / "data").trajectories
     kept, held = selection.split(trajectories, 0.25, 25.0, seed=0)
@@ -79,12 +81,14 @@ def test_default_radial_functions_reach_inside_the_closest_approach(cutoff, clos
     assert 9 <= count <= 12 and (inner < 0.8 * closest).all()
 
 
+@pytest.mark.slow
 def test_an_untrained_model_is_called_unfit(folder):
     said = command(f"train data -o bad.safetensors --time-limit 0.2s --loss mse {SMALL}", folder, 3)
     assert "NOT fit to run: its Δp error is" in said
     assert "NOT fit to run" in command("models bad.safetensors", folder)
 
 
+@pytest.mark.slow
 def test_fine_tuning_starts_from_the_given_weights(folder):
     options = TrainingOptions(steps=5, start=str(folder / "good.safetensors"))
     assert train([folder / "data"], folder / "tuned", options)
@@ -98,6 +102,7 @@ def test_fine_tuning_starts_from_the_given_weights(folder):
         train([folder / "data"], folder / "x", TrainingOptions(timestep=26.0))
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(folder):
     words = f"train data --steps 120 {SMALL} -o"
     command(f"{words} whole", folder, (0, 3))
@@ -118,6 +123,7 @@ def test_a_killed_run_resumes_to_the_same_weights(folder):
     assert not checkpoint.exists()
 
 
+@pytest.mark.slow
 def test_two_processes_train_together(folder):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     torchrun += ["--master-addr=127.0.0.1", f"--master-port={free_port()}", *COMMAND[1:]]
@@ -143,6 +149,7 @@ def free_port():
         return listener.getsockname()[1]
 
 
+@pytest.mark.slow
 def test_isotopes_cannot_be_mixed(folder, tmp_path):
     shutil.copytree(folder / "data", tmp_path / "data")
     path = tmp_path / "data" / "trajectory-0000.npz"
@@ -152,6 +159,7 @@ def test_isotopes_cannot_be_mixed(folder, tmp_path):
         train([tmp_path / "data"], tmp_path / "model", TrainingOptions())
 
 
+@pytest.mark.slow
 def test_two_layers_and_a_gradient_corrector_learn_from_triples(folder):
     kinds = "--layers 2 --corrector gradient --drift-weight 10"
     command(f"train data -o deep --steps 250 {kinds} {SMALL}", folder, (0, 3))
@@ -161,3 +169,11 @@ def test_two_layers_and_a_gradient_corrector_learn_from_triples(folder):
     assert errors["dp"] < 0.2 and errors["guess"] < 0.2
     with pytest.raises(InputError, match="drop --spacing and --layers"):
         TrainingOptions(start="deep", spacing=0.1, layers=1)
+
+
+@pytest.mark.parametrize("name", ["md.traj", "md.traj.checkpoint"])
+def test_a_file_that_train_did_not_make_is_kept(tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(InputError, match=f"{name} .*--force"):
+        train([tmp_path], tmp_path / "md.traj", TrainingOptions())
+    assert (tmp_path / name).read_text() == "mine"

@@ -1,0 +1,56 @@
+"""The figure of ``materials.py``: mean energies, g(r) and vibrational spectra."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.signal import welch
+
+from ipi_symplectic.analysis.report import Summary
+
+POTENTIAL = "potential (eV/atom)"
+STYLES = {"Verlet": ("k", "o"), "direct": ("#D55E00", "s"), "symplectic": ("#0072B2", "D")}
+LIGHT_SPEED = 0.0299792458  # cm/ps
+#: Frames in a segment of a spectrum; it is the same for all runs, and so is their resolution.
+SEGMENT = 48
+
+
+def spectrum(summary: Summary) -> tuple[np.ndarray, np.ndarray]:
+    """Return wavenumbers in 1/cm, and the density of the kinetic energy over them."""
+    momenta = summary.run.momenta
+    weighted = momenta.vectors / np.sqrt(momenta.masses)[:, None]
+    rate, size = 1 / np.diff(momenta.times).mean(), min(SEGMENT, len(weighted))
+    frequencies, power = welch(
+        weighted, rate, nperseg=size, nfft=4 * SEGMENT, detrend=False, axis=0
+    )
+    wavenumbers, power = frequencies / LIGHT_SPEED, power.sum(axis=(1, 2))
+    return wavenumbers, power / (power.sum() * wavenumbers[1])
+
+
+def draw(results: dict[str, dict[str, Summary]], path: Path) -> None:
+    """Draw one column for each material."""
+    figure = Figure(figsize=(max(6, 2.6 * len(results)), 7.5), layout="constrained")
+    grid = figure.subplots(3, len(results), squeeze=False)
+    for (name, runs), (energy, pairs, spectra) in zip(results.items(), grid.T, strict=True):
+        zero = runs["Verlet"].rows[POTENTIAL].value
+        for k, (method, (colour, marker)) in enumerate(STYLES.items()):
+            if method not in runs:
+                energy.annotate("blew up", (k, 0), ha="center", color=colour)
+                continue
+            mean = runs[method].rows[POTENTIAL].scaled(1000)
+            energy.errorbar(k, mean.value - 1000 * zero, mean.error, color=colour, marker=marker)
+        energy.axhspan(-1, 1, color="0.92", zorder=0)
+        energy.set(title=name, xticks=range(3), xticklabels=STYLES, xlim=(-0.5, 2.5))
+        for method, source, line in (("Verlet", "Verlet", "-"), ("symplectic", "spectrum", "--")):
+            if method in runs and source in runs:
+                style = {"color": STYLES[method][0], "linestyle": line, "linewidth": 1}
+                for curve in list(runs[method].pairs.values())[-3:]:
+                    pairs.plot(curve.distances, curve.values, **style)
+                spectra.plot(*spectrum(runs[source]), label=method, **style)
+        pairs.set(xlabel="r (Å)", xlim=(0.8, 6))
+        spectra.set(xlabel="wavenumber (1/cm)", yticks=[])
+    labels = ("potential energy − Verlet's (meV/atom)", "g(r), up to three pairs", "spectrum")
+    for axes, label in zip(grid[:, 0], labels, strict=True):
+        axes.set_ylabel(label)
+    grid[2, 0].legend()
+    figure.savefig(path, dpi=90)

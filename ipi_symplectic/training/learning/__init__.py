@@ -1,0 +1,1 @@
+"""``learn``: from structures and a potential to a model that is proven in a run."""

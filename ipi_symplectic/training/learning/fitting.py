@@ -1,0 +1,116 @@
+"""The fits of ``learn``: a rough one, one for each round, and a last one for the guess."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.errors import InputError, ModelError
+from ipi_symplectic.models.builtin.networks import Networks
+from ipi_symplectic.models.builtin.storage import ModelFile, read_model, write_model
+from ipi_symplectic.models.interface import ModelInfo, StateRange
+from ipi_symplectic.training import calibration
+from ipi_symplectic.training.descent import Checkpoint
+from ipi_symplectic.training.distributed import ProcessGroup
+from ipi_symplectic.training.learning.task import Task
+from ipi_symplectic.training.options import TrainingOptions
+from ipi_symplectic.training.pairs import Pairs
+from ipi_symplectic.training.stages import Effort, fit_networks
+
+# These were tuned on BaTiO3 with NEP89. The number of steps counts for more than their size, so
+# batches are small; the drift loss keeps S³ smooth, so the weights need little decay.
+_BASE = Effort((0, 0, 0), rate=0.02, weight_decay=0.05, batch_atoms=100)
+ROUGH = dataclasses.replace(_BASE, steps=(250, 80, 0))
+MAIN = dataclasses.replace(_BASE, steps=(1800, 80, 200), drift_from=0.65)
+FURTHER = dataclasses.replace(_BASE, steps=(800, 40, 100), rate=0.008, drift_from=0.35)
+GUESS = dataclasses.replace(_BASE, steps=(0, 100, 300))
+#: A model from ``--from`` is fitted at no more than this rate, so that it keeps what it knows.
+_GENTLE_RATE = 0.008
+_SHAPE = TrainingOptions(spacing=0.11, corrector="gradient")
+
+
+class Fitter:
+    """Fits models into a folder. A fit that is finished is read, and one that is not goes on."""
+
+    def __init__(self, task: Task, folder: Path, device: torch.device, seed: int) -> None:
+        self._task, self._folder, self._seed = task, folder, seed
+        self._group = ProcessGroup(0, 1, device, quiet=True)
+        self._pairs: Pairs | None = None
+
+    def fit(
+        self,
+        name: str,
+        earlier: ModelFile | None,
+        data: Sequence[Trajectory],
+        timestep: float,
+        effort: Effort,
+    ) -> ModelFile:
+        """Return a model that goes on from ``earlier``, whose networks it takes over."""
+        path = self._folder / f"{name}.safetensors"
+        try:
+            return read_model(path)
+        except ModelError:
+            torch.manual_seed(self._seed)
+        usable = [trajectory for trajectory in data if serves(trajectory, timestep)]
+        if earlier is None:
+            cutoff = calibration.default_cutoff(usable)
+        else:
+            cutoff = earlier.networks.architecture.cutoff
+        pairs = self._pairs = Pairs(usable, timestep, tuple(self._task.masses), cutoff).keeping(
+            self._pairs
+        )
+        closest = calibration.closest_approaches(pairs)
+        info = calibration.describe(name, pairs, self._task.masses, closest)
+        if earlier is None:
+            networks = calibration.new_networks(
+                pairs, closest, dataclasses.replace(_SHAPE, cutoff=cutoff)
+            )
+        else:
+            networks = _rescaled(earlier.networks, timestep / earlier.info.timestep)
+        rate = effort.rate if self._task.model is None else min(effort.rate, _GENTLE_RATE)
+        seed = self._seed + sum(name.encode())
+        effort = dataclasses.replace(effort, rate=rate, new=earlier is None, seed=seed)
+        checkpoint = Checkpoint(
+            path.with_suffix(".checkpoint"), {}, networks.to(self._group.device)
+        )
+        checkpoint.restore(self._group.device)
+        fit_networks(networks, pairs, effort, self._group, checkpoint)
+        write_model(path, ModelFile(networks, self._widened(info, usable), {}))
+        checkpoint.path.unlink(missing_ok=True)
+        return read_model(path)
+
+    def _widened(self, info: ModelInfo, data: list[Trajectory]) -> ModelInfo:
+        """Add the range of the model from ``--from``. Labels with no virial spoil no others."""
+        impulses = np.mean([trajectory.impulse is not None for trajectory in data])
+        info = dataclasses.replace(info, has_impulse=bool(impulses > 0.25))
+        old, new = self._task.model and self._task.model.info.states, info.states
+        if not old or not new:
+            return info
+
+        def union(first: tuple[float, float], second: tuple[float, float]) -> tuple[float, float]:
+            return min(first[0], second[0]), max(first[1], second[1])
+
+        names = sorted(old.closest | new.closest)
+        closest = {n: min(s.closest[n] for s in (old, new) if n in s.closest) for n in names}
+        volume = old.volume and new.volume and union(old.volume, new.volume)
+        states = StateRange(union(old.temperature, new.temperature), volume, closest)
+        return dataclasses.replace(info, states=states)
+
+
+def serves(trajectory: Trajectory, timestep: float) -> bool:
+    """Say whether a trajectory holds a pair of frames that are one time step apart."""
+    try:
+        trajectory.lag(timestep)
+    except InputError:
+        return False
+    return True
+
+
+def _rescaled(networks: Networks, factor: float) -> Networks:
+    """Velocities enter as h·p/m, so they keep their meaning if their scale follows the step."""
+    for network in (networks.action, networks.corrector):
+        network.environment.velocity_scale.mul_(factor)
+    return networks

@@ -1,0 +1,128 @@
+"""The folder in which ``learn`` keeps each result, so that it can go on after a kill."""
+
+import contextlib
+import fcntl
+import json
+import os
+import shutil
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ipi_symplectic.data.dataset import read_arrays
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.atomic import replacing, writing
+
+FORMAT, VERSION = "ipi-symplectic-learn", 1
+_RECORD = "learn.json"
+
+
+def folder_of(model: Path) -> Path:
+    """Return the folder that belongs to a model file."""
+    return model.with_name(f"{model.name.removesuffix('.safetensors')}.learn")
+
+
+class Journal:
+    """Results by name. Each is computed once, whatever the number of calls that it takes."""
+
+    def __init__(self, folder: Path, record: dict[str, Any]) -> None:
+        self.folder, self._record = folder, record
+        self._origin = time.monotonic() - record["seconds"]
+
+    @property
+    def seconds(self) -> float:
+        """The wall time of all calls so far."""
+        return time.monotonic() - self._origin
+
+    def has(self, name: str) -> bool:
+        """Say whether :meth:`value` knows this result."""
+        return name in self._record["results"]
+
+    def value(self, name: str, compute: Callable[[], Any]) -> Any:
+        """Return a result that JSON can hold."""
+        if not self.has(name):
+            self._record["results"][name] = json.loads(json.dumps(compute()))
+            self.save()
+        return self._record["results"][name]
+
+    def arrays(self, name: str, compute: Callable[[], dict[str, Any]]) -> dict[str, np.ndarray]:
+        """Return a result that consists of arrays."""
+        path = self.folder / "states" / f"{name}.npz"
+        with contextlib.suppress(InputError):
+            return read_arrays(path)
+        found = compute()
+        with replacing(path) as temporary:
+            np.savez(temporary, **found)
+        return read_arrays(path)
+
+    def save(self) -> None:
+        """Write the record."""
+        with replacing(self.folder / _RECORD) as temporary:
+            text = json.dumps(self._record | {"seconds": self.seconds}, indent=1)
+            temporary.write_text(text + "\n", encoding="utf-8")
+
+
+@contextlib.contextmanager
+def open_journal(folder: Path, request: dict[str, Any], force: bool) -> Iterator[Journal]:
+    """Go on with a folder that was started for the same request, or else start one."""
+    request = json.loads(json.dumps(request))
+    with writing(folder):
+        if force and folder.is_file():
+            folder.unlink()
+        folder.mkdir(parents=True, exist_ok=True)
+        handle = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another learn is using {folder}; choose another output") from None
+        except OSError:
+            pass  # This file system has no locks.
+        try:
+            record = _earlier_record(folder, request)
+        except InputError:
+            if not force:
+                raise
+            record = None
+            with writing(folder):
+                for name in ("data", "tests", "states", "models"):
+                    shutil.rmtree(folder / name, ignore_errors=True)
+                (folder / "calls").unlink(missing_ok=True)
+        new = {
+            "format": FORMAT,
+            "version": VERSION,
+            "request": request,
+            "seconds": 0,
+            "results": {},
+        }
+        journal = Journal(folder, record or new)
+        journal.save()
+        yield journal
+    finally:
+        os.close(handle)
+
+
+def _earlier_record(folder: Path, request: dict[str, Any]) -> dict[str, Any] | None:
+    remedy = "choose another output, or give --force to start afresh there"
+    if all(path.name.startswith(".") for path in folder.iterdir()):
+        return None
+    try:
+        record = json.loads((folder / _RECORD).read_text(encoding="utf-8"))
+        if record["format"] != FORMAT or not {"seconds", "results"} <= set(record):
+            raise ValueError(FORMAT)
+        newer = record["version"] > VERSION
+        changed = [name for name, value in request.items() if record["request"].get(name) != value]
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{folder} exists and was not made by learn; {remedy}") from error
+    if newer:
+        raise InputError(f"{folder} was made by a later release; upgrade ipi-symplectic")
+    if changed:
+        raise InputError(
+            f"{folder} was started with other settings ({', '.join(changed)}); repeat that command "
+            f"to resume it, or {remedy}. With another output, --data {folder / 'data'} keeps its "
+            "labels"
+        )
+    return record

@@ -1,0 +1,70 @@
+"""The settings of ``learn``."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from ipi_symplectic.errors import InputError
+
+#: With fewer calls, the first data and the proof cannot both be paid for.
+FEWEST_CALLS = 400
+#: The limit on the drift is given at this temperature in K, and grows in proportion to it.
+_DRIFT_TEMPERATURE = 300.0
+_HOTTEST = 1e5
+
+
+@dataclass(frozen=True)
+class LearnOptions:
+    """What is asked of ``learn``.
+
+    :param temperatures: in K; by default those of ``start`` and ``data``.
+    :param timestep: in fs; by default that of ``start`` or ``data``, or else it is chosen.
+    :param volumes: factors on the volume of each periodic structure.
+    :param time_limit: in seconds, for this call; a later call goes on from where it stopped.
+    :param max_calls: of the potential, in all calls together.
+    :param max_drift: in meV/atom/ps at 300 K.
+    :param max_error: of Δp on fresh states, as a share.
+    :param start: a built-in model to go on from.
+    :param data: data sets to learn from as well.
+    :param jobs: processes for the potential, and threads for runs with the model.
+    :param force: replace files that ``learn`` did not make, or made for another request.
+    """
+
+    temperatures: tuple[float, ...] = ()
+    timestep: float | None = None
+    volumes: tuple[float, ...] = (0.96, 1.0, 1.04)
+    time_limit: float = math.inf
+    max_calls: int = 10_000
+    max_drift: float = 0.02
+    max_error: float = 0.1
+    start: str | None = None
+    data: tuple[Path, ...] = ()
+    seed: int = 0
+    jobs: int = 1
+    device: str = "auto"
+    backend: str = "auto"
+    force: bool = False
+
+    def __post_init__(self) -> None:
+        if not all(0 < kelvin <= _HOTTEST for kelvin in self.temperatures):
+            raise InputError(
+                f"--temperatures must be above 0 and at most {_HOTTEST:g} K, got "
+                f"{list(self.temperatures)}"
+            )
+        if not self.volumes or not all(0.5 <= volume <= 2 for volume in self.volumes):
+            raise InputError(f"--volumes are factors from 0.5 to 2, got {list(self.volumes)}")
+        for name in ("timestep", "max_drift"):
+            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
+                raise InputError(f"--{name.replace('_', '-')} must be above zero, got {value}")
+        if not self.time_limit > 0:
+            raise InputError(f"--time-limit must be above zero, got {self.time_limit}")
+        if not 0 < self.max_error < 1:
+            raise InputError(f"--max-error must be a share such as 0.05, got {self.max_error}")
+        if self.max_calls < FEWEST_CALLS:
+            raise InputError(f"--max-calls must be at least {FEWEST_CALLS}, got {self.max_calls}")
+        if self.seed < 0:
+            raise InputError(f"--seed must be 0 or more, got {self.seed}")
+
+    def drift_limit(self, temperature: float) -> float:
+        """Return the limit in meV/atom/ps at a temperature in K."""
+        return self.max_drift * temperature / _DRIFT_TEMPERATURE

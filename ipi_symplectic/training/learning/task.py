@@ -1,0 +1,188 @@
+"""What there is to learn: the states to start from, and the model and data that exist already."""
+
+import contextlib
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.build import bulk
+from ase.data import chemical_symbols
+
+from ipi_symplectic.data import selection
+from ipi_symplectic.data.dataset import MANIFEST, Dataset, Trajectory, read_dataset
+from ipi_symplectic.data.generate import describe
+from ipi_symplectic.data.pool import SOCKET
+from ipi_symplectic.data.protocol import large_enough, prepared
+from ipi_symplectic.errors import InputError, ModelError
+from ipi_symplectic.models.builtin.storage import ModelFile
+from ipi_symplectic.training import memory
+from ipi_symplectic.training.fit import read_builtin
+from ipi_symplectic.training.learning.journal import folder_of
+from ipi_symplectic.training.learning.options import LearnOptions
+
+#: The proof runs at most this many structures.
+_MOST_PROVEN = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A structure and a temperature in K.
+
+    :param volumes: the factors on its volume that are explored.
+    """
+
+    atoms: Atoms
+    temperature: float
+    volumes: tuple[float, ...] = (1.0,)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """The inputs of ``learn``, read and checked.
+
+    :param hottest: those of ``starts`` at which the model is proven.
+    :param timestep: in fs; ``None`` if it is to be chosen.
+    :param request: what must be the same to resume.
+    """
+
+    starts: list[Start]
+    hottest: list[Start]
+    masses: dict[int, float]
+    timestep: float | None
+    model: ModelFile | None
+    data: list[Trajectory]
+    request: dict[str, Any]
+
+
+def read_task(structures: list[Atoms], potential: str, output: Path, options: LearnOptions) -> Task:
+    """Gather the inputs, and refuse those that do not fit together."""
+    on_socket = potential.startswith(SOCKET)
+    model = None if options.start is None else read_builtin(options.start)
+    datasets = [read_dataset(folder) for folder in _data_folders(output, options)]
+    data = [trajectory for dataset in datasets for trajectory in dataset.trajectories]
+    timestep = _timestep(options, model, datasets)
+    for trajectory in data:
+        assert timestep is not None
+        trajectory.lag(timestep)
+    structures = prepared(structures, on_socket) if structures else []
+    earlier = [_states_of(dataset) for dataset in datasets] + [_remembered(model)]
+    temperatures = options.temperatures or _trained_range(model)
+    if structures and not temperatures:
+        raise InputError("give --temperatures: the lowest and the highest at which you will run")
+
+    groups = [[Start(s, t, options.volumes) for t in sorted(temperatures)] for s in structures]
+    groups += [[Start(*state) for state in states] for states in earlier if states]
+    if options.temperatures and not structures:
+        for group in groups:
+            group += [Start(group[0].atoms, t, options.volumes) for t in options.temperatures]
+    if not groups:
+        raise InputError("there is nothing to start from; give a structure file, or --data")
+    if model is not None and not earlier[-1] and not structures:
+        print(
+            f"warning: {options.start} does not record the states that it was trained on. Give "
+            "their structures or their --data too, or it may forget them.",
+            flush=True,
+        )
+    if on_socket:
+        groups = _known_to_clients(groups)
+    starts = [start for group in groups for start in group]
+    hottest = [max(group, key=lambda start: start.temperature) for group in groups]
+    chosen = np.unique(np.linspace(0, len(hottest) - 1, _MOST_PROVEN).round().astype(int))
+    request = describe(structures, potential) | {
+        **{name: getattr(options, name) for name in ("temperatures", "volumes", "seed")},
+        "timestep": timestep,
+        "from": model and _digest(model.stored().weights.values()),
+        "data": _digest(trajectory.momenta[0] for trajectory in data),
+    }
+    masses = _masses(starts, data, model, str(options.start))
+    return Task(starts, [hottest[k] for k in chosen], masses, timestep, model, data, request)
+
+
+def _data_folders(output: Path, options: LearnOptions) -> list[Path]:
+    folders = list(options.data)
+    own = None if options.start is None else folder_of(Path(options.start)) / "data"
+    if own and (own / MANIFEST).exists() and own.resolve() not in map(Path.resolve, folders):
+        print(f"The data of {options.start} is in {own}, and is used too.", flush=True)
+        folders.append(own)
+    inputs = [*folders, *([Path(options.start)] if options.start else [])]
+    for path in (path.resolve() for path in inputs):
+        if path == output.resolve() or path.is_relative_to(folder_of(output).resolve()):
+            raise InputError(f"{output} would replace what it is learned from; choose another name")
+    return folders
+
+
+def _timestep(options: LearnOptions, model: ModelFile | None, sets: list[Dataset]) -> float | None:
+    if options.timestep is not None:
+        return options.timestep
+    steps = [model.info.timestep] if model else sorted({dataset.timestep for dataset in sets})
+    if len(steps) > 1:
+        raise InputError(f"the data sets were made for steps of {steps} fs; choose with --timestep")
+    return steps[0] if steps else None
+
+
+def _states_of(dataset: Dataset) -> list[tuple[Atoms, float]]:
+    states = [memory.state_of(trajectory) for trajectory in memory.diverse(dataset.trajectories)]
+    return _within(states, dataset.origin.get("temperatures"))
+
+
+def _remembered(model: ModelFile | None) -> list[tuple[Atoms, float]]:
+    """Return the model's own states. One of one element that records none gets its crystal."""
+    if model is None:
+        return []
+    states, info = memory.recall(model.training, model.info.masses), model.info
+    if not states and len(info.numbers) == 1 and info.states and info.states.volume:
+        with contextlib.suppress(ValueError, RuntimeError):
+            crystal = large_enough(bulk(chemical_symbols[info.numbers[0]]).repeat(4))
+            crystal.set_masses([info.masses[info.numbers[0]]] * len(crystal))
+            for volume, kelvin in zip(info.states.volume, info.states.temperature, strict=True):
+                atoms = crystal.copy()
+                middle = (volume + np.mean(info.states.volume)) / 2
+                atoms.set_cell(atoms.cell * np.cbrt(middle * len(atoms) / atoms.cell.volume), True)
+                states.append((atoms, kelvin))
+    return _within(states, _trained_range(model))
+
+
+def _trained_range(model: ModelFile | None) -> tuple[float, ...]:
+    if model is None or model.info.states is None:
+        return ()
+    return tuple(model.training.get("temperatures", model.info.states.temperature))
+
+
+def _within(states: list[tuple[Atoms, float]], wanted: Any) -> list[tuple[Atoms, float]]:
+    """Data is hotter than was asked for, and each round of learning must not add to that."""
+    low, high = (min(wanted), max(wanted)) if wanted else (1.0, np.inf)
+    return [(atoms, float(np.clip(kelvin, low, high))) for atoms, kelvin in states]
+
+
+def _known_to_clients(groups: list[list[Start]]) -> list[list[Start]]:
+    numbers = groups[0][0].atoms.numbers
+    known = [[s for s in group if np.array_equal(s.atoms.numbers, numbers)] for group in groups]
+    if sum(map(len, known)) < sum(map(len, groups)):
+        print(
+            f"warning: socket clients know one list of atoms, here those {len(numbers)} of "
+            f"{groups[0][0].atoms.get_chemical_formula()}. Earlier states with other atoms get no "
+            "new labels and no proof; only their --data keeps them.",
+            flush=True,
+        )
+    return [group for group in known if group]
+
+
+def _masses(
+    starts: list[Start], data: list[Trajectory], model: ModelFile | None, name: str
+) -> dict[int, float]:
+    systems = [(start.atoms.numbers, start.atoms.get_masses()) for start in starts]
+    systems += [(trajectory.numbers, trajectory.masses) for trajectory in data]
+    if model is not None:
+        systems.insert(0, (np.array(model.info.numbers), np.array([*model.info.masses.values()])))
+    masses = selection.one_mass_each(*map(np.concatenate, zip(*systems, strict=True)))
+    if model is not None and tuple(masses) != model.info.numbers:
+        new = " ".join(chemical_symbols[z] for z in masses if z not in model.info.numbers)
+        raise ModelError(f"{name} does not know {new}, and cannot gain elements; drop --from")
+    return masses
+
+
+def _digest(arrays: Any) -> str:
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]

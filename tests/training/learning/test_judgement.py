@@ -1,0 +1,97 @@
+"""The decisions of ``learn``: its plans, its test for alloys, and its comparisons."""
+
+import dataclasses
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from ase.build import bulk
+from ase.calculators.emt import EMT
+
+from ipi_symplectic.analysis.statistics import Estimate
+from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.training.learning import exploring, planning, survey
+from ipi_symplectic.training.learning.comparison import compare
+from ipi_symplectic.training.learning.options import LearnOptions
+from ipi_symplectic.training.learning.outcome import Outcome
+from ipi_symplectic.training.learning.proof import Proof
+from ipi_symplectic.training.learning.task import Start
+from ipi_symplectic.training.stepping import Score
+
+
+@pytest.mark.parametrize("power", [5, 7, 10])
+@pytest.mark.parametrize("limit_at", [2.6, 3.7, 5.3, 6.8, 8.5, 14])
+def test_the_plans_end_near_the_longest_step_within_the_limit(limit_at, power):
+    rounds, plan = [], planning.Plan(planning.FIRST_LAG, planning.FIRST_DRIFT_WEIGHT)
+    while plan is not None:
+        rounds.append(planning.Round(len(rounds), plan, 0.3, (plan.lag / limit_at) ** power, 3))
+        plan = planning.next_plan(rounds, fixed_step=False)
+        assert len(rounds) <= 5
+    best = planning.best(rounds)
+    assert best.drift < 1 and best.plan.lag >= min(0.7 * limit_at, planning.LONGEST_LAG) - 0.5
+
+
+def test_a_given_step_is_kept_and_its_drift_is_fought_with_the_loss():
+    rounds = [planning.Round(1, planning.Plan(7, 3.0), 0.3, 5.0, 3)]
+    assert planning.next_plan(rounds, fixed_step=True) == planning.Plan(7, 9.0)
+
+
+def test_the_most_novel_states_and_the_failures_are_labelled():
+    novelties = np.concatenate([np.ones(97), [math.inf, 5.0, 3.0]])
+    chosen = exploring.choose(novelties, 10, np.random.default_rng(0))
+    assert chosen[:3].tolist() == [97, 98, 99] and len(set(chosen)) == 10
+
+
+@pytest.mark.parametrize(("other", "kelvin", "groups"), [("Ni", 300, [[28, 29]]), ("Au", 50, [])])
+def test_a_random_alloy_is_told_from_an_ordered_one(other, kelvin, groups):
+    atoms = bulk("Cu", a=3.55 if groups else 3.72, cubic=True).repeat(2)
+    atoms.symbols[np.random.default_rng(0).permutation(32)[:16] if groups else slice(0, 32, 4)] = (
+        other
+    )
+    labeller = SimpleNamespace(energies=lambda each: [EMT().get_potential_energy(a) for a in each])
+    assert survey._alloyed([Start(atoms, kelvin)], labeller) == groups
+
+
+def vibrating(seed, frequency=1.0, amplitude=1.0, heat=1.0):
+    """Rock salt's atoms as independent oscillators; ``heat`` acts on one species."""
+    atoms, rng = bulk("NaCl", "rocksalt", a=5.6, cubic=True).repeat(2), np.random.default_rng(seed)
+    phases = frequency * rng.uniform(0.6, 1, (64, 3)) * np.arange(25)[:, None, None]
+    waves = (rng.normal(size=(64, 3)) + 1j * rng.normal(size=(64, 3))) * np.exp(1j * phases)
+    scales = np.sqrt(atoms.get_masses() * np.where(atoms.numbers == 11, heat, 1))[:, None]
+    frames = (atoms.positions + 0.1 * amplitude * waves.real, scales * waves.imag)
+    return Trajectory(atoms.numbers, atoms.get_masses(), atoms.cell.array, 10.0, *frames)
+
+
+@pytest.mark.parametrize(
+    ("change", "fails"),
+    [
+        ({}, []),
+        ({"frequency": 1.4}, ["spectrum"]),
+        ({"amplitude": 1.5}, ["g(r)"]),
+        ({"heat": 2.0}, ["species temperatures"]),
+    ],
+)
+def test_a_smooth_but_wrong_run_is_told_from_chance(change, fails):
+    found = compare([vibrating(k, **change) for k in range(8)], [vibrating(k) for k in (8, 9)])
+    assert [each.name for each in found if each.difference > each.limit] == fails
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({}, None),
+        ({"drift": Estimate(-0.05, 0.001)}, "above 0.04"),
+        ({"drift": Estimate(0.03, 0.02)}, "may be above 0.04"),
+        ({"drift": Estimate(math.nan, math.nan)}, "above 0.04"),
+        ({"broken": True}, "failed solve"),
+        ({"scores": [Score(0.2, 0.01, 3)]}, "Δp error is 20.0%"),
+        ({"scores": [Score(math.inf, 0.01, 50)]}, "a solve failed"),
+    ],
+)
+def test_the_verdict_names_what_limits_a_model(changes, words):
+    start, scores = Start(bulk("Al"), 600.0), [Score(0.02, 0.01, 2)]
+    proof = Proof(start, Estimate(0.01, 0.01), 0.04, [], False, 2.0, scores, [], [])
+    outcome = Outcome([], proofs=[dataclasses.replace(proof, **changes)], scores=scores)
+    found = outcome.objections(LearnOptions())
+    assert found == [] if words is None else len(found) == 1 and words in found[0]

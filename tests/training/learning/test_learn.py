@@ -1,0 +1,186 @@
+"""A small ``learn`` from end to end: killed and resumed, extended, and found unfit."""
+
+import dataclasses
+import json
+import re
+import shutil
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk
+from ase.md.verlet import VelocityVerlet
+from support.commands import command
+
+from ipi_symplectic import InputError, ModelError, Stepper, StepRequest, load_model
+from ipi_symplectic.data.dataset import RECORDS, read_dataset
+from ipi_symplectic.models.storage import read_stored
+from ipi_symplectic.potentials import load_calculator
+from ipi_symplectic.training.learning import fitting, loop
+from ipi_symplectic.training.learning.options import LearnOptions
+from ipi_symplectic.units import FS, KB
+
+pytestmark = pytest.mark.xdist_group("learn")
+#: Argon is easy, so a tenth of the usual steps will do.
+STEPS = {"ROUGH": (60, 20, 0), "MAIN": (140, 15, 5), "FURTHER": (30, 5, 0), "GUESS": (0, 10, 10)}
+BRIEF = f"""
+import dataclasses, sys
+from ipi_symplectic.cli.main import main
+from ipi_symplectic.training.learning import fitting, loop
+for name, steps in {STEPS}.items():
+    setattr(fitting, name, dataclasses.replace(getattr(fitting, name), steps=steps, batch_atoms=30))
+loop._MOST_ROUNDS = 2
+sys.exit(main(sys.argv[1:]))
+"""
+WORDS = (
+    "learn argon.extxyz --calculator lj --temperatures 30,60 --max-calls 2500 --max-drift 0.2 "
+    "--max-error 0.25 --jobs 1 -o argon.safetensors"
+)
+
+
+def argon():
+    return bulk("Ar", a=5.3, cubic=True).repeat(2)
+
+
+@pytest.fixture
+def brief(monkeypatch):
+    monkeypatch.setattr(loop, "_MOST_ROUNDS", 1)
+    for name, steps in STEPS.items():
+        effort = dataclasses.replace(getattr(fitting, name), batch_atoms=30)
+        monkeypatch.setattr(
+            fitting, name, dataclasses.replace(effort, steps=np.minimum(steps, 25).tolist())
+        )
+
+
+@pytest.fixture(scope="module")
+def learned(tmp_path_factory):
+    """Return the folder, the labels that were there at the kill, and what the rest printed."""
+    folder, prefix = tmp_path_factory.mktemp("learn"), [sys.executable, "-c", BRIEF]
+    argon().write(folder / "argon.extxyz")
+    process, path = subprocess.Popen([*prefix, *WORDS.split()], cwd=folder), folder / "argon.learn"
+    while process.poll() is None and b"round1-0003" not in labels_in(path):
+        time.sleep(0.01)
+    process.kill()
+    assert process.wait() == -9
+    at_kill = read_dataset(path / "data").trajectories
+    return folder, at_kill, command(WORDS, folder, prefix=prefix)
+
+
+def labels_in(path):
+    return (path / "data" / RECORDS).read_bytes() if (path / "data" / RECORDS).exists() else b""
+
+
+def fresh_error(model, volume, temperature):
+    """Take a step from a state that ASE has made, and compare it with ASE's Verlet."""
+    stepper, atoms = Stepper(load_model(model)), argon().repeat((2, 1, 1))
+    atoms.set_cell(atoms.cell * np.cbrt(volume), scale_atoms=True)
+    noise = np.random.default_rng(5).normal(size=(len(atoms), 3))
+    atoms.set_momenta(noise * np.sqrt(2 * KB * temperature * atoms.get_masses())[:, None])
+    atoms.calc, timestep = load_calculator("lj"), stepper.model.info.timestep
+    dynamics = VelocityVerlet(atoms, timestep / 10 * FS)
+    dynamics.run(100)
+    before = atoms.get_momenta()
+    state = (atoms.numbers, atoms.get_masses(), atoms.cell.array, atoms.get_positions(), before)
+    dynamics.run(10)
+    exact = atoms.get_momenta() - before
+    return np.linalg.norm(stepper.step(StepRequest(*state, timestep)).dp - exact) / np.linalg.norm(
+        exact
+    )
+
+
+@pytest.mark.slow
+def test_a_killed_run_keeps_its_labels_and_ends_with_a_true_verdict(learned):
+    folder, at_kill, said = learned
+    assert "Resuming" in said and "The model is fit to run from 30 to 60 K" in said
+    assert "i-pi-symplectic run input.xml --model argon.safetensors --calculator lj" in said
+    assert (folder / "argon.learn" / "proof.png").stat().st_size > 10_000
+    stored, data = (
+        read_stored(folder / "argon.safetensors"),
+        read_dataset(folder / "argon.learn/data"),
+    )
+    assert {t.momenta.tobytes() for t in at_kill} < {t.momenta.tobytes() for t in data.trajectories}
+    assert data.timestep == stored.info.timestep > 50 and stored.training["objections"] == []
+    labelled = sum(len(trajectory.positions) for trajectory in data.trajectories)
+    assert labelled < stored.training["calls"] <= 2500
+    assert re.search(rf"cost +{stored.training['calls']} calls", said)
+    claimed = stored.info.held_out.dp
+    assert claimed / 4 < fresh_error(folder / "argon.safetensors", 1.0, 45) < 1.5 * claimed < 0.3
+
+
+@pytest.mark.slow
+def test_going_on_from_a_model_adds_states_and_keeps_the_old(learned, brief, tmp_path, capsys):
+    old, new = tmp_path / "old.safetensors", tmp_path / "new.safetensors"
+    shutil.copy(learned[0] / "argon.safetensors", old)
+    dense = argon()
+    dense.set_cell(dense.cell * np.cbrt(0.9), scale_atoms=True)
+    options = LearnOptions((40.0,), None, (1.0,), max_calls=900, max_drift=1.0, max_error=0.3)
+    loop.learn([dense], "lj", new, dataclasses.replace(options, start=str(old)))
+    before, after = (read_stored(path).info for path in (old, new))
+    assert after.timestep == before.timestep
+    assert after.states.volume[0] < 0.95 * before.states.volume[0]
+    assert after.states.volume[1] >= before.states.volume[1]
+    assert capsys.readouterr().out.count("ps at constant energy") == 2
+    assert fresh_error(new, 0.9, 40) < fresh_error(old, 0.9, 40)
+    assert fresh_error(new, 1.0, 45) < 2 * fresh_error(old, 1.0, 45)
+
+
+@pytest.mark.slow
+def test_a_poor_model_of_a_cluster_is_written_and_called_unfit(brief, tmp_path, capsys):
+    cluster = Atoms(argon()[:13].numbers, argon().positions[:13])
+    options = LearnOptions((10.0,), 60.0, max_calls=400, max_drift=1.0, max_error=0.001)
+    assert not loop.learn([cluster], "lj", tmp_path / "m", options)
+    said, stored = capsys.readouterr().out, read_stored(tmp_path / "m")
+    assert "NOT fit to run: its Δp error is" in said and "The error limits it" in said
+    assert stored.training["calls"] <= 400 and stored.training["objections"]
+    assert stored.info.timestep == 60 and stored.info.states.volume is None
+
+
+def test_the_time_limit_ends_the_work(tmp_path, capsys):
+    assert not loop.learn([argon()], "lj", tmp_path / "m", LearnOptions((40.0,), time_limit=1e-9))
+    assert "NO model yet, since the --time-limit" in capsys.readouterr().out
+    assert not (tmp_path / "m").exists()
+
+
+def test_nothing_of_the_users_is_replaced_without_force(tmp_path):
+    def learn(name, **changes):
+        options = LearnOptions(**{"temperatures": (40.0,), "time_limit": 1e-9} | changes)
+        loop.learn([argon()], "lj", tmp_path / name, options)
+
+    (tmp_path / "notes").write_text("mine")
+    (tmp_path / "m.learn").mkdir()
+    (tmp_path / "m.learn" / "notes").write_text("mine")
+    with pytest.raises(InputError, match="notes exists and was not made by this command"):
+        learn("notes")
+    with pytest.raises(InputError, match="m.learn exists and was not made by learn"):
+        learn("m")
+    learn("m", force=True)
+    with pytest.raises(InputError, match=r"other settings \(temperatures\)"):
+        learn("m", temperatures=(50.0,))
+    record = tmp_path / "m.learn" / "learn.json"
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"version": 2}))
+    with pytest.raises(InputError, match="later release"):
+        learn("m")
+    assert (
+        (tmp_path / "notes").read_text() == (tmp_path / "m.learn" / "notes").read_text() == "mine"
+    )
+
+
+@pytest.mark.parametrize(
+    ("structures", "changes", "words"),
+    [
+        ([argon()], {"temperatures": ()}, "give --temperatures"),
+        ([], {}, "nothing to start from"),
+        ([argon()], {"max_calls": 50}, "--max-calls must be at least 400"),
+        ([argon()], {"temperatures": (-5.0,)}, "--temperatures must be above 0"),
+        ([argon()], {"start": "al-emt-30fs"}, "does not know Ar"),
+        ([argon()], {"timestep": 900.0}, "past half the fastest period"),
+        ([Atoms(range(1, 61), 3 * np.arange(180).reshape(60, 3))], {}, "at most 48 elements"),
+    ],
+)
+def test_a_request_that_cannot_work_is_explained(tmp_path, structures, changes, words):
+    with pytest.raises((InputError, ModelError), match=words):
+        options = LearnOptions(**{"temperatures": (40.0,)} | changes)
+        loop.learn(structures, "lj", tmp_path / "m", options)
