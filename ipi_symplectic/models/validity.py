@@ -134,8 +134,8 @@ def range_warnings(
         seen = info.states.closest.get(name, 0.0)
         if closest[row, column] < 0.93 * seen:
             found[f"{name} distance"] = (
-                f"a {name} pair is {closest[row, column]:.2f} Å apart, but the model {info.name} "
-                f"saw none closer than {seen:.2f} Å"
+                f"one {name} pair is {closest[row, column]:.2f} Å apart, but the model "
+                f"{info.name} saw none closer than {seen:.2f} Å"
             )
     advice = "; watch the conserved quantity, or train on such states"
     return {kind: text + advice for kind, text in found.items()}

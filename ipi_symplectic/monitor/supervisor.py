@@ -129,7 +129,7 @@ class Supervisor:
 
     def _note_novelty(self, step: int, result: StepResult) -> None:
         usual = "in training" if result.baseline.gap else "at the start of the run"
-        advice = "the audits show what that costs" if self._checks.audit else "set audit to check"
+        advice = "watch the audits" if self._checks.audit else "set audit to check them"
         self.reminders.note(
             "the novelty",
             step,
