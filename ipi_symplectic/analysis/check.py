@@ -18,7 +18,7 @@ from ipi_symplectic.units import FS, KB
 _EXACT = SolverSettings(tolerance=1e-10, max_iterations=200)
 _WARM_UP_STEPS = 10
 _DIRECTIONS = 3
-#: Beyond its error, the energy may drift by this share of kT an atom in the whole run.
+#: Beyond its error, the energy may drift by this share of kT per atom in the whole run.
 _LARGEST_HEATING = 0.05
 
 
@@ -150,7 +150,7 @@ def _dynamics(
     slope, span = drift(times, np.array(energies)), steps * state.timestep / 1000
     limit = _LARGEST_HEATING * 1000 * KB * temperature / span + 3 * np.nan_to_num(slope.error)
     source = calculator or "the kinetic energy alone; give --calculator for a sharper test"
-    counts = f"{np.mean(evaluations):.1f} S³ evaluations a step, at most {max(evaluations)}"
+    counts = f"{np.mean(evaluations):.1f} S³ evaluations per step, at most {max(evaluations)}"
     return [
         Finding("convergence", 0, 0, f"failed solves in {steps} steps; {counts}"),
         Finding("drift", slope.value, limit, f"{slope} meV/atom/ps in {span:g} ps, from {source}"),

@@ -81,7 +81,8 @@ def _equipartition(summary: Summary) -> Iterator[_Finding]:
     cold, *_, hot = sorted(means, key=lambda name: means[name].value)
     gap, error = means[hot].value - means[cold].value, np.hypot(means[hot].error, means[cold].error)
     if gap > _SIGNIFICANT * error and gap > _UNEQUAL * means[hot].value:
-        yield False, f"{hot} is {gap:.0f} K hotter than {cold}, so equipartition is broken."
+        reason = "the run is not yet in equilibrium, or its steps break equipartition"
+        yield False, f"{hot} is {gap:.0f} K hotter than {cold}: {reason}."
 
 
 def _model(summary: Summary) -> Iterator[_Finding]:

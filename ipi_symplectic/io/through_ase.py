@@ -65,9 +65,12 @@ def read_poscar(lines: Iterable[str], elements: Elements) -> Iterator[Atoms]:
     rows[5] = "H " * len(names) + "\n"
     atoms = ase.io.read(io.StringIO("".join(rows).rstrip() + "\n"), format="vasp")
     assert isinstance(atoms, Atoms)
-    atoms.arrays.pop("momenta", None)  # ASE found them with the masses of the stand-in element.
+    velocities = atoms.get_velocities()
     labels = [name for name, count in zip(names, counts, strict=True) for _ in range(count)]
-    yield identify(atoms, labels, elements)
+    identify(atoms, labels, elements)
+    if atoms.has("momenta"):  # ASE found them with the masses of the stand-in element.
+        atoms.set_velocities(velocities)
+    yield atoms
 
 
 def read_other(

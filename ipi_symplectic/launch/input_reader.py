@@ -52,8 +52,9 @@ class InputSummary:
 
     @property
     def has_earlier_output(self) -> bool:
-        """Whether i-PI would find the properties file of another run."""
-        return self.table is not None and (self.folder / self.table[0]).exists()
+        """Whether i-PI would move the properties file of another run aside."""
+        exists = self.table is not None and (self.folder / self.table[0]).exists()
+        return exists and self.first_step == 0
 
     def first_requests(self, elements: Elements) -> list[StepRequest]:
         """Return the atoms and the time step of each system whose steps come from a socket."""

@@ -25,6 +25,7 @@ ATOMS = Atoms("Al4", [[0.6, 0, 0], [0, 0.6, 0], [0, 0, 0.6], [0, 0, 0]])
         ({"scale": float("nan")}, {}, {"structure", "convergence"}),
     ],
 )
+@pytest.mark.slow
 def test_flaws_of_metatomic_models(tmp_path, flaws, options, failed):
     path = oscillator_file(tmp_path / "s.pt", **{"phase": 0.3, "centred": True} | flaws)
     findings = check_model(str(path), ATOMS, CheckOptions(steps=60, **options))
@@ -38,6 +39,7 @@ def test_a_model_that_heats_is_caught_by_its_drift(tmp_path):
     assert [finding.name for finding in findings if not finding.passed] == ["drift"]
 
 
+@pytest.mark.slow
 def test_the_command_on_a_good_and_a_bad_model(tmp_path):
     ase.io.write(tmp_path / "al.xyz", aluminium())
     report = json.loads(command("check al-emt-30fs al.xyz --steps 60 --json", tmp_path))

@@ -64,6 +64,7 @@ def frames_and_columns(processes, name):
     return frames, read_properties(processes.folder / f"{name}_run.out")
 
 
+@pytest.mark.slow
 def test_ase_the_py_driver_and_ours(processes, model):
     atoms, port = crystal(), free_port()
     atoms.set_cell(atoms.cell @ [[1, 0, 0], [0.04, 1, 0], [0.02, -0.03, 1]], scale_atoms=True)
@@ -102,6 +103,7 @@ def test_ase_the_py_driver_and_ours(processes, model):
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("lammps"), reason="pip install lammps mpich")
+@pytest.mark.slow
 def test_lammps_fix_ipi(processes, model):
     port = free_port()
     (processes.folder / "in.lammps").write_text(LAMMPS.format(port=port))

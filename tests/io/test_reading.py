@@ -224,6 +224,17 @@ def test_formats_that_resemble_pdb_and_poscar_are_not_taken_for_them(tmp_path, n
     assert str(atoms.symbols) == "Cl2" and atoms.get_distance(0, 1) == 3
 
 
+def test_the_images_of_a_site_keep_its_element_and_isotope(tmp_path):
+    cell = [f"_cell_length_{x} 4.08" for x in "abc"] + [
+        f"_cell_angle_{x} 90" for x in ("alpha", "beta", "gamma")
+    ]
+    columns = [f"_atom_site_{x}" for x in ("label", "type_symbol", "fract_x", "fract_y", "fract_z")]
+    lines = ["data_a", "_symmetry_Int_Tables_number 225", *cell, "loop_", *columns]
+    atoms = read(tmp_path, "\n".join([*lines, "NA1 NA1+ 0 0 0", "D1 D 0.5 0.5 0.5"]))
+    assert str(atoms.symbols) == "Na4H4"
+    np.testing.assert_allclose(atoms.get_masses(), [22.99] * 4 + [2.014] * 4, atol=1e-3)
+
+
 def test_a_lattice_without_quotes_is_not_lost(tmp_path):
     assert read(tmp_path, xyz("Al", "Lattice=9 0 0 0 8 0 0 0 7.5")).get_volume() == pytest.approx(
         540
