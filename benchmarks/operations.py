@@ -82,11 +82,17 @@ class CountedKernel:
 
 
 def launches(package: Path) -> int:
-    """Count the fused loops and library calls in the C++ source that a compiled file holds."""
+    """Count the library calls and the nests of loops in the C++ that a compiled file holds.
+
+    For a CPU, several nests share one function. On a GPU, each would be a kernel of its own.
+    """
     with zipfile.ZipFile(package) as archive:
-        (name,) = (name for name in archive.namelist() if name.endswith("wrapper.cpp"))
-        body = archive.read(name).decode().partition("::run_impl(")[2]
-    return len(re.findall(r"\b(?:cpp_fused\w*|aoti_torch_cpu_\w+)\(", body))
+        wrapper, loops = (
+            "".join(archive.read(n).decode() for n in archive.namelist() if n.endswith(ending))
+            for ending in ("wrapper.cpp", "kernel.cpp")
+        )
+    calls = re.findall(r"\baoti_torch_cpu_\w+\(", wrapper.partition("::run_impl(")[2])
+    return len(calls) + len(re.findall(r"(?m)^    \{$", loops))
 
 
 def advance(stepper: Stepper, state: StepRequest) -> tuple[StepRequest, int]:
