@@ -17,7 +17,7 @@ def describe(source: str) -> str:
     if info.states is not None:
         rows["temperature"] = "{:.0f} to {:.0f} K".format(*info.states.temperature)
         if info.states.volume is not None:
-            rows["volume"] = "{:.4g} to {:.4g} Å³ an atom".format(*info.states.volume)
+            rows["volume"] = "{:.4g} to {:.4g} Å³ per atom".format(*info.states.volume)
         pairs = info.states.closest.items()
         rows["closest pairs"] = ", ".join(f"{name} {distance:.2f} Å" for name, distance in pairs)
     rows["virial"] = "potential or action" if info.has_impulse else "potential"
@@ -26,6 +26,12 @@ def describe(source: str) -> str:
     if "errors" in training:
         rows["potential"] = ", ".join(training["calculators"])
         rows["held-out error"] = f"{training['errors']['dp']:.1%} of Δp"
+    if training.get("drifts"):
+        drifts = [
+            "{value:.3f} ± {error:.3f} at {temperature:.0f} K".format_map(d)
+            for d in training["drifts"]
+        ]
+        rows["drift"] = f"{', '.join(drifts)}, in meV/atom/ps"
     if training.get("objections"):
         rows["NOT fit to run"] = "; ".join(training["objections"])
     return "\n".join([info.name, *(f"  {name:<15}{text}" for name, text in rows.items())])

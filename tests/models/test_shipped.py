@@ -1,17 +1,27 @@
-"""The shipped models, and those of SevenNet against its own committed trajectories."""
+"""The shipped models, each against its potential on states that it was not trained on."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from ase import Atoms
+from ase.build import bulk
+from ase.md.verlet import VelocityVerlet
 
-from ipi_symplectic import Stepper, StepRequest, load_model
+from ipi_symplectic import Stepper, load_model
+from ipi_symplectic.data import selection
 from ipi_symplectic.data.dataset import read_dataset
+from ipi_symplectic.demo.systems import SYSTEMS
 from ipi_symplectic.models.builtin.graph import build_graph
 from ipi_symplectic.models.builtin.storage import read_model
 from ipi_symplectic.models.catalogue import shipped_models
+from ipi_symplectic.monitor.novelty import relative_error
+from ipi_symplectic.potentials import load_calculator
+from ipi_symplectic.training.learning import exploring
+from ipi_symplectic.training.stepping import score
+from ipi_symplectic.units import FS
 
 DATA = Path(__file__).parents[2] / "recipes" / "data"
 
@@ -24,17 +34,49 @@ def test_they_are_small_and_fit_and_know_their_states(name):
     assert name.endswith(f"-{info.timestep:g}fs") and info.has_impulse and info.states
 
 
-@pytest.mark.parametrize(
-    ("name", "data", "limit"),
-    [("al-sevennet-30fs", "al-sevennet", 0.04), ("gete-sevennet-30fs", "gete-quenched", 0.16)],
-)
-def test_a_step_follows_sevennet(name, data, limit):
-    trajectory = read_dataset(DATA / data).trajectories[1]
-    q, p = trajectory.positions, trajectory.momenta
-    request = StepRequest(trajectory.numbers, trajectory.masses, trajectory.cell, q[0], p[0], 30.0)
-    exact = p[trajectory.lag(30.0)] - p[0]
-    result = Stepper(load_model(name)).step(request)
-    assert np.linalg.norm(result.dp - exact) < limit * np.linalg.norm(exact)
+def melt():
+    atoms = bulk("Al", "sc", a=2.62).repeat(4)
+    atoms.rattle(0.2, seed=7)
+    return atoms
+
+
+CRYSTAL = bulk("Al", a=4.02, cubic=True).repeat(2)
+#: A structure of no model's data, its potential, a temperature, and the largest error.
+FRESH = [
+    ("al-emt-30fs", CRYSTAL, "emt", 500, 0.04),
+    ("argon-lj-16fs", SYSTEMS["argon"].atoms(), "lj", 95, 0.02),
+    ("water-qtip4pf-2fs", SYSTEMS["water"].atoms(), "qtip4pf", 300, 0.06),
+]
+SEVENNET = [("al-sevennet-30fs", "al-sevennet", 0.04), ("gete-sevennet-30fs", "gete-*", 0.16)]
+
+
+def test_every_model_is_stepped_here():
+    assert {case[0] for case in FRESH + SEVENNET} == set(shipped_models())
+
+
+@pytest.mark.parametrize(("name", "atoms", "calculator", "kelvin", "limit"), FRESH)
+def test_a_step_from_a_fresh_state_follows_the_potential(name, atoms, calculator, kelvin, limit):
+    stepper, atoms, rng = Stepper(load_model(name)), atoms.copy(), np.random.default_rng(3)
+    timestep = stepper.model.info.timestep
+    run = exploring.steps(
+        stepper, exploring.thermal_state(atoms, kelvin, timestep, rng), kelvin, rng
+    )
+    state, result = next(itertools.islice(run, 60, None))
+    atoms.set_positions(state.positions)
+    atoms.set_momenta(state.momenta)
+    atoms.calc = load_calculator(calculator)
+    VelocityVerlet(atoms, timestep / 8 * FS).run(8)
+    assert relative_error(result.dp, atoms.get_momenta() - state.momenta, state.masses) < limit
+
+
+@pytest.mark.parametrize(("name", "folders", "limit"), SEVENNET)
+def test_steps_follow_the_sevennet_trajectories_that_training_held_out(name, folders, limit):
+    data = [t for folder in sorted(DATA.glob(folders)) for t in read_dataset(folder).trajectories]
+    kept, held = selection.split(data, 0.1, 30.0, seed=0)
+    pairs = sum(len(trajectory.positions) - trajectory.lag(30.0) for trajectory in kept)
+    assert pairs == read_model(shipped_models()[name]).training["pairs"]
+    stepper = Stepper(load_model(name))
+    assert np.mean([score(stepper, trajectory).error for trajectory in held[:8]]) < limit
 
 
 @pytest.mark.parametrize("pair", [(32, 32), (32, 52), (52, 52)])
