@@ -19,8 +19,10 @@ MOST_GROWTH = 2.0
 
 
 def role(process: psutil.Process) -> str:
+    """Name a child of the launcher; the watchdog has none of these words in its command."""
+    roles = {"--model": "stepper", "--calculator": "forces", "input.xml": "i-PI"}
     command = " ".join(process.cmdline())
-    return "stepper" if "--model" in command else "forces" if "--calculator" in command else "i-PI"
+    return next((name for word, name in roles.items() if word in command), "other")
 
 
 def watch(table: Path, samples: dict[str, list[tuple[int, float]]], done: threading.Event) -> None:
