@@ -40,7 +40,8 @@ def read_cif(lines: Iterable[str], elements: Elements) -> Iterator[Atoms]:
         ]
         # ASE makes the images of each site, and keeps the site's number as their kind.
         symbols = [chemical_symbols[number] for number in atomic_numbers(labels, None, elements)]
-        crystal = CIFBlock(block.name, tags | {"_atom_site_type_symbol": symbols})
+        tags["_atom_site_type_symbol"] = symbols
+        crystal = CIFBlock(block.name, tags)
         if crystal.has_structure():
             atoms = crystal.get_atoms()
             sites = atoms.arrays.get("spacegroup_kinds", range(len(atoms)))
