@@ -69,6 +69,14 @@ class Trajectory:
             )
         return lag
 
+    def serves(self, timestep: float) -> bool:
+        """Say whether two of the frames are this time step apart."""
+        try:
+            self.lag(timestep)
+        except InputError:
+            return False
+        return True
+
     def temperatures(self) -> np.ndarray:
         """Return the kinetic temperature of each frame in K."""
         return (self.momenta**2 / self.masses[:, None]).mean(axis=(1, 2)) / KB

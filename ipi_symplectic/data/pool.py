@@ -124,7 +124,7 @@ class Pool:
             with clients.calculator() as calculator:
                 return job(calculator, self._tally)
 
-        return functools.partial(threads.submit, work)
+        return lambda job: threads.submit(work, job)
 
     @functools.cached_property
     def _submit_to_workers(self) -> Callable[[Job[Any]], Future]:
@@ -135,9 +135,7 @@ class Pool:
         processes = ProcessPoolExecutor(self._workers, context, _start_worker, (stop,))
         self._opened.callback(processes.shutdown, cancel_futures=True)
         self._opened.callback(stop.set)
-        return functools.partial(
-            processes.submit, _work, self._potential, self._device, self._tally
-        )
+        return lambda job: processes.submit(_work, self._potential, self._device, self._tally, job)
 
 
 _worker: dict[str, Any] = {}

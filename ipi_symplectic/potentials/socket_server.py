@@ -20,6 +20,8 @@ from ipi_symplectic.potentials.array_calculator import ArrayCalculator
 #: The size of ``sun_path`` on Linux, less its closing zero.
 _LONGEST_PATH = 107
 _POLL_SECONDS = 0.1
+#: A structure on which this many clients have ended is not given to more.
+_MOST_LOSSES = 4
 #: No reply has an array of more numbers, so a larger count comes from something else.
 _MOST_NUMBERS = 30_000_000
 
@@ -123,7 +125,7 @@ class _ClientCalculator(ArrayCalculator):
             raise InputError("a socket client needs a cell; put the structure in a box")
         # Clients such as LAMMPS count on i-PI's triangular form of the cell.
         cell, rotation = atoms.cell.standard_form()
-        while True:
+        for _ in range(_MOST_LOSSES):
             self.client = self.client or self._clients.take()
             try:
                 reply = self.client.calculate(atoms.positions @ rotation.T, cell.array)
@@ -131,6 +133,8 @@ class _ClientCalculator(ArrayCalculator):
             except (OSError, AssertionError, ValueError):  # ASE asserts each of the replies.
                 self._clients.drop(self.client)
                 self.client = None
+        else:
+            raise RuntimeError(f"{_MOST_LOSSES} clients in turn went away on one structure")
         if len(reply["forces"]) != len(atoms):
             raise InputError(f"a client has {len(reply['forces'])} atoms, not {len(atoms)}")
         # A client without a virial sends zeros, which must not be learned as one.

@@ -5,6 +5,7 @@ a small one of its own. So an element or a pair that the data seldom shows does 
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -117,7 +118,7 @@ def _common_scales(
         if not isinstance(environment, Environment):
             continue
         for k, moments in enumerate(graph.moments(environment, velocities)):
-            mixer: nn.Module = environment.mixers[k]
+            mixer: Any = environment.mixers[k]
             total = moments.unflatten(2, (species, -1)).sum(2)
             total = total - (graph.species @ mixer.mean.view(species, species, -1).sum(1))[:, None]
             spread = total.square().sum((0, 1)) / graph.species.sum()

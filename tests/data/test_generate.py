@@ -18,6 +18,7 @@ from ase.calculators.morse import MorsePotential
 from ase.calculators.socketio import SocketClient, actualunixsocketname
 from ase.constraints import FixAtoms
 from ase.md.verlet import VelocityVerlet
+from scipy.integrate import trapezoid
 from support.commands import COMMAND, command
 
 from ipi_symplectic import InputError
@@ -62,7 +63,7 @@ def test_frames_and_impulse_are_those_of_ases_verlet(copper, tmp_path):
     end = replayed(trajectory, 0, 12, 2.0, observe)
     np.testing.assert_allclose(trajectory.positions[-1], end.positions, atol=1e-10)
     np.testing.assert_allclose(trajectory.momenta[-1], end.get_momenta(), atol=1e-10)
-    integral = np.trapezoid(tensors, dx=2.0, axis=0)
+    integral = trapezoid(tensors, dx=2.0, axis=0)
     np.testing.assert_allclose(trajectory.impulse[-1], integral, atol=2e-3 * abs(integral).max())
 
 

@@ -23,7 +23,8 @@ _RUNAWAY = 2.5
 #: data still shows what is usual.
 _NOVEL_SHARE = 0.3
 _MOST_RESTARTS = 5
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 class Visit(NamedTuple):

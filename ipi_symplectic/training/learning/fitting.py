@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.errors import InputError, ModelError
+from ipi_symplectic.errors import ModelError
 from ipi_symplectic.models.builtin.networks import Networks
 from ipi_symplectic.models.builtin.storage import ModelFile, read_model, write_model
 from ipi_symplectic.models.interface import ModelInfo, StateRange
@@ -26,6 +26,8 @@ _BASE = Effort((0, 0, 0), rate=0.02, weight_decay=0.05, batch_atoms=100)
 ROUGH = dataclasses.replace(_BASE, steps=(250, 80, 0))
 MAIN = dataclasses.replace(_BASE, steps=(1800, 80, 200), drift_from=0.65)
 FURTHER = dataclasses.replace(_BASE, steps=(800, 40, 100), rate=0.008, drift_from=0.35)
+#: Without the drift loss, the same time buys more steps.
+CLOSER = dataclasses.replace(_BASE, steps=(2200, 40, 100), rate=0.014, weight_decay=0.02)
 GUESS = dataclasses.replace(_BASE, steps=(0, 100, 300))
 #: A model from ``--from`` is fitted at no more than this rate, so that it keeps what it knows.
 _GENTLE_RATE = 0.008
@@ -54,7 +56,7 @@ class Fitter:
             return read_model(path)
         except ModelError:
             torch.manual_seed(self._seed)
-        usable = [trajectory for trajectory in data if serves(trajectory, timestep)]
+        usable = [trajectory for trajectory in data if trajectory.serves(timestep)]
         if earlier is None:
             cutoff = calibration.default_cutoff(usable)
         else:
@@ -98,15 +100,6 @@ class Fitter:
         volume = old.volume and new.volume and union(old.volume, new.volume)
         states = StateRange(union(old.temperature, new.temperature), volume, closest)
         return dataclasses.replace(info, states=states)
-
-
-def serves(trajectory: Trajectory, timestep: float) -> bool:
-    """Say whether a trajectory holds a pair of frames that are one time step apart."""
-    try:
-        trajectory.lag(timestep)
-    except InputError:
-        return False
-    return True
 
 
 def _rescaled(networks: Networks, factor: float) -> Networks:

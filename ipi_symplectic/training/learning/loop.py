@@ -121,9 +121,9 @@ class _Learner:
 
     def _round(self, number: int, plan: Plan) -> Round:
         name, earlier = f"round{number}", self._model(f"round{number - 1}")
-        share, effort = (
-            (_FIRST_LABELS, fitting.MAIN) if number == 1 else (_LATER_LABELS, fitting.FURTHER)
-        )
+        share, effort = _LATER_LABELS, fitting.FURTHER if plan.drift_weight else fitting.CLOSER
+        if number == 1:
+            share, effort = _FIRST_LABELS, fitting.MAIN
         self._outcome.data += self._scout.new_data(name, earlier, self._schedule(plan.lag), share)
         effort = dataclasses.replace(effort, drift_weight=plan.drift_weight)
         model = self._fit(name, earlier, plan.lag, effort, _ROUND_TIME)

@@ -12,8 +12,8 @@ _DRIFT_POWER = 7.0
 #: A proof is tried below the first share of the limit on the drift, and a plan aims at the second.
 #: Nearer to the limit, no run of a few minutes could tell the two apart.
 _WORTH_PROVING, AIM = 0.6, 0.4
-#: Each round of fitting lowers the drift by about this factor, and a higher weight by the second.
-_BY_ROUND, _BY_WEIGHT = 1.3, 1.6
+#: Rough factors on the drift: of one more round, of a higher weight, and of having none at all.
+_BY_ROUND, _BY_WEIGHT, _BY_NO_WEIGHT = 1.3, 1.6, 4.0
 _WEIGHT_FACTOR, _HIGHEST_WEIGHT = 3.0, 30.0
 #: Fitting goes on until the error of Δp is below this share of its limit, while it still falls
 #: by the second factor in a round.
@@ -60,27 +60,42 @@ class Round:
 
 def next_plan(rounds: list[Round], fixed_step: bool) -> Plan | None:
     """Return what to fit next, or ``None`` if the best model so far should go to its proof."""
+    if rounds[-1].promising:
+        return _improved(rounds, fixed_step)
+    return None if any(earlier.promising for earlier in rounds) else _mended(rounds, fixed_step)
+
+
+def _improved(rounds: list[Round], fixed_step: bool) -> Plan | None:
+    """Spend what room the drift leaves: first on accuracy, and then on a longer step."""
     last = rounds[-1]
-    lag, weight = last.plan.lag, last.plan.drift_weight
+    lag, weight, gain = last.plan.lag, last.plan.drift_weight, _BY_ROUND
     stalled = len(rounds) > 1 and last.error > _PROGRESS * rounds[-2].error
-    if last.promising:
-        if last.error > _GOOD_ERROR and not stalled:
-            return Plan(lag, weight / _WEIGHT_FACTOR if last.drift < AIM / _BY_WEIGHT else weight)
-        too_long = [r.plan.lag for r in rounds if r.plan.lag > lag and not r.promising]
-        longest = min([LONGEST_LAG, lag + max(1, lag // 2), *(k - 1 for k in too_long)])
-        longer = min(longest, _lag_for(last, _BY_ROUND))
-        worth = longer > lag and not fixed_step and last.evaluations <= _MOST_EVALUATIONS
-        return Plan(longer, weight) if worth else None
-    if any(earlier.promising for earlier in rounds):
-        return None
+    inaccurate = last.error > _GOOD_ERROR and not stalled
+    if inaccurate and weight and last.drift < AIM / _BY_NO_WEIGHT:
+        weight, gain = 0.0, gain / _BY_NO_WEIGHT
+    elif inaccurate and last.drift < AIM / _BY_WEIGHT:
+        weight, gain = weight / _WEIGHT_FACTOR, gain / _BY_WEIGHT
+    too_long = [r.plan.lag for r in rounds if r.plan.lag > lag and not r.promising]
+    longest = min([LONGEST_LAG, lag + max(1, lag // 2), *(k - 1 for k in too_long)])
+    if fixed_step or last.evaluations > _MOST_EVALUATIONS:
+        longest = lag
+    longer = max(lag, min(longest, _lag_for(last, gain)))
+    return Plan(longer, weight) if inaccurate or longer > lag else None
+
+
+def _mended(rounds: list[Round], fixed_step: bool) -> Plan | None:
+    """A higher weight on the drift costs accuracy, and a shorter step costs speed."""
+    last = rounds[-1]
+    lag, weight, gain = last.plan.lag, last.plan.drift_weight, _BY_ROUND
+    failures = [max(r.drift, r.error) for r in rounds if r.plan.lag == lag]
+    hopeless = len(failures) > 2 and failures[-1] > max(1, _PROGRESS**2 * min(failures[:-1]))
     if last.drift <= _WORTH_PROVING and last.error > 1:
-        return Plan(lag, weight / _WEIGHT_FACTOR)
-    # A higher weight costs accuracy, and a shorter step costs speed.
-    gain = _BY_ROUND
-    if last.drift > _WORTH_PROVING and (fixed_step or last.error < 0.8 * _GOOD_ERROR):
-        weight, gain = min(_WEIGHT_FACTOR * weight, _HIGHEST_WEIGHT), gain * _BY_WEIGHT
+        return None if hopeless else Plan(lag, weight / _WEIGHT_FACTOR)
+    if last.drift > _WORTH_PROVING and (fixed_step or last.error < 0.8 * _GOOD_ERROR or not weight):
+        weight = min(_WEIGHT_FACTOR * weight or FIRST_DRIFT_WEIGHT, _HIGHEST_WEIGHT)
+        gain *= _BY_WEIGHT
     if fixed_step:
-        return Plan(lag, weight)
+        return None if hopeless else Plan(lag, weight)
     shorter = min(_lag_for(last, gain * _WORTH_PROVING / AIM), lag)
     # A second failure at one step is not bad luck.
     if sum(r.plan.lag == lag and not r.promising for r in rounds) > 1:

@@ -31,6 +31,8 @@ _FEWEST_SUBSTEPS = 3
 #: costs less than this many kT for each atom that changes. A random alloy pays only for lost
 #: relaxation, and a compound such as GaAs some tenths of an eV.
 _LIKE_RADII, _SHUFFLE_COST = 1.25, 2.0
+#: Smaller atoms, in Å, form molecules, which a shuffle would turn into nonsense for the potential.
+_SMALLEST_RADIUS = 1.0
 #: The steps of equilibration, and the small steps of a first trajectory, if the calls allow them.
 _WARM_UP, _SEED_WARM_UP, _SEED_LENGTH = 70, 30, 60
 _FEWEST_SEEDS, _MOST_SEEDS = 4, 12
@@ -138,7 +140,8 @@ def _small_step(period: float, timestep: float | None) -> float:
 def _alloyed(starts: list[Start], labeller: Labeller) -> list[list[int]]:
     start = max(starts, key=lambda start: len(set(start.atoms.numbers)))
     atoms, rng = start.atoms, np.random.default_rng(0)
-    elements = sorted(set(atoms.numbers.tolist()), key=lambda z: (covalent_radii[z], z))
+    large = {z for z in atoms.numbers.tolist() if covalent_radii[z] > _SMALLEST_RADIUS}
+    elements = sorted(large, key=lambda z: (covalent_radii[z], z))
     pairs = [
         [first, second]
         for (k, first), (m, second) in itertools.combinations(enumerate(elements), 2)

@@ -62,13 +62,17 @@ def read_task(structures: list[Atoms], potential: str, output: Path, options: Le
     on_socket = potential.startswith(SOCKET)
     model = None if options.start is None else read_builtin(options.start)
     datasets = [read_dataset(folder) for folder in _data_folders(output, options)]
-    data = [trajectory for dataset in datasets for trajectory in dataset.trajectories]
     timestep = _timestep(options, model, datasets)
-    for trajectory in data:
-        assert timestep is not None
-        trajectory.lag(timestep)
+    data = [
+        t for dataset in datasets for t in dataset.trajectories if timestep and t.serves(timestep)
+    ]
+    for dataset in datasets[: len(options.data)]:
+        if timestep and not any(t.serves(timestep) for t in dataset.trajectories):
+            dataset.trajectories[0].lag(timestep)  # This says why.
     structures = prepared(structures, on_socket) if structures else []
-    earlier = [_states_of(dataset) for dataset in datasets] + [_remembered(model)]
+    earlier = [_states_of(dataset, options.temperatures) for dataset in datasets] + [
+        _remembered(model)
+    ]
     temperatures = options.temperatures or _trained_range(model)
     if structures and not temperatures:
         raise InputError("give --temperatures: the lowest and the highest at which you will run")
@@ -123,9 +127,12 @@ def _timestep(options: LearnOptions, model: ModelFile | None, sets: list[Dataset
     return steps[0] if steps else None
 
 
-def _states_of(dataset: Dataset) -> list[tuple[Atoms, float]]:
+def _states_of(dataset: Dataset, asked: tuple[float, ...]) -> list[tuple[Atoms, float]]:
     states = [memory.state_of(trajectory) for trajectory in memory.diverse(dataset.trajectories)]
-    return _within(states, dataset.origin.get("temperatures"))
+    # The hottest of many single steps is a fluctuation, and no temperature that anyone ran at.
+    usual = np.quantile([t.temperatures().mean() for t in dataset.trajectories], [0.1, 0.8])
+    made_for = dataset.origin.get("temperatures") or usual.tolist()
+    return _within(_within(states, made_for), [1.0, max(asked)] if asked else None)
 
 
 def _remembered(model: ModelFile | None) -> list[tuple[Atoms, float]]:

@@ -37,6 +37,15 @@ def test_a_given_step_is_kept_and_its_drift_is_fought_with_the_loss():
     assert planning.next_plan(rounds, fixed_step=True) == planning.Plan(7, 9.0)
 
 
+def test_room_in_the_drift_goes_to_accuracy_and_a_fit_that_stalls_ends():
+    inaccurate = planning.Round(1, planning.Plan(5, 3.0), 0.7, 0.01, 3)
+    assert planning.next_plan([inaccurate], fixed_step=True) == planning.Plan(5, 0.0)
+    stalled = [
+        planning.Round(k, planning.Plan(5, 9.0), 0.3, d, 3) for k, d in enumerate([5, 2.5, 2.4])
+    ]
+    assert planning.next_plan(stalled[:2], True) and planning.next_plan(stalled, True) is None
+
+
 def test_the_most_novel_states_and_the_failures_are_labelled():
     novelties = np.concatenate([np.ones(97), [math.inf, 5.0, 3.0]])
     chosen = exploring.choose(novelties, 10, np.random.default_rng(0))

@@ -26,6 +26,7 @@ from ipi_symplectic.units import FS, KB
 pytestmark = pytest.mark.xdist_group("learn")
 #: Argon is easy, so a tenth of the usual steps will do.
 STEPS = {"ROUGH": (60, 20, 0), "MAIN": (140, 15, 5), "FURTHER": (30, 5, 0), "GUESS": (0, 10, 10)}
+STEPS["CLOSER"] = STEPS["FURTHER"]
 BRIEF = f"""
 import dataclasses, sys
 from ipi_symplectic.cli.main import main
