@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import re
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -75,7 +76,9 @@ class Checkpoint:
         self.version = saved["version"]
         try:
             changed = [
-                key for key, value in self._request.items() if saved["request"][key] != value
+                key
+                for key, value in self._request.items()
+                if _plain(saved["request"][key]) != _plain(value)
             ]
             if not changed:
                 self._networks.load_state_dict(from_stored_keys(saved["weights"]))
@@ -94,6 +97,13 @@ class Checkpoint:
         state = {"version": self.version, "request": self._request, "stages": self.stages}
         with replacing(self.path) as temporary, temporary.open("wb") as file:
             torch.save(state | {"weights": to_stored_keys(self._networks.state_dict())}, file)
+
+
+def _plain(value: object) -> object:
+    """A request holds a repr, in which numpy 1 and numpy 2 spell their numbers differently."""
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return re.sub(r"np\.float64\((.*?)\)", r"\1", value) if isinstance(value, str) else value
 
 
 def _read(path: Path, device: torch.device) -> dict[str, Any]:

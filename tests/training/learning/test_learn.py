@@ -5,7 +5,6 @@ import json
 import re
 import shutil
 import subprocess
-import sys
 import time
 
 import numpy as np
@@ -14,6 +13,7 @@ from ase import Atoms
 from ase.build import bulk
 from ase.md.verlet import VelocityVerlet
 from support.commands import command
+from support.learning import BRIEF_COMMAND, STEPS
 
 from ipi_symplectic import InputError, ModelError, Stepper, StepRequest, load_model
 from ipi_symplectic.data.dataset import RECORDS, read_dataset
@@ -24,18 +24,6 @@ from ipi_symplectic.training.learning.options import LearnOptions
 from ipi_symplectic.units import FS, KB
 
 pytestmark = pytest.mark.xdist_group("learn")
-#: Argon is easy, so a tenth of the usual steps will do.
-STEPS = {"ROUGH": (60, 20, 0), "MAIN": (140, 15, 5), "FURTHER": (30, 5, 0), "GUESS": (0, 10, 10)}
-STEPS["CLOSER"] = STEPS["FURTHER"]
-BRIEF = f"""
-import dataclasses, sys
-from ipi_symplectic.cli.main import main
-from ipi_symplectic.training.learning import fitting, loop
-for name, steps in {STEPS}.items():
-    setattr(fitting, name, dataclasses.replace(getattr(fitting, name), steps=steps, batch_atoms=30))
-loop._MOST_ROUNDS = 2
-sys.exit(main(sys.argv[1:]))
-"""
 WORDS = (
     "learn argon.extxyz --calculator lj --temperatures 30,60 --max-calls 2500 --max-drift 0.2 "
     "--max-error 0.25 --jobs 1 -o argon.safetensors"
@@ -59,7 +47,7 @@ def brief(monkeypatch):
 @pytest.fixture(scope="module")
 def learned(tmp_path_factory):
     """Return the folder, the labels that were there at the kill, and what the rest printed."""
-    folder, prefix = tmp_path_factory.mktemp("learn"), [sys.executable, "-c", BRIEF]
+    folder, prefix = tmp_path_factory.mktemp("learn"), BRIEF_COMMAND
     argon().write(folder / "argon.extxyz")
     process, path = subprocess.Popen([*prefix, *WORDS.split()], cwd=folder), folder / "argon.learn"
     while process.poll() is None and b"round1-0003" not in labels_in(path):

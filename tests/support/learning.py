@@ -1,0 +1,17 @@
+"""``learn`` with a tenth of its usual steps, which is enough for an easy material."""
+
+import sys
+
+STEPS = {"ROUGH": (60, 20, 0), "MAIN": (140, 15, 5), "FURTHER": (30, 5, 0), "GUESS": (0, 10, 10)}
+STEPS["CLOSER"] = STEPS["FURTHER"]
+BRIEF = f"""
+import dataclasses, sys
+from ipi_symplectic.cli.main import main
+from ipi_symplectic.training.learning import fitting, loop
+for name, steps in {STEPS}.items():
+    setattr(fitting, name, dataclasses.replace(getattr(fitting, name), steps=steps, batch_atoms=30))
+loop._MOST_ROUNDS = 2
+sys.exit(main(sys.argv[1:]))
+"""
+#: Stands for ``i-pi-symplectic``, as the ``prefix`` of :func:`support.commands.command`.
+BRIEF_COMMAND = [sys.executable, "-c", BRIEF]
