@@ -13,6 +13,8 @@ from ipi_symplectic.errors import InputError
 
 #: A periodic structure with fewer atoms is repeated: it has too few modes to learn from.
 FEWEST_ATOMS = 30
+#: It is not repeated beyond this many for the sake of its width.
+_MOST_ATOMS = 200
 #: Velocity Verlet's frequencies are then right to 0.3 %.
 STEPS_PER_PERIOD = 24
 #: Short trajectories keep every small step, so that pairs overlap and no force call is wasted.
@@ -113,8 +115,11 @@ class Protocol:
         return starts
 
 
-def prepared(structures: list[Atoms], on_socket: bool) -> list[Atoms]:
-    """Return users' structures as reference trajectories need them, or refuse them."""
+def prepared(structures: list[Atoms], on_socket: bool, width: float = 0.0) -> list[Atoms]:
+    """Return users' structures as reference trajectories need them, or refuse them.
+
+    :param width: as in :func:`large_enough`.
+    """
     if on_socket and any(not np.array_equal(s.numbers, structures[0].numbers) for s in structures):
         raise InputError("a socket client knows one list of atoms; give it structures that match")
     require_few_elements({number for atoms in structures for number in atoms.numbers})
@@ -128,21 +133,32 @@ def prepared(structures: list[Atoms], on_socket: bool) -> list[Atoms]:
     for atoms in structures:
         atoms.set_constraint()
     if not on_socket:
-        structures = [large_enough(atoms) for atoms in structures]
+        structures = [large_enough(atoms, width) for atoms in structures]
     if min(map(len, structures)) < 2:
         raise InputError("a structure must hold at least two atoms, or a periodic cell")
     return structures
 
 
-def large_enough(atoms: Atoms) -> Atoms:
-    """Repeat a small periodic structure, keeping its cell as wide as possible in each direction."""
+def widths(atoms: Atoms) -> np.ndarray:
+    """Return the distances in Å between the cell's faces; infinite in an open direction."""
+    heights = 1 / np.linalg.norm(np.linalg.inv(atoms.cell.complete()), axis=0)
+    return np.where(atoms.pbc, heights, np.inf)
+
+
+def large_enough(atoms: Atoms, width: float = 0.0) -> Atoms:
+    """Repeat a small periodic structure, keeping its cell as wide as possible in each direction.
+
+    :param width: in Å, which it should have too, unless that takes too many atoms.
+    """
     if not atoms.pbc.any():
         return atoms
-    heights = 1 / np.linalg.norm(np.linalg.inv(atoms.cell.complete()), axis=0)
-    repeats = np.ones(3, dtype=int)
-    while len(atoms) * repeats.prod() < FEWEST_ATOMS:
-        repeats[np.argmin(np.where(atoms.pbc, heights * repeats, np.inf))] += 1
-    return atoms.repeat(repeats)
+    own, repeats = widths(atoms), np.ones(3, dtype=int)
+    while True:
+        more = repeats + (np.arange(3) == np.argmin(own * repeats))
+        narrow = (own * repeats).min() < width and len(atoms) * more.prod() <= _MOST_ATOMS
+        if not narrow and len(atoms) * repeats.prod() >= FEWEST_ATOMS:
+            return atoms.repeat(repeats)
+        repeats = more
 
 
 def deformed(atoms: Atoms, volume: float, size: float, rng: np.random.Generator) -> Atoms:

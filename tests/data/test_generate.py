@@ -25,7 +25,7 @@ from ipi_symplectic import InputError
 from ipi_symplectic.data import reference
 from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.data.generate import generate
-from ipi_symplectic.data.protocol import Protocol
+from ipi_symplectic.data.protocol import Protocol, large_enough
 from ipi_symplectic.units import FS
 
 SHORT = "--timestep 20fs --temperatures 400 --volumes 1 --equilibration 40fs --length 60fs"
@@ -167,6 +167,11 @@ def test_faults_are_explained(copper, tmp_path):
 def test_a_lone_long_step_keeps_only_its_ends():
     lone, two = (Protocol(30.0, (300.0,), length=t, substeps=4).schedule(120) for t in (30, 60))
     assert (lone.production_steps, lone.stride, two.stride) == (4, 4, 1)
+
+
+def test_a_narrow_cell_is_widened_as_far_as_200_atoms_allow(copper):
+    cells = (copper, copper.repeat(2), copper.repeat(4))
+    assert [len(large_enough(atoms, 9.0)) for atoms in cells] == [108, 128, 256]
 
 
 BRIEF = Protocol(8.0, (300.0,), (1.0,), 0.0, 0.0, 8.0, substeps=1, repeats=2)

@@ -17,6 +17,7 @@ from ipi_symplectic.models.cells import completed
 #: A reference may differ this many times as much as parts of the run do, plus this share.
 _TIMES_CHANCE, _ALLOWED = 3.0, 0.02
 _REACH, _BINS = 6.0, 60
+_SPECTRUM_POINTS = 128
 _LIGHT_SPEED = 2.99792458e-5  # cm/fs
 
 
@@ -41,7 +42,7 @@ def compare(parts: Sequence[Trajectory], references: Sequence[Trajectory]) -> li
     """Compare parts of a model's run with references that have the same frames and atoms."""
     first = parts[0]
     species = [chemical_symbols[z] for z in np.unique(first.numbers)]
-    wavenumbers = np.fft.rfftfreq(len(first.positions), first.interval) / _LIGHT_SPEED
+    wavenumbers = np.fft.rfftfreq(_SPECTRUM_POINTS, first.interval) / _LIGHT_SPEED
     kinds = [
         ("species temperatures", ["kT"], np.arange(len(species)), _temperatures),
         ("g(r)", species, (np.arange(_BINS) + 0.5) * _REACH / _BINS, _pair_distributions),
@@ -77,7 +78,9 @@ def _temperatures(trajectory: Trajectory) -> np.ndarray:
 def _spectra(trajectory: Trajectory) -> np.ndarray:
     """Each species' share of its kinetic energy at each frequency."""
     window = np.hanning(len(trajectory.momenta) + 2)[1:-1, None, None]
-    power = (np.abs(np.fft.rfft(window * trajectory.momenta, axis=0)) ** 2).sum(axis=2)
+    power = (np.abs(np.fft.rfft(window * trajectory.momenta, _SPECTRUM_POINTS, axis=0)) ** 2).sum(
+        axis=2
+    )
     spectra = _members(trajectory) @ power.T
     return spectra / spectra.sum(axis=1, keepdims=True)
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import statistics
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -176,8 +175,8 @@ def _period(
         times.append(time.perf_counter())
 
     period = fastest_period(atoms, calculator, timed)
-    # The quickest calls are those that nothing else on the machine has delayed.
-    return period, statistics.quantiles(np.diff([*times, time.perf_counter()]).tolist())[0]
+    # The first call may have loaded something.
+    return period, (time.perf_counter() - times[1]) / (len(times) - 1)
 
 
 def _energy(atoms: Atoms, calculator: BaseCalculator, on_call: Callable[[], None]) -> float:

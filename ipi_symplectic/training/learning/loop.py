@@ -1,6 +1,7 @@
 """The loop of ``learn``: explore, label and fit in rounds, and then prove the best model."""
 
 import dataclasses
+import functools
 import math
 import time
 from pathlib import Path
@@ -148,15 +149,14 @@ class _Learner:
         earlier, step = self._model(f"round{chosen.number}"), self._schedule(chosen.plan.lag)
         self._say(f"Proving the model of round {chosen.number}")
         model = self._fit(name, earlier, chosen.plan.lag, fitting.GUESS, _GUESS_TIME)
-        seconds = self._journal.value(
-            f"{name} pace", lambda: scout.step_seconds(model, self._tests)
-        )
+        timing = functools.partial(scout.seconds, model, self._tests)
+        seconds, call_seconds = self._journal.value(f"{name} seconds", timing)
         scores, hottest, proofs = scout.fresh_scores(name, model, step), scout.survey.hottest, []
         for k, start in enumerate(hottest):
             prover = Prover(f"{name}-{k}", model, step, scout, share=1 / (len(hottest) - k))
             proofs.append(prover.prove(start, seconds * len(start.atoms) / len(hottest[0].atoms)))
         outcome.model, outcome.proofs, outcome.scores = model, proofs, scores
-        outcome.step_seconds = seconds
+        outcome.step_seconds, outcome.call_seconds = seconds, call_seconds
         if objections := outcome.objections(self._options):
             self._say(f"It failed: {'; '.join(objections)}")
             chosen.refuted = True

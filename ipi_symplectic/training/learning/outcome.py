@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.data.protocol import widths
 from ipi_symplectic.models.builtin.storage import ModelFile, write_model
 from ipi_symplectic.training import memory
+from ipi_symplectic.training.learning import task
 from ipi_symplectic.training.learning.figure import draw
 from ipi_symplectic.training.learning.journal import folder_of
 from ipi_symplectic.training.learning.options import LearnOptions
@@ -30,7 +32,7 @@ class Outcome:
 
     :param model: the one that was last proven, or else the one that was last fitted.
     :param scores: of that model on fresh states at all temperatures.
-    :param step_seconds: of one of its steps, on the structure on which the potential was timed.
+    :param step_seconds: of one of its steps, and ``call_seconds`` of the potential on those atoms.
     :param stopped: why the work ended early, if it did.
     """
 
@@ -40,6 +42,7 @@ class Outcome:
     proofs: list[Proof] = field(default_factory=list)
     scores: list[Score] = field(default_factory=list)
     step_seconds: float = math.nan
+    call_seconds: float = math.nan
     seconds: float = 0.0
     calls: int = 0
     stopped: str | None = None
@@ -113,7 +116,7 @@ def conclude(
         draw(outcome.proofs, figure)
         rows += [*_findings(outcome), *_costs(outcome), ("figure", str(figure))]
     print(f"\nWrote {output} after {outcome.seconds / 60:.1f} minutes.")
-    print("\n".join(f"  {name:<13}{text}" for name, text in rows))
+    print("\n".join(f"  {name:<15}{text}" for name, text in rows))
     if objections:
         print(f"The model is NOT fit to run: {'; '.join(objections)}.\n{_remedy(outcome, options)}")
         return False
@@ -145,6 +148,13 @@ def _findings(outcome: Outcome) -> list[tuple[str, str]]:
         )
     for proof in outcome.proofs:
         rows.append(("proof", f"{_where(proof)}, {proof.picoseconds:.3g} ps at constant energy"))
+        if (width := widths(proof.start.atoms).min()) < task.WIDTH:
+            rows.append(
+                (
+                    "  caution",
+                    f"this cell is {width:.1f} Å wide; a large one may have twice the error",
+                )
+            )
         rows.append(("  drift", f"{proof.drift} meV/atom/ps (limit {proof.limit:.2g})"))
         if proof.scores:
             rows.append(
@@ -160,7 +170,7 @@ def _findings(outcome: Outcome) -> list[tuple[str, str]]:
 def _speed_up(outcome: Outcome) -> float:
     assert outcome.survey and outcome.model
     calls = outcome.model.info.timestep / (_VERLET_STEPS * outcome.survey.small_step)
-    return calls * outcome.survey.call_seconds / outcome.step_seconds
+    return calls * outcome.call_seconds / outcome.step_seconds
 
 
 def _costs(outcome: Outcome) -> list[tuple[str, str]]:
@@ -170,7 +180,7 @@ def _costs(outcome: Outcome) -> list[tuple[str, str]]:
     cost = f"{outcome.calls} calls of the potential, as in {outcome.calls * verlet / 1000:.3g} ps"
     paid = "never, since the model is no faster"
     if gain > 1:
-        saved = 1000 / verlet * outcome.survey.call_seconds * (1 - 1 / gain)
+        saved = 1000 / verlet * outcome.call_seconds * (1 - 1 / gain)
         paid = (
             f"after {outcome.seconds / saved:.3g} ps of this cell, counting all the time spent here"
         )

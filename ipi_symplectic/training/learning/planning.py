@@ -32,7 +32,7 @@ class Plan:
 
 @dataclass
 class Round:
-    """A fitted model, measured on hot trajectories that it has not seen.
+    """A fitted model, measured on trajectories that it has not seen.
 
     :param error: of Δp, as a share of its limit.
     :param drift: as a share of its limit; estimated, or measured if there has been a proof.

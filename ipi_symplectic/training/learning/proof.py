@@ -209,10 +209,7 @@ class Prover:
         ends = ends or [own["end"] for own in legs[-_RUNS:]]
         labels += [Label(exploring.placed(start.atoms, q), kelvin, longer, p) for q, p in ends]
         found = self.scout.labeller.label("tests", self.name, labels)
-        stepper, sound = (
-            self.scout.stepper(self.model),
-            [trajectory for trajectory in found if trajectory],
-        )
+        stepper, sound = self.scout.stepper(self.model), list(filter(None, found))
         scores = [score(stepper, trajectory) for trajectory in sound]
         references = [_thinned(t, substeps) for t in found[len(chosen) :] if t]
         if not references or any(own["broken"] for own in legs):

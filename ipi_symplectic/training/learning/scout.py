@@ -17,6 +17,7 @@ from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.training import heating
 from ipi_symplectic.training.learning import exploring
+from ipi_symplectic.training.learning.collisions import with_collisions
 from ipi_symplectic.training.learning.journal import Journal
 from ipi_symplectic.training.learning.labelling import Label, Labeller, is_sound
 from ipi_symplectic.training.learning.options import LearnOptions
@@ -28,9 +29,11 @@ from ipi_symplectic.training.stepping import Score, request_at, runnable, score
 _FEWEST_WALKS, _MOST_WALKS, _MOST_FRESH_WALKS = 16, 48, 8
 #: The walks offer this many states for each one that is labelled.
 _OFFERED = 1.7
+#: In every other label, this share of the atoms is sent into a hard collision.
+_COLLIDING = 0.05
 #: The share of all calls for the trajectories on which the rounds are measured.
 _TEST_CALLS = 0.1
-_FRESH_STATES, _SCORED_STEPS, _TIMED_STEPS = 16, 12, 30
+_FRESH_STATES, _SCORED_STEPS, _TIMED_STEPS = 16, 12, 50
 
 Tests = list[tuple[Start, Trajectory]]
 
@@ -66,6 +69,13 @@ class Scout:
             f"{name} count", lambda: max(2, self.labeller.allowance(share) // (schedule.total + 1))
         )
         labels = self._explored(name, model, self._walks(name), count, schedule)
+        rng = self._rng(name, "collisions")
+        for k, label in list(enumerate(labels))[1::2]:
+            assert label.momenta is not None
+            momenta = with_collisions(
+                label.atoms, label.momenta, label.temperature, _COLLIDING, rng
+            )
+            labels[k] = dataclasses.replace(label, momenta=momenta)
         found = zip(self.labeller.label("data", name, labels), labels, strict=True)
         return [t for t, label in found if t and is_sound(t, label.temperature)]
 
@@ -86,15 +96,21 @@ class Scout:
         return [score(stepper, trajectory) for trajectory in found if trajectory]
 
     def tests(self, model: ModelFile, longest_lag: int) -> Tests:
-        """Label hot trajectories that no fit will see, long enough to estimate the drift."""
+        """Label trajectories that no fit will see; the hot ones can give the drift."""
         starts = (2 * self.survey.hottest)[: max(2, len(self.survey.hottest))]
         each = self.journal.value(
             "test calls", lambda: self.labeller.allowance(_TEST_CALLS) // len(starts)
         )
         steps = max(2 * longest_lag, min((heating.WINDOW_STEPS + 2) * longest_lag, each - 1))
-        schedule, labels = Schedule(self.survey.small_step, 0, steps, 1), []
-        for k, start in enumerate(starts):
+        lengths = [steps] * len(starts)
+        # A force's error is a larger share of a cold step, so the coldest state is tested too.
+        starts = [*starts, min(self.survey.starts, key=lambda start: start.temperature)]
+        labels = []
+        for k, (start, length) in enumerate(
+            zip(starts, [*lengths, min(steps, 4 * longest_lag)], strict=True)
+        ):
             walk = Start(self.survey.shuffled(start.atoms, self._rng("test", k)), start.temperature)
+            schedule = Schedule(self.survey.small_step, 0, length, 1)
             labels += self._explored(f"test{k}", model, [walk], 1, schedule)
         found = zip(starts, self.labeller.label("tests", "test", labels), strict=True)
         return [(start, trajectory) for start, trajectory in found if trajectory]
@@ -119,15 +135,16 @@ class Scout:
         squared, drift = np.max([np.mean(own, axis=0) for own in found.values()], axis=0)
         return math.sqrt(squared), drift, float(np.mean(evaluations))
 
-    def step_seconds(self, model: ModelFile, tests: Tests) -> float:
-        """Time a step of the first hot structure, in the way that the potential was timed."""
+    def seconds(self, model: ModelFile, tests: Tests) -> tuple[float, float]:
+        """Time a step and a call of the potential on one structure, and under the same load."""
         (start, trajectory), stepper = tests[0], self.stepper(model)
+        ((_, call),) = self.labeller.periods([start.atoms])
         state = request_at(trajectory, 0, model.info.timestep)
         run = itertools.islice(
             exploring.steps(stepper, state, start.temperature, None), _TIMED_STEPS
         )
-        times = [time.perf_counter(), *(time.perf_counter() for _ in run), time.perf_counter()]
-        return float(np.quantile(np.diff(times), 0.25))
+        times = [*(time.perf_counter() for _ in run), time.perf_counter()]
+        return (times[-1] - times[0]) / max(len(times) - 2, 1) or call, call
 
     def _rng(self, *words: object) -> np.random.Generator:
         return np.random.default_rng([self.options.seed, *repr(words).encode()])

@@ -14,6 +14,8 @@ from ipi_symplectic.data.protocol import STEPS_PER_PERIOD, deformed
 from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.training import memory
+from ipi_symplectic.training.learning.collisions import with_collisions
+from ipi_symplectic.training.learning.exploring import thermal_state
 from ipi_symplectic.training.learning.journal import Journal
 from ipi_symplectic.training.learning.labelling import Label, Labeller
 from ipi_symplectic.training.learning.task import Start, Task
@@ -36,6 +38,8 @@ _SMALLEST_RADIUS = 1.0
 #: The steps of equilibration, and the small steps of a first trajectory, if the calls allow them.
 _WARM_UP, _SEED_WARM_UP, _SEED_LENGTH = 70, 30, 60
 _FEWEST_SEEDS, _MOST_SEEDS = 4, 12
+#: This many more are short, and start with this share of their atoms in hard collisions.
+_COLLIDING_SEEDS, _COLLIDING = 6, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +121,13 @@ def first_data(survey: Survey, lag: int, labeller: Labeller, journal: Journal) -
         start = starts[k % len(starts)]
         kelvin = start.temperature * (HOT_MARGIN if k < len(survey.hottest) else 1)
         labels.append(Label(survey.variant(start, k, np.random.default_rng(k)), kelvin, schedule))
+    # The radial functions and the scales of the networks are fixed on this data.
+    short, rng = Schedule(survey.small_step, 0, 2 * lag + 2, 1), np.random.default_rng(0)
+    for start in (_COLLIDING_SEEDS * survey.hottest)[: max(1, min(_COLLIDING_SEEDS, each // 20))]:
+        atoms, kelvin = survey.shuffled(start.atoms, rng), start.temperature
+        momenta = thermal_state(atoms, kelvin, survey.small_step, rng).momenta
+        momenta = with_collisions(atoms, momenta, kelvin, _COLLIDING, rng)
+        labels.append(Label(atoms, kelvin, short, momenta))
     return [trajectory for trajectory in labeller.label("data", "seed", labels) if trajectory]
 
 

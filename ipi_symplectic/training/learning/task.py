@@ -25,6 +25,9 @@ from ipi_symplectic.training.learning.options import LearnOptions
 
 #: The proof runs at most this many structures.
 _MOST_PROVEN = 4
+#: In a cell that is narrower than this in Å, an atom's neighbours are images of one another. A
+#: model of copper from a cell of 7.2 Å had twice its own error in a large one.
+WIDTH = 9.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +72,7 @@ def read_task(structures: list[Atoms], potential: str, output: Path, options: Le
     for dataset in datasets[: len(options.data)]:
         if timestep and not any(t.serves(timestep) for t in dataset.trajectories):
             dataset.trajectories[0].lag(timestep)  # This says why.
-    structures = prepared(structures, on_socket) if structures else []
+    structures = prepared(structures, on_socket, WIDTH) if structures else []
     earlier = [_states_of(dataset, options.temperatures) for dataset in datasets] + [
         _remembered(model)
     ]

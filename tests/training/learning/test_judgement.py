@@ -12,12 +12,14 @@ from ase.calculators.emt import EMT
 from ipi_symplectic.analysis.statistics import Estimate
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.training.learning import exploring, planning, survey
+from ipi_symplectic.training.learning.collisions import with_collisions
 from ipi_symplectic.training.learning.comparison import compare
 from ipi_symplectic.training.learning.options import LearnOptions
 from ipi_symplectic.training.learning.outcome import Outcome
 from ipi_symplectic.training.learning.proof import Proof
 from ipi_symplectic.training.learning.task import Start
 from ipi_symplectic.training.stepping import Score
+from ipi_symplectic.units import KB
 
 
 @pytest.mark.parametrize("power", [5, 7, 10])
@@ -60,6 +62,16 @@ def test_a_random_alloy_is_told_from_an_ordered_one(other, kelvin, groups):
     )
     labeller = SimpleNamespace(energies=lambda each: [EMT().get_potential_energy(a) for a in each])
     assert survey._alloyed([Start(atoms, kelvin)], labeller) == groups
+
+
+def test_a_collision_has_its_energy_along_a_bond_and_keeps_the_total_momentum():
+    atoms = bulk("NaCl", "rocksalt", a=5.6, cubic=True).repeat(2)
+    momenta = with_collisions(atoms, np.zeros((64, 3)), 500.0, 0.01, np.random.default_rng(0))
+    first, second = np.flatnonzero(momenta.any(axis=1))
+    bond = atoms.get_distance(first, second, mic=True, vector=True)
+    assert momenta[first] @ bond == pytest.approx(2.8 * np.linalg.norm(momenta[first]))
+    assert 4 < (momenta**2 / atoms.get_masses()[:, None]).sum() / (2 * KB * 500) < 14
+    np.testing.assert_allclose(momenta.sum(axis=0), 0, atol=1e-12)
 
 
 def vibrating(seed, frequency=1.0, amplitude=1.0, heat=1.0):
