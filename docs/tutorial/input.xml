@@ -1,10 +1,11 @@
 <simulation threading="false" safe_stride="100">
   <output prefix="cu-300">
-    <properties stride="20" filename="out" flush="50">
+    <properties stride="40" filename="out" flush="25">
       [ step, time{picosecond}, conserved{electronvolt}, temperature{kelvin}, volume{angstrom3},
         symplectic_iterations, symplectic_novelty,
         symplectic_audits, symplectic_error, symplectic_error_limit ]
     </properties>
+    <checkpoint stride="1000" filename="checkpoint"/>
   </output>
   <total_steps> 4000 </total_steps>
   <ffsocket name="potential" mode="unix"> <address> cu-potential </address> </ffsocket>
