@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "messages.hpp"
+#include "radial.hpp"
 #include "sums.hpp"
 #include "threads.hpp"
 
