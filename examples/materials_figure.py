@@ -49,7 +49,7 @@ def draw(results: dict[str, dict[str, Summary]], path: Path) -> None:
                 spectra.plot(*spectrum(runs[source]), label=method, **style)
         pairs.set(xlabel="r (Å)", xlim=(0.8, 6))
         spectra.set(xlabel="wavenumber (1/cm)", yticks=[])
-    labels = ("potential energy − Verlet's (meV/atom)", "g(r), up to three pairs", "spectrum")
+    labels = ("potential energy less\nVerlet's (meV/atom)", "g(r), up to three pairs", "spectrum")
     for axes, label in zip(grid[:, 0], labels, strict=True):
         axes.set_ylabel(label)
     grid[2, 0].legend()

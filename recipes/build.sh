@@ -1,10 +1,10 @@
 #!/usr/bin/env bash
-# Rebuild shipped models with the public commands. Every step resumes where it was stopped.
+# Train the shipped models again with the public commands, into work/recipes. Every step resumes
+# where it was stopped. A shipped name keeps its weights, so only a new name is copied from there.
 #
 #     recipes/build.sh [NAME ...]
 set -euo pipefail
 recipes=$(cd "$(dirname "$0")" && pwd)
-shipped=$recipes/../ipi_symplectic/models/shipped
 mkdir -p "$recipes/../work/recipes"
 cd "$recipes/../work/recipes"
 python "$recipes/structures.py"
@@ -33,7 +33,7 @@ water-qtip4pf-2fs() {
     --temperatures 260,300,340,420 --volumes 0.95,1,1.05 --substeps 8 \
     --equilibration 0.5ps --length 1.2ps -o water-qtip4pf
   i-pi-symplectic train water-qtip4pf -o "$1" --steps 8000 --batch-atoms 190 --cutoff 5.4 \
-    --radial 12 --weight-decay 0
+    --radial 12 --weight-decay 0 --corrector gated
 }
 
 # The SevenNet trajectories are in recipes/data; recipes/sevennet.sh made them.
@@ -48,7 +48,7 @@ gete-sevennet-30fs() {
     --weight-decay 0.05
 }
 
-for name in ${@:-al-emt-30fs argon-lj-16fs water-qtip4pf-2fs al-sevennet-30fs gete-sevennet-30fs}; do
+for name in ${@:-$(compgen -A function)}; do
   declare -F "$name" > /dev/null || { echo "there is no recipe for $name" >&2; exit 2; }
-  "$name" "$shipped/$name.safetensors"
+  "$name" "$name.safetensors"
 done

@@ -5,7 +5,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 from ase import Atoms
-from ase.build import bulk, fcc100, fcc111, make_supercell
+from ase.build import bulk, make_supercell
 
 from ipi_symplectic.data.dataset import read_trajectory, trajectory_path
 
@@ -20,19 +20,6 @@ def aluminium(lattice: float, cells: list[list[list[int]]]) -> list[Atoms]:
 def cubic(n: int) -> list[list[int]]:
     """The matrix from the primitive fcc cell to n × n × n cubic ones."""
     return [[-n, n, n], [n, -n, n], [n, n, -n]]
-
-
-def aluminium_phases() -> list[Atoms]:
-    """The crystal, its melt, and slabs with its two densest surfaces."""
-    crystal = bulk("Al", a=4.02).repeat(4)
-    # A close-packed metal cannot hold a simple cubic lattice, so this melts at once.
-    melt = bulk("Al", "sc", a=18.0 ** (1 / 3)).repeat(4)
-    melt.rattle(0.2, seed=0)
-    surface = {"a": 4.02, "vacuum": 6.0, "periodic": True}
-    slabs = [build("Al", (3, 3, 7), **surface) for build in (fcc111, fcc100)]
-    for slab in slabs:
-        slab.info.clear()
-    return [crystal, melt, *slabs]
 
 
 def disordered_gete(seed: int, cells: int = 2) -> Atoms:
@@ -53,7 +40,6 @@ if __name__ == "__main__":
     skewed = [[3, 1, 0], [0, 3, 1], [1, 0, 4]]
     rhombic = [[4, 0, 0], [0, 4, 0], [0, 0, 4]]
     ase.io.write("al-emt.extxyz", aluminium(4.02, [cubic(3), rhombic, skewed]))
-    ase.io.write("al-phases.extxyz", aluminium_phases())
     ase.io.write("al-sevennet.extxyz", aluminium(4.07, [skewed]))
     ase.io.write("argon.extxyz", bulk("Ar", a=5.727, cubic=True).repeat(4))
     water = RECIPES.parent / "tests" / "potentials" / "qtip4pf_water64.extxyz"

@@ -20,6 +20,7 @@ _PAIR_GAIN = 0.5
 #: With more species than this, a pair's own part is the sum of one for each of its species. The
 #: data cannot fix more.
 _MOST_FOR_PAIRS = 8
+_MOST_ROWS = 1024
 
 
 class _Sum:
@@ -67,7 +68,7 @@ class SharedWeights:
             ratios = _common_scales(modules, *sample)
             self._sums = [_as_sum(name, w.detach(), species, ratios.get(w)) for name, w in named]
         self.parts = [
-            weight.detach() if own is None else own.parts
+            own.parts if own else weight.detach() if sample is None else _by_itself(weight.detach())
             for weight, own in zip(self.weights, self._sums, strict=True)
         ]
 
@@ -89,6 +90,12 @@ class SharedWeights:
             for gradient, own in zip(gradients, self._sums, strict=True)
             for piece in ([gradient] if own is None else own.by_parts(gradient))
         ]
+
+
+def _by_itself(weight: Tensor) -> Tensor:
+    """The springs have rows for each pair of species, too many for an eigenbasis of their own."""
+    many = weight.dim() == 2 and len(weight) > _MOST_ROWS
+    return weight.view(1, -1, 1, weight.shape[1]) if many else weight
 
 
 def _as_sum(name: str, weight: Tensor, species: int, ratio: Tensor | None) -> _Sum | None:

@@ -29,7 +29,7 @@ from ipi_symplectic.training.learning.planning import Plan, Round
 from ipi_symplectic.training.learning.proof import Prover
 from ipi_symplectic.training.learning.scout import Scout, Tests
 from ipi_symplectic.training.learning.survey import first_data, take_survey
-from ipi_symplectic.training.learning.task import Task, read_task
+from ipi_symplectic.training.learning.task import Start, Task, read_task
 from ipi_symplectic.training.stages import Effort
 
 _MOST_ROUNDS = 6
@@ -94,6 +94,7 @@ class _Learner:
         self._folder = scout.journal.folder / "models"
         self._fitter = fitting.Fitter(task, self._folder, scout.device, scout.options.seed)
         self._tests: Tests = []
+        self._reached: list[Start] = []
 
     def run(self) -> None:
         survey, fixed = self._scout.survey, self._task.timestep
@@ -125,7 +126,8 @@ class _Learner:
         share, effort = _LATER_LABELS, fitting.FURTHER if plan.drift_weight else fitting.CLOSER
         if number == 1:
             share, effort = _FIRST_LABELS, fitting.MAIN
-        self._outcome.data += self._scout.new_data(name, earlier, self._schedule(plan.lag), share)
+        step = self._schedule(plan.lag)
+        self._outcome.data += self._scout.new_data(name, earlier, step, share, self._reached)
         effort = dataclasses.replace(effort, drift_weight=plan.drift_weight)
         model = self._fit(name, earlier, plan.lag, effort, _ROUND_TIME)
         if number == 1:
@@ -161,8 +163,9 @@ class _Learner:
             self._say(f"It failed: {'; '.join(objections)}")
             chosen.refuted = True
             chosen.error = max(chosen.error, min(outcome.error, 1) / self._options.max_error)
+            self._reached += [start for proof in proofs for start in proof.reached]
             ratios = [
-                (abs(proof.drift.value) + proof.drift.error) / proof.limit for proof in proofs
+                (abs(p.drift.value) + p.drift.error) / p.limit for p in proofs if not p.broken
             ]
             chosen.drift = max([chosen.drift, *filter(math.isfinite, ratios)])
             # These states are where it went wrong, and the next proof will have new ones.

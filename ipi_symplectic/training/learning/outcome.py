@@ -61,7 +61,7 @@ class Outcome:
         if math.isinf(self.error):
             found.append("a solve failed on a fresh state")
         elif not self.error <= options.max_error:
-            found.append(f"its Δp error is {self.error:.1%}, above {options.max_error:.0%}")
+            found.append(f"its Δp error is {self.error:.1%}, above {100 * options.max_error:g}%")
         for proof in self.proofs:
             where, size = _where(proof), abs(proof.drift.value)
             drift = f"{proof.drift} meV/atom/ps for {where}"

@@ -48,6 +48,7 @@ class Proof:
     :param energies: for each run, times in ps and the true energy in meV/atom, (2, samples).
     :param broken: whether a run ended with a failed solve, or with its temperature running away.
     :param labels: the fresh reference trajectories, from which a later round can learn.
+    :param reached: the last states of the runs that broke, or else of all.
     """
 
     start: Start
@@ -59,6 +60,7 @@ class Proof:
     scores: list[Score]
     comparisons: list[Comparison]
     labels: list[Trajectory]
+    reached: list[Start] = dataclasses.field(default_factory=list)
 
     @property
     def picoseconds(self) -> float:
@@ -111,7 +113,10 @@ class Prover:
         counts = np.concatenate([leg["evaluations"] for leg in legs])
         evaluations = float(counts.mean()) if len(counts) else math.nan
         rest = self._against_references(start, legs, calls)
-        return Proof(start, estimate, limit, curves, broken, evaluations, *rest)
+        reached = [
+            Start(exploring.placed(start.atoms, q), start.temperature) for q, _ in _ends(legs)
+        ]
+        return Proof(start, estimate, limit, curves, broken, evaluations, *rest, reached)
 
     def _next_legs(
         self, name: str, start: Start, last: list[Leg], steps: int, samples: int
@@ -193,7 +198,6 @@ class Prover:
         self, start: Start, legs: list[Leg], calls: int
     ) -> tuple[list[Score], list[Comparison], list[Trajectory]]:
         substeps, kelvin = self.schedule.production_steps, start.temperature
-        ends = [own["end"] for own in legs if own["broken"]]
         frames = [frame for own in legs for frame in own["samples"]]
         count = int(np.clip(calls / 2 / (substeps + 1), 2, _FRESH_STATES))
         chosen = [
@@ -206,8 +210,9 @@ class Prover:
         ]
         length = int(np.clip((calls / 2 / _RUNS - 1) // substeps, 2, _PART_STEPS))
         longer = dataclasses.replace(self.schedule, production_steps=length * substeps)
-        ends = ends or [own["end"] for own in legs[-_RUNS:]]
-        labels += [Label(exploring.placed(start.atoms, q), kelvin, longer, p) for q, p in ends]
+        labels += [
+            Label(exploring.placed(start.atoms, q), kelvin, longer, p) for q, p in _ends(legs)
+        ]
         found = self.scout.labeller.label("tests", self.name, labels)
         stepper, sound = self.scout.stepper(self.model), list(filter(None, found))
         scores = [score(stepper, trajectory) for trajectory in sound]
@@ -220,6 +225,10 @@ class Prover:
             for part in windows.reshape(-1, _PART_STEPS + 1, *windows.shape[1:])[:, : length + 1]
         ]
         return scores, compare(parts[:: max(1, len(parts) // 16)], references), sound
+
+
+def _ends(legs: list[Leg]) -> list[np.ndarray]:
+    return [leg["end"] for leg in [leg for leg in legs if leg["broken"]] or legs[-_RUNS:]]
 
 
 def _pooled(estimates: list[Estimate]) -> Estimate:

@@ -61,14 +61,22 @@ class Scout:
         return stepper
 
     def new_data(
-        self, name: str, model: ModelFile, step: Schedule, share: float
+        self, name: str, model: ModelFile, step: Schedule, share: float, reached: list[Start]
     ) -> list[Trajectory]:
-        """Explore, and spend a share of all calls on labels of a little over two long steps."""
+        """Explore, and spend a share of all calls on labels of a little over two long steps.
+
+        :param reached: states from the long runs of a failed proof. A material may change slowly,
+            as when its ions begin to hop, and short walks from its first structure never see that.
+        """
         schedule = dataclasses.replace(step, production_steps=2 * step.production_steps + 2)
         count = self.journal.value(
             f"{name} count", lambda: max(2, self.labeller.allowance(share) // (schedule.total + 1))
         )
-        labels = self._explored(name, model, self._walks(name), count, schedule)
+        walks = self._walks(name)
+        for turn, k in enumerate(k for k in range(len(walks)) if reached and k % 4):
+            start = reached[turn % len(reached)]
+            walks[k] = Start(start.atoms, HOT_MARGIN * start.temperature)
+        labels = self._explored(name, model, walks, count, schedule)
         rng = self._rng(name, "collisions")
         for k, label in list(enumerate(labels))[1::2]:
             assert label.momenta is not None

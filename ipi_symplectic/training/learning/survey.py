@@ -111,7 +111,8 @@ def first_data(survey: Survey, lag: int, labeller: Labeller, journal: Journal) -
     starts = [*survey.hottest, *sorted(survey.starts, key=lambda start: start.temperature)]
     # Every element must be in them.
     firsts = {z: k for k, s in reversed([*enumerate(starts)]) for z in s.atoms.numbers.tolist()}
-    count = int(np.clip(len(survey.starts), _FEWEST_SEEDS, _MOST_SEEDS))
+    affordable = max(2, labeller.budget.max_calls // 10 // (2 * lag + 3))
+    count = min(int(np.clip(len(survey.starts), _FEWEST_SEEDS, _MOST_SEEDS)), affordable)
     chosen = [*sorted(set(firsts.values()) - set(range(count))), *range(count)]
     each = journal.value("seed calls", lambda: labeller.allowance(0.12) // len(chosen))
     length = max(2 * lag, min(_SEED_LENGTH, 2 * each // 3))

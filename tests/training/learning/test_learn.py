@@ -19,7 +19,7 @@ from ipi_symplectic import InputError, ModelError, Stepper, StepRequest, load_mo
 from ipi_symplectic.data.dataset import RECORDS, read_dataset
 from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.potentials import load_calculator
-from ipi_symplectic.training.learning import fitting, loop
+from ipi_symplectic.training.learning import fitting, loop, planning, scout
 from ipi_symplectic.training.learning.options import LearnOptions
 from ipi_symplectic.units import FS, KB
 
@@ -125,6 +125,23 @@ def test_a_poor_model_of_a_cluster_is_written_and_called_unfit(brief, tmp_path, 
     assert "NOT fit to run: its Δp error is" in said and "The error limits it" in said
     assert stored.training["calls"] <= 400 and stored.training["objections"]
     assert stored.info.timestep == 60 and stored.info.states.volume is None
+
+
+@pytest.mark.slow
+def test_after_a_failed_proof_the_next_round_explores_from_its_end(brief, tmp_path, monkeypatch):
+    walked, explored = [], scout.Scout._explored
+
+    def spy(self, name, model, walks, *rest):
+        walked.extend(walk.atoms.positions for walk in walks if name == "round2")
+        return explored(self, name, model, walks, *rest)
+
+    monkeypatch.setattr(scout.Scout, "_explored", spy)
+    monkeypatch.setattr(loop, "_MOST_ROUNDS", 2)
+    monkeypatch.setattr(planning, "next_plan", lambda r, _: r[-1].plan if r[-1].refuted else None)
+    options = LearnOptions((40.0,), 60.0, max_calls=1800, max_drift=5.0, max_error=0.001)
+    assert not loop.learn([argon()], "lj", tmp_path / "m", options)
+    ends = [np.load(path)["end"][0] for path in tmp_path.glob("m.learn/states/proof1-0-leg*")]
+    assert sum(any(np.array_equal(q, end) for end in ends) for q in walked) > len(walked) / 2
 
 
 def test_the_time_limit_ends_the_work(tmp_path, capsys):
