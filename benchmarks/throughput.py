@@ -118,7 +118,7 @@ def scaling() -> list[dict]:
     model, rows, memory = load_model(ALUMINIUM, device="cpu"), [], []
     small = thermalised(crystal(6), model)
     base = functools.partial(advance, Stepper(model), [request(small, model)], 100)
-    for copies in [(1, 1, 1), (2, 2, 3), (5, 5, 5), (10, 11, 11)]:
+    for copies in [(1, 1, 1), (3, 3, 4), (10, 11, 11)]:
         with ProcessPoolExecutor(1, _SPAWN) as pool:
             memory.append(pool.submit(_memory, small, copies).result() / 1e3)
         atoms = _copied(small, copies)

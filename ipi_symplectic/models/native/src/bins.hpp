@@ -13,7 +13,7 @@ namespace sym {
 // A Cartesian grid around some points, with bins that hold runs of them.
 class Bins {
 public:
-    Bins(const std::vector<Double4>& points, double reach) : low_(points[0]), size_(0.5 * reach) {
+    Bins(const std::vector<Double4>& points, double size) : low_(points[0]), size_(size) {
         Double4 high = low_;
         for (const Double4& point : points) {
             low_ = point < low_ ? point : low_;

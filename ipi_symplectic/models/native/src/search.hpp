@@ -86,13 +86,13 @@ public:
         for (size_t k = 0; k < ranked.size(); ++k) {
             points[k] = place(ranked[k], at_);
         }
-        const Bins bins(points, reach);
+        const Bins bins(points, 0.5 * reach);
         images.resize(ranked.size());
         for (size_t k = 0; k < ranked.size(); ++k) {
             images[bins.places[k]] = ranked[k];
             points[bins.places[k]] = place(ranked[k], at_);
         }
-        form_tiles();
+        form_tiles(homes_by_region(points));
         std::vector<Scratch> scratch(threads.count());
         threads.for_each(Size(tiles.size()), [&](Size tile, Size thread) {
             find_candidates(tiles[tile], bins, points, scratch[thread]);
@@ -196,12 +196,29 @@ private:
         }
     }
 
-    void form_tiles() {
-        std::vector<Size> filling(at_.species), filled(at_.species, LANES);
-        for (Size k = 0; k < Size(images.size()); ++k) {
-            if (!images[k].is_home) {
-                continue;
+    // The images inside the cell, cube by cube. Tiles that follow each other then share most of
+    // their neighbours, whose data stays in the L2 cache however large the system is.
+    [[nodiscard]] std::vector<int32_t> homes_by_region(const std::vector<Double4>& points) const {
+        constexpr double REACHES_PER_CUBE = 3;
+        std::vector<Double4> places;
+        std::vector<int32_t> homes;
+        for (size_t k = 0; k < images.size(); ++k) {
+            if (images[k].is_home) {
+                places.push_back(points[k]);
+                homes.push_back(int32_t(k));
             }
+        }
+        const Bins cubes(places, REACHES_PER_CUBE * reach_);
+        std::vector<int32_t> ordered(homes.size());
+        for (size_t n = 0; n < homes.size(); ++n) {
+            ordered[cubes.places[n]] = homes[n];
+        }
+        return ordered;
+    }
+
+    void form_tiles(const std::vector<int32_t>& homes) {
+        std::vector<Size> filling(at_.species), filled(at_.species, LANES);
+        for (const int32_t k : homes) {
             const Size species = at_.kinds[images[k].atom];
             if (filled[species] == LANES) {
                 filling[species] = Size(tiles.size());
@@ -209,7 +226,7 @@ private:
                 tiles.push_back({Indices{} + int32_t(at_.atoms()), Indices{}, species, {}, {}});
             }
             tiles[filling[species]].atoms[filled[species]] = images[k].atom;
-            tiles[filling[species]].homes[filled[species]++] = int32_t(k);
+            tiles[filling[species]].homes[filled[species]++] = k;
         }
     }
 

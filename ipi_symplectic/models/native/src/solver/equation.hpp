@@ -9,13 +9,14 @@
 
 #include "../symplectic.h"
 #include "../vector.hpp"
+#include "recycling.hpp"
 
 namespace sym {
 
 // (2, atoms, 3): changes of position, then of momentum.
-using Phase = std::vector<double>;
+using Phase = std::vector<double, Recycling<double>>;
 // The same, scaled so that its norm is the root mean square that the tolerance limits.
-using Vector = std::vector<double>;
+using Vector = Phase;
 
 SYM_INLINE Double4 row(const double* rows, Size n) {
     return Double4{rows[3 * n], rows[(3 * n) + 1], rows[(3 * n) + 2], 0};
