@@ -53,7 +53,7 @@ template <class T> struct Recycling {
     using value_type = T;
 
     Recycling() = default;
-    template <class Other> Recycling(const Recycling<Other>& /*other*/) {}
+    template <class Other> explicit Recycling(const Recycling<Other>& /*other*/) {}
 
     T* allocate(std::size_t count) { return static_cast<T*>(spares().take(count * sizeof(T))); }
     void deallocate(T* block, std::size_t count) { spares().give(block, count * sizeof(T)); }
