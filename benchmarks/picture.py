@@ -33,23 +33,12 @@ def draw(rows: list[dict], path: Path) -> None:
     for name, call in (item for each in rows for item in each.get("calls", {}).items()):
         line(name, curves["exact"], call, _PEERS)
     line("our kernel as a\nplain potential", curves["plain"], costs["plain"], _BASELINE)
-    points = {"ipi-symplectic": (errors["symplectic"], speed(30, costs["symplectic"]), _OURS, -9)}
-    for cost in (each["flashmd"] for each in rows if "flashmd" in each):
-        points["flashmd's solver,\nsame networks"] = (
-            errors["symplectic"],
-            speed(1e3, cost),
-            "k",
-            7,
-        )
-    for name, (error, pace, colour, offset) in points.items():
-        axes.plot(
-            100 * error,
-            pace,
-            "*" if colour == _OURS else "s",
-            color=colour,
-            markersize=-offset + 14 if offset < 0 else 6,
-        )
-        label(name, 100 * error, pace, colour, offset, 6 if offset < 0 else -14)
+    error, ours = 100 * errors["symplectic"], speed(30, costs["symplectic"])
+    axes.plot(error, ours, "*", color=_OURS, markersize=23)
+    label("ipi-symplectic", error, ours, _OURS, -9, 6)
+    for pace in (speed(1000, each["flashmd"]) for each in rows if "flashmd" in each):
+        axes.plot(error, pace, "sk")
+        label("flashmd's solver,\nsame networks", error, pace, "k", 7, -14)
     axes.set(xscale="log", yscale="log", xlim=(0.1, 20))
     axes.set_xlabel("error of Δp over 30 fs in aluminium at 300 K (%)")
     axes.set_ylabel("ns per day for 1000 atoms on one core")

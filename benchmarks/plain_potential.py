@@ -5,7 +5,6 @@ It has the cut-off, the radial functions, the width and the C++ kernel of ``al-e
 
 import ctypes
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,7 @@ from systems import ALUMINIUM, advance, crystal, request, thermalised
 from timing import row, seconds
 from torch import Tensor
 
-from ipi_symplectic import SolverSettings, Stepper, load_model
+from ipi_symplectic import Stepper, load_model
 from ipi_symplectic.models.builtin.action import EnergyNetwork
 from ipi_symplectic.models.builtin.environment import Environment
 from ipi_symplectic.models.builtin.graph import Graph, build_graph, concatenate
@@ -140,31 +139,21 @@ def measure(folder: Path) -> list[dict]:
     def curve(forces: Forces) -> list[float]:
         return [error([verlet(a, forces, 30 / n, n) for a in states]) for n in _COUNTS]
 
-    settings = {"symplectic": SolverSettings(), "direct": SolverSettings(iterations=0)}
-    requests = [request(atoms, model) for atoms in states]
-    errors = {
-        name: error([stepper.step(replace(r, settings=each)).dp for r in requests])
-        for name, each in settings.items()
-    }
+    errors = {"symplectic": error([stepper.step(request(atoms, model)).dp for atoms in states])}
     curves = {"plain": curve(plain), "exact": curve(true), "steps": [30 / n for n in _COUNTS]}
     # The baseline may take any step, and not only one that divides 30 fs.
     logs = (np.log(curves[name][::-1]) for name in ("plain", "steps"))
     step = float(np.exp(np.interp(np.log(errors["symplectic"]), *logs)))
 
     atoms = thermalised(crystal(6), model)
-    runs = [[replace(request(atoms, model), settings=each)] for each in settings.values()]
-    tasks = [lambda run=run: advance(stepper, run, 10) for run in runs[:1]]
-    tasks += [lambda: advance(stepper, list(runs[1]), 10), lambda: verlet(atoms, plain, step, 39)]
-    solved, guessed, call = seconds(*tasks, turns=3) * 1e6 / len(atoms) / np.c_[[10, 10, 40]]
+    run = [request(atoms, model)]
+    tasks = (lambda: advance(stepper, run, 10), lambda: verlet(atoms, plain, step, 39))
+    solved, call = seconds(*tasks, turns=3) * 1e6 / len(atoms) / np.c_[[10, 40]]
     detail = (
         f"both have a Δp error of {errors['symplectic']:.1%}: ours takes {np.median(solved):.1f} "
         f"µs per atom for 30 fs, and Verlet {np.median(call):.1f} µs for {step:.1f} fs"
     )
-    costs = {
-        "symplectic": np.median(solved),
-        "direct": np.median(guessed),
-        "plain": np.median(call),
-    }
+    costs = {"symplectic": np.median(solved), "plain": np.median(call)}
     measure = "speed over the same kernel as a plain potential with Verlet, at equal accuracy"
     ratios = (call / step) / (solved / 30)
     return [row(measure, ratios, detail, errors=errors, curves=curves, costs=costs)]

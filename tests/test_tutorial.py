@@ -12,7 +12,12 @@ import pytest
 from support.learning import BRIEF_COMMAND
 
 DOCS = Path(__file__).parents[1] / "docs"
-SMALLER = {"-r 3": "-r 2", "-r 4": "-r 2", "--max-calls 3000": "--max-calls 800", "10ps": "2ps"}
+SMALLER = {
+    "-r 3": "-r 2",
+    "-r 4": "-r 2",
+    "--max-calls 3000": "--max-calls 800 --max-drift 1 --jobs 1",
+    "10ps": "2ps",
+}
 #: So brief a fit may be called unfit, with status 3.
 WRAPPER = f"""
 set -e

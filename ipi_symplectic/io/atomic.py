@@ -1,6 +1,7 @@
 """Writing files so that a kill never leaves half of one, and a user's own are never replaced."""
 
 import contextlib
+import fcntl
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -36,6 +37,20 @@ def writing(path: Path) -> Iterator[None]:
         in_the_way = isinstance(error, FileExistsError | NotADirectoryError)
         reason = "a file stands where a folder must be" if in_the_way else error.strerror or error
         raise InputError(f"cannot write {path}: {reason}") from error
+
+
+def lock_folder(handle: int, refusal: str) -> bool:
+    """Claim an open folder until its handle is closed; say whether its file system has locks.
+
+    :raises InputError: with ``refusal``, if another process has claimed it.
+    """
+    try:
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise InputError(refusal) from None
+    except OSError:
+        return False
+    return True
 
 
 def refuse_to_replace(path: Path, force: bool, is_own: Callable[[Path], bool]) -> None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import fcntl
 import itertools
 import json
 import os
@@ -16,7 +15,7 @@ from ase import Atoms
 
 from ipi_symplectic.drivers.connection import DEFAULT_PREFIX
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.atomic import refuse_to_replace, replacing
+from ipi_symplectic.io.atomic import lock_folder, refuse_to_replace, replacing
 from ipi_symplectic.io.checkpoints import read_systems
 from ipi_symplectic.io.text import read_lines
 from ipi_symplectic.launch.input_writer import (
@@ -138,13 +137,8 @@ def _sole_use(folder: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"cannot use the folder {folder}: {error.strerror}") from error
     try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"another run is using {folder}; choose another folder") from None
-        except OSError:
-            pass  # This file system has no locks; the launcher still refuses a socket in use.
-        else:
+        # Without locks, the launcher still refuses a socket that is in use.
+        if lock_folder(handle, f"another run is using {folder}; choose another folder"):
             # The addresses are this folder's alone, so such a file is that of a killed run.
             for name in ("stepper", "potential"):
                 Path(DEFAULT_PREFIX + socket_address(folder, name)).unlink(missing_ok=True)

@@ -1,13 +1,15 @@
 """No command replaces a file that it did not make, and a bad place gives one line."""
 
 import errno
+import os
 from pathlib import Path
 
 import pytest
 
 from ipi_symplectic import InputError
 from ipi_symplectic.cli.main import main
-from ipi_symplectic.io.atomic import replacing
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.atomic import lock_folder, replacing
 
 DATA = Path(__file__).parents[1] / "released/e3f9dc4/data"
 
@@ -55,3 +57,13 @@ def test_a_file_in_the_way_gives_one_line(tmp_path, capsys, words):
         == 1
     )
     assert len(capsys.readouterr().err.splitlines()) == 1
+
+
+def test_a_folder_is_claimed_once_until_its_handle_is_closed(tmp_path):
+    first, second = (os.open(tmp_path, os.O_RDONLY) for _ in range(2))
+    assert lock_folder(first, "in use")
+    with pytest.raises(InputError, match="in use"):
+        lock_folder(second, "in use")
+    os.close(first)
+    assert lock_folder(second, "in use")
+    os.close(second)

@@ -1,7 +1,6 @@
 """The folder in which ``learn`` keeps each result, so that it can go on after a kill."""
 
 import contextlib
-import fcntl
 import json
 import os
 import shutil
@@ -14,7 +13,7 @@ import numpy as np
 
 from ipi_symplectic.data.dataset import read_arrays
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.atomic import replacing, writing
+from ipi_symplectic.io.atomic import lock_folder, replacing, writing
 
 FORMAT, VERSION = "ipi-symplectic-learn", 1
 _RECORD = "learn.json"
@@ -75,12 +74,7 @@ def open_journal(folder: Path, request: dict[str, Any], force: bool) -> Iterator
         folder.mkdir(parents=True, exist_ok=True)
         handle = os.open(folder, os.O_RDONLY)
     try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"another learn is using {folder}; choose another output") from None
-        except OSError:
-            pass  # This file system has no locks.
+        lock_folder(handle, f"another learn is using {folder}; choose another output")
         try:
             record = _earlier_record(folder, request)
         except InputError:
