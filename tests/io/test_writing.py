@@ -8,7 +8,6 @@ import pytest
 
 from ipi_symplectic import InputError
 from ipi_symplectic.cli.main import main
-from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import lock_folder, replacing
 
 DATA = Path(__file__).parents[1] / "released/e3f9dc4/data"
