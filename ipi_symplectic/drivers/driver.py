@@ -4,7 +4,6 @@ import contextlib
 import gc
 import importlib
 import logging
-import os
 import sys
 import traceback
 from dataclasses import dataclass
@@ -80,6 +79,7 @@ def _load(work: Work) -> Service:
         return _load_forces(work.calculator, work)
 
     from ipi_symplectic.drivers.steps import Steps
+    from ipi_symplectic.models.devices import requested_threads
     from ipi_symplectic.models.loading import load_model
 
     model = load_model(
@@ -93,8 +93,7 @@ def _load(work: Work) -> Service:
     )
     where = f"{model.device} ({model.backend})"
     _say(f"{model.info.name}: steps of {model.info.timestep:g} fs on {where}")
-    from_environment = os.environ.get("OMP_NUM_THREADS", "")
-    threads = work.threads or (int(from_environment) if from_environment.isdecimal() else None)
+    threads = work.threads or requested_threads()
     return Steps(model, threads, work.sharing, _warn, _say if work.verbose else None)
 
 

@@ -22,6 +22,12 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def requested_threads() -> int | None:
+    """Return the number of threads that ``OMP_NUM_THREADS`` asks for, if it holds one."""
+    given = os.environ.get("OMP_NUM_THREADS", "")
+    return int(given) if given.isdecimal() else None
+
+
 def gpu_count() -> int:
     """Return the number of GPUs that torch can use. It is imported only if there may be one."""
     if "torch" not in sys.modules and not (_has_gpu_driver() and _torch_supports_gpus()):

@@ -1,7 +1,6 @@
 """A built-in model whose whole step runs in the C++ library."""
 
 import ctypes
-import os
 import threading
 import weakref
 from collections.abc import Sequence
@@ -11,7 +10,7 @@ import numpy as np
 
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.models.cells import too_dense
-from ipi_symplectic.models.devices import available_cores
+from ipi_symplectic.models.devices import available_cores, requested_threads
 from ipi_symplectic.models.interface import MOST_THREADS, Model, SolvedStep
 from ipi_symplectic.models.native import library as c
 from ipi_symplectic.models.pairing import paired_info
@@ -135,5 +134,5 @@ def _address(array: np.ndarray | None) -> int | None:
 
 
 def _allowed_threads() -> int:
-    given = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, int(given)) if given.isdecimal() else available_cores()
+    requested = requested_threads()
+    return available_cores() if requested is None else max(1, requested)
