@@ -9,7 +9,7 @@ from pathlib import Path
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.models.native.build import library_name
 
-INTERFACE_VERSION = 1
+INTERFACE_VERSION = 2
 #: The bit of ``sym_processor`` that each set of instructions needs, the fastest first.
 _PROCESSOR_BITS = {"avx512": 2, "avx2": 1}
 _FOLDER = Path(__file__).parent
@@ -94,6 +94,7 @@ class Result(ctypes.Structure):
         guess=c_void_p,
         stress=c_void_p,
         closest=c_void_p,
+        wants_closest=c_int32,
         residual=c_double,
         evaluations=c_int64,
         status=c_int32,

@@ -18,7 +18,7 @@ from ipi_symplectic.models.storage import StoredModel, damaged
 from ipi_symplectic.step import REFERENCE_ENERGY, SOLVERS, SolverSettings, Status, StepRequest
 from ipi_symplectic.units import FS
 
-#: A thread needs this many atoms to repay waking it; tuned on aluminium.
+#: A thread needs this many atoms to repay waking it.
 _ATOMS_PER_THREAD = 100
 _LARGEST_COUNT = 2**63 - 1
 
@@ -100,16 +100,15 @@ class NativeModel(Model):
             arrays.append(np.ascontiguousarray(request.free, np.bool_))
         change, guess = np.empty((2, count, 3)), np.empty((2, count, 3))
         stress = np.full((3, 3), np.nan) if request.impulse else None
-        distances = np.empty((len(known), len(known))) if closest else None
-        result = c.Result(*(_address(array) for array in (change, guess, stress, distances)))
+        found = np.empty((len(known), len(known)))
+        result = c.Result(*map(_address, (change, guess, stress, found)), closest)
         system = c.System(count, *map(_address, arrays))
         code = self._library.sym_step(self._action, self._direct, system, settings, result)
         if code == c.Error.TOO_DENSE:
             raise too_dense(count, arrays[2])
         if code:
             raise self._error(code, f"a step of {count} atoms")
-        if result.status and not closest:
-            return self._step(request, settings, closest=True)
+        distances = found if closest or result.status else None
         if distances is not None and known != self.info.numbers:
             rows = np.searchsorted(known, self.info.numbers)
             distances = distances[np.ix_(rows, rows)]
@@ -123,7 +122,7 @@ class NativeModel(Model):
             return damaged(subject, ValueError(reason))
         if code == c.Error.NO_MEMORY:
             return MemoryError(
-                f"there is too little memory for {subject}; a step takes about 5 kB per atom, so "
+                f"there is too little memory for {subject}; a step takes about 4 kB per atom, so "
                 "use a smaller system or a node with more memory"
             )
         return ModelError(f"the native step failed on {subject} ({reason}); try --backend torch")

@@ -53,7 +53,7 @@ void step(sym::Model& action, sym::Model& direct, const SymSystem& system,
         [&](const sym::Phase& shift) { return action.increments(shift, result.stress); },
         [&](const sym::Phase& residual) { return direct.precondition(residual); });
     sym::solve(equation, std::move(guess), std::move(restart), settings, result);
-    if (result.closest != nullptr) {
+    if (result.wants_closest != 0 || result.status != SYM_SOLVED) {
         action.closest(result.closest);
     }
 }

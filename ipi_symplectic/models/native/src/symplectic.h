@@ -15,7 +15,7 @@ extern "C" {
 #define SYM_EXPORT __attribute__((visibility("default")))
 
 /* Changes whenever anything in this header does. */
-#define SYM_INTERFACE_VERSION 1
+#define SYM_INTERFACE_VERSION 2
 
 /* What a call returns. A solve that fails is no error: see SymResult.status. */
 enum SymError {
@@ -76,7 +76,8 @@ struct SymResult {
     double* change;  /* (2, atoms, 3): Δq, then Δp */
     double* guess;   /* (2, atoms, 3): the direct model's estimate of them */
     double* stress;  /* (3, 3), −∂S³/∂ε over the time step in eV; NULL if it is not wanted */
-    double* closest; /* (species, species), the shortest distances; NULL if they are not wanted */
+    double* closest; /* (species, species), the shortest distances; filled if the solve fails */
+    int32_t wants_closest; /* 1 to have them filled after a solved step too */
     double residual;
     int64_t evaluations;
     int32_t status; /* a SymStatus */
