@@ -10,8 +10,9 @@ from ipi_symplectic.analysis.report import DRIFT, FAILURES, Summary
 from ipi_symplectic.analysis.statistics import Estimate, time_average
 from ipi_symplectic.monitor.novelty import NOVELTY_LIMIT
 
-#: In meV/atom/ps: a thermostat removes this much heat unnoticed.
-_HARMLESS_DRIFT = 0.02
+#: A thermostat removes this much heat unnoticed, in meV/atom/ps, at this temperature in K. A hotter
+#: run may drift more in proportion, as it may in the proof of ``learn``.
+_HARMLESS_DRIFT, _AT_TEMPERATURE = 0.02, 300.0
 #: A difference counts beyond this many standard errors.
 _SIGNIFICANT = 3.0
 #: Species count as unequally hot beyond this share of the temperature.
@@ -67,10 +68,12 @@ def _energy(summary: Summary) -> Iterator[_Finding]:
         if change > _RUNAWAY * _MEV_PER_KELVIN * early:
             yield True, f"The conserved quantity has run away, by {change:.3g} meV per atom."
             return
-    drift = _drift(summary)
-    if drift and abs(drift.value) > max(_HARMLESS_DRIFT, _SIGNIFICANT * drift.error):
+    drift, harmless = _drift(summary), _HARMLESS_DRIFT
+    if "temperature" in series:
+        harmless *= max(1.0, series["temperature"][1].mean() / _AT_TEMPERATURE)
+    if drift and abs(drift.value) > max(harmless, _SIGNIFICANT * drift.error):
         rate = f"{drift.value:.2g} meV/atom/ps"
-        yield False, f"The energy drifts by {rate}; up to {_HARMLESS_DRIFT} would be harmless."
+        yield False, f"The energy drifts by {rate}; up to {harmless:.2g} would be harmless."
 
 
 def _equipartition(summary: Summary) -> Iterator[_Finding]:

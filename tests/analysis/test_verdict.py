@@ -111,6 +111,10 @@ SOUND = {
             "take 3 of the steps. The solve failed in 2",
         ),
         ({"conserved": 0.01 * (NOISE[0] + TIMES)}, "care. The energy drifts by 0.1 meV/atom/ps"),
+        (
+            {"conserved": 0.01 * (NOISE[0] + TIMES), "temperature": 1800 + NOISE[1]},
+            "no sign of trouble",
+        ),
         ({"conserved": TIMES}, "do not trust this run. The conserved quantity has run away"),
         (
             {"temperature": np.where(TIMES < 50, 300, np.nan)},
