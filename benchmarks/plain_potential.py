@@ -24,7 +24,7 @@ from ipi_symplectic.models.catalogue import shipped_models
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.models.native import build, library
 from ipi_symplectic.models.storage import read_stored
-from ipi_symplectic.training.optimizer import Soap
+from ipi_symplectic.training.optimizer import Memory, Soap
 from ipi_symplectic.units import FS
 
 SHAPE = read_stored(shipped_models()[ALUMINIUM]).architecture
@@ -79,12 +79,13 @@ def trained(model: Model, path: Path) -> PlainPotential:
         graph = concatenate([graph for graph, _ in samples[::5]])
         network.environment.calibrate(graph, torch.ones(3, len(graph.index)), graph.closest())
         parameters, rng = list(network.parameters()), np.random.default_rng(0)
-        optimizer = Soap(parameters)
+        optimizer = Soap(parameters, Memory(0.95, 0.99, 25))
         for step in range(_STEPS):
             graphs, forces = zip(*(samples[k] for k in rng.integers(_FRAMES, size=2)), strict=True)
             loss = (network(concatenate(list(graphs))) - torch.cat(forces, 1)).norm(dim=0).mean()
             rate = 0.01 * min(1, (step + 1) / 100) * (0.002 + (1 - step / _STEPS) ** 1.5)
-            optimizer.step(torch.autograd.grad(loss, parameters), rate)
+            gradients = torch.autograd.grad(loss, parameters)
+            optimizer.step(torch.cat([part.flatten() for part in gradients]), rate)
         torch.save(network.state_dict(), path)
     network.load_state_dict(torch.load(path))
     return network.eval().requires_grad_(False)

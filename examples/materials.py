@@ -27,10 +27,15 @@ from universal import MATERIALS
 
 from ipi_symplectic.analysis.report import Summary, format_table, summarise
 from ipi_symplectic.io.outputs import read_run
+from ipi_symplectic.launch.progress import Outcome
 from ipi_symplectic.launch.simulation import Drivers, Dynamics, RunError, last_state, simulate
 from ipi_symplectic.models.storage import read_stored
 
-SPECTRUM_STEPS = 100
+SPECTRUM_STEPS = 300
+#: How many steps of a run are compared with the potential.
+AUDITS = 10
+#: In ps.
+WARM_UP = 1.5
 
 
 def alloyed(atoms: Atoms, seed: int) -> Atoms:
@@ -56,7 +61,7 @@ def repeated(name: str, primitive: int, repeats: tuple[int, int, int]) -> Atoms:
 class Material:
     """A cell to learn on, a cell to judge on, and the paper's Verlet step in fs.
 
-    :param share: of ``--ps`` that its runs last.
+    :param share: of ``--ps`` that its learned runs last.
     :param extends: the material whose model is gone on from.
     """
 
@@ -122,52 +127,55 @@ def learn(folder: Path, material: Material, calculator: str) -> Path:
     return model
 
 
+def run_of(step: float, picoseconds: float, symplectic: dict | None) -> Dynamics:
+    """Return a run at 300 K. It is small-step Verlet if ``symplectic`` is ``None``."""
+    steps = max(1, round(1000 * picoseconds / step))
+    if symplectic is None:
+        return Dynamics(step, steps, "nvt", None, stride=5, trajectory_stride=4, momenta=True)
+    # An energy costs a call of the potential, so a learned run takes only a hundred of them.
+    strides = {"energy_stride": max(1, steps // 100), "trajectory_stride": max(1, steps // 250)}
+    return Dynamics(step, steps, "nvt", symplectic, stride=10, **strides)
+
+
+def reference(folder: Path, material: Material, calculator: str, picoseconds: float) -> Outcome:
+    """Bring the large cell to 300 K and run it with Verlet. No model has a part in this."""
+    steps = round(1000 * min(WARM_UP, picoseconds) / material.verlet)
+    warm_up = Dynamics(material.verlet, steps, "nvt", None, thermostat="langevin", stride=100)
+    warm_up, drivers = replace(warm_up, thermostat_tau=100.0), Drivers(None, calculator)
+    simulate(folder / "start", material.large, warm_up, drivers, "warm-up")
+    dynamics = run_of(material.verlet, picoseconds, None)
+    return simulate(folder / "Verlet", last_state(folder / "start"), dynamics, drivers, "Verlet")
+
+
 def judge(
     folder: Path, material: Material, model: Path, calculator: str, lengths: dict[str, float]
 ) -> dict[str, Summary]:
-    """Run the large cell by each method, for its length in ps."""
+    """Run the large cell by each method from one state, each for its length in ps."""
+    verlet = reference(folder, material, calculator, lengths["Verlet"])
     timestep, learned = read_stored(model).info.timestep, Drivers(str(model), calculator)
-    warm_up = Dynamics(timestep, 500, "nvt", thermostat="langevin", stride=100, energies=False)
-    warm_up = replace(warm_up, thermostat_tau=20 * timestep)
-    simulate(folder / "start", material.large, warm_up, Drivers(str(model)), "warm-up")
-    atoms = last_state(folder / "start")
-
-    def dynamics(step: float, picoseconds: float, symplectic: dict | None) -> Dynamics:
-        steps = max(1, round(1000 * picoseconds / step))
-        # Energies cost a call of the potential, so a learned run takes only a hundred of them.
-        strides = {"stride": 10, "energy_stride": max(1, steps // 100)}
-        if symplectic is None:
-            strides = {
-                "stride": 5,
-                "trajectory_stride": max(1, round(timestep / step)),
-                "momenta": True,
-            }
-        return Dynamics(
-            step, steps, "nvt", symplectic, **{"trajectory_stride": max(1, steps // 100)} | strides
-        )
-
-    audit = {"audit": max(1, round(100 * lengths["symplectic"] / timestep))}
+    length = material.share * lengths["symplectic"]
+    audit = {"audit": max(1, round(1000 * length / timestep / AUDITS))}
     spectrum = Dynamics(timestep, SPECTRUM_STEPS, "nvt", trajectory_stride=1, momenta=True)
     runs = {
-        "symplectic": (dynamics(timestep, lengths["symplectic"], audit), learned),
+        "symplectic": (run_of(timestep, length, audit), learned),
         "spectrum": (replace(spectrum, energies=False), Drivers(str(model))),
-        "Verlet": (dynamics(material.verlet, lengths["Verlet"], None), Drivers(None, calculator)),
-        "direct": (dynamics(timestep, lengths["direct"], {"iterations": 0}), learned),
+        "direct": (
+            run_of(timestep, material.share * lengths["direct"], {"iterations": 0}),
+            learned,
+        ),
     }
-    found, paces = {}, {}
+    found, paces = {"Verlet": read_run(folder / "Verlet")}, {}
     for name, run in runs.items():
         try:
-            with timed(folder, name):
-                paces[name] = (
-                    simulate(folder / name, atoms, *run, name).seconds_per_step / run[0].timestep
-                )
+            outcome = simulate(folder / name, last_state(folder / "start"), *run, name)
         except RunError as error:
             print(f"{name} stopped early: {error}")  # A run that blows up is a result too.
         else:
-            found[name] = read_run(folder / name)
+            found[name], paces[name] = read_run(folder / name), outcome.seconds_per_step
     summaries = summarise(found)
     for name in {"symplectic", "direct"} & set(summaries):
-        summaries[name].rows["speed over Verlet"] = paces["Verlet"] / paces[name]
+        speed = (timestep / paces[name]) / (material.verlet / verlet.seconds_per_step)
+        summaries[name].rows["speed over Verlet"] = speed
     return summaries
 
 
@@ -177,8 +185,8 @@ def main() -> None:
     parser = options(__doc__, "materials", 100.0, only=False)
     parser.add_argument("--calculator", required=True, help="the potential")
     parser.add_argument("--systems", nargs="+", choices=known, default=list(known))
-    parser.add_argument("--reference-ps", type=float, default=20.0, help="of the Verlet runs")
-    parser.add_argument("--direct-ps", type=float, default=20.0, help="of the direct model's runs")
+    parser.add_argument("--reference-ps", type=float, default=10.0, help="of the Verlet runs")
+    parser.add_argument("--direct-ps", type=float, default=10.0, help="of the direct model's runs")
     arguments, results = parser.parse_args(), {}
     lengths = {"symplectic": arguments.ps, "Verlet": arguments.reference_ps}
     lengths["direct"] = arguments.direct_ps
@@ -187,8 +195,7 @@ def main() -> None:
         for needed in filter(None, (material.extends, name)):
             (arguments.dir / needed).mkdir(parents=True, exist_ok=True)
             model = learn(arguments.dir / needed, known[needed], arguments.calculator)
-        own = {run: material.share * length for run, length in lengths.items()}
-        results[name] = judge(folder, material, model, arguments.calculator, own)
+        results[name] = judge(folder, material, model, arguments.calculator, lengths)
         stored = read_stored(model)
         print(f"\n{name}: {len(material.large)} atoms, steps of {stored.info.timestep:g} fs")
         print("calls: {calls}; objections: {objections}".format_map(stored.training))

@@ -15,6 +15,7 @@ from ipi_symplectic.models.interface import ModelInfo, StateRange
 from ipi_symplectic.models.validity import pair_name
 from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Pairs
+from ipi_symplectic.training.priors import expected_sizes
 
 #: The default cut-off holds this many neighbours: three shells of a close-packed solid.
 _NEIGHBOURS = 45
@@ -115,6 +116,9 @@ def calibrate(networks: Networks, pairs: Pairs, closest: torch.Tensor) -> None:
     force = (batch.change[1] / mobility)[:, batch.weight > 0].square().mean().sqrt()
     for network in (networks.action, networks.corrector):
         network.environment.calibrate(graph, velocities, closest)
+    environment = networks.action.environment
+    for mixer, sizes in zip(environment.mixers, expected_sizes(environment), strict=True):
+        mixer.get_buffer("scale").mul_(sizes.repeat(len(closest)))
     networks.predictor.basis.set_closest(closest)
     length = (0.1 if networks.architecture.layers == 1 else 0.03) * closest.min()
     networks.action.energy_scale.copy_(length * force)

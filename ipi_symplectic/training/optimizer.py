@@ -10,6 +10,9 @@ import torch
 from torch import Tensor
 
 _VARIANCE = 0.99
+#: With levelling, a direction's step is no longer enlarged once its variance is below this share
+#: of the mean.
+_FLATTEST = 1e-3
 
 
 class Memory(NamedTuple):
@@ -24,10 +27,21 @@ class Soap:
     """Updates parameters in place. Each is taken as a stack of matrices.
 
     Those of a parameter with four axes share one eigenbasis; they are one layer's, by species.
+
+    :param levelling: Adam's steps are equally long in all directions, which is too long for the
+        steep ones and too short for the flat ones. They are divided by this power of the variance.
+    :param gains: each parameter learns as if it were this many times the one that is trained.
     """
 
-    def __init__(self, parameters: Sequence[Tensor], memory: Memory) -> None:
-        self._memory = memory
+    def __init__(
+        self,
+        parameters: Sequence[Tensor],
+        memory: Memory,
+        levelling: float = 0.0,
+        gains: Sequence[float] | None = None,
+    ) -> None:
+        self._memory, self._levelling = memory, levelling
+        self._gains = gains or [1.0] * len(parameters)
         matrices = [torch.atleast_2d(p.detach()) for p in parameters]
         self._matrices = [m.view(-1, *m.shape[-2:]) for m in matrices]
         # Each of these holds all parameters, since many small operations cost more than the sums.
@@ -61,7 +75,11 @@ class Soap:
         momentum, forgetting, refresh = self._memory
         self.steps, shrink = self.steps + 1, 1 - rate * decay
         rate *= (1 - _VARIANCE**self.steps) ** 0.5 / (1 - momentum**self.steps)
-        for own, state, rotated in zip(self._split(gradient), self.state, self._views, strict=True):
+        pieces = self._split(gradient)
+        for own, gain, state, rotated in zip(
+            pieces, self._gains, self.state, self._views, strict=True
+        ):
+            own = own if gain == 1 else gain * own
             if self.steps % 2:
                 for name, side in (("left", own.mT), ("right", own)):
                     covariance = state[f"{name}_covariance"]
@@ -74,9 +92,14 @@ class Soap:
         self._mean.lerp_(self._rotated, 1 - momentum)
         self._variance.lerp_(self._rotated.square(), 1 - _VARIANCE)
         torch.div(self._mean, self._variance.sqrt().add_(1e-12), out=self._rotated)
-        for matrix, state, direction in zip(self._matrices, self.state, self._views, strict=True):
+        if self._levelling:
+            shares = self._variance / self._variance.mean().clamp(min=1e-30)
+            self._rotated.mul_(shares.add_(_FLATTEST).log_().mul_(-self._levelling).exp_())
+        for matrix, gain, state, direction in zip(
+            self._matrices, self._gains, self.state, self._views, strict=True
+        ):
             left, right = (state[side].expand(len(matrix), -1, -1) for side in ("left", "right"))
-            matrix.baddbmm_(torch.bmm(left, direction), right.mT, beta=shrink, alpha=-rate)
+            matrix.baddbmm_(torch.bmm(left, direction), right.mT, beta=shrink, alpha=-gain * rate)
 
     def _split(self, flat: Tensor) -> list[Tensor]:
         parts = flat.split([matrix.numel() for matrix in self._matrices])

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ipi_symplectic.models.builtin.dense import LEAST_SPREAD
 from ipi_symplectic.models.builtin.environment import Environment
 from ipi_symplectic.models.builtin.graph import Graph
+from ipi_symplectic.training.priors import expected_sizes
 
 #: The parts of single species and of pairs learn this much more slowly than the common one.
 _OWN_GAIN = 0.5
@@ -124,11 +125,12 @@ def _common_scales(
     for environment in (part for module in modules for part in module.modules()):
         if not isinstance(environment, Environment):
             continue
+        sizes = expected_sizes(environment)
         for k, moments in enumerate(graph.moments(environment, velocities)):
             mixer: Any = environment.mixers[k]
             total = moments.unflatten(2, (species, -1)).sum(2)
             total = total - (graph.species @ mixer.mean.view(species, species, -1).sum(1))[:, None]
             spread = total.square().sum((0, 1)) / graph.species.sum()
-            scale = (spread + LEAST_SPREAD**2).rsqrt()
+            scale = sizes[k] * (spread + LEAST_SPREAD**2).rsqrt()
             ratios[mixer.linear.weight] = (scale / mixer.scale.view(species**2, -1))[..., None]
     return ratios

@@ -23,6 +23,8 @@ _FEWEST_TO_SHARE = 4
 _SPRING_TIME, _CORRECTOR_TIME = 0.08, 0.17
 #: The direct model learns at this rate; unlike S³, it need not be smooth.
 _GUESS_RATE = 0.02
+#: That of :class:`Soap` for S³, by the version of the checkpoint.
+_LEVELLING = {1: 0.0, 2: 0.25}
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Effort:
     :param position_weight: of the errors of Δq, beside those of Δp.
     :param drift_from: the share of S³'s steps that go before the drift loss joins. It makes a step
         three times dearer, and slows down the first, coarse fit.
+    :param nonlinearity: S³'s hidden layers learn as if their gain were at least this. A higher one
+        fits a many-body potential sooner, but needs the drift loss to stay smooth.
     :param new: whether S³ and the corrector still have their random weights.
     """
 
@@ -48,6 +52,7 @@ class Effort:
     virial_weight: float = 1.0
     drift_weight: float = 0.0
     drift_from: float = 0.0
+    nonlinearity: float = 0.0
     new: bool = False
     seed: int = 0
 
@@ -77,7 +82,12 @@ def fit_networks(
         return shared
 
     def fit_action(steps: float, seconds: float) -> None:
+        readout = networks.action.readout
+        gain = max(1.0, effort.nonlinearity / readout.gain)
+        if effort.new and "S³" not in checkpoint.stages:
+            readout.first.weight.detach().mul_(gain)
         shared = weights("S³", networks.action)
+        gains = [gain if weight is readout.first.weight else 1.0 for weight in shared.weights]
         loss = ActionLoss(networks.action)
         kernel = Kernel(loss, ActionLoss.AXES, "on", 0, gradients=True) if pairs.compiled else None
         numbers = [effort.power, effort.position_weight, effort.virial_weight, effort.drift_weight]
@@ -90,8 +100,8 @@ def fit_networks(
             value = loss(*batch(0, step, runs), settings)
             return [value.detach(), *torch.autograd.grad(value, shared.weights)]
 
-        rest = (effort.rate, steps, seconds, effort.weight_decay)
-        descend(Stage("S³", shared, gradients, *rest), group, checkpoint)
+        rest = (effort.rate, steps, seconds, effort.weight_decay, _LEVELLING[checkpoint.version])
+        descend(Stage("S³", shared, gradients, *rest, gains), group, checkpoint)
 
     def fit_guess(name: str, steps: float, seconds: float, *modules: nn.Module) -> None:
         shared, generator = weights(name, *modules), torch.Generator()

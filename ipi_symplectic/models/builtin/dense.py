@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-#: Added to an input's spread before it is normalised, so that one which the data hardly ever
-#: excites is not blown up. A moment over a few neighbours is of order one.
-LEAST_SPREAD = 0.05
+#: Added to an input's spread before it is normalised. A moment over a few neighbours is of order
+#: one. With much less than this, a moment that the data hardly ever excites is so magnified that
+#: the network explodes in a hard collision.
+LEAST_SPREAD = 0.35
 #: The initial size of a perceptron's first and last weights: it starts small and nearly linear.
 _FIRST_GAIN, _LAST_GAIN = 0.5, 0.1
 
@@ -48,7 +49,7 @@ class Perceptron(nn.Module):
 
     def __init__(self, species: int, inputs: int, width: int, outputs: int, gain: float) -> None:
         super().__init__()
-        self._gain = gain
+        self.gain = gain
         self.first = SpeciesLinear(species, inputs, width, gain=_FIRST_GAIN)
         self.first_bias = nn.Parameter(torch.zeros(species, width))
         self.second = nn.Linear(width, width)
@@ -56,7 +57,7 @@ class Perceptron(nn.Module):
 
     def forward(self, features: Tensor, species: Tensor) -> Tensor:
         """Map (N, inputs) to (N, outputs)."""
-        hidden = self._gain * self.first(features[:, None], species)[:, 0]
+        hidden = self.gain * self.first(features[:, None], species)[:, 0]
         hidden = nn.functional.silu(hidden + species @ self.first_bias)
         hidden = nn.functional.silu(self.second(hidden))
         return self.last(torch.cat([hidden, features], 1)[:, None], species)[:, 0]

@@ -20,18 +20,29 @@ from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.stages import Effort, fit_networks
 
-# These were tuned on BaTiO3 with NEP89. The number of steps counts for more than their size, so
-# batches are small; the drift loss keeps S³ smooth, so the weights need little decay.
-_BASE = Effort((0, 0, 0), rate=0.02, weight_decay=0.05, batch_atoms=100)
+# These were tuned on BaTiO3, Li3PS4 and an alloy, with NEP89. The number of steps counts for more
+# than their size, so batches are small. The errors of Δq and of the virial come down easily, and a
+# high weight on them only adds noise to the fit of Δp.
+_BASE = Effort(
+    (0, 0, 0),
+    rate=0.011,
+    weight_decay=0.1,
+    batch_atoms=100,
+    position_weight=0.5,
+    virial_weight=0.3,
+    nonlinearity=0.6,
+)
 ROUGH = dataclasses.replace(_BASE, steps=(250, 80, 0))
-MAIN = dataclasses.replace(_BASE, steps=(1800, 80, 200), drift_from=0.65)
-FURTHER = dataclasses.replace(_BASE, steps=(800, 40, 100), rate=0.008, drift_from=0.35)
+MAIN = dataclasses.replace(_BASE, steps=(2200, 100, 200), drift_from=0.75)
+FURTHER = dataclasses.replace(_BASE, steps=(1000, 40, 100), rate=0.005, drift_from=0.45)
 #: Without the drift loss, the same time buys more steps.
-CLOSER = dataclasses.replace(_BASE, steps=(2200, 40, 100), rate=0.014, weight_decay=0.02)
+CLOSER = dataclasses.replace(_BASE, steps=(2200, 40, 100), rate=0.008, weight_decay=0.05)
 GUESS = dataclasses.replace(_BASE, steps=(0, 100, 300))
 #: A model from ``--from`` is fitted at no more than this rate, so that it keeps what it knows.
-_GENTLE_RATE = 0.008
+_GENTLE_RATE = 0.006
 _SHAPE = TrainingOptions(spacing=0.11, corrector="gradient")
+#: The large network is this wide, and its cut-off is longer by this factor.
+_LARGE_WIDTH, _LARGE_REACH = 96, 1.13
 
 
 class Fitter:
@@ -49,8 +60,12 @@ class Fitter:
         data: Sequence[Trajectory],
         timestep: float,
         effort: Effort,
+        large: bool = False,
     ) -> ModelFile:
-        """Return a model that goes on from ``earlier``, whose networks it takes over."""
+        """Return a model that goes on from ``earlier``, whose networks it takes over.
+
+        :param large: whether a new network, if there is no earlier one, is of the larger size.
+        """
         path = self._folder / f"{name}.safetensors"
         try:
             return read_model(path)
@@ -58,7 +73,7 @@ class Fitter:
             torch.manual_seed(self._seed)
         usable = [trajectory for trajectory in data if trajectory.serves(timestep)]
         if earlier is None:
-            cutoff = calibration.default_cutoff(usable)
+            cutoff = round((_LARGE_REACH if large else 1) * calibration.default_cutoff(usable), 1)
         else:
             cutoff = earlier.networks.architecture.cutoff
         pairs = self._pairs = Pairs(usable, timestep, tuple(self._task.masses), cutoff).keeping(
@@ -67,9 +82,10 @@ class Fitter:
         closest = calibration.closest_approaches(pairs)
         info = calibration.describe(name, pairs, self._task.masses, closest)
         if earlier is None:
-            networks = calibration.new_networks(
-                pairs, closest, dataclasses.replace(_SHAPE, cutoff=cutoff)
+            shape = dataclasses.replace(
+                _SHAPE, cutoff=cutoff, width=_LARGE_WIDTH if large else None
             )
+            networks = calibration.new_networks(pairs, closest, shape)
         else:
             networks = _rescaled(earlier.networks, timestep / earlier.info.timestep)
         rate = effort.rate if self._task.model is None else min(effort.rate, _GENTLE_RATE)

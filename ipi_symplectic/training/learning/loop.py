@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 from ase import Atoms
 
+from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.pool import Pool, Tally
 from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.models.backends import may_be_native
@@ -127,9 +128,16 @@ class _Learner:
         if number == 1:
             share, effort = _FIRST_LABELS, fitting.MAIN
         step = self._schedule(plan.lag)
-        self._outcome.data += self._scout.new_data(name, earlier, step, share, self._reached)
+        labels = self._scout.new_data(name, earlier, step, share, self._reached)
+        self._outcome.data += labels
+        start: ModelFile | None = earlier
+        large = False
+        if number == 1 and self._task.model is None:
+            # The rough network's ranges and scales come from too few states to be kept.
+            start, (large, weight) = None, self._first_fit(earlier, labels)
+            plan = Plan(plan.lag, weight)
         effort = dataclasses.replace(effort, drift_weight=plan.drift_weight)
-        model = self._fit(name, earlier, plan.lag, effort, _ROUND_TIME)
+        model = self._fit(name, start, plan.lag, effort, _ROUND_TIME, large)
         if number == 1:
             longest = plan.lag if self._task.timestep else planning.LONGEST_LAG
             self._tests = self._scout.tests(model, longest)
@@ -144,6 +152,13 @@ class _Learner:
         return Round(
             number, plan, error / self._options.max_error, drift or planning.AIM, evaluations
         )
+
+    def _first_fit(self, rough: ModelFile, unseen: list[Trajectory]) -> tuple[bool, float]:
+        error = self._journal.value("rough error", lambda: self._scout.usual_error(rough, unseen))
+        large, weight = planning.first_fit(error / self._options.max_error)
+        size = "large" if large else "small"
+        self._say(f"The rough model's Δp error is {error:.1%}, so the {size} network is fitted")
+        return large, weight
 
     def _prove(self, chosen: Round) -> bool:
         """Finish a round's guess, and put its model to the proof. Return whether it passed."""
@@ -180,12 +195,18 @@ class _Learner:
         return Schedule(self._scout.survey.small_step * lag / substeps, 0, substeps, 1)
 
     def _fit(
-        self, name: str, earlier: ModelFile | None, lag: int, effort: Effort, share: float
+        self,
+        name: str,
+        earlier: ModelFile | None,
+        lag: int,
+        effort: Effort,
+        share: float,
+        large: bool = False,
     ) -> ModelFile:
         self._budget.check()
         timestep = self._task.timestep or round(lag * self._scout.survey.small_step, 9)
         effort = dataclasses.replace(effort, seconds=share * self._budget.seconds)
-        model = self._fitter.fit(name, earlier, self._outcome.data, timestep, effort)
+        model = self._fitter.fit(name, earlier, self._outcome.data, timestep, effort, large)
         if not self._outcome.proofs:
             self._outcome.model = model
         return model

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 #: Long steps are this many small ones: the first guess, which is a fifth of the fastest period,
 #: and the bounds. S³ diverges at 12.
 FIRST_LAG, _SHORTEST_LAG, LONGEST_LAG = 5, 1, 9
-FIRST_DRIFT_WEIGHT = 3.0
+FIRST_DRIFT_WEIGHT = 2.0
 #: The drift grows about as this power of the time step.
 _DRIFT_POWER = 7.0
 #: A proof is tried below the first share of the limit on the drift, and a plan aims at the second.
@@ -14,10 +14,15 @@ _DRIFT_POWER = 7.0
 _WORTH_PROVING, AIM = 0.6, 0.4
 #: Rough factors on the drift: of one more round, of a higher weight, and of having none at all.
 _BY_ROUND, _BY_WEIGHT, _BY_NO_WEIGHT = 1.3, 1.6, 4.0
-_WEIGHT_FACTOR, _HIGHEST_WEIGHT = 3.0, 30.0
+#: In water, a weight above the highest doubled the errors and left the drift as it was.
+_WEIGHT_FACTOR, _HIGHEST_WEIGHT = 3.0, 10.0
 #: Fitting goes on until the error of Δp is below this share of its limit, while it still falls
 #: by the second factor in a round.
 _GOOD_ERROR, _PROGRESS = 0.48, 0.92
+#: Below this share of its limit, the error leaves room for a higher weight on the drift.
+_ROOMY = 0.3
+#: The small network ends with about this share of the rough model's error.
+_LEFT_OF_ROUGH = 0.42
 #: Beyond this many evaluations of S³ in a step, a longer step would need more still, and not pay.
 _MOST_EVALUATIONS = 3.5
 
@@ -58,6 +63,15 @@ class Round:
         return self.plan.lag / (self.evaluations + 2)
 
 
+def first_fit(rough_error: float) -> tuple[bool, float]:
+    """Return whether the network should be the large one, and the first weight of the drift.
+
+    :param rough_error: of the rough model, as a share of the limit.
+    """
+    expected = _LEFT_OF_ROUGH * rough_error
+    return expected > _GOOD_ERROR, FIRST_DRIFT_WEIGHT * (_WEIGHT_FACTOR if expected < _ROOMY else 1)
+
+
 def next_plan(rounds: list[Round], fixed_step: bool) -> Plan | None:
     """Return what to fit next, or ``None`` if the best model so far should go to its proof."""
     if rounds[-1].promising:
@@ -66,7 +80,7 @@ def next_plan(rounds: list[Round], fixed_step: bool) -> Plan | None:
 
 
 def _improved(rounds: list[Round], fixed_step: bool) -> Plan | None:
-    """Spend what room the drift leaves: first on accuracy, and then on a longer step."""
+    """Spend what room the drift leaves on accuracy, and all other room on a longer step."""
     last = rounds[-1]
     lag, weight, gain = last.plan.lag, last.plan.drift_weight, _BY_ROUND
     stalled = len(rounds) > 1 and last.error > _PROGRESS * rounds[-2].error
@@ -75,6 +89,8 @@ def _improved(rounds: list[Round], fixed_step: bool) -> Plan | None:
         weight, gain = 0.0, gain / _BY_NO_WEIGHT
     elif inaccurate and last.drift < AIM / _BY_WEIGHT:
         weight, gain = weight / _WEIGHT_FACTOR, gain / _BY_WEIGHT
+    elif last.error < _ROOMY and _WEIGHT_FACTOR * weight <= _HIGHEST_WEIGHT:
+        weight, gain = _WEIGHT_FACTOR * weight or FIRST_DRIFT_WEIGHT, gain * _BY_WEIGHT
     too_long = [r.plan.lag for r in rounds if r.plan.lag > lag and not r.promising]
     longest = min([LONGEST_LAG, lag + max(1, lag // 2), *(k - 1 for k in too_long)])
     if fixed_step or last.evaluations > _MOST_EVALUATIONS:

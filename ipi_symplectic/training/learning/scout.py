@@ -17,7 +17,7 @@ from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.training import heating
 from ipi_symplectic.training.learning import exploring
-from ipi_symplectic.training.learning.collisions import with_collisions
+from ipi_symplectic.training.learning.collisions import with_close_pairs, with_collisions
 from ipi_symplectic.training.learning.journal import Journal
 from ipi_symplectic.training.learning.labelling import Label, Labeller, is_sound
 from ipi_symplectic.training.learning.options import LearnOptions
@@ -29,11 +29,12 @@ from ipi_symplectic.training.stepping import Score, request_at, runnable, score
 _FEWEST_WALKS, _MOST_WALKS, _MOST_FRESH_WALKS = 16, 48, 8
 #: The walks offer this many states for each one that is labelled.
 _OFFERED = 1.7
-#: In every other label, this share of the atoms is sent into a hard collision.
-_COLLIDING = 0.05
+#: In every other label, the first share of the atoms is sent into a hard collision. In each of the
+#: others, up to the second is moved close to a neighbour.
+_COLLIDING, _CLOSE = 0.05, 0.08
 #: The share of all calls for the trajectories on which the rounds are measured.
 _TEST_CALLS = 0.1
-_FRESH_STATES, _SCORED_STEPS, _TIMED_STEPS = 16, 12, 50
+_FRESH_STATES, _SCORED_STEPS, _SCORED_LABELS, _TIMED_STEPS = 16, 12, 40, 50
 
 Tests = list[tuple[Start, Trajectory]]
 
@@ -78,7 +79,11 @@ class Scout:
             walks[k] = Start(start.atoms, HOT_MARGIN * start.temperature)
         labels = self._explored(name, model, walks, count, schedule)
         rng = self._rng(name, "collisions")
-        for k, label in list(enumerate(labels))[1::2]:
+        close = with_close_pairs([label.atoms for label in labels], _CLOSE, rng)
+        for k, label in enumerate(labels):
+            if k % 2 == 0:
+                labels[k] = dataclasses.replace(label, atoms=close[k])
+                continue
             assert label.momenta is not None
             momenta = with_collisions(
                 label.atoms, label.momenta, label.temperature, _COLLIDING, rng
@@ -102,6 +107,12 @@ class Scout:
         found = self.labeller.label("tests", name, self._explored(name, model, walks, count, step))
         stepper = self.stepper(model)
         return [score(stepper, trajectory) for trajectory in found if trajectory]
+
+    def usual_error(self, model: ModelFile, labels: list[Trajectory]) -> float:
+        """Return the median error of Δp on the first steps of some labels; 1 if there are none."""
+        stepper, stride = self.stepper(model), max(1, len(labels) // _SCORED_LABELS)
+        errors = [min(score(stepper, label).error, 1) for label in labels[::stride]]
+        return float(np.median(errors or [1]))
 
     def tests(self, model: ModelFile, longest_lag: int) -> Tests:
         """Label trajectories that no fit will see; the hot ones can give the drift."""

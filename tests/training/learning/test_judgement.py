@@ -12,7 +12,7 @@ from ase.calculators.emt import EMT
 from ipi_symplectic.analysis.statistics import Estimate
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.training.learning import exploring, planning, survey
-from ipi_symplectic.training.learning.collisions import with_collisions
+from ipi_symplectic.training.learning.collisions import with_close_pairs, with_collisions
 from ipi_symplectic.training.learning.comparison import compare
 from ipi_symplectic.training.learning.options import LearnOptions
 from ipi_symplectic.training.learning.outcome import Outcome
@@ -48,6 +48,18 @@ def test_room_in_the_drift_goes_to_accuracy_and_a_fit_that_stalls_ends():
     assert planning.next_plan(stalled[:2], True) and planning.next_plan(stalled, True) is None
 
 
+def test_room_in_the_error_goes_to_the_drift_and_a_longer_step():
+    def plan(error):
+        return planning.next_plan([planning.Round(1, planning.Plan(5, 2.0), error, 0.2, 3)], False)
+
+    assert plan(0.15) == planning.Plan(6, 6.0) and plan(0.4) is None
+
+
+def test_a_hard_material_gets_the_large_network_and_an_easy_one_a_smoother_fit():
+    easy, usual, hard = map(planning.first_fit, (0.3, 0.9, 1.5))
+    assert [easy[0], usual[0], hard[0]] == [False, False, True] and easy[1] > usual[1] == hard[1]
+
+
 def test_the_most_novel_states_and_the_failures_are_labelled():
     novelties = np.concatenate([np.ones(97), [math.inf, 5.0, 3.0]])
     chosen = exploring.choose(novelties, 10, np.random.default_rng(0))
@@ -72,6 +84,23 @@ def test_a_collision_has_its_energy_along_a_bond_and_keeps_the_total_momentum():
     assert momenta[first] @ bond == pytest.approx(2.8 * np.linalg.norm(momenta[first]))
     assert 4 < (momenta**2 / atoms.get_masses()[:, None]).sum() / (2 * KB * 500) < 14
     np.testing.assert_allclose(momenta.sum(axis=0), 0, atol=1e-12)
+
+
+def test_pairs_that_are_not_bonded_are_moved_closer_than_short_runs_bring_them():
+    def closest(states):
+        sodium = np.flatnonzero(states[0].numbers == 11)
+        apart = [atoms[sodium].get_all_distances(mic=True) + 9 * np.eye(32) for atoms in states]
+        return np.min(apart, axis=(1, 2))
+
+    states = [bulk("NaCl", "rocksalt", a=5.6, cubic=True).repeat(2) for _ in range(40)]
+    for seed, atoms in enumerate(states):
+        atoms.rattle(0.15, seed)
+    moved = with_close_pairs(states, 0.1, np.random.default_rng(0))
+    before, after = closest(states), closest(moved)
+    assert 0.2 < np.mean(after < before.min()) < 0.8 and after.min() > 0.7 * before.min()
+    for old, new in zip(states, moved, strict=True):
+        assert np.any(old.positions != new.positions, axis=1).sum() <= 6
+        np.testing.assert_allclose(new.get_center_of_mass(), old.get_center_of_mass())
 
 
 def vibrating(seed, frequency=1.0, amplitude=1.0, heat=1.0):

@@ -1,0 +1,36 @@
+"""How much each kind of moment is expected to matter in S³, before any fitting.
+
+Every moment is normalised to unit size. Yet S³ is mostly the potential energy: the terms in the
+velocities are of the order (ωh)²/24, and those in the pair forces are corrections too. Weighted
+alike, their random first weights and the noise of their updates take most of a short fit to undo.
+"""
+
+import torch
+from torch import Tensor
+
+from ipi_symplectic.models.builtin.environment import Environment, PathEnvironment
+
+#: For a product of two velocities, for one pair force, and for a product of two pair forces.
+_VELOCITIES, _FORCE, _FORCES = 0.08, 0.6, 0.2
+#: In the order of :meth:`Environment.pair_functions`. Groups that are odd in p enter squared.
+_BY_KIND = (
+    (1, _VELOCITIES, _VELOCITIES, _FORCE, _FORCES, _FORCES),
+    (1, _VELOCITIES, _VELOCITIES, _FORCE, _FORCE),
+    (_VELOCITIES**0.5, _VELOCITIES**0.5),
+    (_VELOCITIES**0.5,),
+    (1,),
+    (1,),
+)
+
+
+def expected_sizes(environment: Environment) -> list[Tensor]:
+    """Return a factor on each group's normalised moments over one species, (kinds · B,).
+
+    It is 1 for the messages of a second layer, and for all of a corrector.
+    """
+    centres = environment.basis.centres
+    sizes = [centres.new_ones(group.kinds, len(centres)) for group in environment.groups]
+    if isinstance(environment, PathEnvironment):
+        for own, known in zip(sizes, _BY_KIND, strict=True):
+            own[: len(known)] = torch.tensor(known)[:, None]
+    return [own.flatten() for own in sizes]
