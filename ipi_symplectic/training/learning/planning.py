@@ -21,8 +21,10 @@ _WEIGHT_FACTOR, _HIGHEST_WEIGHT = 3.0, 10.0
 _GOOD_ERROR, _PROGRESS = 0.48, 0.92
 #: Below this share of its limit, the error leaves room for a higher weight on the drift.
 _ROOMY = 0.3
-#: The small network ends with about this share of the rough model's error.
-_LEFT_OF_ROUGH = 0.42
+#: A material is easy if the rough model's error is below the first share of the limit, and hard if
+#: it is above the second. The small network ended with 0.3 of that error in water, and 0.6 in an
+#: alloy.
+_EASY, _HARD = 0.7, 0.85
 #: Beyond this many evaluations of S³ in a step, a longer step would need more still, and not pay.
 _MOST_EVALUATIONS = 3.5
 
@@ -68,8 +70,7 @@ def first_fit(rough_error: float) -> tuple[bool, float]:
 
     :param rough_error: of the rough model, as a share of the limit.
     """
-    expected = _LEFT_OF_ROUGH * rough_error
-    return expected > _GOOD_ERROR, FIRST_DRIFT_WEIGHT * (_WEIGHT_FACTOR if expected < _ROOMY else 1)
+    return rough_error > _HARD, FIRST_DRIFT_WEIGHT * (_WEIGHT_FACTOR if rough_error < _EASY else 1)
 
 
 def next_plan(rounds: list[Round], fixed_step: bool) -> Plan | None:
