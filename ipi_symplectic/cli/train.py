@@ -55,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of the direct model; gradient is slower, and much closer where bonds have directions "
         "(default gated for one element, and gradient for several)",
     )
-    add("--learning-rate", type=float, help="of S³ (default 0.01, or 0.003 with --from)")
+    add("--learning-rate", type=float, help="of S³ (default 0.015, or 0.003 with --from)")
     add("--weight-decay", type=float, help="more gives less drift but larger errors (default 0.15)")
     add("--virial-weight", type=float, help="of the integrated virial in the loss (default 1)")
     add(

@@ -32,10 +32,8 @@ DEFAULT_STEPS = 3000
 _GUESS_STEPS = 0.2
 #: A run of one element with at least this many steps and seconds repays compiling.
 _LONG_STEPS, _LONG_SECONDS = 8000, 600
-#: The learning rates of a new model, and of one from ``--from``.
-_RATE, _GENTLE_RATE = 0.01, 0.003
-#: The weight of Δq, by the version of the checkpoint.
-_POSITION_WEIGHTS = {1: 4.0, 2: 2.0}
+#: The learning rate, and the weight of Δq, by the version of the checkpoint.
+_RATES, _POSITION_WEIGHTS = {1: 0.01, 2: 0.015}, {1: 4.0, 2: 2.0}
 
 
 def train(
@@ -164,7 +162,7 @@ def _effort(options: TrainingOptions, version: int) -> Effort:
     guess = max(1, _GUESS_STEPS * steps, min(0.4 * steps, 800))
     return Effort(
         steps=(steps, guess / 2, guess),
-        rate=options.learning_rate or (_GENTLE_RATE if options.start else _RATE),
+        rate=options.learning_rate or (0.003 if options.start else _RATES[version]),
         weight_decay=options.weight_decay,
         batch_atoms=options.batch_atoms,
         seconds=options.time_limit or math.inf,

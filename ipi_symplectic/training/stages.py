@@ -23,8 +23,6 @@ _FEWEST_TO_SHARE = 4
 _SPRING_TIME, _CORRECTOR_TIME = 0.08, 0.17
 #: The direct model learns at this rate; unlike S³, it need not be smooth.
 _GUESS_RATE = 0.02
-#: That of :class:`Soap` for S³, by the version of the checkpoint.
-_LEVELLING = {1: 0.0, 2: 0.25}
 
 
 @dataclass(frozen=True)
@@ -37,8 +35,8 @@ class Effort:
     :param position_weight: of the errors of Δq, beside those of Δp.
     :param drift_from: the share of S³'s steps that go before the drift loss joins. It makes a step
         three times dearer, and slows down the first, coarse fit.
-    :param nonlinearity: S³'s hidden layers learn as if their gain were at least this. A higher one
-        fits a many-body potential sooner, but needs the drift loss to stay smooth.
+    :param nonlinearity: S³'s hidden layers learn as if their gain were at least this.
+    :param levelling: that of :class:`Soap`. Both fit a hard potential sooner, but leave S³ rougher.
     :param new: whether S³ and the corrector still have their random weights.
     """
 
@@ -53,6 +51,7 @@ class Effort:
     drift_weight: float = 0.0
     drift_from: float = 0.0
     nonlinearity: float = 0.0
+    levelling: float = 0.0
     new: bool = False
     seed: int = 0
 
@@ -100,7 +99,7 @@ def fit_networks(
             value = loss(*batch(0, step, runs), settings)
             return [value.detach(), *torch.autograd.grad(value, shared.weights)]
 
-        rest = (effort.rate, steps, seconds, effort.weight_decay, _LEVELLING[checkpoint.version])
+        rest = (effort.rate, steps, seconds, effort.weight_decay, effort.levelling)
         descend(Stage("S³", shared, gradients, *rest, gains), group, checkpoint)
 
     def fit_guess(name: str, steps: float, seconds: float, *modules: nn.Module) -> None:

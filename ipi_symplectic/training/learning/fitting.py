@@ -31,6 +31,7 @@ _BASE = Effort(
     position_weight=0.5,
     virial_weight=0.3,
     nonlinearity=0.6,
+    levelling=0.25,
 )
 ROUGH = dataclasses.replace(_BASE, steps=(250, 80, 0))
 MAIN = dataclasses.replace(_BASE, steps=(2200, 100, 200), drift_from=0.75)
@@ -43,6 +44,13 @@ _GENTLE_RATE = 0.006
 _SHAPE = TrainingOptions(spacing=0.11, corrector="gradient")
 #: The large network is this wide, and its cut-off is longer by this factor.
 _LARGE_WIDTH, _LARGE_REACH = 96, 1.13
+
+
+def smoothed(effort: Effort) -> Effort:
+    """Return an effort that leaves half as much error again, but in water a third of the drift."""
+    return dataclasses.replace(
+        effort, rate=1.3 * effort.rate, position_weight=1.5, nonlinearity=0.0, levelling=0.0
+    )
 
 
 class Fitter:

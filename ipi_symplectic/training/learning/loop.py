@@ -134,9 +134,10 @@ class _Learner:
         large = False
         if number == 1 and self._task.model is None:
             # The rough network's ranges and scales come from too few states to be kept.
-            start, (large, weight) = None, self._first_fit(earlier, labels)
-            plan = Plan(plan.lag, weight)
+            start, (large, smooth) = None, self._first_fit(earlier, labels)
+            plan = dataclasses.replace(plan, smooth=smooth)
         effort = dataclasses.replace(effort, drift_weight=plan.drift_weight)
+        effort = fitting.smoothed(effort) if plan.smooth else effort
         model = self._fit(name, start, plan.lag, effort, _ROUND_TIME, large)
         if number == 1:
             longest = plan.lag if self._task.timestep else planning.LONGEST_LAG
@@ -153,12 +154,12 @@ class _Learner:
             number, plan, error / self._options.max_error, drift or planning.AIM, evaluations
         )
 
-    def _first_fit(self, rough: ModelFile, unseen: list[Trajectory]) -> tuple[bool, float]:
+    def _first_fit(self, rough: ModelFile, unseen: list[Trajectory]) -> tuple[bool, bool]:
         error = self._journal.value("rough error", lambda: self._scout.usual_error(rough, unseen))
-        large, weight = planning.first_fit(error / self._options.max_error)
+        large, smooth = planning.first_fit(error / self._options.max_error)
         size = "large" if large else "small"
         self._say(f"The rough model's Δp error is {error:.1%}, so the {size} network is fitted")
-        return large, weight
+        return large, smooth
 
     def _prove(self, chosen: Round) -> bool:
         """Finish a round's guess, and put its model to the proof. Return whether it passed."""

@@ -14,13 +14,12 @@ _DRIFT_POWER = 7.0
 _WORTH_PROVING, AIM = 0.6, 0.4
 #: Rough factors on the drift: of one more round, of a higher weight, and of having none at all.
 _BY_ROUND, _BY_WEIGHT, _BY_NO_WEIGHT = 1.3, 1.6, 4.0
-#: In water, a weight above the highest doubled the errors and left the drift as it was.
-_WEIGHT_FACTOR, _HIGHEST_WEIGHT = 3.0, 10.0
+#: In water and Li3PS4, higher weights than the first gave larger errors but no less drift.
+#: So the highest is only a last resort, for a step that may not be shortened.
+_WEIGHT_FACTOR, _HIGHEST_WEIGHT = 3.0, 6.0
 #: Fitting goes on until the error of Δp is below this share of its limit, while it still falls
 #: by the second factor in a round.
 _GOOD_ERROR, _PROGRESS = 0.48, 0.92
-#: Below this share of its limit, the error leaves room for a higher weight on the drift.
-_ROOMY = 0.3
 #: A material is easy if the rough model's error is below the first share of the limit, and hard if
 #: it is above the second. The small network ended with 0.3 of that error in water, and 0.6 in an
 #: alloy.
@@ -31,10 +30,14 @@ _MOST_EVALUATIONS = 3.5
 
 @dataclass(frozen=True)
 class Plan:
-    """The long step as a number of small ones, and the weight of the drift in the loss."""
+    """The long step as a number of small ones, and the weight of the drift in the loss.
+
+    :param smooth: whether the fit gives up some accuracy for a lower drift.
+    """
 
     lag: int
     drift_weight: float
+    smooth: bool = False
 
 
 @dataclass
@@ -65,12 +68,12 @@ class Round:
         return self.plan.lag / (self.evaluations + 2)
 
 
-def first_fit(rough_error: float) -> tuple[bool, float]:
-    """Return whether the network should be the large one, and the first weight of the drift.
+def first_fit(rough_error: float) -> tuple[bool, bool]:
+    """Return whether the network should be the large one, and whether its fit can be a smooth one.
 
     :param rough_error: of the rough model, as a share of the limit.
     """
-    return rough_error > _HARD, FIRST_DRIFT_WEIGHT * (_WEIGHT_FACTOR if rough_error < _EASY else 1)
+    return rough_error > _HARD, rough_error < _EASY
 
 
 def next_plan(rounds: list[Round], fixed_step: bool) -> Plan | None:
@@ -81,7 +84,7 @@ def next_plan(rounds: list[Round], fixed_step: bool) -> Plan | None:
 
 
 def _improved(rounds: list[Round], fixed_step: bool) -> Plan | None:
-    """Spend what room the drift leaves on accuracy, and all other room on a longer step."""
+    """Spend what room the drift leaves: first on accuracy, and then on a longer step."""
     last = rounds[-1]
     lag, weight, gain = last.plan.lag, last.plan.drift_weight, _BY_ROUND
     stalled = len(rounds) > 1 and last.error > _PROGRESS * rounds[-2].error
@@ -90,34 +93,34 @@ def _improved(rounds: list[Round], fixed_step: bool) -> Plan | None:
         weight, gain = 0.0, gain / _BY_NO_WEIGHT
     elif inaccurate and last.drift < AIM / _BY_WEIGHT:
         weight, gain = weight / _WEIGHT_FACTOR, gain / _BY_WEIGHT
-    elif last.error < _ROOMY and _WEIGHT_FACTOR * weight <= _HIGHEST_WEIGHT:
-        weight, gain = _WEIGHT_FACTOR * weight or FIRST_DRIFT_WEIGHT, gain * _BY_WEIGHT
     too_long = [r.plan.lag for r in rounds if r.plan.lag > lag and not r.promising]
     longest = min([LONGEST_LAG, lag + max(1, lag // 2), *(k - 1 for k in too_long)])
     if fixed_step or last.evaluations > _MOST_EVALUATIONS:
         longest = lag
     longer = max(lag, min(longest, _lag_for(last, gain)))
-    return Plan(longer, weight) if inaccurate or longer > lag else None
+    smooth = last.plan.smooth and not inaccurate
+    return Plan(longer, weight, smooth) if inaccurate or longer > lag else None
 
 
 def _mended(rounds: list[Round], fixed_step: bool) -> Plan | None:
-    """A higher weight on the drift costs accuracy, and a shorter step costs speed."""
+    """A smoother fit costs accuracy, and a shorter step costs speed."""
     last = rounds[-1]
     lag, weight, gain = last.plan.lag, last.plan.drift_weight, _BY_ROUND
     failures = [max(r.drift, r.error) for r in rounds if r.plan.lag == lag]
     hopeless = len(failures) > 2 and failures[-1] > max(1, _PROGRESS**2 * min(failures[:-1]))
     if last.drift <= _WORTH_PROVING and last.error > 1:
         return None if hopeless else Plan(lag, weight / _WEIGHT_FACTOR)
-    if last.drift > _WORTH_PROVING and (fixed_step or last.error < 0.8 * _GOOD_ERROR or not weight):
+    if last.drift > _WORTH_PROVING and (fixed_step or weight < FIRST_DRIFT_WEIGHT):
         weight = min(_WEIGHT_FACTOR * weight or FIRST_DRIFT_WEIGHT, _HIGHEST_WEIGHT)
         gain *= _BY_WEIGHT
+    smooth = last.plan.smooth or (last.drift > _WORTH_PROVING and last.error < 0.8 * _GOOD_ERROR)
     if fixed_step:
-        return None if hopeless else Plan(lag, weight)
+        return None if hopeless else Plan(lag, weight, smooth)
     shorter = min(_lag_for(last, gain * _WORTH_PROVING / AIM), lag)
     # A second failure at one step is not bad luck.
     if sum(r.plan.lag == lag and not r.promising for r in rounds) > 1:
         shorter = min(shorter, lag - 1)
-    return Plan(max(shorter, _SHORTEST_LAG, lag // 2), weight)
+    return Plan(max(shorter, _SHORTEST_LAG, lag // 2), weight, smooth)
 
 
 def best(rounds: list[Round]) -> Round:

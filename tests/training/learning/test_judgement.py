@@ -35,8 +35,8 @@ def test_the_plans_end_near_the_longest_step_within_the_limit(limit_at, power):
 
 
 def test_a_given_step_is_kept_and_its_drift_is_fought_with_the_loss():
-    rounds = [planning.Round(1, planning.Plan(7, 3.0), 0.3, 5.0, 3)]
-    assert planning.next_plan(rounds, fixed_step=True) == planning.Plan(7, 9.0)
+    rounds = [planning.Round(1, planning.Plan(7, 2.0), 0.3, 5.0, 3)]
+    assert planning.next_plan(rounds, fixed_step=True) == planning.Plan(7, 6.0, smooth=True)
 
 
 def test_room_in_the_drift_goes_to_accuracy_and_a_fit_that_stalls_ends():
@@ -48,16 +48,17 @@ def test_room_in_the_drift_goes_to_accuracy_and_a_fit_that_stalls_ends():
     assert planning.next_plan(stalled[:2], True) and planning.next_plan(stalled, True) is None
 
 
-def test_room_in_the_error_goes_to_the_drift_and_a_longer_step():
+def test_a_hard_material_gets_the_large_network_and_an_easy_one_a_smooth_fit():
+    found = [planning.first_fit(rough_error) for rough_error in (0.3, 0.8, 1.5)]
+    assert found == [(False, True), (False, False), (True, False)]
+
+
+def test_a_smooth_fit_is_given_up_if_its_error_is_too_large():
     def plan(error):
-        return planning.next_plan([planning.Round(1, planning.Plan(5, 2.0), error, 0.2, 3)], False)
+        last = planning.Round(1, planning.Plan(5, 2.0, smooth=True), error, 0.05, 3)
+        return planning.next_plan([last], fixed_step=False)
 
-    assert plan(0.15) == planning.Plan(6, 6.0) and plan(0.4) is None
-
-
-def test_a_hard_material_gets_the_large_network_and_an_easy_one_a_smoother_fit():
-    easy, usual, hard = map(planning.first_fit, (0.3, 0.9, 1.5))
-    assert [easy[0], usual[0], hard[0]] == [False, False, True] and easy[1] > usual[1] == hard[1]
+    assert plan(0.2).smooth and plan(0.2).lag > 5 and not plan(0.7).smooth
 
 
 def test_the_most_novel_states_and_the_failures_are_labelled():
