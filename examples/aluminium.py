@@ -5,13 +5,39 @@ It needs `pip install sevenn`. Nearly all of its time goes to the short small-st
 
 from dataclasses import replace
 
+import numpy as np
+from ase import Atoms
 from ase.build import bulk
 from study import chosen, compare, options
 
+from ipi_symplectic.analysis.statistics import Estimate
+from ipi_symplectic.io.outputs import Run, read_run
 from ipi_symplectic.launch.simulation import Drivers, Dynamics, last_state, simulate
+from ipi_symplectic.potentials import load_calculator
+from ipi_symplectic.units import GPA, KB
 
 MODEL = "al-sevennet-30fs"
-BAR = 1e-4
+BAR, KELVIN = 1e-4, 300.0
+#: The frames of the learned run on which SevenNet's pressure is computed.
+FRAMES = 80
+
+
+def volume_error(run: Run) -> Estimate:
+    """Return the relative error of a run's mean volume, from the true pressure on its frames.
+
+    A run at the right volume has the set pressure. Its frames are independent, so they tell far
+    more than as many force calls of a Verlet run.
+    """
+    frames, calculator, pressures = run.positions, load_calculator("sevennet"), []
+    frames = frames.frames(np.linspace(0, len(frames.times) - 1, FRAMES).astype(int))
+    volumes = np.linalg.det(frames.cells)
+    for positions, cell, volume in zip(frames.vectors, frames.cells, volumes, strict=True):
+        atoms = Atoms(frames.numbers, positions, cell=cell, pbc=True, calculator=calculator)
+        pressures.append(len(atoms) * KB * KELVIN / volume - atoms.get_stress()[:3].mean())
+    # The pressure falls along a line as the cell breathes; the true volume is where it is 1 bar.
+    (slope, excess), covariance = np.polyfit(volumes / volumes.mean() - 1, pressures, 1, cov=True)
+    return Estimate((excess - BAR * GPA) / slope, covariance[1, 1] ** 0.5 / abs(slope))
+
 
 if __name__ == "__main__":
     parser = options(__doc__, "aluminium", 100.0)
@@ -29,6 +55,9 @@ if __name__ == "__main__":
     atoms = last_state(start)
     runs = {"Verlet 4 fs": (verlet, plain), "action": (action, learned)}
     compare(arguments.dir, atoms, runs, arguments.only)
+    if chosen(arguments.dir, ["action"], arguments.only):
+        error = volume_error(read_run(arguments.dir / "action")).scaled(100)
+        print(f"By SevenNet's pressure on {FRAMES} frames, the error of the volume is {error} %")
 
     # These two pay for one call of the potential in every step, so a few steps give their pace.
     runs["Verlet 1 fs"] = replace(verlet, timestep=1.0, steps=20), plain

@@ -8,29 +8,34 @@ through i-PI with the symplectic step, with the direct model alone, and with sma
 The alloy gets a new arrangement of its elements, and its model is extended to a surface.
 """
 
-import contextlib
 import json
-import resource
 import subprocess
 import sys
-import time
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms
 from ase.build import bulk, fcc111
-from materials_figure import draw
+from materials_figure import POTENTIAL, draw
 from study import options
 from universal import MATERIALS
 
-from ipi_symplectic.analysis.report import Summary, format_table, summarise
+from ipi_symplectic.analysis.report import (
+    DRIFT,
+    EVALUATIONS,
+    FAILURES,
+    Summary,
+    format_table,
+    summarise,
+)
+from ipi_symplectic.analysis.statistics import Estimate
 from ipi_symplectic.io.outputs import read_run
 from ipi_symplectic.launch.progress import Outcome
 from ipi_symplectic.launch.simulation import Drivers, Dynamics, RunError, last_state, simulate
 from ipi_symplectic.models.storage import read_stored
 
+ERROR, SPEED = "audited error in Δp: mean (%)", "speed over Verlet"
 SPECTRUM_STEPS = 300
 #: How many steps of a run are compared with the potential.
 AUDITS = 10
@@ -46,7 +51,8 @@ def alloyed(atoms: Atoms, seed: int) -> Atoms:
 
 def slab(size: tuple[int, int, int], seed: int) -> Atoms:
     """The alloy's (111) surface."""
-    return alloyed(fcc111("Ni", size, a=3.59, vacuum=7.0, orthogonal=True, periodic=True), seed)
+    sites = fcc111("Ni", size, a=3.59, vacuum=7.0, orthogonal=True)
+    return alloyed(Atoms(sites.numbers, sites.positions, cell=sites.cell, pbc=True), seed)
 
 
 def repeated(name: str, primitive: int, repeats: tuple[int, int, int]) -> Atoms:
@@ -62,6 +68,7 @@ class Material:
     """A cell to learn on, a cell to judge on, and the paper's Verlet step in fs.
 
     :param share: of ``--ps`` that its learned runs last.
+    :param reference_share: of ``--reference-ps`` that its Verlet run lasts.
     :param extends: the material whose model is gone on from.
     """
 
@@ -70,6 +77,7 @@ class Material:
     verlet: float
     temperatures: str = "250,600"
     share: float = 1.0
+    reference_share: float = 1.0
     extends: str | None = None
 
 
@@ -83,45 +91,25 @@ def materials() -> dict[str, Material]:
         "GaAs": Material(small["GaAs"], small["GaAs"].repeat(2), 4.0),
         "BaTiO3": Material(small["BaTiO3"], repeated("BaTiO3", 3, (5, 5, 4)), 2.0),
         "Li3PS4": Material(small["Li3PS4"], repeated("Li3PS4", 2, (3, 3, 3)), 1.0),
-        "HEA": Material(small["HEA"], alloy, 2.0),
-        "HEA-surface": Material(slab((4, 4, 6), 2), slab((8, 8, 8), 3), 2.0, extends="HEA"),
+        "HEA": Material(small["HEA"], alloy, 2.0, reference_share=0.5),
+        "HEA-surface": Material(
+            slab((4, 4, 6), 2), slab((8, 8, 8), 3), 2.0, reference_share=0.5, extends="HEA"
+        ),
     }
-
-
-@contextlib.contextmanager
-def timed(folder: Path, name: str) -> Iterator[None]:
-    """Add the wall time, and the CPU time of the programs that ran, to the folder's record."""
-
-    def clocks() -> np.ndarray:
-        return np.array([time.monotonic(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])])
-
-    before = clocks()
-    try:
-        yield
-    finally:
-        seconds = read_seconds(folder)
-        seconds[name] = (seconds.get(name, 0) + clocks() - before).tolist()
-        (folder / "seconds.json").write_text(json.dumps(seconds))
-
-
-def read_seconds(folder: Path) -> dict:
-    """Return what :func:`timed` has recorded."""
-    path = folder / "seconds.json"
-    return json.loads(path.read_text()) if path.exists() else {}
 
 
 def learn(folder: Path, material: Material, calculator: str) -> Path:
     """Run ``learn`` to its end, and return the model's file."""
     model, structure = folder / "model.safetensors", folder / "structure.extxyz"
     if not model.exists():
+        folder.mkdir(parents=True, exist_ok=True)
         material.small.write(structure)
         words = [structure, "--calculator", calculator, "--temperatures", material.temperatures]
         if material.extends:
             words += ["--from", folder.with_name(material.extends) / model.name]
-        with timed(folder, "learn"):
-            done = subprocess.run(
-                [sys.executable, "-m", "ipi_symplectic", "learn", *words, "-o", model]
-            )
+        done = subprocess.run(
+            [sys.executable, "-m", "ipi_symplectic", "learn", *words, "-o", model]
+        )
         if not model.exists():
             sys.exit(done.returncode)
     return model
@@ -143,7 +131,7 @@ def reference(folder: Path, material: Material, calculator: str, picoseconds: fl
     warm_up = Dynamics(material.verlet, steps, "nvt", None, thermostat="langevin", stride=100)
     warm_up, drivers = replace(warm_up, thermostat_tau=100.0), Drivers(None, calculator)
     simulate(folder / "start", material.large, warm_up, drivers, "warm-up")
-    dynamics = run_of(material.verlet, picoseconds, None)
+    dynamics = run_of(material.verlet, material.reference_share * picoseconds, None)
     return simulate(folder / "Verlet", last_state(folder / "start"), dynamics, drivers, "Verlet")
 
 
@@ -175,8 +163,32 @@ def judge(
     summaries = summarise(found)
     for name in {"symplectic", "direct"} & set(summaries):
         speed = (timestep / paces[name]) / (material.verlet / verlet.seconds_per_step)
-        summaries[name].rows["speed over Verlet"] = speed
+        summaries[name].rows[SPEED] = speed
     return summaries
+
+
+def overview(model: Path, runs: dict[str, Summary]) -> dict[str, object]:
+    """Return what ``learn`` cost, and how the symplectic run differs from Verlet's."""
+    stored, journal = read_stored(model), model.with_suffix(".learn") / "learn.json"
+    rows = {
+        "step (fs)": stored.info.timestep,
+        "learn: minutes": json.loads(journal.read_text())["seconds"] / 60,
+        "learn: calls": stored.training["calls"],
+        "learn: verdict": "unfit" if stored.training["objections"] else "fit",
+    }
+    if "symplectic" not in runs:
+        return rows
+    own, verlet = runs["symplectic"].rows, runs["Verlet"].rows
+
+    def excess(label: str) -> Estimate:
+        error = np.hypot(own[label].error, verlet[label].error)
+        return Estimate(own[label].value - verlet[label].value, error)
+
+    kelvins = [excess(label) for label in own if label.startswith("temperature")]
+    rows |= {label: own[label] for label in (DRIFT, ERROR, EVALUATIONS, FAILURES, SPEED)}
+    rows["potential less Verlet's (meV/atom)"] = excess(POTENTIAL).scaled(1000)
+    rows["largest gap in a temperature (K)"] = max(kelvins, key=lambda gap: abs(gap.value))
+    return rows
 
 
 def main() -> None:
@@ -187,23 +199,18 @@ def main() -> None:
     parser.add_argument("--systems", nargs="+", choices=known, default=list(known))
     parser.add_argument("--reference-ps", type=float, default=10.0, help="of the Verlet runs")
     parser.add_argument("--direct-ps", type=float, default=10.0, help="of the direct model's runs")
-    arguments, results = parser.parse_args(), {}
+    arguments, results, overviews = parser.parse_args(), {}, {}
     lengths = {"symplectic": arguments.ps, "Verlet": arguments.reference_ps}
     lengths["direct"] = arguments.direct_ps
     for name in arguments.systems:
         material, folder = known[name], arguments.dir / name
         for needed in filter(None, (material.extends, name)):
-            (arguments.dir / needed).mkdir(parents=True, exist_ok=True)
             model = learn(arguments.dir / needed, known[needed], arguments.calculator)
         results[name] = judge(folder, material, model, arguments.calculator, lengths)
-        stored = read_stored(model)
-        print(f"\n{name}: {len(material.large)} atoms, steps of {stored.info.timestep:g} fs")
-        print("calls: {calls}; objections: {objections}".format_map(stored.training))
-        print(
-            "wall and CPU seconds:",
-            {k: np.round(v).tolist() for k, v in read_seconds(folder).items()},
-        )
+        overviews[name] = overview(model, results[name])
+        print(f"\n{name}, {len(material.large)} atoms")
         print(format_table({run: s.rows for run, s in results[name].items() if run != "spectrum"}))
+    print(f"\n{format_table(overviews)}")
     draw(results, arguments.dir / "materials.png")
     print(f"Drew {arguments.dir / 'materials.png'}")
 

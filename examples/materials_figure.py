@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.signal import welch
 
@@ -11,20 +12,40 @@ from ipi_symplectic.analysis.report import Summary
 POTENTIAL = "potential (eV/atom)"
 STYLES = {"Verlet": ("k", "o"), "direct": ("#D55E00", "s"), "symplectic": ("#0072B2", "D")}
 LIGHT_SPEED = 0.0299792458  # cm/ps
-#: Frames in a segment of a spectrum; it is the same for all runs, and so is their resolution.
+#: Long steps in a segment of a spectrum. All runs get segments of that duration, and so the same
+#: resolution.
 SEGMENT = 48
 
 
-def spectrum(summary: Summary) -> tuple[np.ndarray, np.ndarray]:
-    """Return wavenumbers in 1/cm, and the density of the kinetic energy over them."""
+def spectrum(summary: Summary, long_step: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return wavenumbers in 1/cm, and the density of the kinetic energy over them.
+
+    :param long_step: in ps.
+    """
     momenta = summary.run.momenta
     weighted = momenta.vectors / np.sqrt(momenta.masses)[:, None]
-    rate, size = 1 / np.diff(momenta.times).mean(), min(SEGMENT, len(weighted))
-    frequencies, power = welch(
-        weighted, rate, nperseg=size, nfft=4 * SEGMENT, detrend=False, axis=0
-    )
+    rate = 1 / np.diff(momenta.times).mean()
+    size = min(round(SEGMENT * long_step * rate), len(weighted))
+    frequencies, power = welch(weighted, rate, nperseg=size, nfft=4 * size, detrend=False, axis=0)
     wavenumbers, power = frequencies / LIGHT_SPEED, power.sum(axis=(1, 2))
     return wavenumbers, power / (power.sum() * wavenumbers[1])
+
+
+def draw_curves(runs: dict[str, Summary], pairs: Axes, spectra: Axes) -> None:
+    """Draw g(r) and the spectrum of the symplectic run over those of Verlet."""
+    long_step = np.diff(runs["spectrum"].run.momenta.times).mean()
+    for method, source, line in (("Verlet", "Verlet", "-"), ("symplectic", "spectrum", "--")):
+        style = {"color": STYLES[method][0], "linestyle": line, "linewidth": 1}
+        for curve in list(runs[method].pairs.values())[-3:]:
+            pairs.plot(curve.distances, curve.values, **style)
+        spectra.plot(*spectrum(runs[source], long_step), label=method, **style)
+    pairs.set(xlabel="r (Å)", xlim=(1.2, 6), ylim=(0, 1.1 * highest_beyond(pairs, 1.2)))
+    spectra.set(xlabel="wavenumber (1/cm)", yticks=[], xlim=(0, 0.3 / long_step / LIGHT_SPEED))
+
+
+def highest_beyond(axes: Axes, distance: float) -> float:
+    """Return the top of the curves past a distance in Å, which leaves out bonds to hydrogen."""
+    return max(line.get_ydata()[line.get_xdata() > distance].max() for line in axes.lines)
 
 
 def draw(results: dict[str, dict[str, Summary]], path: Path) -> None:
@@ -41,14 +62,8 @@ def draw(results: dict[str, dict[str, Summary]], path: Path) -> None:
             energy.errorbar(k, mean.value - 1000 * zero, mean.error, color=colour, marker=marker)
         energy.axhspan(-1, 1, color="0.92", zorder=0)
         energy.set(title=name, xticks=range(3), xticklabels=STYLES, xlim=(-0.5, 2.5))
-        for method, source, line in (("Verlet", "Verlet", "-"), ("symplectic", "spectrum", "--")):
-            if method in runs and source in runs:
-                style = {"color": STYLES[method][0], "linestyle": line, "linewidth": 1}
-                for curve in list(runs[method].pairs.values())[-3:]:
-                    pairs.plot(curve.distances, curve.values, **style)
-                spectra.plot(*spectrum(runs[source]), label=method, **style)
-        pairs.set(xlabel="r (Å)", xlim=(0.8, 6))
-        spectra.set(xlabel="wavenumber (1/cm)", yticks=[])
+        if {"symplectic", "spectrum"} <= set(runs):
+            draw_curves(runs, pairs, spectra)
     labels = ("potential energy less\nVerlet's (meV/atom)", "g(r), up to three pairs", "spectrum")
     for axes, label in zip(grid[:, 0], labels, strict=True):
         axes.set_ylabel(label)

@@ -47,7 +47,7 @@ _LARGE_WIDTH, _LARGE_REACH = 96, 1.13
 
 
 def smoothed(effort: Effort) -> Effort:
-    """Return an effort that leaves half as much error again, but in water a third of the drift."""
+    """Return an effort that leaves a smoother S³, with about half as much error again."""
     return dataclasses.replace(
         effort, rate=1.3 * effort.rate, position_weight=1.5, nonlinearity=0.0, levelling=0.0
     )
