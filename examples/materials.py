@@ -85,9 +85,10 @@ def materials() -> dict[str, Material]:
     """Return the study's materials by name."""
     small = {name: build() for name, build in MATERIALS.items()}
     alloy = alloyed(bulk("Ni", a=3.59, cubic=True).repeat(5), seed=1)
+    water = small["water"].repeat((2, 1, 1))
     return {
         "Al": Material(small["Al"], repeated("Al", 3, (5, 5, 5)), 4.0),
-        "water": Material(small["water"], small["water"].repeat((2, 1, 1)), 0.5, "270,380", 0.5),
+        "water": Material(small["water"], water, 0.5, "270,380", share=0.5, reference_share=0.6),
         "GaAs": Material(small["GaAs"], small["GaAs"].repeat(2), 4.0),
         "BaTiO3": Material(small["BaTiO3"], repeated("BaTiO3", 3, (5, 5, 4)), 2.0),
         "Li3PS4": Material(small["Li3PS4"], repeated("Li3PS4", 2, (3, 3, 3)), 1.0),

@@ -2,8 +2,10 @@
 
 import dataclasses
 import json
+import os
 import re
 import shutil
+import signal
 import subprocess
 import time
 
@@ -14,9 +16,11 @@ from ase.build import bulk
 from ase.md.verlet import VelocityVerlet
 from support.commands import command
 from support.learning import BRIEF_COMMAND, STEPS
+from support.processes import script, wait_until
 
 from ipi_symplectic import InputError, ModelError, Stepper, StepRequest, load_model
 from ipi_symplectic.data.dataset import RECORDS, read_dataset
+from ipi_symplectic.data.pool import Tally
 from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.potentials import load_calculator
 from ipi_symplectic.training.learning import fitting, loop, planning, scout
@@ -142,6 +146,22 @@ def test_after_a_failed_proof_the_next_round_explores_from_its_end(brief, tmp_pa
     assert not loop.learn([argon()], "lj", tmp_path / "m", options)
     ends = [np.load(path)["end"][0] for path in tmp_path.glob("m.learn/states/proof1-0-leg*")]
     assert sum(any(np.array_equal(q, end) for end in ends) for q in walked) > len(walked) / 2
+
+
+@pytest.mark.slow
+def test_clients_on_a_socket_label_and_one_may_be_replaced(processes):
+    argon().write(processes.folder / "argon.extxyz")
+    address, calls = f"learn-{os.getpid()}", processes.folder / "argon.learn" / "calls"
+    words = WORDS.replace("--calculator lj", f"--socket {address}").replace("2500", "900")
+    learning = processes.start(*BRIEF_COMMAND, *words.split(), "--timestep", "60fs")
+    client = [*script("i-pi-driver-symplectic"), "-u", "-a", address, "--calculator", "lj"]
+    first = processes.start(*client, "--template", "argon.extxyz")
+    wait_until(lambda: not learning.running or int(Tally(calls)) > 150, "the first calls")
+    first.signal(signal.SIGKILL)
+    others = [processes.start(*client, "--template", "argon.extxyz") for _ in range(2)]
+    assert "The model is fit to run" in learning.finish()
+    assert [process.wait() for process in others] == [0, 0]
+    assert fresh_error(processes.folder / "argon.safetensors", 1.0, 45) < 0.2
 
 
 def test_the_time_limit_ends_the_work(tmp_path, capsys):
