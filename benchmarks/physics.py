@@ -1,6 +1,6 @@
-"""The physics of ``al-emt-30fs`` through i-PI, against EMT itself.
+"""The physics of the aluminium models through i-PI, against EMT itself.
 
-python benchmarks/physics.py [drift] [pressure] [metropolis] [fixed] [--dir work/physics]
+python benchmarks/physics.py [drift] [phases] [pressure] [metropolis] [fixed] [--dir work/physics]
 """
 
 import argparse
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from ase import Atoms
+from ase.build import bulk, fcc110
 from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms
 from ase.md.verlet import VelocityVerlet
@@ -23,10 +24,14 @@ from ipi_symplectic.launch.simulation import Drivers, Dynamics, RunError, simula
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.units import FS, GPA, KB
 
+ALL_PHASES = "al-emt-20fs"
 
-def run(folder: Path, atoms: Atoms, dynamics: Dynamics, skip: float = 0.0) -> Run:
+
+def run(
+    folder: Path, atoms: Atoms, dynamics: Dynamics, skip: float = 0.0, model: str = ALUMINIUM
+) -> Run:
     """Run with EMT, and with the model unless the steps are ordinary ones."""
-    drivers = Drivers(None if dynamics.symplectic is None else ALUMINIUM, "emt")
+    drivers = Drivers(None if dynamics.symplectic is None else model, "emt")
     try:
         simulate(folder, atoms, dynamics, drivers, folder.name)
     except RunError as error:
@@ -45,6 +50,26 @@ def measure_drift(folder: Path, model: Model) -> dict:
         for ensemble in ("nve", "nvt")
     }
     return {name: summary.rows for name, summary in summarise(runs).items()}
+
+
+def measure_phases(folder: Path, _: Model) -> dict:
+    """The drift and the audited error of ``al-emt-20fs`` in a hot crystal, a melt and a slab."""
+    model, table = load_model(ALL_PHASES), {}
+    loose = bulk("Al", "sc", a=2.63).repeat(5)
+    loose.rattle(0.15, seed=1)
+    slab = fcc110("Al", (3, 4, 10), a=4.05, vacuum=6.0, periodic=True)
+    states = {
+        "crystal": (crystal(lattice=4.075), 700.0, 600),
+        "melt": (loose, 1000.0, 100),
+        "slab": (slab, 500.0, 100),
+    }
+    for name, (atoms, kelvin, picoseconds) in states.items():
+        steps = 50 * picoseconds
+        dynamics = Dynamics(20.0, steps, "nvt", {"audit": steps // 10}, kelvin, stride=steps // 500)
+        atoms = thermalised(atoms, model, kelvin)
+        result = run(folder / f"phases-{name}", atoms, dynamics, 2000.0, ALL_PHASES)
+        table[f"{name}, {kelvin:g} K"] = summarise({name: result})[name].rows
+    return table
 
 
 def measure_pressure(folder: Path, model: Model) -> dict:
@@ -129,6 +154,7 @@ def measure_fixed(folder: Path, model: Model) -> dict:
 if __name__ == "__main__":
     measures = {
         "drift": measure_drift,
+        "phases": measure_phases,
         "pressure": measure_pressure,
         "metropolis": measure_metropolis,
         "fixed": measure_fixed,

@@ -162,9 +162,9 @@ def judge(
         else:
             found[name], paces[name] = read_run(folder / name), outcome.seconds_per_step
     summaries = summarise(found)
-    for name in {"symplectic", "direct"} & set(summaries):
-        speed = (timestep / paces[name]) / (material.verlet / verlet.seconds_per_step)
-        summaries[name].rows[SPEED] = speed
+    if "symplectic" in summaries:
+        speed = (timestep / paces["symplectic"]) / (material.verlet / verlet.seconds_per_step)
+        summaries["symplectic"].rows[SPEED] = speed
     return summaries
 
 

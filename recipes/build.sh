@@ -21,6 +21,11 @@ al-emt-30fs() {
     --radial 9 --spacing 0.155 --virial-weight 20 --drift-weight 30
 }
 
+al-emt-20fs() {
+  i-pi-symplectic learn al-phases.extxyz --calculator emt --temperatures 200,1100 \
+    --timestep 20fs -o "$1"
+}
+
 argon-lj-16fs() {
   i-pi-symplectic generate argon.extxyz --calculator lj --timestep 16fs \
     --temperatures 70,100,140 --volumes 0.9,1,1.08 --repeats 1 --substeps 4 \

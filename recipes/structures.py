@@ -5,7 +5,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 from ase import Atoms
-from ase.build import bulk, make_supercell
+from ase.build import bulk, fcc100, fcc111, make_supercell
 
 from ipi_symplectic.data.dataset import read_trajectory, trajectory_path
 
@@ -20,6 +20,16 @@ def aluminium(lattice: float, cells: list[list[list[int]]]) -> list[Atoms]:
 def cubic(n: int) -> list[list[int]]:
     """The matrix from the primitive fcc cell to n × n × n cubic ones."""
     return [[-n, n, n], [n, -n, n], [n, n, -n]]
+
+
+def aluminium_phases() -> list[Atoms]:
+    """The crystal, a loose lattice that melts at once, and the two closest-packed surfaces."""
+    melt = bulk("Al", "sc", a=2.63).repeat((5, 5, 4))
+    melt.rattle(0.15, seed=0)
+    slab = {"a": 4.05, "vacuum": 6.0, "orthogonal": True, "periodic": True}
+    surfaces = [fcc111("Al", (4, 4, 6), **slab), fcc100("Al", (4, 4, 6), **slab)]
+    phases = [bulk("Al", a=4.02, cubic=True).repeat(3), melt, *surfaces]
+    return [Atoms(a.numbers, a.positions, cell=a.cell, pbc=True) for a in phases]
 
 
 def disordered_gete(seed: int, cells: int = 2) -> Atoms:
@@ -40,6 +50,7 @@ if __name__ == "__main__":
     skewed = [[3, 1, 0], [0, 3, 1], [1, 0, 4]]
     rhombic = [[4, 0, 0], [0, 4, 0], [0, 0, 4]]
     ase.io.write("al-emt.extxyz", aluminium(4.02, [cubic(3), rhombic, skewed]))
+    ase.io.write("al-phases.extxyz", aluminium_phases())
     ase.io.write("al-sevennet.extxyz", aluminium(4.07, [skewed]))
     ase.io.write("argon.extxyz", bulk("Ar", a=5.727, cubic=True).repeat(4))
     water = RECIPES.parent / "tests" / "potentials" / "qtip4pf_water64.extxyz"

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from ase import Atoms
-from ase.build import bulk
+from ase.build import bulk, fcc110
 from ase.md.verlet import VelocityVerlet
 
 from ipi_symplectic import Stepper, load_model
@@ -44,6 +44,9 @@ CRYSTAL = bulk("Al", a=4.02, cubic=True).repeat(2)
 #: A structure of no model's data, its potential, a temperature, and the largest error.
 FRESH = [
     ("al-emt-30fs", CRYSTAL, "emt", 500, 0.04),
+    ("al-emt-20fs", CRYSTAL, "emt", 700, 0.03),
+    ("al-emt-20fs", melt(), "emt", 1000, 0.03),
+    ("al-emt-20fs", fcc110("Al", (3, 4, 6), vacuum=6.0, periodic=True), "emt", 500, 0.04),
     ("argon-lj-16fs", SYSTEMS["argon"].atoms(), "lj", 95, 0.02),
     ("water-qtip4pf-2fs", SYSTEMS["water"].atoms(), "qtip4pf", 300, 0.06),
 ]
