@@ -36,6 +36,7 @@ from ipi_symplectic.launch.simulation import Drivers, Dynamics, RunError, last_s
 from ipi_symplectic.models.storage import read_stored
 
 ERROR, SPEED = "audited error in Δp: mean (%)", "speed over Verlet"
+COMPARED = ("Verlet", "symplectic")
 SPECTRUM_STEPS = 300
 #: How many steps of a run are compared with the potential.
 AUDITS = 10
@@ -88,7 +89,7 @@ def materials() -> dict[str, Material]:
     water = small["water"].repeat((2, 1, 1))
     return {
         "Al": Material(small["Al"], repeated("Al", 3, (5, 5, 5)), 4.0),
-        "water": Material(small["water"], water, 0.5, "270,380", share=0.5, reference_share=0.6),
+        "water": Material(small["water"], water, 0.5, "270,380", share=0.5, reference_share=1.2),
         "GaAs": Material(small["GaAs"], small["GaAs"].repeat(2), 4.0),
         "BaTiO3": Material(small["BaTiO3"], repeated("BaTiO3", 3, (5, 5, 4)), 2.0),
         "Li3PS4": Material(small["Li3PS4"], repeated("Li3PS4", 2, (3, 3, 3)), 1.0),
@@ -161,7 +162,9 @@ def judge(
             print(f"{name} stopped early: {error}")  # A run that blows up is a result too.
         else:
             found[name], paces[name] = read_run(folder / name), outcome.seconds_per_step
-    summaries = summarise(found)
+    # Runs that are summarised together get the lags of the shortest for their diffusion.
+    summaries = summarise({name: found.pop(name) for name in COMPARED if name in found})
+    summaries |= {name: summarise({name: run})[name] for name, run in found.items()}
     if "symplectic" in summaries:
         speed = (timestep / paces["symplectic"]) / (material.verlet / verlet.seconds_per_step)
         summaries["symplectic"].rows[SPEED] = speed

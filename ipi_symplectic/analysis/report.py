@@ -16,6 +16,8 @@ EVALUATIONS = "S³ evaluations per step"
 FAILURES = "failed solves"
 #: In Å: no sound run carries an atom, or stretches a cell, this far.
 _FARTHEST = 1e6
+#: A restart rounds the cell, so a fixed volume may change by up to this share.
+_ROUNDING = 1e-6
 
 
 @dataclass(eq=False)
@@ -106,7 +108,8 @@ def _add_properties(summary: Summary) -> None:
         rows["potential (eV/atom)"] = time_average(*run.series["potential"]).scaled(
             1 / summary.atoms
         )
-    if summary.atoms and np.ptp(columns.get("volume", 0.0)) > 0:
+    volumes = columns.get("volume", 0.0)
+    if summary.atoms and np.ptp(volumes) > _ROUNDING * np.max(volumes):
         rows["volume (Å³/atom)"] = time_average(*run.series["volume"]).scaled(1 / summary.atoms)
     if "symplectic_iterations" in columns:
         # The line of step 0 comes before any solve.

@@ -29,6 +29,15 @@ def write_positions(path, steps):
     path.write_text("".join(f"2\n{comment.format(step)}\nAl 0 0 0\nAl 3 0 0\n" for step in steps))
 
 
+@pytest.mark.parametrize(("change", "shown"), [(1e-8, False), (1e-3, True)])
+def test_a_volume_that_only_a_restart_has_rounded_is_fixed(tmp_path, change, shown):
+    steps = np.arange(20)
+    columns = {"step": steps, "time": steps, "volume": 1000 * (1 + change * (steps > 9))}
+    write_table(tmp_path / "sim.out", columns)
+    rows = summarise({"run": read_run(tmp_path)}, atoms=100)["run"].rows
+    assert ("volume (Å³/atom)" in rows) == shown
+
+
 def test_a_longer_prefix_is_another_run(tmp_path):
     steps = np.arange(10)
     write_table(tmp_path / "sim.out", {"step": steps[::3], "time": steps[::3], "temperature": 200})
