@@ -291,10 +291,11 @@ def test_the_fast_settings_lose_no_output_when_ipi_is_killed(processes):
     atoms = bulk("Al", a=4.02, cubic=True).repeat(2)
     write_input(folder, atoms, dynamics)
     launcher = processes.command("run", "input.xml", "--model=al-emt-30fs", "-S", processes.prefix)
+    output = folder / "run.out"
     wait_until(
-        lambda: any(path.stat().st_size for path in folder.glob("run.check*")), "a checkpoint"
+        lambda: output.exists() and output.read_text().count("\n ") > 151,
+        "a step after the checkpoint",
     )
-    wait_until(lambda: read_run(folder).columns["step"][-1] > 150, "a step after it")
     children = psutil.Process(launcher.pid).children()
     next(child for child in children if child.cmdline()[-1].endswith("input.xml")).kill()
     assert launcher.wait() == 1 and "signal 9" in launcher.output
