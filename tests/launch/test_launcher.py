@@ -152,7 +152,7 @@ def test_what_cannot_run_is_refused_before_any_process_starts(processes, change,
 @pytest.mark.parametrize(
     ("timestep", "drivers", "words"),
     [
-        (30.0, {"model": "al-emt-30f"}, "shipped model: al-emt-30fs"),
+        (30.0, {"model": "al-emt-30f"}, "shipped model: al-emt-20fs, al-emt-30fs"),
         (30.0, {"calculator": "no_such:thing"}, "cannot build the calculator"),
         (30.0, {"calculator": "lj"}, "is argon"),
         (20.0, {}, "takes a time step of 30 fs"),
