@@ -6,13 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ipi_symplectic.analysis import self_checks
+from ipi_symplectic.analysis.drift_limit import HARMLESS_DRIFT, drift_limit
 from ipi_symplectic.analysis.report import DRIFT, FAILURES, Summary
 from ipi_symplectic.analysis.statistics import Estimate, time_average
 from ipi_symplectic.monitor.novelty import NOVELTY_LIMIT
 
-#: A thermostat removes this much heat unnoticed, in meV/atom/ps, at this temperature in K. A hotter
-#: run may drift more in proportion, as it may in the proof of ``learn``.
-_HARMLESS_DRIFT, _AT_TEMPERATURE = 0.02, 300.0
 #: A difference counts beyond this many standard errors.
 _SIGNIFICANT = 3.0
 #: Species count as unequally hot beyond this share of the temperature.
@@ -68,9 +66,9 @@ def _energy(summary: Summary) -> Iterator[_Finding]:
         if change > _RUNAWAY * _MEV_PER_KELVIN * early:
             yield True, f"The conserved quantity has run away, by {change:.3g} meV per atom."
             return
-    drift, harmless = _drift(summary), _HARMLESS_DRIFT
+    drift, harmless = _drift(summary), HARMLESS_DRIFT
     if "temperature" in series:
-        harmless *= max(1.0, series["temperature"][1].mean() / _AT_TEMPERATURE)
+        harmless = max(harmless, drift_limit(series["temperature"][1].mean()))
     if drift and abs(drift.value) > max(harmless, _SIGNIFICANT * drift.error):
         rate = f"{drift.value:.2g} meV/atom/ps"
         yield False, f"The energy drifts by {rate}; up to {harmless:.2g} would be harmless."

@@ -4,12 +4,11 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
+from ipi_symplectic.analysis.drift_limit import HARMLESS_DRIFT, drift_limit
 from ipi_symplectic.errors import InputError
 
 #: With fewer calls, the first data and the proof cannot both be paid for.
 FEWEST_CALLS = 400
-#: The limit on the drift is given at this temperature in K, and grows in proportion to it.
-_DRIFT_TEMPERATURE = 300.0
 _HOTTEST = 1e5
 
 
@@ -35,7 +34,7 @@ class LearnOptions:
     volumes: tuple[float, ...] = (0.96, 1.0, 1.04)
     time_limit: float = math.inf
     max_calls: int = 10_000
-    max_drift: float = 0.02
+    max_drift: float = HARMLESS_DRIFT
     max_error: float = 0.1
     start: str | None = None
     data: tuple[Path, ...] = ()
@@ -67,4 +66,4 @@ class LearnOptions:
 
     def drift_limit(self, temperature: float) -> float:
         """Return the limit in meV/atom/ps at a temperature in K."""
-        return self.max_drift * temperature / _DRIFT_TEMPERATURE
+        return drift_limit(temperature, self.max_drift)
