@@ -34,6 +34,7 @@ from ipi_symplectic.io.outputs import read_run
 from ipi_symplectic.launch.progress import Outcome
 from ipi_symplectic.launch.simulation import Drivers, Dynamics, RunError, last_state, simulate
 from ipi_symplectic.models.storage import read_stored
+from ipi_symplectic.training.learning.journal import folder_of
 
 ERROR, SPEED = "audited error in Δp: mean (%)", "speed over Verlet"
 COMPARED = ("Verlet", "symplectic")
@@ -131,7 +132,7 @@ def reference(folder: Path, material: Material, calculator: str, picoseconds: fl
     """Bring the large cell to 300 K and run it with Verlet. No model has a part in this."""
     steps = round(1000 * min(WARM_UP, picoseconds) / material.verlet)
     warm_up = Dynamics(material.verlet, steps, "nvt", None, thermostat="langevin", stride=100)
-    warm_up, drivers = replace(warm_up, thermostat_tau=100.0), Drivers(None, calculator)
+    drivers = Drivers(None, calculator)
     simulate(folder / "start", material.large, warm_up, drivers, "warm-up")
     dynamics = run_of(material.verlet, material.reference_share * picoseconds, None)
     return simulate(folder / "Verlet", last_state(folder / "start"), dynamics, drivers, "Verlet")
@@ -154,10 +155,11 @@ def judge(
             learned,
         ),
     }
+    start = last_state(folder / "start")
     found, paces = {"Verlet": read_run(folder / "Verlet")}, {}
     for name, run in runs.items():
         try:
-            outcome = simulate(folder / name, last_state(folder / "start"), *run, name)
+            outcome = simulate(folder / name, start, *run, name)
         except RunError as error:
             print(f"{name} stopped early: {error}")  # A run that blows up is a result too.
         else:
@@ -173,7 +175,7 @@ def judge(
 
 def overview(model: Path, runs: dict[str, Summary]) -> dict[str, object]:
     """Return what ``learn`` cost, and how the symplectic run differs from Verlet's."""
-    stored, journal = read_stored(model), model.with_suffix(".learn") / "learn.json"
+    stored, journal = read_stored(model), folder_of(model) / "learn.json"
     rows = {
         "step (fs)": stored.info.timestep,
         "learn: minutes": json.loads(journal.read_text())["seconds"] / 60,
