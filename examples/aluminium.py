@@ -17,12 +17,12 @@ from ipi_symplectic.potentials import load_calculator
 from ipi_symplectic.units import GPA, KB
 
 MODEL = "al-sevennet-30fs"
-BAR, KELVIN = 1e-4, 300.0
+BAR = 1e-4
 #: The frames of the learned run on which SevenNet's pressure is computed.
 FRAMES = 80
 
 
-def volume_error(run: Run) -> Estimate:
+def volume_error(run: Run, kelvin: float) -> Estimate:
     """Return the relative error of a run's mean volume, from the true pressure on its frames.
 
     A run at the right volume has the set pressure. Its frames are independent, so they tell far
@@ -33,7 +33,7 @@ def volume_error(run: Run) -> Estimate:
     volumes = np.linalg.det(frames.cells)
     for positions, cell, volume in zip(frames.vectors, frames.cells, volumes, strict=True):
         atoms = Atoms(frames.numbers, positions, cell=cell, pbc=True, calculator=calculator)
-        pressures.append(len(atoms) * KB * KELVIN / volume - atoms.get_stress()[:3].mean())
+        pressures.append(len(atoms) * KB * kelvin / volume - atoms.get_stress()[:3].mean())
     # The pressure falls along a line as the cell breathes; the true volume is where it is 1 bar.
     (slope, excess), covariance = np.polyfit(volumes / volumes.mean() - 1, pressures, 1, cov=True)
     return Estimate((excess - BAR * GPA) / slope, covariance[1, 1] ** 0.5 / abs(slope))
@@ -56,7 +56,7 @@ if __name__ == "__main__":
     runs = {"Verlet 4 fs": (verlet, plain), "action": (action, learned)}
     compare(arguments.dir, atoms, runs, arguments.only)
     if chosen(arguments.dir, ["action"], arguments.only):
-        error = volume_error(read_run(arguments.dir / "action")).scaled(100)
+        error = volume_error(read_run(arguments.dir / "action"), action.temperature).scaled(100)
         print(f"By SevenNet's pressure on {FRAMES} frames, the error of the volume is {error} %")
 
     # These two pay for one call of the potential in every step, so a few steps give their pace.

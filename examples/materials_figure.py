@@ -33,14 +33,14 @@ def spectrum(summary: Summary, long_step: float) -> tuple[np.ndarray, np.ndarray
 
 def draw_curves(runs: dict[str, Summary], pairs: Axes, spectra: Axes) -> None:
     """Draw g(r) and the spectrum of the symplectic run over those of Verlet."""
-    long_step = np.diff(runs["spectrum"].run.momenta.times).mean()
-    for method, source, line in (("Verlet", "Verlet", "-"), ("symplectic", "spectrum", "--")):
+    long_step = np.diff(runs["symplectic-spectrum"].run.momenta.times).mean()
+    for method, line in (("Verlet", "-"), ("symplectic", "--")):
         style = {"color": STYLES[method][0], "linestyle": line, "linewidth": 1}
         for curve in list(runs[method].pairs.values())[-3:]:
             pairs.plot(curve.distances, curve.values, **style)
-        spectra.plot(*spectrum(runs[source], long_step), label=method, **style)
+        spectra.plot(*spectrum(runs[f"{method}-spectrum"], long_step), label=method, **style)
     pairs.set(xlabel="r (Å)", xlim=(1.2, 6), ylim=(0, 1.1 * highest_beyond(pairs, 1.2)))
-    spectra.set(xlabel="wavenumber (1/cm)", yticks=[], xlim=(0, 0.3 / long_step / LIGHT_SPEED))
+    spectra.set(xlabel="wavenumber (1/cm)", yticks=[], xlim=(0, 0.4 / long_step / LIGHT_SPEED))
 
 
 def highest_beyond(axes: Axes, distance: float) -> float:
@@ -62,7 +62,7 @@ def draw(results: dict[str, dict[str, Summary]], path: Path) -> None:
             energy.errorbar(k, mean.value - 1000 * zero, mean.error, color=colour, marker=marker)
         energy.axhspan(-1, 1, color="0.92", zorder=0)
         energy.set(title=name, xticks=range(3), xticklabels=STYLES, xlim=(-0.5, 2.5))
-        if {"symplectic", "spectrum"} <= set(runs):
+        if {"symplectic", "symplectic-spectrum"} <= set(runs):
             draw_curves(runs, pairs, spectra)
     labels = ("potential energy less\nVerlet's (meV/atom)", "g(r), up to three pairs", "spectrum")
     for axes, label in zip(grid[:, 0], labels, strict=True):

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from ase.build import bulk
 from ase.neighborlist import neighbor_list
 
 
@@ -47,3 +48,25 @@ def test_the_orbits_map_is_reversible_for_any_weights(example):
     back = orbits.run(orbits.Problem(turned, 0.001, 0, 64, 3), networks, settings)
     assert np.abs(there[-1] - there[0]).max() > 1e-2
     np.testing.assert_allclose(back[::-1] * [[[1]], [[-1]]], there, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_study_of_materials_compares_runs_from_one_state(example, tmp_path, monkeypatch):
+    runs = example("materials_runs")
+    for name, value in {"SPECTRUM_STEPS": 10, "TURNS": 1, "TIMED_LONG_STEPS": 40}.items():
+        monkeypatch.setattr(runs, name, value)
+    atoms = bulk("Al", cubic=True).repeat(2)
+    material = example("materials_cells").Material(atoms, atoms, verlet=6.0)
+    comparison = runs.Comparison(tmp_path, material, Path("al-emt-30fs"), 30.0, "emt")
+    comparison.warm_up(0.3)
+    found = comparison.judge({"Verlet": 0.6, "symplectic": 1.2})
+    verlet, learned = (found[method].run.positions for method in ("Verlet", "symplectic"))
+    np.testing.assert_allclose(verlet.times, [0, 0.3, 0.6], atol=1e-6)
+    np.testing.assert_allclose(learned.times, [0, 0.3, 0.6, 0.9, 1.2], atol=1e-6)
+    np.testing.assert_allclose(learned.vectors[0], verlet.vectors[0], atol=1e-6)
+    # Spectra can be compared only if both runs are sampled alike.
+    exact, long = (found[f"{method}-spectrum"].run.momenta for method in ("Verlet", "symplectic"))
+    np.testing.assert_allclose(long.times, exact.times, atol=1e-6)
+    example("materials_figure").draw({"Al": found}, tmp_path / "figure.png")
+    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
+    assert comparison.speeds() == comparison.speeds(), "finished turns must not be timed again"
