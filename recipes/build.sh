@@ -44,7 +44,7 @@ water-qtip4pf-2fs() {
 # The SevenNet trajectories are in recipes/data; recipes/sevennet.sh made them.
 al-sevennet-30fs() {
   i-pi-symplectic train "$recipes/data/al-sevennet" -o "$1" --steps 2000 --batch-atoms 140 \
-    --radial 9 --spacing 0.13 --virial-weight 8
+    --radial 9 --spacing 0.13
 }
 
 gete-sevennet-30fs() {
