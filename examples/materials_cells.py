@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from ase import Atoms
 from ase.build import bulk, fcc111
+from ase.spacegroup import crystal
 from universal import MATERIALS
 
 
@@ -28,11 +29,23 @@ def repeated(name: str, primitive: int, repeats: tuple[int, int, int]) -> Atoms:
     return unit.repeat(repeats)
 
 
+def quartz() -> Atoms:
+    """The unit cell of α-quartz."""
+    sites = [(0.4697, 0, 2 / 3), (0.4135, 0.2669, 0.1191 + 2 / 3)]
+    unit = crystal(["Si", "O"], sites, spacegroup=154, cellpar=[4.916, 4.916, 5.405, 90, 90, 120])
+    return Atoms(unit.numbers, unit.positions, cell=unit.cell, pbc=True)
+
+
+def halide_perovskite() -> Atoms:
+    """The cubic unit cell of CsPbBr₃."""
+    sites = [(0, 0, 0), (0.5, 0.5, 0.5), (0, 0.5, 0.5), (0.5, 0, 0.5), (0.5, 0.5, 0)]
+    return Atoms("CsPbBr3", scaled_positions=sites, cell=[5.9] * 3, pbc=True)
+
+
 @dataclass(frozen=True)
 class Material:
-    """A cell to learn on, a cell to judge on, and the paper's Verlet step in fs.
+    """A cell to learn on, a cell to judge on, and a Verlet step in fs, the paper's if it has one.
 
-    :param share: of the lengths on the command line that its runs last.
     :param warm_up: in ps.
     :param extends: the material whose model is gone on from.
     """
@@ -41,7 +54,6 @@ class Material:
     large: Atoms
     verlet: float
     temperatures: str = "250,600"
-    share: float = 1.0
     warm_up: float = 3.0
     extends: str | None = None
 
@@ -54,10 +66,13 @@ def materials() -> dict[str, Material]:
     return {
         "Al": Material(small["Al"], repeated("Al", 3, (5, 5, 5)), 4.0),
         # This water comes from another potential, and its energy takes 15 ps to settle.
-        "water": Material(small["water"], water, 0.5, "270,380", share=0.5, warm_up=15.0),
+        "water": Material(small["water"], water, 0.5, "270,380", warm_up=15.0),
         "GaAs": Material(small["GaAs"], small["GaAs"].repeat(2), 4.0),
         "BaTiO3": Material(small["BaTiO3"], repeated("BaTiO3", 3, (5, 5, 4)), 2.0),
         "Li3PS4": Material(small["Li3PS4"], repeated("Li3PS4", 2, (3, 3, 3)), 1.0),
         "HEA": Material(small["HEA"], alloy, 2.0),
         "HEA-surface": Material(slab((4, 4, 6), 2), slab((8, 8, 8), 3), 2.0, extends="HEA"),
+        # These two are not in the paper, and had no part in the choice of learn's defaults.
+        "SiO2": Material(quartz().repeat((3, 2, 2)), quartz().repeat((4, 4, 3)), 2.0),
+        "CsPbBr3": Material(halide_perovskite() * 3, halide_perovskite() * (4, 4, 6), 4.0),
     }

@@ -49,10 +49,7 @@ class Comparison:
 
     def judge(self, lengths: dict[str, float]) -> dict[str, Summary]:
         """Run each method for its length in ps, and return what the runs that ended show."""
-        runs = {
-            method: self.dynamics(method, 1000 * self.material.share * length)
-            for method, length in lengths.items()
-        }
+        runs = {method: self.dynamics(method, 1000 * length) for method, length in lengths.items()}
         for method in ("Verlet", "symplectic"):
             short = self.dynamics(method, SPECTRUM_STEPS * self.timestep)
             stride = int(self.timestep / short.timestep) or 1
