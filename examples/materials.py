@@ -88,7 +88,7 @@ def main() -> None:
             model = learn(arguments.dir / needed, known[needed], arguments.calculator)
         timestep = read_stored(model).info.timestep
         comparison = Comparison(folder, material, model, timestep, arguments.calculator)
-        comparison.warm_up(arguments.ps)
+        comparison.warm_up()
         runs = results[name] = comparison.judge(lengths)
         overviews[name] = overview(comparison, runs)
         print(f"\n{name}, {len(material.large)} atoms")

@@ -34,9 +34,11 @@ def spectrum(summary: Summary, long_step: float) -> tuple[np.ndarray, np.ndarray
 def draw_curves(runs: dict[str, Summary], pairs: Axes, spectra: Axes) -> None:
     """Draw g(r) and the spectrum of the symplectic run over those of Verlet."""
     long_step = np.diff(runs["symplectic-spectrum"].run.momenta.times).mean()
+    exact = runs["Verlet"].pairs
+    nearest = sorted(exact, key=lambda pair: exact[pair].peak()[0])[:3]
     for method, line in (("Verlet", "-"), ("symplectic", "--")):
         style = {"color": STYLES[method][0], "linestyle": line, "linewidth": 1}
-        for curve in list(runs[method].pairs.values())[-3:]:
+        for curve in (runs[method].pairs[pair] for pair in nearest):
             pairs.plot(curve.distances, curve.values, **style)
         spectra.plot(*spectrum(runs[f"{method}-spectrum"], long_step), label=method, **style)
     pairs.set(xlabel="r (Å)", xlim=(1.2, 6), ylim=(0, 1.1 * highest_beyond(pairs, 1.2)))

@@ -39,10 +39,10 @@ class Comparison:
     timestep: float
     calculator: str
 
-    def warm_up(self, longest: float) -> None:
-        """Bring the large cell to 300 K, in at most so many ps. No model has a part in this."""
+    def warm_up(self) -> None:
+        """Bring the large cell to 300 K. No model has a part in this."""
         step = self.material.verlet
-        steps = steps_in(1000 * min(self.material.warm_up, longest), step)
+        steps = steps_in(1000 * self.material.warm_up, step)
         dynamics = Dynamics(step, steps, "nvt", None, thermostat="langevin", stride=100)
         drivers = Drivers(None, self.calculator)
         simulate(self.folder / "start", self.material.large, dynamics, drivers, "warm-up")

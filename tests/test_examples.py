@@ -56,9 +56,9 @@ def test_the_study_of_materials_compares_runs_from_one_state(example, tmp_path, 
     for name, value in {"SPECTRUM_STEPS": 10, "TURNS": 1, "TIMED_LONG_STEPS": 40}.items():
         monkeypatch.setattr(runs, name, value)
     atoms = bulk("Al", cubic=True).repeat(2)
-    material = example("materials_cells").Material(atoms, atoms, verlet=6.0)
+    material = example("materials_cells").Material(atoms, atoms, verlet=6.0, warm_up=0.3)
     comparison = runs.Comparison(tmp_path, material, Path("al-emt-30fs"), 30.0, "emt")
-    comparison.warm_up(0.3)
+    comparison.warm_up()
     found = comparison.judge({"Verlet": 0.6, "symplectic": 1.2})
     verlet, learned = (found[method].run.positions for method in ("Verlet", "symplectic"))
     np.testing.assert_allclose(verlet.times, [0, 0.3, 0.6], atol=1e-6)
