@@ -2,31 +2,16 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from ase import Atoms
-from ase.build import bulk, fcc111
+from ase.build import fcc111
 from ase.spacegroup import crystal
-from universal import MATERIALS
-
-
-def alloyed(atoms: Atoms, seed: int) -> Atoms:
-    """Put Cr, Mn, Fe, Co and Ni on the sites at random."""
-    atoms.numbers = np.random.default_rng(seed).permutation(24 + np.arange(len(atoms)) % 5)
-    return atoms
+from universal import MATERIALS, alloyed
 
 
 def slab(size: tuple[int, int, int], seed: int) -> Atoms:
     """The alloy's (111) surface."""
     sites = fcc111("Ni", size, a=3.59, vacuum=7.0, orthogonal=True)
     return alloyed(Atoms(sites.numbers, sites.positions, cell=sites.cell, pbc=True), seed)
-
-
-def repeated(name: str, primitive: int, repeats: tuple[int, int, int]) -> Atoms:
-    """A larger cell of a crystal whose small one is a cube of ``primitive``³ unit cells."""
-    small = MATERIALS[name]()
-    unit = small[: len(small) // primitive**3]
-    unit.cell = small.cell / primitive
-    return unit.repeat(repeats)
 
 
 def quartz() -> Atoms:
@@ -61,16 +46,15 @@ class Material:
 def materials() -> dict[str, Material]:
     """Return the study's materials by name."""
     small = {name: build() for name, build in MATERIALS.items()}
-    alloy = alloyed(bulk("Ni", a=3.59, cubic=True).repeat(5), seed=1)
     water = small["water"].repeat((2, 1, 1))
     return {
-        "Al": Material(small["Al"], repeated("Al", 3, (5, 5, 5)), 4.0),
+        "Al": Material(small["Al"], MATERIALS["Al"](5), 4.0),
         # This water comes from another potential, and its energy takes 15 ps to settle.
         "water": Material(small["water"], water, 0.5, "270,380", warm_up=15.0),
         "GaAs": Material(small["GaAs"], small["GaAs"].repeat(2), 4.0),
-        "BaTiO3": Material(small["BaTiO3"], repeated("BaTiO3", 3, (5, 5, 4)), 2.0),
-        "Li3PS4": Material(small["Li3PS4"], repeated("Li3PS4", 2, (3, 3, 3)), 1.0),
-        "HEA": Material(small["HEA"], alloy, 2.0),
+        "BaTiO3": Material(small["BaTiO3"], MATERIALS["BaTiO3"]((5, 5, 4)), 2.0),
+        "Li3PS4": Material(small["Li3PS4"], MATERIALS["Li3PS4"](3), 1.0),
+        "HEA": Material(small["HEA"], MATERIALS["HEA"](5, seed=1), 2.0),
         "HEA-surface": Material(slab((4, 4, 6), 2), slab((8, 8, 8), 3), 2.0, extends="HEA"),
         # These two are not in the paper, and had no part in the choice of learn's defaults.
         "SiO2": Material(quartz().repeat((3, 2, 2)), quartz().repeat((4, 4, 3)), 2.0),

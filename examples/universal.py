@@ -20,31 +20,42 @@ from study import compare, options
 from ipi_symplectic.demo.systems import SYSTEMS
 from ipi_symplectic.launch.simulation import Drivers, Dynamics
 
+Repeats = int | tuple[int, int, int]
 
-def barium_titanate() -> Atoms:
+
+def aluminium(repeats: Repeats = 3) -> Atoms:
+    """The fcc crystal."""
+    return bulk("Al", a=4.03, cubic=True).repeat(repeats)
+
+
+def barium_titanate(repeats: Repeats = 3) -> Atoms:
     """The cubic perovskite."""
     sites = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0)]
-    return crystal("BaTiO", sites, spacegroup=221, cellpar=[4.01] * 3 + [90] * 3).repeat(3)
+    return crystal("BaTiO", sites, spacegroup=221, cellpar=[4.01] * 3 + [90] * 3).repeat(repeats)
 
 
-def lithium_thiophosphate() -> Atoms:
+def lithium_thiophosphate(repeats: Repeats = 2) -> Atoms:
     """γ-Li₃PS₄ on ideal wurtzite sites: S packed hexagonally, Li and P in its tetrahedra."""
     cations = [(0.25, 1 / 3, 0), (0, 1 / 6, 0.5), (0, 5 / 6, 0)]
     anions = [(x, y, z + (0.33 if k == 2 else 0.375)) for k, (x, y, z) in enumerate(cations)]
     symbols = ["Li", "Li", "P", "S", "S", "S"]
     cell = [7.71, 6.54, 6.14, 90, 90, 90]
-    return crystal(symbols, cations + anions, spacegroup=31, cellpar=cell).repeat(2)
+    return crystal(symbols, cations + anions, spacegroup=31, cellpar=cell).repeat(repeats)
 
 
-def high_entropy_alloy() -> Atoms:
-    """Cantor's CrMnFeCoNi, at random on an fcc lattice."""
-    atoms = bulk("Ni", a=3.59, cubic=True).repeat(3)
-    atoms.numbers = np.random.default_rng(0).permutation(24 + np.arange(len(atoms)) % 5)
+def alloyed(atoms: Atoms, seed: int) -> Atoms:
+    """Put Cr, Mn, Fe, Co and Ni on the sites at random."""
+    atoms.numbers = np.random.default_rng(seed).permutation(24 + np.arange(len(atoms)) % 5)
     return atoms
 
 
+def high_entropy_alloy(repeats: Repeats = 3, seed: int = 0) -> Atoms:
+    """Cantor's CrMnFeCoNi, at random on an fcc lattice."""
+    return alloyed(bulk("Ni", a=3.59, cubic=True).repeat(repeats), seed)
+
+
 MATERIALS = {
-    "Al": lambda: bulk("Al", a=4.03, cubic=True).repeat(3),
+    "Al": aluminium,
     "water": SYSTEMS["water"].atoms,
     "GaAs": lambda: bulk("GaAs", "zincblende", a=5.65, cubic=True).repeat(2),
     "BaTiO3": barium_titanate,
