@@ -1,4 +1,4 @@
-"""What a release stored opens whole, and gives what it gave then; see ``write_files.py``."""
+"""What a release stored opens whole, and gives what it gave then; see the ``write_`` scripts."""
 
 import json
 import re
@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 from support.commands import command
+from support.learning import BRIEF_COMMAND
 
 import ipi_symplectic
 from ipi_symplectic import Stepper, StepRequest, load_model
@@ -17,17 +18,21 @@ from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.models.builtin.storage import read_model, write_model
 
 RELEASE = Path(__file__).with_name("e3f9dc4")
+WITH_LEARN = Path(__file__).with_name("76e70c2")
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
-def test_a_model_steps_a_data_set_as_it_did(backend):
-    dataset = read_dataset(RELEASE / "data")
-    assert (dataset.timestep, len(dataset.trajectories)) == (20.0, 6)
-    first = dataset.trajectories[0]
-    state = (first.numbers, first.masses, first.cell, first.positions[0], first.momenta[0])
-    stepper = Stepper(load_model(RELEASE / "model.safetensors", backend=backend))
-    result = stepper.step(StepRequest(*state, 20.0, impulse=True))
-    for name, stored in json.loads((RELEASE / "step.json").read_text()).items():
+@pytest.mark.parametrize(
+    ("release", "count", "chosen", "timestep"), [(RELEASE, 6, 0, 20.0), (WITH_LEARN, 38, -1, 75.0)]
+)
+def test_a_model_steps_a_data_set_as_it_did(release, count, chosen, timestep, backend):
+    trajectories = read_dataset(release / "data").trajectories
+    assert len(trajectories) == count
+    own = trajectories[chosen]
+    state = (own.numbers, own.masses, own.cell, own.positions[0], own.momenta[0])
+    stepper = Stepper(load_model(release / "model.safetensors", backend=backend))
+    result = stepper.step(StepRequest(*state, timestep, impulse=True))
+    for name, stored in json.loads((release / "step.json").read_text()).items():
         np.testing.assert_allclose(getattr(result, name), stored, atol=2e-5 * np.abs(stored).max())
 
 
@@ -50,18 +55,38 @@ def test_a_training_checkpoint_resumes(tmp_path):
     )
 
 
-def test_a_restart_goes_on_to_the_state_that_the_release_reached(tmp_path):
-    text = (RELEASE / "RESTART").read_text().replace("<total_steps>4<", "<total_steps>8<")
+@pytest.mark.slow
+def test_a_killed_learn_goes_on_to_a_verdict_with_all_its_labels(tmp_path):
+    shutil.copytree(WITH_LEARN, tmp_path, dirs_exist_ok=True)
+
+    def labels():
+        sets = [read_dataset(tmp_path / "half.learn" / part) for part in ("data", "tests")]
+        return [t.momenta.tobytes() for dataset in sets for t in dataset.trajectories]
+
+    before = labels()
+    words = "learn argon.extxyz --calculator lj --temperatures 30,60 --max-calls 1500"
+    words += " --max-drift 0.5 --max-error 0.3 --jobs 1 -o half.safetensors"
+    said = command(words, tmp_path, prefix=BRIEF_COMMAND)
+    assert "Resuming" in said and "The model is fit to run from 30 to 60 K" in said
+    assert set(before) < set(labels()) and len(labels()) == len(set(labels()))
+
+
+@pytest.mark.parametrize(
+    ("release", "potential"), [(RELEASE, ""), (WITH_LEARN, "--calculator lj")], ids=["", "audits"]
+)
+def test_a_restart_goes_on_to_the_state_that_the_release_reached(release, potential, tmp_path):
+    text = (release / "RESTART").read_text().replace("<total_steps>4<", "<total_steps>8<")
     (tmp_path / "resume.xml").write_text(text)
-    shutil.copy(RELEASE / "model.safetensors", tmp_path)
-    command("run resume.xml --model model.safetensors -S ./", tmp_path)
+    shutil.copy(release / "model.safetensors", tmp_path)
+    command(f"run resume.xml --model model.safetensors {potential} -S ./", tmp_path)
+    assert ("<audits>4<" in (tmp_path / "RESTART").read_text()) == bool(potential)
 
     def state(path, name):
         words = ElementTree.parse(path).getroot().findtext(f"system/beads/{name}")
         return np.array(re.findall(r"[^\s,\[\]]+", words), float)
 
     for name in "qp":
-        reached, stored = state(tmp_path / "RESTART", name), state(RELEASE / "RESTART-later", name)
+        reached, stored = state(tmp_path / "RESTART", name), state(release / "RESTART-later", name)
         np.testing.assert_allclose(reached, stored, atol=1e-4 * np.abs(stored).max())
 
 
