@@ -1,6 +1,6 @@
 // The hard baseline: the step's own kernel and neighbour lists, with the velocity terms left out.
-#include "action.hpp"
-#include "neighbours.hpp"
+#include "energy.hpp"
+#include "neighbours/cache.hpp"
 #include "solver/equation.hpp"
 
 namespace {

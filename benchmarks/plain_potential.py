@@ -16,7 +16,7 @@ from timing import row, seconds
 from torch import Tensor
 
 from ipi_symplectic import Stepper, load_model
-from ipi_symplectic.models.builtin.action import EnergyNetwork
+from ipi_symplectic.models.builtin.energy import EnergyNetwork
 from ipi_symplectic.models.builtin.environment import Environment
 from ipi_symplectic.models.builtin.graph import Graph, build_graph, concatenate
 from ipi_symplectic.models.builtin.moments import Group, tensor_harmonics

@@ -22,8 +22,8 @@ from study import options
 
 from ipi_symplectic.analysis.report import DRIFT, EVALUATIONS, FAILURES, Summary, format_table
 from ipi_symplectic.analysis.statistics import Estimate
+from ipi_symplectic.learning.journal import folder_of
 from ipi_symplectic.models.storage import read_stored
-from ipi_symplectic.training.learning.journal import folder_of
 
 ERROR = "audited error in Δp: mean (%)"
 

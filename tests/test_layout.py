@@ -13,7 +13,7 @@ LAYERS = [
     {"stepper", "data"},
     {"drivers", "analysis"},
     {"launch", "training", "ase"},
-    {"demo", "doctor"},
+    {"learning", "demo", "doctor"},
     {"cli"},
     {"__main__"},
 ]

@@ -85,7 +85,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from ipi_symplectic.io.structures import read_structures
-    from ipi_symplectic.training.learning.options import LearnOptions
+    from ipi_symplectic.learning.options import LearnOptions
 
     names = ["temperatures", "volumes", "time_limit", "max_calls", "max_drift", "max_error"]
     options = LearnOptions(
@@ -100,7 +100,7 @@ def run(arguments: argparse.Namespace) -> int:
         require_usable(arguments.socket)
     files = [read_structures(path, arguments.elements) for path in arguments.structures]
 
-    from ipi_symplectic.training.learning.loop import learn
+    from ipi_symplectic.learning.loop import learn
 
     fit = learn(
         [atoms for frames in files for atoms in frames],

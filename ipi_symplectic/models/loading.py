@@ -97,7 +97,7 @@ def _load_in_torch(
 ) -> Model:
     import torch
 
-    from ipi_symplectic.models.builtin.model import BuiltinModel
+    from ipi_symplectic.models.builtin.implicit.model import BuiltinModel
     from ipi_symplectic.models.builtin.storage import read_model
     from ipi_symplectic.models.combined import CombinedModel
 

@@ -35,7 +35,7 @@ _Weight = TypeVar("_Weight")
 class StoredModel:
     """The content of a model file, which either back end can run.
 
-    :param weights: by their names in :class:`builtin.networks.Networks`.
+    :param weights: by their names in :class:`builtin.implicit.networks.Networks`.
     :param training: a free-form account of the training.
     """
 

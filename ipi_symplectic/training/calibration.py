@@ -10,7 +10,7 @@ from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.models.architecture import Architecture
 from ipi_symplectic.models.builtin.graph import FAR, build_graph
-from ipi_symplectic.models.builtin.networks import Networks
+from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.interface import ModelInfo, StateRange
 from ipi_symplectic.models.validity import pair_name
 from ipi_symplectic.training.options import TrainingOptions

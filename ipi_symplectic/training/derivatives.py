@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ipi_symplectic.models.builtin.action import EnergyNetwork
+from ipi_symplectic.models.builtin.energy import EnergyNetwork
 from ipi_symplectic.models.builtin.graph import Graph
 
 #: The typical move in Å over which the difference is taken. On BaTiO3, the curvature and the

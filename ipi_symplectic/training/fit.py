@@ -15,7 +15,7 @@ from ipi_symplectic.data.dataset import Dataset, read_dataset
 from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.io.atomic import refuse_to_replace
 from ipi_symplectic.models.backends import compile_mode, may_be_native
-from ipi_symplectic.models.builtin.networks import Networks
+from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.storage import ModelFile, read_model, write_model
 from ipi_symplectic.models.loading import builtin_path
 from ipi_symplectic.models.storage import read_stored

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.models.builtin.networks import Networks
+from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.training.losses import step_change
 from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.units import FS, KB

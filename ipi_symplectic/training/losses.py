@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from ipi_symplectic.models.builtin.action import ActionNetwork
 from ipi_symplectic.models.builtin.graph import Graph
-from ipi_symplectic.models.builtin.networks import Networks
-from ipi_symplectic.models.builtin.preconditioner import Preconditioner
+from ipi_symplectic.models.builtin.implicit.action import ActionNetwork
+from ipi_symplectic.models.builtin.implicit.networks import Networks
+from ipi_symplectic.models.builtin.implicit.preconditioner import Preconditioner
 from ipi_symplectic.training.pairs import Batch
 
 #: At a weight of 1, an error in the virial per atom counts like a force over this length in Å.

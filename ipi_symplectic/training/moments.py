@@ -12,8 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ipi_symplectic.models.builtin.environment import Environment, PathEnvironment
+from ipi_symplectic.models.builtin.environment import Environment
 from ipi_symplectic.models.builtin.graph import Graph
+from ipi_symplectic.models.builtin.implicit.path import PathEnvironment
 from ipi_symplectic.models.builtin.radial import LOWEST_EXPONENT, SHARPNESS
 
 #: A Gaussian is 2^(−t²), with t this many times the distance from its centre in spacings.

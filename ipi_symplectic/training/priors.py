@@ -8,7 +8,8 @@ alike, their random first weights and the noise of their updates take most of a 
 import torch
 from torch import Tensor
 
-from ipi_symplectic.models.builtin.environment import Environment, PathEnvironment
+from ipi_symplectic.models.builtin.environment import Environment
+from ipi_symplectic.models.builtin.implicit.path import PathEnvironment
 
 #: For a product of two velocities, for one pair force, and for a product of two pair forces.
 _VELOCITIES, _FORCE, _FORCES = 0.08, 0.6, 0.2

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ipi_symplectic.models.builtin.action import EnergyNetwork
 from ipi_symplectic.models.builtin.dense import SortedSpecies
+from ipi_symplectic.models.builtin.energy import EnergyNetwork
 from ipi_symplectic.models.builtin.graph import FAR, Graph
 from ipi_symplectic.models.builtin.moments import pool
 from ipi_symplectic.training.derivatives import derivatives

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ipi_symplectic.models.arithmetic import exact_arithmetic
 from ipi_symplectic.models.builtin.compiled import Kernel
-from ipi_symplectic.models.builtin.networks import Networks
+from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.training.descent import Checkpoint, Stage, descend
 from ipi_symplectic.training.distributed import ProcessGroup
 from ipi_symplectic.training.losses import ActionLoss, GuessLoss

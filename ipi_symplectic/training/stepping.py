@@ -10,7 +10,7 @@ import torch
 
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.models.backends import may_be_native
-from ipi_symplectic.models.builtin.model import BuiltinModel
+from ipi_symplectic.models.builtin.implicit.model import BuiltinModel
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.models.native.library import KernelMissing
 from ipi_symplectic.models.native.selection import fastest_model

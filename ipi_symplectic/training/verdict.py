@@ -9,7 +9,7 @@ import torch
 
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.models.builtin.graph import build_graph
-from ipi_symplectic.models.builtin.networks import Networks
+from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.step import StepRequest
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.training.losses import squared_errors, step_change

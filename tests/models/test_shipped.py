@@ -14,12 +14,12 @@ from ipi_symplectic import Stepper, load_model
 from ipi_symplectic.data import selection
 from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.demo.systems import SYSTEMS
+from ipi_symplectic.learning import exploring
 from ipi_symplectic.models.builtin.graph import build_graph
 from ipi_symplectic.models.builtin.storage import read_model
 from ipi_symplectic.models.catalogue import shipped_models
 from ipi_symplectic.monitor.novelty import relative_error
 from ipi_symplectic.potentials import load_calculator
-from ipi_symplectic.training.learning import exploring
 from ipi_symplectic.training.stepping import score
 from ipi_symplectic.units import FS
 

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 from support.networks import advanced, random_model_file, symplectic_defect, thermal_request
 
 from ipi_symplectic import SolverSettings, Stepper, load_model
-from ipi_symplectic.models.builtin.model import BuiltinModel
+from ipi_symplectic.models.builtin.implicit.model import BuiltinModel
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.models.implicit import gather_systems
 from ipi_symplectic.units import FS

@@ -6,7 +6,7 @@ from ase.data import atomic_masses
 
 from ipi_symplectic import SolverSettings, StepRequest
 from ipi_symplectic.models.architecture import Architecture
-from ipi_symplectic.models.builtin.networks import Networks
+from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.models.interface import ModelInfo
 from ipi_symplectic.units import KB

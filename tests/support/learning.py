@@ -7,7 +7,7 @@ STEPS["CLOSER"] = STEPS["FURTHER"]
 BRIEF = f"""
 import dataclasses, sys
 from ipi_symplectic.cli.main import main
-from ipi_symplectic.training.learning import fitting, loop, task
+from ipi_symplectic.learning import fitting, loop, task
 for name, steps in {STEPS}.items():
     setattr(fitting, name, dataclasses.replace(getattr(fitting, name), steps=steps, batch_atoms=30))
 loop._MOST_ROUNDS, task.WIDTH = 2, 0.0

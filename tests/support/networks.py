@@ -10,7 +10,7 @@ from ase.data import atomic_masses, atomic_numbers
 
 from ipi_symplectic import SolverSettings, StepRequest
 from ipi_symplectic.models.architecture import Architecture
-from ipi_symplectic.models.builtin.networks import Networks
+from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.storage import ModelFile, write_model
 from ipi_symplectic.models.interface import ModelInfo
 from ipi_symplectic.units import KB

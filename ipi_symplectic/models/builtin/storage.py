@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ipi_symplectic.models.builtin.networks import Networks
+from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.interface import ModelInfo
 from ipi_symplectic.models.storage import StoredModel, damaged, read_stored, write_stored
 

@@ -23,10 +23,10 @@ from torch import Tensor, nn
 
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.io.atomic import refuse_to_replace, replacing
-from ipi_symplectic.models.builtin.corrector import GradientCorrector, bounded
 from ipi_symplectic.models.builtin.graph import FAR, Graph
-from ipi_symplectic.models.builtin.networks import Networks
-from ipi_symplectic.models.builtin.preconditioner import Preconditioner
+from ipi_symplectic.models.builtin.implicit.corrector import GradientCorrector, bounded
+from ipi_symplectic.models.builtin.implicit.networks import Networks
+from ipi_symplectic.models.builtin.implicit.preconditioner import Preconditioner
 from ipi_symplectic.models.builtin.storage import read_model
 from ipi_symplectic.models.interface import ModelInfo
 from ipi_symplectic.models.loading import builtin_path

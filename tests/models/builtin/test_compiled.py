@@ -11,7 +11,7 @@ from ipi_symplectic import load_model
 from ipi_symplectic.models.builtin import compiler, environment
 from ipi_symplectic.models.builtin.compiled import Kernel
 from ipi_symplectic.models.builtin.graph import Graph
-from ipi_symplectic.models.builtin.model import ACTION_AXES
+from ipi_symplectic.models.builtin.implicit.model import ACTION_AXES
 
 pytestmark = pytest.mark.xdist_group("compiled")
 needs_compiler = pytest.mark.skipif(not shutil.which("g++"), reason="there is no C++ compiler")

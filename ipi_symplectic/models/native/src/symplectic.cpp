@@ -6,7 +6,7 @@
 #include <exception>
 #include <new>
 
-#include "model.hpp"
+#include "implicit/model.hpp"
 #include "solver/midpoint.hpp"
 
 struct SymModel : sym::Model {

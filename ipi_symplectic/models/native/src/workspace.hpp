@@ -6,7 +6,7 @@
 #include <memory>
 #include <vector>
 
-#include "messages.hpp"
+#include "implicit/messages.hpp"
 #include "radial.hpp"
 #include "sums.hpp"
 #include "threads.hpp"

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from ipi_symplectic.models.builtin.action import EnergyNetwork
 from ipi_symplectic.models.builtin.dense import Perceptron
+from ipi_symplectic.models.builtin.energy import EnergyNetwork
 from ipi_symplectic.models.builtin.environment import Environment
 from ipi_symplectic.models.builtin.graph import Graph
 

@@ -9,13 +9,13 @@ import torch
 
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.errors import ModelError
-from ipi_symplectic.models.builtin.networks import Networks
+from ipi_symplectic.learning.task import Task
+from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.storage import ModelFile, read_model, write_model
 from ipi_symplectic.models.interface import ModelInfo, StateRange
 from ipi_symplectic.training import calibration
 from ipi_symplectic.training.descent import Checkpoint
 from ipi_symplectic.training.distributed import ProcessGroup
-from ipi_symplectic.training.learning.task import Task
 from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.stages import Effort, fit_networks

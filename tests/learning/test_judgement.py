@@ -11,13 +11,13 @@ from ase.calculators.emt import EMT
 
 from ipi_symplectic.analysis.statistics import Estimate
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.training.learning import exploring, planning, survey
-from ipi_symplectic.training.learning.collisions import with_close_pairs, with_collisions
-from ipi_symplectic.training.learning.comparison import compare
-from ipi_symplectic.training.learning.options import LearnOptions
-from ipi_symplectic.training.learning.outcome import Outcome
-from ipi_symplectic.training.learning.proof import Proof
-from ipi_symplectic.training.learning.task import Start
+from ipi_symplectic.learning import exploring, planning, survey
+from ipi_symplectic.learning.collisions import with_close_pairs, with_collisions
+from ipi_symplectic.learning.comparison import compare
+from ipi_symplectic.learning.options import LearnOptions
+from ipi_symplectic.learning.outcome import Outcome
+from ipi_symplectic.learning.proof import Proof
+from ipi_symplectic.learning.task import Start
 from ipi_symplectic.training.stepping import Score
 from ipi_symplectic.units import KB
 

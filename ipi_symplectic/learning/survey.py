@@ -13,12 +13,12 @@ from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.protocol import STEPS_PER_PERIOD, deformed
 from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.learning.collisions import with_collisions
+from ipi_symplectic.learning.exploring import thermal_state
+from ipi_symplectic.learning.journal import Journal
+from ipi_symplectic.learning.labelling import Label, Labeller
+from ipi_symplectic.learning.task import Start, Task
 from ipi_symplectic.training import memory
-from ipi_symplectic.training.learning.collisions import with_collisions
-from ipi_symplectic.training.learning.exploring import thermal_state
-from ipi_symplectic.training.learning.journal import Journal
-from ipi_symplectic.training.learning.labelling import Label, Labeller
-from ipi_symplectic.training.learning.task import Start, Task
 from ipi_symplectic.units import KB
 
 #: Data is this much hotter than the hottest run, for the rare collisions of a long one.

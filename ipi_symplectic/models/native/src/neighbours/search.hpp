@@ -7,10 +7,10 @@
 #include <stdexcept>
 #include <vector>
 
+#include "../cells.hpp"
+#include "../graph.hpp"
+#include "../threads.hpp"
 #include "bins.hpp"
-#include "cells.hpp"
-#include "graph.hpp"
-#include "threads.hpp"
 
 namespace sym {
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ipi_symplectic.models.builtin.graph import Graph
-from ipi_symplectic.models.builtin.predictor import STAGES
+from ipi_symplectic.models.builtin.implicit.predictor import STAGES
 
 
 class Preconditioner(nn.Module):

@@ -12,25 +12,25 @@ from ase import Atoms
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.pool import Pool, Tally
 from ipi_symplectic.data.reference import Schedule
-from ipi_symplectic.models.backends import may_be_native
-from ipi_symplectic.models.builtin.storage import ModelFile, read_model
-from ipi_symplectic.models.devices import choose_device
-from ipi_symplectic.training.fit import require_free
-from ipi_symplectic.training.learning import fitting, planning
-from ipi_symplectic.training.learning.journal import folder_of, open_journal
-from ipi_symplectic.training.learning.labelling import (
+from ipi_symplectic.learning import fitting, planning
+from ipi_symplectic.learning.journal import folder_of, open_journal
+from ipi_symplectic.learning.labelling import (
     Budget,
     Labeller,
     OutOfBudget,
     is_sound,
 )
-from ipi_symplectic.training.learning.options import LearnOptions
-from ipi_symplectic.training.learning.outcome import Outcome, conclude
-from ipi_symplectic.training.learning.planning import Plan, Round
-from ipi_symplectic.training.learning.proof import Prover
-from ipi_symplectic.training.learning.scout import Scout, Tests
-from ipi_symplectic.training.learning.survey import first_data, take_survey
-from ipi_symplectic.training.learning.task import Start, Task, read_task
+from ipi_symplectic.learning.options import LearnOptions
+from ipi_symplectic.learning.outcome import Outcome, conclude
+from ipi_symplectic.learning.planning import Plan, Round
+from ipi_symplectic.learning.proof import Prover
+from ipi_symplectic.learning.scout import Scout, Tests
+from ipi_symplectic.learning.survey import first_data, take_survey
+from ipi_symplectic.learning.task import Start, Task, read_task
+from ipi_symplectic.models.backends import may_be_native
+from ipi_symplectic.models.builtin.storage import ModelFile, read_model
+from ipi_symplectic.models.devices import choose_device
+from ipi_symplectic.training.fit import require_free
 from ipi_symplectic.training.stages import Effort
 
 _MOST_ROUNDS = 6

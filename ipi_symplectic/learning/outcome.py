@@ -10,14 +10,14 @@ import numpy as np
 
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.protocol import widths
+from ipi_symplectic.learning import task
+from ipi_symplectic.learning.figure import draw
+from ipi_symplectic.learning.journal import folder_of
+from ipi_symplectic.learning.options import LearnOptions
+from ipi_symplectic.learning.proof import Proof
+from ipi_symplectic.learning.survey import Survey
 from ipi_symplectic.models.builtin.storage import ModelFile, write_model
 from ipi_symplectic.training import memory
-from ipi_symplectic.training.learning import task
-from ipi_symplectic.training.learning.figure import draw
-from ipi_symplectic.training.learning.journal import folder_of
-from ipi_symplectic.training.learning.options import LearnOptions
-from ipi_symplectic.training.learning.proof import Proof
-from ipi_symplectic.training.learning.survey import Survey
 from ipi_symplectic.training.stepping import Score
 from ipi_symplectic.training.verdict import typical
 

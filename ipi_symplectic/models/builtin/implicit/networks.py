@@ -3,11 +3,12 @@
 from torch import nn
 
 from ipi_symplectic.models.architecture import Architecture
-from ipi_symplectic.models.builtin.action import ActionNetwork
-from ipi_symplectic.models.builtin.corrector import GatedCorrector, GradientCorrector
-from ipi_symplectic.models.builtin.environment import Environment, PathEnvironment
-from ipi_symplectic.models.builtin.messages import MessageEnvironment
-from ipi_symplectic.models.builtin.predictor import Predictor
+from ipi_symplectic.models.builtin.environment import Environment
+from ipi_symplectic.models.builtin.implicit.action import ActionNetwork
+from ipi_symplectic.models.builtin.implicit.corrector import GatedCorrector, GradientCorrector
+from ipi_symplectic.models.builtin.implicit.messages import MessageEnvironment
+from ipi_symplectic.models.builtin.implicit.path import PathEnvironment
+from ipi_symplectic.models.builtin.implicit.predictor import Predictor
 
 #: By the number of layers, S³'s environment and the gain of its perceptron. Materials that need two
 #: layers also need more of its non-linearity.

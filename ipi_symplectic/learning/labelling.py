@@ -25,7 +25,7 @@ from ipi_symplectic.data.reference import (
     run_reference,
 )
 from ipi_symplectic.errors import SymplecticError
-from ipi_symplectic.training.learning.options import LearnOptions
+from ipi_symplectic.learning.options import LearnOptions
 
 #: Under a time limit, the potential gets this share of it.
 _TIME_SHARE = 0.3

@@ -9,8 +9,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from ipi_symplectic.io.atomic import replacing
-from ipi_symplectic.training.learning.comparison import Comparison
-from ipi_symplectic.training.learning.proof import Proof
+from ipi_symplectic.learning.comparison import Comparison
+from ipi_symplectic.learning.proof import Proof
 
 _AXES = {
     "g(r)": ("r (Å)", "g(r) around each element"),

@@ -7,8 +7,8 @@
 #include <cmath>
 #include <vector>
 
-#include "radial.hpp"
-#include "workspace.hpp"
+#include "../radial.hpp"
+#include "../workspace.hpp"
 
 namespace sym {
 

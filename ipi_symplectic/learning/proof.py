@@ -13,13 +13,13 @@ from tqdm import tqdm
 from ipi_symplectic.analysis.statistics import Estimate, drift
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.reference import Schedule
+from ipi_symplectic.learning import exploring
+from ipi_symplectic.learning.comparison import Comparison, compare
+from ipi_symplectic.learning.labelling import Label
+from ipi_symplectic.learning.scout import Scout
+from ipi_symplectic.learning.task import Start
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.step import StepRequest
-from ipi_symplectic.training.learning import exploring
-from ipi_symplectic.training.learning.comparison import Comparison, compare
-from ipi_symplectic.training.learning.labelling import Label
-from ipi_symplectic.training.learning.scout import Scout
-from ipi_symplectic.training.learning.task import Start
 from ipi_symplectic.training.stepping import Score, score
 from ipi_symplectic.units import KB
 

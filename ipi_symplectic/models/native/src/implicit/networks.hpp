@@ -3,7 +3,7 @@
 
 #include <memory>
 
-#include "action.hpp"
+#include "../energy.hpp"
 #include "corrector.hpp"
 #include "predictor.hpp"
 

@@ -6,7 +6,7 @@
 #include <numeric>
 #include <vector>
 
-#include "vector.hpp"
+#include "../vector.hpp"
 
 namespace sym {
 

@@ -1,7 +1,7 @@
 // The second half of the direct model: the residual that the predictor leaves.
 #pragma once
 
-#include "action.hpp"
+#include "../energy.hpp"
 #include "predictor.hpp"
 
 namespace sym {

@@ -13,16 +13,16 @@ import torch
 
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.reference import Schedule
+from ipi_symplectic.learning import exploring
+from ipi_symplectic.learning.collisions import with_close_pairs, with_collisions
+from ipi_symplectic.learning.journal import Journal
+from ipi_symplectic.learning.labelling import Label, Labeller, is_sound
+from ipi_symplectic.learning.options import LearnOptions
+from ipi_symplectic.learning.survey import HOT_MARGIN, Survey
+from ipi_symplectic.learning.task import Start
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.training import heating
-from ipi_symplectic.training.learning import exploring
-from ipi_symplectic.training.learning.collisions import with_close_pairs, with_collisions
-from ipi_symplectic.training.learning.journal import Journal
-from ipi_symplectic.training.learning.labelling import Label, Labeller, is_sound
-from ipi_symplectic.training.learning.options import LearnOptions
-from ipi_symplectic.training.learning.survey import HOT_MARGIN, Survey
-from ipi_symplectic.training.learning.task import Start
 from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.stepping import Score, request_at, runnable, score
 

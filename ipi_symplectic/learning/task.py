@@ -17,11 +17,11 @@ from ipi_symplectic.data.generate import describe
 from ipi_symplectic.data.pool import SOCKET
 from ipi_symplectic.data.protocol import large_enough, prepared
 from ipi_symplectic.errors import InputError, ModelError
+from ipi_symplectic.learning.journal import folder_of
+from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.training import memory
 from ipi_symplectic.training.fit import read_builtin
-from ipi_symplectic.training.learning.journal import folder_of
-from ipi_symplectic.training.learning.options import LearnOptions
 
 #: The proof runs at most this many structures.
 _MOST_PROVEN = 4

@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from ipi_symplectic.models.builtin.compiled import Kernel
-from ipi_symplectic.models.builtin.corrector import bounded
+from ipi_symplectic.models.builtin.implicit.corrector import bounded
+from ipi_symplectic.models.builtin.implicit.preconditioner import Preconditioner
 from ipi_symplectic.models.builtin.neighbours import NeighbourCache, columns
-from ipi_symplectic.models.builtin.preconditioner import Preconditioner
 from ipi_symplectic.models.builtin.rows import RowSizes, StepRows
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.models.implicit import Coverage, StepMap, Systems, TorchModel

@@ -1,8 +1,8 @@
 // A second layer for S³: each atom gets a message on each neighbour's own surroundings.
 #pragma once
 
-#include "dense.hpp"
-#include "pair_functions.hpp"
+#include "../dense.hpp"
+#include "../pair_functions.hpp"
 
 namespace sym {
 

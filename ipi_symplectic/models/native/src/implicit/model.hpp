@@ -6,10 +6,10 @@
 #include <stdexcept>
 #include <vector>
 
-#include "neighbours.hpp"
+#include "../neighbours/cache.hpp"
+#include "../solver/equation.hpp"
 #include "networks.hpp"
 #include "preconditioner.hpp"
-#include "solver/equation.hpp"
 
 namespace sym {
 

@@ -21,10 +21,10 @@ from support.processes import script, wait_until
 from ipi_symplectic import InputError, ModelError, Stepper, StepRequest, load_model
 from ipi_symplectic.data.dataset import RECORDS, read_dataset
 from ipi_symplectic.data.pool import Tally
+from ipi_symplectic.learning import fitting, loop, planning, scout
+from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.potentials import load_calculator
-from ipi_symplectic.training.learning import fitting, loop, planning, scout
-from ipi_symplectic.training.learning.options import LearnOptions
 from ipi_symplectic.units import FS, KB
 
 pytestmark = pytest.mark.xdist_group("learn")

@@ -1,0 +1,1 @@
+"""The implicit kind of model: S³, its guess and its preconditioner."""
