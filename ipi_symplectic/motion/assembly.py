@@ -12,7 +12,7 @@ from ipi_symplectic.motion.dynamics import SymplecticDynamics
 from ipi_symplectic.motion.local import LocalStepper
 from ipi_symplectic.motion.log import warn
 from ipi_symplectic.motion.options import Options
-from ipi_symplectic.motion.properties import property_table
+from ipi_symplectic.motion.record import property_table
 from ipi_symplectic.motion.remote import RemoteStepper
 from ipi_symplectic.motion.watch import watch_sockets
 
@@ -32,9 +32,9 @@ def bind_simulation(simulation: Any, bind: Callable[[], None]) -> None:
         refusals.check_system(simulation, system, motion)
     steppers: dict[object, LocalStepper | RemoteStepper] = {}
     for identity, (system, motion) in enumerate(ours):
-        source = _source(motion.options)
+        source = motion.options.source
         if source not in steppers:
-            users = [user for user, other in ours if _source(other.options) == source]
+            users = [user for user, other in ours if other.options.source == source]
             steppers[source] = _stepper(simulation, motion.options, users)
         label = f" [system {system.prefix or identity}]" if len(simulation.syslist) > 1 else ""
         take = partial(steppers[source].take, identity=identity)
@@ -47,11 +47,6 @@ def bind_simulation(simulation: Any, bind: Callable[[], None]) -> None:
     if ours:
         names = {motion.options.forcefield for _, motion in ours if motion.options.forcefield}
         watch_sockets(simulation.fflist.values(), names)
-
-
-def _source(options: Options) -> object:
-    local = (options.model, options.direct, options.device, options.dtype, options.symmetrize)
-    return options.forcefield or local
 
 
 def _stepper(simulation: Any, options: Options, systems: list[Any]) -> LocalStepper | RemoteStepper:

@@ -7,7 +7,6 @@ import numpy as np
 from ipi.utils.depend import dstrip
 
 from ipi_symplectic.data.harvest import Harvest
-from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.labels import atomic_numbers, elements_of_run
 from ipi_symplectic.monitor.supervisor import Supervisor
 from ipi_symplectic.motion.log import warn
@@ -15,7 +14,7 @@ from ipi_symplectic.motion.options import Options
 from ipi_symplectic.motion.potential import ForcesPotential
 from ipi_symplectic.motion.record import Record
 from ipi_symplectic.motion.units import ACTION, ANGSTROM, DALTON, FEMTOSECOND, MOMENTUM
-from ipi_symplectic.step import Baseline, StepRequest, StepResult, all_finite
+from ipi_symplectic.step import Baseline, StepRequest, StepResult
 
 
 class LearnedStep:
@@ -38,7 +37,7 @@ class LearnedStep:
         self._record: Record = motion.record
         self._take = take
         self._free = free
-        self._to_lattice = self._options.periodic_vectors[:, None] / ANGSTROM
+        self._to_lattice = np.where(self._options.periodic_vectors, 1 / ANGSTROM, 0.0)[:, None]
         self._elements = elements_of_run(self._options.elements)
         self._read_labels()
         unused = set(self._elements) - set(self._labels)
@@ -62,9 +61,6 @@ class LearnedStep:
         if dstrip(beads.names).tobytes() != self._labels.tobytes():  # as after an alchemical move
             self._read_labels()
         q, p, h = dstrip(beads.q), dstrip(beads.p), dstrip(self._motion.cell.h)
-        for name, array in (("positions", q), ("momenta", p), ("cell", h)):
-            if not all_finite(array):
-                raise InputError(f"there is NaN or infinity in the {name}")
         return StepRequest(
             numbers=self._numbers,
             masses=dstrip(beads.m) / DALTON,

@@ -1,20 +1,18 @@
 """What a ``<symplectic>`` block asks for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-
-import numpy as np
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.monitor.supervisor import Checks
-from ipi_symplectic.step import DEFAULT_TOLERANCE, SolverSettings
+from ipi_symplectic.step import SolverSettings
 
 MODE = "symplectic_ml"
 #: The accept/reject test assumes a solved step. At this tolerance, what is left of the residual
 #: moves the energy of a thousand atoms at 300 K by about 0.02 kT.
 LOOSEST_METROPOLIS_TOLERANCE = 3e-4
 
-_SOLVER_OPTIONS = ("solver", "tolerance", "max_iterations", "iterations", "mixing", "history")
+_MODEL_OPTIONS = ("model", "direct", "device", "backend", "dtype", "symmetrize")
 _CHOICES = {
     "virial": ("potential", "action"),
     "backend": (None, "auto", "native", "torch"),
@@ -65,22 +63,20 @@ class Options:
         return Checks(self.audit or 0 if self.metropolis else self.audit, self.on_failure)
 
     @property
-    def needs_potential(self) -> bool:
-        """Whether audits or fallbacks would wait for a client of ``<forces>``."""
-        return self.checks.need_potential
+    def source(self) -> object:
+        """What takes the steps. Systems with the same source share a stepper."""
+        return self.forcefield or tuple(getattr(self, name) for name in _MODEL_OPTIONS)
 
     @cached_property
     def settings(self) -> SolverSettings:
         """The solver's settings, with its defaults filled in."""
-        given = {n: getattr(self, n) for n in _SOLVER_OPTIONS if getattr(self, n) is not None}
-        if self.metropolis:
-            given.setdefault("tolerance", min(DEFAULT_TOLERANCE, LOOSEST_METROPOLIS_TOLERANCE))
-        return SolverSettings(**given)
+        values = {field.name: getattr(self, field.name) for field in fields(SolverSettings)}
+        return SolverSettings(**{name: v for name, v in values.items() if v is not None})
 
-    @cached_property
-    def periodic_vectors(self) -> np.ndarray:
-        """Whether the system repeats along each lattice vector, (3,)."""
-        return np.array([axis in self.periodic for axis in "xyz"])
+    @property
+    def periodic_vectors(self) -> list[bool]:
+        """Whether the system repeats along each lattice vector."""
+        return [axis in self.periodic for axis in "xyz"]
 
     def _require_one_source(self) -> None:
         if not (self.forcefield or self.model or self.direct):
@@ -88,7 +84,7 @@ class Options:
                 f'<motion mode="{MODE}"> needs <symplectic forcefield="NAME"/>, with the name of '
                 'the stepper\'s <ffsocket>, or <symplectic model="MODEL"/> to run in process'
             )
-        for name in ("model", "direct", "device", "backend", "dtype", "symmetrize"):
+        for name in _MODEL_OPTIONS:
             if self.forcefield and getattr(self, name) is not None:
                 raise InputError(
                     f"<symplectic> has both forcefield and {name}, but with a socket the driver "

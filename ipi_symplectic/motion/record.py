@@ -1,6 +1,8 @@
-"""What the motion remembers between steps. All of it goes into RESTART."""
+"""What the motion remembers between steps, for RESTART and for the output properties."""
 
 from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -45,3 +47,17 @@ class Record(Tally):
 
 #: The record's plain numbers, by name.
 NUMBERS = {field.name: field for field in fields(Record) if field.metadata}
+_AS_NAMED = ("residual", "failures", "fallbacks", "error", "error_limit", "audits", "novelty")
+_OUTPUTS = {"iterations": "evaluations", "acceptance": "acceptance"} | {n: n for n in _AS_NAMED}
+
+
+def property_table(record: Record) -> dict[str, dict[str, Any]]:
+    """Return the ``symplectic_*`` entries of i-PI's ``property_dict``, which read this record."""
+    return {
+        f"symplectic_{name}": {
+            "dimension": "undefined",
+            "help": NUMBERS[key].metadata["help"] if key in NUMBERS else Record.acceptance.__doc__,
+            "func": partial(getattr, record, key),
+        }
+        for name, key in _OUTPUTS.items()
+    }

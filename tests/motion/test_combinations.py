@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ase.build import bulk
 from ipi.utils.io.inputs.io_json import xmlnode_to_json
 from ipi.utils.io.inputs.io_xml import xml_parse_string
 from support import ipi_inputs as xml
@@ -114,3 +115,16 @@ def test_nan_from_a_potential_never_reaches_restart(start, motion, bias):
     restarted = start(Path("RESTART").read_text())
     assert restarted.simulation.step == 2
     assert all(np.isfinite(array).all() for array in restarted.state())
+
+
+def test_systems_that_ask_for_different_back_ends_each_get_their_own(start):
+    atoms = bulk("Al", a=4.02, cubic=True)
+    sources = [f"model='al-emt-30fs' device='cpu' backend='{b}'" for b in ("torch", "native")]
+    systems = [
+        xml.system(xml.motion(source=source, timestep=30), atoms, prefix=f"s{k}")
+        for k, source in enumerate([*sources, sources[0]])
+    ]
+    run = start(xml.simulation("".join(systems)))
+    models = [system.motion._take.func.__self__._stepper.model for system in run.simulation.syslist]
+    assert [model.backend for model in models] == ["torch", "native", "torch"]
+    assert models[0] is models[2]
