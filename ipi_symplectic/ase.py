@@ -73,7 +73,7 @@ class SymplecticNVE(MolecularDynamics):
         self._prepare_checks()
         before = self._constrained(atoms.get_momenta())
         start = self._thermostat(before)
-        cell = atoms.cell.array * atoms.pbc[:, None]
+        cell = np.where(atoms.pbc[:, None], atoms.cell.array, 0.0)
         request = StepRequest(
             *(atoms.numbers, atoms.get_masses(), cell, atoms.positions, start),
             *(self.dt / FS, self.settings, free),

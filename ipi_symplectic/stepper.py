@@ -92,7 +92,7 @@ class Stepper:
 def _gap(request: StepRequest, step: SolvedStep) -> float:
     if step.status is Status.NOT_FINITE or not step.evaluations:
         return 0.0
-    guess = step.guess[1] if request.free is None else step.guess[1] * request.free
+    guess = step.guess[1] if request.free is None else np.where(request.free, step.guess[1], 0.0)
     return relative_error(guess, step.change[1], np.asarray(request.masses))
 
 

@@ -29,7 +29,8 @@ NOT_A_STEPPER = (
 
 _HEADER_ROWS = 7
 _FIRST_ROWS = struct.Struct("12d")
-_IMPULSE, _REVERSIBLE = 1, 2
+#: The bit of each switch of a request in its flags.
+_FLAGS = {"impulse": 1, "reversible": 2}
 _AXIS_BITS = np.array([1, 2, 4])
 _ERRORS = {kind.__name__: kind for kind in (InputError, ModelError, SolverError, WireError)}
 
@@ -57,7 +58,7 @@ def encode_request(request: StepRequest, atoms: int = 0) -> np.ndarray:
     """
     n, settings = len(request.numbers), request.settings
     rows = np.zeros((rows_for(max(n, atoms)), 3))
-    flags = _IMPULSE * request.impulse + _REVERSIBLE * request.reversible
+    flags = sum(bit for name, bit in _FLAGS.items() if getattr(request, name))
     fixed = -1 if settings.iterations is None else settings.iterations
     _FIRST_ROWS.pack_into(
         rows.data,
@@ -72,7 +73,7 @@ def encode_request(request: StepRequest, atoms: int = 0) -> np.ndarray:
     positions[:], momenta[:] = request.positions, request.momenta
     species[:, 0], species[:, 1] = request.numbers, request.masses
     if request.free is not None:
-        species[:, 2] = np.logical_not(request.free) @ _AXIS_BITS
+        species[:, 2] = np.where(request.free, 0, _AXIS_BITS).sum(axis=1)
     return rows.reshape(-1)
 
 
@@ -113,7 +114,7 @@ def _read_species(block: bytes) -> tuple[np.ndarray, np.ndarray | None]:
 @functools.lru_cache(maxsize=8)
 def _read_options(rows: bytes) -> dict[str, Any]:
     timestep, flags, solver, tolerance, cap, fixed, mixing, history, _ = struct.unpack("9d", rows)
-    flags = _whole(flags, 0, _IMPULSE + _REVERSIBLE, "flags")
+    flags = _whole(flags, 0, sum(_FLAGS.values()), "flags")
     settings = SolverSettings(
         solver=SOLVERS[_whole(solver, 0, len(SOLVERS) - 1, "solver")],
         tolerance=tolerance,
@@ -122,12 +123,8 @@ def _read_options(rows: bytes) -> dict[str, Any]:
         mixing=mixing or None,
         history=_whole(history, 0, 2**63, "history") or None,
     )
-    return {
-        "timestep": timestep,
-        "settings": settings,
-        "impulse": bool(flags & _IMPULSE),
-        "reversible": bool(flags & _REVERSIBLE),
-    }
+    switches = {name: bool(flags & bit) for name, bit in _FLAGS.items()}
+    return {"timestep": timestep, "settings": settings, **switches}
 
 
 def encode_result(result: StepResult, length: int) -> tuple[np.ndarray, str]:
@@ -139,7 +136,7 @@ def encode_result(result: StepResult, length: int) -> tuple[np.ndarray, str]:
         0,
         *(REPLY_MARK, VERSION, n),
         *(result.status, result.evaluations, result.residual),
-        *(result.impulse is not None, result.gap, 0),
+        *(0 if result.impulse is None else 1, result.gap, 0),
         *result.baseline[:3],
     )
     if result.impulse is not None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ipi_symplectic.analysis import report
 from ipi_symplectic.analysis.figure import draw, is_figure
-from ipi_symplectic.demo.systems import SYSTEMS, System
+from ipi_symplectic.demo.systems import SYSTEMS, DemoSystem
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.outputs import read_run
 from ipi_symplectic.io.ownership import owning
@@ -75,7 +75,7 @@ def _new_folder(name: str) -> Path:
     return next(path for path in map(Path, names) if not path.exists())
 
 
-def _show(system: System, folder: Path, outcomes: dict[str, Outcome]) -> None:
+def _show(system: DemoSystem, folder: Path, outcomes: dict[str, Outcome]) -> None:
     summaries = report.summarise(
         {method: read_run(folder / method) for method in _METHODS}, structure=False
     )

@@ -13,7 +13,7 @@ from ipi_symplectic.launch.input_writer import Dynamics
 
 
 @dataclass(frozen=True)
-class System:
+class DemoSystem:
     """A shipped model, the potential that it learned, and a short run."""
 
     title: str
@@ -35,21 +35,21 @@ def _stored(name: str) -> Callable[[], Atoms]:
 
 
 SYSTEMS = {
-    "al": System(
+    "al": DemoSystem(
         "aluminium (EMT)",
         _aluminium,
         "al-emt-30fs",
         "emt",
         Dynamics(30.0, 2000, stride=20, trajectory_stride=20),
     ),
-    "argon": System(
+    "argon": DemoSystem(
         "liquid argon (Lennard-Jones)",
         _stored("argon.extxyz"),
         "argon-lj-16fs",
         "lj",
         Dynamics(16.0, 1000, temperature=94.0, stride=20, trajectory_stride=20),
     ),
-    "water": System(
+    "water": DemoSystem(
         "liquid water (q-TIP4P/f)",
         _stored("water.extxyz"),
         "water-qtip4pf-2fs",

@@ -17,8 +17,10 @@ from ipi_symplectic.models.native.model import NativeModel
 from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.models.trial import AGREEMENT, step_difference, trial_request, trial_step
 
-#: Steps of this many atoms cubed are timed for about so many seconds.
-_TIMED_SIDE, _TIMED_SECONDS = 5, 0.4
+#: Atoms along an edge of the cube that is timed.
+_TIMED_SIDE = 5
+#: Enough for a steady median, though each back end is timed in turn.
+_TIMED_SECONDS = 0.4
 TORCH_REMEDY = f"install torch again, with `pip install --force-reinstall torch`; {REPORT}"
 GPU_REMEDY = (
     "check that nvidia-smi shows the GPU with free memory, and that this build of torch supports "

@@ -6,7 +6,9 @@ from ipi_symplectic.doctor import environment, runs
 from ipi_symplectic.doctor.findings import REPORT, Finding, in_words, isolated
 
 #: Seconds that a check may be silent. A cluster's file system can take a minute to import torch.
-_PATIENCE, _PATIENCE_WITH_COMPILING = 180.0, 1800.0
+_TIMEOUT = 180.0
+#: The same while torch compiles, which takes minutes for each network.
+_COMPILING_TIMEOUT = 1800.0
 
 
 def examine(model: str | None, device: str, compile: str) -> Iterator[Finding]:
@@ -18,18 +20,18 @@ def examine(model: str | None, device: str, compile: str) -> Iterator[Finding]:
     """
     yield environment.machine()
     yield environment.versions()
-    yield runs.hook(_PATIENCE)
+    yield runs.hook(_TIMEOUT)
     try:
         yield from _back_ends(model or runs.SHIPPED, device, compile)
     except ImportError as error:
         yield Finding("libraries", "failed", in_words(error), f"install it again; {REPORT}")
-    yield from isolated("short run", runs.RUN_REMEDY, _PATIENCE, runs.short_run, device)
+    yield from isolated("short run", runs.RUN_REMEDY, _TIMEOUT, runs.short_run, device)
 
 
 def _back_ends(source: str, device: str, compile: str) -> Iterator[Finding]:
     from ipi_symplectic.doctor import backends
 
-    patience = _PATIENCE_WITH_COMPILING if compile == "on" else _PATIENCE
+    patience = _COMPILING_TIMEOUT if compile == "on" else _TIMEOUT
     reference, gpus = None, []
     for item in isolated(
         "torch", backends.TORCH_REMEDY, patience, backends.on_cpu, source, compile
@@ -42,7 +44,7 @@ def _back_ends(source: str, device: str, compile: str) -> Iterator[Finding]:
             source = runs.SHIPPED
         yield item
     remedy = "use --backend torch, and report this output"
-    yield from isolated("native step", remedy, _PATIENCE, backends.native, source, reference)
+    yield from isolated("native step", remedy, _TIMEOUT, backends.native, source, reference)
     chosen = {"auto": gpus, "cpu": [], "cuda": ["cuda:0"]}.get(device, [device])
     for gpu in chosen if reference else ():
         arguments = (source, gpu, compile, reference)

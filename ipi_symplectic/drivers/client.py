@@ -14,8 +14,8 @@ from ipi_symplectic.errors import SymplecticError, WireError
 #: From cells, (b, 3, 3) with lattice vectors in columns, and positions, (b, rows, 3), to b answers.
 Service = Callable[[np.ndarray, np.ndarray], list[Answer]]
 
-MOST_STRUCTURES = 65_536
-LONGEST_INIT = 1 << 20
+_LARGEST_BATCH = 65_536
+_LONGEST_INIT = 1 << 20
 
 _HEADER = 12
 _STATUS, _INIT, _POSDATA, _GETFORCE, _EXIT = (
@@ -27,7 +27,7 @@ _NEEDINIT, _READY, _HAVEDATA, _FORCEREADY = (
 #: A force request has no way to fail, but i-PI logs a header that it does not know.
 _NO_FORCES = b"DRIVER ERROR"
 #: Seconds that a driver which has sent its error gives i-PI to read it.
-_FAREWELL = 5.0
+_SECONDS_TO_READ_ERROR = 5.0
 
 
 class Client:
@@ -85,11 +85,11 @@ class Client:
 
     def _initialise(self) -> None:
         self._connection.read_integer()  # the replica; every request is self-contained
-        text = self._connection.read_text(LONGEST_INIT, "parameters")
+        text = self._connection.read_text(_LONGEST_INIT, "parameters")
         sizes = re.findall(r"(?:^|,)\s*batch_size\s*:\s*(-?\d{1,18})", text)
         self._batch = int(sizes[-1]) if sizes else 1
-        if not 1 <= self._batch <= MOST_STRUCTURES:
-            raise WireError(f"batch_size must be from 1 to {MOST_STRUCTURES}, got {self._batch}")
+        if not 1 <= self._batch <= _LARGEST_BATCH:
+            raise WireError(f"batch_size must be from 1 to {_LARGEST_BATCH}, got {self._batch}")
 
     def _evaluate(self, cells: np.ndarray, positions: np.ndarray) -> None:
         # i-PI fills a short batch with copies of its last request.
@@ -103,7 +103,7 @@ class Client:
             answers = self._service(cells[:count], positions[:count])
         except SymplecticError as error:
             self._error = error
-            self._connection.limit_silence(_FAREWELL)
+            self._connection.limit_silence(_SECONDS_TO_READ_ERROR)
             if not wire.is_request(positions[0]):
                 self._refuse_forces(*positions.shape[:2])
             answers = [Answer(*wire.encode_error(error, positions.shape[1]))]

@@ -1,5 +1,6 @@
 """Reaching an i-PI server, and reading whole messages from it."""
 
+import math
 import os
 import socket
 import sys
@@ -74,10 +75,7 @@ class Connection:
 
     def read_floats(self, *shape: int) -> np.ndarray:
         """Read a float64 array, which cannot be written to."""
-        size = 8
-        for length in shape:
-            size *= length
-        return np.frombuffer(self.read(size)).reshape(shape)
+        return np.frombuffer(self.read(8 * math.prod(shape))).reshape(shape)
 
     def read_integer(self) -> int:
         """Read an int32."""

@@ -18,7 +18,7 @@ from ipi_symplectic.errors import InputError, ModelError, SymplecticError
 
 NAME = "i-pi-driver-symplectic"
 #: Seconds that a driver which could not load looks for an i-PI to tell.
-_PATIENCE_WITH_BAD_NEWS = 10.0
+_SECONDS_TO_TELL_ERROR = 10.0
 _NUMPY_CALCULATORS = ("emt", "lj", "qtip4pf")
 
 
@@ -131,7 +131,7 @@ def _report_load_failure(endpoint: Endpoint, error: SymplecticError, patience: f
     with contextlib.suppress(SymplecticError):
         connection = connect(
             endpoint,
-            min(patience, _PATIENCE_WITH_BAD_NEWS),
+            min(patience, _SECONDS_TO_TELL_ERROR),
             lambda text: _say(f"{text} for a few seconds, to tell it"),
         )
         connection.limit_silence(patience)

@@ -8,11 +8,9 @@ from ipi_symplectic import wire
 from ipi_symplectic.drivers.transport import Answer
 from ipi_symplectic.models.devices import available_cores
 from ipi_symplectic.models.interface import Model
+from ipi_symplectic.monitor.reminders import is_logged
 from ipi_symplectic.step import StepResult
 from ipi_symplectic.stepper import Stepper
-
-#: This many failed solves are logged, and then each power of two.
-_LOGGED_FAILURES = 8
 
 
 class Steps:
@@ -68,5 +66,5 @@ class Steps:
             self._warn(text)
         if result.failure is not None:
             self._failures += 1
-            if self._failures <= _LOGGED_FAILURES or self._failures.bit_count() == 1:
+            if is_logged(self._failures):
                 self._warn(f"failure {self._failures}: {result.failure}")

@@ -32,8 +32,8 @@ _NEEDED = {
     "ipi.engine.forces": "Forces.clone ForceBead.queue",
     "ipi.utils.softexit": "softexit.cleanup softexit.hard_exit softexit.lock",
 }
-#: Seconds between an idle socket's looks at whether i-PI is shutting down.
-_IDLE_CHECK = 0.05
+#: Between an idle socket's looks at whether i-PI is shutting down.
+_IDLE_CHECK_SECONDS = 0.05
 
 
 def register(module: Any) -> None:
@@ -173,11 +173,11 @@ def _let_idle_sockets_sleep() -> None:
     def poll_loop(self: Any) -> None:
         while self._doloop[0]:
             if self.self_served:
-                time.sleep(_IDLE_CHECK)
+                time.sleep(_IDLE_CHECK_SECONDS)
                 continue
             idle = all(request["status"] == "Done" for request in self.requests[:])
             if idle:
-                self.request_queued.wait(_IDLE_CHECK)
+                self.request_queued.wait(_IDLE_CHECK_SECONDS)
                 self.request_queued.clear()
             if not (idle and self.gathered):
                 time.sleep(self.latency)

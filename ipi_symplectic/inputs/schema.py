@@ -17,6 +17,7 @@ from ipi_symplectic.motion.record import NUMBERS, PhasePoint, Record
 STATE_VERSION = 2
 
 _TYPE_NAMES = {int: "a whole number", float: "a number, such as 1e-4", bool: "true or false"}
+_CASE_FREE = {"solver", "on_failure", "virial", "periodic", "dtype", "backend"}
 
 
 class _Attribute(InputAttribute):
@@ -177,14 +178,7 @@ class InputSymplectic(Input):
     def fetch(self) -> tuple[Options, Record]:
         inputs = {field.name: getattr(self, field.name) for field in dataclasses.fields(Options)}
         given = {name: value.fetch() for name, value in inputs.items() if value._explicit}
-        for name in given.keys() & {
-            "solver",
-            "on_failure",
-            "virial",
-            "periodic",
-            "dtype",
-            "backend",
-        }:
+        for name in given.keys() & _CASE_FREE:
             given[name] = given[name].lower()
         return Options(**given), self.state.fetch()
 

@@ -128,11 +128,10 @@ def range_warnings(
                 f"from {low:.4g} to {high:.4g} Å³"
             )
     pairs = itertools.combinations_with_replacement(enumerate(info.numbers), 2)
-    for (row, first), (column, second) in pairs if closest is not None else ():
-        assert closest is not None
+    for (row, first), (column, second) in pairs:
         name = pair_name(first, second)
         seen = info.states.closest.get(name, 0.0)
-        if closest[row, column] < 0.93 * seen:
+        if closest is not None and closest[row, column] < 0.93 * seen:
             found[f"{name} distance"] = (
                 f"one {name} pair is {closest[row, column]:.2f} Å apart, but the model "
                 f"{info.name} saw none closer than {seen:.2f} Å"

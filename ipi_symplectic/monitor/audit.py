@@ -10,27 +10,30 @@ from ipi_symplectic.units import KB
 #: The error above which a model with no record of its held-out error gets a warning.
 UNKNOWN_MODEL_LIMIT = 0.1
 #: Over the held-out error. al-emt-30fs has up to 1.1 times that in a crystal, 1.6 in a melt.
-_WELL_ABOVE = 1.4
+_LIMIT_OVER_HELD_OUT = 1.4
 #: Below this, the short steps' own error would be a good part of what is measured.
 _LOWEST_LIMIT = 0.02
-#: A gross error is above both of these: a share of Δp, and a multiple of the warning's limit.
-_GROSS_ERROR, _GROSS_FACTOR = 0.25, 2.0
+#: A gross error is above this share of Δp, which no model that was trained for the system has.
+_GROSS_ERROR = 0.25
+#: It is also this many times the limit of a warning, which is wide for a few atoms.
+_GROSS_OVER_LIMIT = 2.0
 #: In K. Atoms that rest in a minimum have hardly any Δp, so that a small error is a large share.
-_AT_REST = 10.0
-#: The error counts as a force that the model ignores if it points along that force (the cosine)
-#: and is a good part of it. The response to a steady force is 0.7 of its kick in aluminium.
-_ALIGNED, _MISSING_SHARE = 0.7, 0.4
+_REST_TEMPERATURE = 10.0
+#: An error is put down to an ignored force only if it points along that force, with this cosine.
+_LEAST_COSINE = 0.7
+#: It must also be this share of the kick. The response to a steady force is 0.7 in aluminium.
+_MISSING_SHARE = 0.4
 
 
 def error_limit(held_out: float, coordinates: int) -> float:
     """Return the error that deserves a warning. One step of a few atoms scatters more widely."""
-    usual = max(_WELL_ABOVE * held_out, _LOWEST_LIMIT) if held_out else UNKNOWN_MODEL_LIMIT
+    usual = max(_LIMIT_OVER_HELD_OUT * held_out, _LOWEST_LIMIT) if held_out else UNKNOWN_MODEL_LIMIT
     return usual * (1 + 2 / math.sqrt(coordinates))
 
 
 def is_gross(error: float, limit: float, truth: ShortSteps) -> bool:
     """Say whether the step has too little to do with the potential for the run to go on."""
-    return error > max(_GROSS_ERROR, _GROSS_FACTOR * limit) and not _at_rest(truth)
+    return error > max(_GROSS_ERROR, _GROSS_OVER_LIMIT * limit) and not _at_rest(truth)
 
 
 def ignored_part(
@@ -61,11 +64,11 @@ def _explains(kick: np.ndarray, lack: np.ndarray, smallest_square: float) -> boo
     size, overlap, missing = (
         np.average(product, weights=weights) for product in (weights, kick * lack, lack * lack)
     )
-    aligned = overlap > max(_ALIGNED * math.sqrt(size * missing), _MISSING_SHARE * size)
+    aligned = overlap > max(_LEAST_COSINE * math.sqrt(size * missing), _MISSING_SHARE * size)
     return bool(aligned and missing > smallest_square)
 
 
 def _at_rest(truth: ShortSteps) -> bool:
     squares = np.square(truth.momenta) / np.asarray(truth.request.masses)[:, None]
     free = True if truth.request.free is None else truth.request.free
-    return bool(squares.mean(axis=(1, 2), where=free).max() < KB * _AT_REST)
+    return bool(squares.mean(axis=(1, 2), where=free).max() < KB * _REST_TEMPERATURE)

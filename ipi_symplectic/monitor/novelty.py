@@ -14,7 +14,7 @@ from ipi_symplectic.step import REFERENCE_ENERGY
 #: Between the shipped models' highest value in range and lowest outside: benchmarks/novelty.py.
 NOVELTY_LIMIT = 1.6
 #: The running mean spans about this many steps, and counts once it holds half as many.
-_MEMORY = 20
+_MEAN_STEPS = 20
 #: A model file that does not record its gap is compared with this many first steps of the run.
 _FIRST_STEPS = 200
 #: Atoms at rest have no Δp to be a share of: 1 % of the thermal momentum at 300 K, squared.
@@ -41,10 +41,11 @@ def follow_novelty(tally: Tally, gap: float, trained_gap: float) -> bool:
     if tally.gaps <= _FIRST_STEPS:
         tally.first_gap = _blend(tally.first_gap, gap, 1 / tally.gaps)
     ratio = gap / (trained_gap or tally.first_gap or gap)
-    tally.novelty = _blend(tally.novelty, ratio, 1 / min(tally.gaps, _MEMORY))
-    settled = tally.gaps >= (_MEMORY / 2 if trained_gap else _FIRST_STEPS)
+    tally.novelty = _blend(tally.novelty, ratio, 1 / min(tally.gaps, _MEAN_STEPS))
+    settled = tally.gaps >= (_MEAN_STEPS / 2 if trained_gap else _FIRST_STEPS)
     high = settled and tally.novelty > NOVELTY_LIMIT
-    tally.novel_steps += high
+    if high:
+        tally.novel_steps += 1
     return high
 
 

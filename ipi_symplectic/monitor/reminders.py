@@ -7,6 +7,11 @@ from dataclasses import dataclass
 _FIRST_WAIT = 50
 
 
+def is_logged(failure: int) -> bool:
+    """Say whether a failure, counted from 1, is logged: the first eight, and each power of two."""
+    return failure <= 8 or failure.bit_count() == 1
+
+
 @dataclass
 class _Cause:
     first: int

@@ -8,15 +8,17 @@ from ipi_symplectic.step import Baseline
 
 #: A run has run away when it is this many times hotter than anything that it was given, and also
 #: hotter than the training data. Equipartition can double a temperature, but no more.
-_HEATING = 2.0
+_HEATING_FACTOR = 2.0
 #: In K: stands for the hottest training state of a model that does not record it.
 _HOTTEST_UNKNOWN = 2000.0
 #: The temperature is judged by its mean over about this many steps.
-_MEMORY = 10
+_MEAN_STEPS = 10
 #: The factor by which a volume may leave the training range. Melting gives about 1.1.
-_SWELLING = 1.3
-#: The same from the starting volume, with no training range. A gas of n atoms may add exp(8/√n).
-_SWELLING_UNKNOWN, _GAS_SPREAD = 2.0, 8.0
+_VOLUME_FACTOR = 1.3
+#: The same from the starting volume, with no training range.
+_VOLUME_FACTOR_UNKNOWN = 2.0
+#: A gas of n atoms may add the factor exp(this/√n): eight standard deviations of its volume.
+_GAS_SPREAD = 8.0
 #: RESTART holds nine digits.
 _ROUNDING = 1e-6
 
@@ -54,9 +56,9 @@ class Runaway:
         :raises ModelError: if it has run away.
         """
         tally = self._tally
-        mean = tally.mean_temperature + (temperature - tally.mean_temperature) / _MEMORY
+        mean = tally.mean_temperature + (temperature - tally.mean_temperature) / _MEAN_STEPS
         hottest = baseline.temperature or _HOTTEST_UNKNOWN
-        if mean > self._slack * max(_HEATING * tally.given_temperature, hottest):
+        if mean > self._slack * max(_HEATING_FACTOR * tally.given_temperature, hottest):
             trained = f" and the model was trained up to {hottest:.0f} K"
             raise ModelError(
                 f"the temperature has run away to {temperature:.0f} K, though the run was given at "
@@ -75,6 +77,6 @@ class Runaway:
         given = self._tally.given_volume
         if baseline.largest_volume:
             low, high = min(given, baseline.smallest_volume), max(given, baseline.largest_volume)
-            return low / _SWELLING < volume < high * _SWELLING
-        factor = _SWELLING_UNKNOWN * self._gas_slack
+            return low / _VOLUME_FACTOR < volume < high * _VOLUME_FACTOR
+        factor = _VOLUME_FACTOR_UNKNOWN * self._gas_slack
         return given / factor < volume < given * factor

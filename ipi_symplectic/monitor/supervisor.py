@@ -9,7 +9,7 @@ import numpy as np
 from ipi_symplectic.errors import InputError, ModelError, SolverError
 from ipi_symplectic.monitor import audit
 from ipi_symplectic.monitor.novelty import follow_novelty, relative_error
-from ipi_symplectic.monitor.reminders import Reminders
+from ipi_symplectic.monitor.reminders import Reminders, is_logged
 from ipi_symplectic.monitor.tally import Tally
 from ipi_symplectic.monitor.verlet import Potential, ShortSteps, Unavailable, true_step
 from ipi_symplectic.step import Status, StepRequest, StepResult
@@ -17,8 +17,6 @@ from ipi_symplectic.step import Status, StepRequest, StepResult
 ON_FAILURE = ("stop", "warn", "verlet")
 #: A composite potential is audited unasked at this stride, and before that in steps 1, 2, 4, ...
 _DEFAULT_STRIDE = 100
-#: This many failures are logged, and then each power of two.
-_LOGGED_FAILURES = 8
 _MEND = "harvest the audits, and mend the model with `i-pi-symplectic learn --from`"
 
 
@@ -123,9 +121,9 @@ class Supervisor:
                 f"{tally.failures} solves failed, and {tally.fallbacks} of those steps were taken "
                 "with the true potential"
             )
-        spans = self.reminders.spans()
-        parts.append("there were warnings about " + ", ".join(spans) if spans else "")
-        return "; ".join(filter(None, parts))
+        if spans := self.reminders.spans():
+            parts.append("there were warnings about " + ", ".join(spans))
+        return "; ".join(parts)
 
     def _note_novelty(self, step: int, result: StepResult) -> None:
         usual = "in training" if result.baseline.gap else "at the start of the run"
@@ -140,8 +138,7 @@ class Supervisor:
 
     def _note_failure(self, step: int, remedy: str, result: StepResult) -> None:
         self._tally.failures += 1
-        count = self._tally.failures
-        if count <= _LOGGED_FAILURES or count.bit_count() == 1:
+        if is_logged(count := self._tally.failures):
             self.reminders.say(f"failure {count}, {remedy}: {result.failure} (step {step})")
 
     def _fall_back(self, step: int, request: StepRequest, failed: StepResult) -> StepResult:
@@ -173,7 +170,7 @@ class Supervisor:
             truth = self._true_step(request, wait)
             dp = truth.constrained(result.dp)
             error = relative_error(dp, truth.dp, np.asarray(request.masses))
-            moving = dp.size if request.free is None else int(request.free.sum())
+            moving = dp.size if request.free is None else int(np.count_nonzero(request.free))
             limit = audit.error_limit(result.baseline.error, max(moving, 1))
             ignored = audit.ignored_part(potential, dp, limit, truth)
             # A model cannot learn a wall or a field, so such a step would spoil the data.
@@ -186,7 +183,8 @@ class Supervisor:
             return
         self._overdue = False
         tally.audits += 1
-        tally.poor_audits += error > limit
+        if error > limit:
+            tally.poor_audits += 1
         tally.error, tally.error_limit = error, limit
         tally.worst_error = max(tally.worst_error, error)
         trained = result.baseline.error
@@ -198,7 +196,7 @@ class Supervisor:
                 f"what the model has not learned {potential.advice}"
             )
         if audit.is_gross(error, limit, truth):
-            extra = f"any extra force or weight {potential.advice}; " * potential.composite
+            extra = f"any extra force or weight {potential.advice}; " if potential.composite else ""
             raise ModelError(
                 f"the model does not follow {potential.name}: {found}; {extra}check that it was "
                 f"trained on this potential, or else {_MEND}"

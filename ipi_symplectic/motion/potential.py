@@ -11,11 +11,11 @@ from ipi.utils.softexit import softexit
 
 from ipi_symplectic.monitor.verlet import Potential, Term, Unavailable
 from ipi_symplectic.motion.units import ANGSTROM, ELECTRONVOLT
-from ipi_symplectic.motion.watch import PATIENCE, has_client
+from ipi_symplectic.motion.watch import DRIVER_START_SECONDS, has_client
 from ipi_symplectic.step import StepRequest
 
-#: Seconds between looks at whether a client is still there. An answer ends the wait at once.
-_INTERVAL = 0.05
+#: Between looks at whether a client is still there. An answer ends the wait at once.
+_CLIENT_CHECK_SECONDS = 0.05
 
 
 class ForcesPotential(Potential):
@@ -33,7 +33,7 @@ class ForcesPotential(Potential):
         self._sockets = [field for field in fields if isinstance(field, FFSocket)]
         self._generators = [field.prng for field in fields if hasattr(field, "prng")]
         self._copy: Any = None
-        self._patience = PATIENCE
+        self._patience = DRIVER_START_SECONDS
 
     @property
     def terms(self) -> list[Term]:
@@ -82,7 +82,7 @@ class ForcesPotential(Potential):
         while job["status"] in ("Queued", "Running") and not softexit.triggered:
             if not component.ff.threaded:
                 component.ff.poll()  # An <ffdirect> holds a short batch back until it is asked.
-            if not job._event_done.wait(_INTERVAL) and not wait:
+            if not job._event_done.wait(_CLIENT_CHECK_SECONDS) and not wait:
                 self._require_clients()
 
     def _require_clients(self) -> None:
@@ -92,7 +92,7 @@ class ForcesPotential(Potential):
             if time.monotonic() >= deadline or softexit.triggered:
                 self._patience = 0.0
                 raise Unavailable(f"no client serves the socket {missing[0]!r}")
-            time.sleep(_INTERVAL)
+            time.sleep(_CLIENT_CHECK_SECONDS)
 
 
 def _with_inner(forcefield: Any) -> Iterator[Any]:

@@ -14,10 +14,10 @@ from ipi_symplectic import wire
 from ipi_symplectic.errors import WireError
 from ipi_symplectic.step import StepRequest, StepResult
 
-#: Seconds between looks at whether i-PI is shutting down. An answer ends the wait at once.
-_EXIT_CHECK = 0.1
-#: Seconds after which a request goes without the others, as when a script steps one system.
-_GATHERING = 2.0
+#: Between looks at whether i-PI is shutting down. An answer ends the wait at once.
+_EXIT_CHECK_SECONDS = 0.1
+#: After this a request goes without the others, as when a script steps one system.
+_GATHERING_SECONDS = 2.0
 
 
 class RemoteStepper:
@@ -83,10 +83,10 @@ class RemoteStepper:
         with self._lock:
             self._gathered.append(job)
         self._submit(at_least=self._together)
-        while not job._event_done.wait(_EXIT_CHECK):
+        while not job._event_done.wait(_EXIT_CHECK_SECONDS):
             if job["status"] == "Exit" or softexit.triggered:
                 _abandon_step()
-            if time.time() - job["t_queued"] > _GATHERING:
+            if time.time() - job["t_queued"] > _GATHERING_SECONDS:
                 self._submit(at_least=1)
 
     def _submit(self, at_least: int) -> None:
@@ -101,5 +101,5 @@ def _abandon_step() -> None:
     """End this thread, as i-PI's forces do; its soft exit saves the step before."""
     softexit.trigger(message=" @symplectic: leaving a step that no driver has answered.")
     while softexit.exiting:
-        time.sleep(_EXIT_CHECK)
+        time.sleep(_EXIT_CHECK_SECONDS)
     sys.exit()

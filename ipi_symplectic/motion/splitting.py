@@ -116,7 +116,7 @@ class Splitting(DummyIntegrator):
     def _take_learned_step(self) -> np.ndarray | None:
         dq, dp, impulse = self.learned(self._next_step)
         if self._free is not None:
-            dq = dq * self._free
+            dq = np.where(self._free, dq, 0.0)
         elif self.fixcom:
             masses = dstrip(self.beads.m)
             dq = dq - masses @ dq / self.beads[0].M
@@ -137,7 +137,7 @@ class Splitting(DummyIntegrator):
     def _constrained(self, momenta: np.ndarray) -> np.ndarray:
         """Return momenta, (n, 3), less their part along ``fixatoms`` or ``fixcom``."""
         if self._free is not None:
-            return momenta * self._free
+            return np.where(self._free, momenta, 0.0)
         if self.fixcom:
             velocity = self._ones @ momenta / self.beads[0].M
             return momenta - dstrip(self.beads.m)[:, None] * velocity

@@ -1,8 +1,7 @@
 """Whether the barostat and the bias are slow enough for the long step.
 
-Both act by kicks around the learned step, as forces do in velocity Verlet. A vibration of theirs
-with the frequency ω is inaccurate above ω·h = 1, and grows without bound above 2. Everything here
-is in atomic units, and nothing calls the potential.
+Both act by kicks around the learned step h, as forces do in velocity Verlet, and ω is the frequency
+of a vibration of theirs. Everything here is in atomic units, and nothing calls the potential.
 """
 
 import math
@@ -16,21 +15,30 @@ from ipi_symplectic.errors import InputError
 from ipi_symplectic.monitor.reminders import Reminders
 from ipi_symplectic.motion.units import ELECTRONVOLT, FEMTOSECOND, KELVIN
 
-_INACCURATE, _UNSTABLE = 1.0, 2.0
+#: The ω·h above which a vibration is inaccurate.
+_INACCURATE_PHASE = 1.0
+#: The ω·h above which it grows without bound.
+_UNSTABLE_PHASE = 2.0
 #: The bulk modulus times the volume per atom of an ordinary solid. EMT aluminium has 4 eV.
 _STIFFNESS = 5.0 * ELECTRONVOLT
 #: Stochastic rescaling is of first order, and should relax over at least this many steps.
 _RELAXATION_STEPS = 5
-#: Strains in half a step: one that makes the barostat a suspect, one that only a gas of a few atoms
-#: may reach in equilibrium, and one that is never sound.
-_FAST_STRAIN, _WILD_STRAIN, _ABSURD_STRAIN = 0.005, 0.1, 0.4
-#: A cell is blowing up when it turns round in this many steps in a row, each time with a strain of
-#: this many thermal ones.
-_REVERSALS, _FAR_FROM_THERMAL = 3, 5.0
-#: Successive strains correlate as 1 − (ω·h)²/2. Over this many steps, noise alone gives ±0.1.
-_WINDOW, _ALTERNATING = 100, -0.4
+#: A strain in half a step that makes the barostat a suspect when a step fails.
+_SUSPECT_STRAIN = 0.005
+#: One that only a gas of a few atoms may reach in equilibrium.
+_LARGEST_DRIVEN_STRAIN = 0.1
+#: One that is never sound.
+_LARGEST_STRAIN = 0.4
+#: A strain of this many thermal ones is driven by something other than the heat.
+_DRIVEN_OVER_THERMAL = 5.0
+#: A driven cell is blowing up when it turns round in this many steps in a row.
+_REVERSALS = 3
+#: Over this many steps, noise alone gives successive strains a correlation of ±0.1.
+_CORRELATION_STEPS = 100
+#: They correlate as 1 − (ω·h)²/2, which is this at ω·h = 1.7.
+_LOWEST_CORRELATION = -0.4
 #: The share of a bias's sums that is kept from one step to the next.
-_MEMORY = 0.8
+_KEPT_SHARE = 0.8
 #: A half kick of the bias with more energy than this is no thermal one: 10 kT at 300 K.
 _HARD_KICK = 3000 * KELVIN
 
@@ -62,24 +70,24 @@ class CellStability:
         """
         overlap = float(np.vdot(strain, self._last))
         self._last, self._size = strain, float(np.abs(strain).max())
-        self._driven = self._size > _FAR_FROM_THERMAL * thermal
+        self._driven = self._size > _DRIVEN_OVER_THERMAL * thermal
         self._reversals = self._reversals + 1 if self._driven and overlap < 0 else 0
-        largest = _WILD_STRAIN if self._driven else _ABSURD_STRAIN
+        largest = _LARGEST_DRIVEN_STRAIN if self._driven else _LARGEST_STRAIN
         if self._size > largest or self._reversals >= _REVERSALS:
             raise Unstable(self._diagnosis())
         self._overlaps += overlap
         self._squares += float(np.vdot(strain, strain))
         self._steps += 1
-        if self._steps % _WINDOW == 0:
+        if self._steps % _CORRELATION_STEPS == 0:
             self._judge_window(step)
 
     def instability(self) -> str | None:
         """Say how the barostat has been too fast for the last step, if it has."""
         suspect = self._driven or self._motion.barostat.tau < self._safe_tau()
-        return self._diagnosis() if suspect and self._size > _FAST_STRAIN else None
+        return self._diagnosis() if suspect and self._size > _SUSPECT_STRAIN else None
 
     def _judge_window(self, step: int) -> None:
-        if self._overlaps < _ALTERNATING * self._squares:
+        if self._overlaps < _LOWEST_CORRELATION * self._squares:
             self._reminders.note(
                 "the barostat",
                 step,
@@ -106,7 +114,7 @@ class CellStability:
         if isinstance(motion.barostat, BaroSCR):
             return _RELAXATION_STEPS * motion.dt
         temperature = max(motion.ensemble.temp, KELVIN)
-        return motion.dt / _INACCURATE * math.sqrt(3 * _STIFFNESS / temperature)
+        return motion.dt / _INACCURATE_PHASE * math.sqrt(3 * _STIFFNESS / temperature)
 
 
 class BiasStability:
@@ -130,24 +138,24 @@ class BiasStability:
         """
         motion, change = self._motion, forces - self._forces
         masses, moved = dstrip(motion.beads.m3), dstrip(motion.beads.q) - self._positions
-        self._response = _MEMORY * self._response + np.vdot(change, change / masses)
-        self._work = _MEMORY * self._work + abs(np.vdot(change, moved))
+        self._response = _KEPT_SHARE * self._response + np.vdot(change, change / masses)
+        self._work = _KEPT_SHARE * self._work + abs(np.vdot(change, moved))
         # A bias that is constant but for rounding has no frequency.
         if not (self._work > 0 and motion.dt**2 * self._response > 1e-6 * KELVIN):
             self._phase = 0.0
             return
         self._phase = motion.dt * math.sqrt(self._response / self._work)
-        if self._phase <= _INACCURATE:
+        if self._phase <= _INACCURATE_PHASE:
             return
         hard = motion.dt**2 / 8 * np.vdot(forces, forces / masses) > _HARD_KICK
         # A Metropolis test rejects such a step.
-        if self._phase > _UNSTABLE and hard and not motion.options.metropolis:
+        if self._phase > _UNSTABLE_PHASE and hard and not motion.options.metropolis:
             raise Unstable(self._diagnosis())
         self._reminders.note("the bias", step, self._diagnosis())
 
     def instability(self) -> str | None:
         """Say how the bias has been too stiff for the last steps, if it has."""
-        return self._diagnosis() if self._phase > _INACCURATE else None
+        return self._diagnosis() if self._phase > _INACCURATE_PHASE else None
 
     def _diagnosis(self) -> str:
         step = self._motion.dt / FEMTOSECOND

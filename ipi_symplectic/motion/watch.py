@@ -11,31 +11,31 @@ from ipi.engine.forcefields import FFSocket
 
 from ipi_symplectic.motion.log import warn
 
-#: Seconds. A driver that was started with i-PI needs a few to load torch.
-PATIENCE = 5.0
-_INTERVAL = 0.5
+#: A driver that was started with i-PI needs a few seconds to load torch.
+DRIVER_START_SECONDS = 5.0
+_WATCH_SECONDS = 0.5
 
 
-class Door:
-    """Stands in for a listening socket, and knows when i-PI is greeting a client that it let in."""
+class Listener:
+    """Stands in for a listening socket, and knows when i-PI is still accepting a client."""
 
     def __init__(self, interface: Any) -> None:
         self._server, self._update = interface.server, interface.pool_update
-        self.greeting = False
+        self.accepting = False
         interface.server, interface.pool_update = self, self._pool_update
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._server, name)
 
     def accept(self) -> Any:
-        self.greeting = True
+        self.accepting = True
         return self._server.accept()
 
     def _pool_update(self) -> None:
         try:
             self._update()
         finally:
-            self.greeting = False
+            self.accepting = False
 
 
 def has_client(socket: Any) -> bool:
@@ -44,10 +44,10 @@ def has_client(socket: Any) -> bool:
     i-PI lets one in only when it has a request, and lists it only once it has answered.
     """
     try:
-        knocking = bool(select.select([socket.server], [], [], 0)[0])
+        connecting = bool(select.select([socket.server], [], [], 0)[0])
     except (OSError, ValueError):  # It has been closed.
         return True
-    return knocking or getattr(socket.server, "greeting", False) or bool(socket.clients)
+    return connecting or getattr(socket.server, "accepting", False) or bool(socket.clients)
 
 
 def watch_sockets(forcefields: Collection[Any], steppers: Collection[str]) -> None:
@@ -57,7 +57,7 @@ def watch_sockets(forcefields: Collection[Any], steppers: Collection[str]) -> No
     """
     sockets = [ff for ff in forcefields if type(ff) is FFSocket and ff._doloop[0]]
     for ff in sockets:
-        Door(ff.socket)
+        Listener(ff.socket)
     if sockets:
         threading.Thread(target=_watch, args=(sockets, steppers), daemon=True).start()
 
@@ -67,7 +67,7 @@ def driver_command(socket: Any, stepper: bool) -> str:
     if socket.mode == "inet":
         words = ["-a", socket.address, "-p", str(socket.port)]
     else:
-        words = ["--shm"] * (socket.mode == "shm") + ["-u", "-a", socket.address]
+        words = [*(["--shm"] if socket.mode == "shm" else []), "-u", "-a", socket.address]
         if socket.sockets_prefix != "/tmp/ipi_":
             words += ["-S", socket.sockets_prefix]
     source = "--model MODEL" if stepper else "--calculator SPEC --template FILE"
@@ -82,9 +82,9 @@ def _watch(sockets: list[Any], steppers: Collection[str]) -> None:
             if has_client(ff.socket) or not (stepper or ff.requests):
                 waited[ff.name] = 0.0
                 continue
-            waited[ff.name] += _INTERVAL
-            if waited[ff.name] == PATIENCE:
+            waited[ff.name] += _WATCH_SECONDS
+            if waited[ff.name] == DRIVER_START_SECONDS:
                 role = "one with" if stepper else "any i-PI client, such as"
                 command = driver_command(ff.socket, stepper)
                 warn(f"the socket {ff.name!r} has no driver yet; start {role}: {command}")
-        time.sleep(_INTERVAL)
+        time.sleep(_WATCH_SECONDS)

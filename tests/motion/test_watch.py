@@ -11,7 +11,7 @@ from ipi_symplectic.motion import watch
 def test_a_client_that_waits_or_is_being_greeted_is_there(processes):
     interface = InterfaceSocket("busy", mode="unix", sockets_prefix=processes.prefix)
     interface.open()
-    watch.Door(interface)
+    watch.Listener(interface)
     assert not watch.has_client(interface)
     with socket.socket(socket.AF_UNIX) as client:
         client.connect(processes.prefix + "busy")
