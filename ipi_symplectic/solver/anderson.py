@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-#: The paper found a history of five best. Slight damping steadies the first, unmixed update.
-_MIXING, _HISTORY = 0.9, 5
+#: Slight damping steadies the first, unmixed update.
+_MIXING = 0.9
+#: The paper found this history best.
+_HISTORY = 5
 #: Added to the unit diagonal of the normal equations, so that parallel secants can be solved for.
 _DAMPING = 1e-10
 #: A secant of length zero is divided by this instead.

@@ -7,8 +7,10 @@ from torch import Tensor
 _PATIENCE = 4
 #: No coordinate moves further than this many times the largest residual at the best iterate.
 _TRUST = 10.0
-#: A residual this many times the lowest halves the updates, down to ``_LEAST_SHARE`` of them.
-_OVERSHOOT, _LEAST_SHARE = 2.0, 0.05
+#: A residual this many times the lowest halves the updates.
+_OVERSHOOT = 2.0
+#: They keep at least this share of their length, or the solve would stand still.
+_LEAST_SHARE = 0.05
 #: A residual this many times the lowest is dropped. A smaller overshoot is kept, since its secant
 #: is what teaches the mixing a stiff mode.
 _RUNAWAY = 1e3
@@ -31,10 +33,8 @@ class Safeguard:
         self._restart, self._restarting = iterate, torch.zeros_like(self._share, dtype=torch.bool)
         self._lost = self._lowest
         if restart is not None:
-            self._restart, self._lost = (
-                restart,
-                _LOST * (iterate - restart).norm(dim=1, keepdim=True),
-            )
+            self._restart = restart
+            self._lost = _LOST * (iterate - restart).norm(dim=1, keepdim=True)
 
     def review(self, iterate: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the iterate and residual to go on from, and whether earlier ones still count."""
@@ -43,7 +43,7 @@ class Safeguard:
         self._lowest = torch.fmin(self._lowest, norm)
         self._stalled = torch.where(improved, 0.0, self._stalled + 1)
         keep = (self._stalled < _PATIENCE) & (growth < _RUNAWAY)
-        self._stalled = self._stalled * keep
+        self._stalled = self._stalled.where(keep, 0.0)
         damped = (0.5 * self._share).clamp(min=_LEAST_SHARE)
         self._share = torch.where(keep & (growth < _OVERSHOOT), self._share, damped)
         self._iterate = iterate.where(improved, self._iterate)

@@ -24,7 +24,7 @@ class StoppingRule(abc.ABC):
         """Take note of an evaluation, and return which systems need another."""
         unfinished = self._choose_answer(iterate, norm, proposal)
         self._lowest = torch.fmin(self._lowest, norm)
-        self._evaluations = self._evaluations + self._active
+        self._evaluations = torch.where(self._active, self._evaluations + 1, self._evaluations)
         self._active = unfinished & (self._lowest if self._recovers else norm).isfinite()
         return self._active
 
@@ -32,7 +32,8 @@ class StoppingRule(abc.ABC):
         """Return each system's status, evaluations and residual, (b,)."""
         residual, unsolved = self._judge()
         finite = self.answer.isfinite().all(1, keepdim=True) & residual.isfinite()
-        status = torch.where(finite, unsolved * int(Status.NOT_CONVERGED), int(Status.NOT_FINITE))
+        status = torch.where(unsolved, int(Status.NOT_CONVERGED), int(Status.SOLVED))
+        status = status.where(finite, int(Status.NOT_FINITE))
         return status[:, 0], self._evaluations[:, 0], residual.where(finite, torch.nan)[:, 0]
 
     @abc.abstractmethod

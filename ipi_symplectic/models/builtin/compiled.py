@@ -16,9 +16,10 @@ _FEWEST_ATOMS = 2
 #: Launches set the time of a plain call on a GPU, whatever its size. At 10 µs each, they take as
 #: long as a CPU does over this many atoms. It is an estimate, not a measurement.
 _GPU_CALL_IN_ATOMS = 100
-#: Compiled code is compared with plain torch on this many atoms at most, shaken by up to this many
-#: Å: the forces in a perfect crystal are all rounding error, and would never agree.
-_TRIAL_ATOMS, _TRIAL_SHAKE = 512, 0.05
+#: Compiled code is compared with plain torch on this many atoms at most.
+_TRIAL_ATOMS = 512
+#: They are shaken by up to this in Å, since the forces in a perfect crystal are all rounding error.
+_TRIAL_SHAKE = 0.05
 #: The largest relative difference in that trial. Rounding leaves about 1e-5 in float32.
 _AGREEMENT = 1e-3
 _LOG = logging.getLogger(__name__)

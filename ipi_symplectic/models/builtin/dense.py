@@ -7,8 +7,10 @@ from torch import Tensor, nn
 #: one. With much less than this, a moment that the data hardly ever excites is so magnified that
 #: the network explodes in a hard collision.
 LEAST_SPREAD = 0.35
-#: The initial size of a perceptron's first and last weights: it starts small and nearly linear.
-_FIRST_GAIN, _LAST_GAIN = 0.5, 0.1
+#: The initial size of a perceptron's first weights, with which it starts nearly linear.
+_FIRST_GAIN = 0.5
+#: That of its last weights, with which its output starts small.
+_LAST_GAIN = 0.1
 
 
 class SortedSpecies(Tensor):

@@ -13,7 +13,7 @@ from ipi_symplectic.models.cells import completed, too_dense
 #: A padding slot points at its own atom from this far away in Å, beyond every cut-off.
 FAR = 100.0
 #: Rows are a multiple of this long, which vector instructions and compiled code favour.
-_ALIGNMENT = 8
+ALIGNMENT = 8
 #: No matter packs this many atoms into a cut-off sphere; the unit of length must be wrong.
 _MOST_NEIGHBOURS = 4000
 
@@ -64,15 +64,22 @@ class Graph(NamedTuple):
 
     def within(self, radius: float) -> "Graph":
         """Return the pairs closer than ``radius`` in Å, in rows no longer than they need."""
-        x, y, z = self.vectors.unbind(0)
-        keep = (x * x).addcmul_(y, y).addcmul_(z, z) < radius**2
+        keep = self.shorter(radius)
         slots = keep.cumsum(-1)
-        width = _aligned(int(slots[..., -1].max()))
+        width = aligned(int(slots[..., -1].max()))
         # Pairs that are dropped all go to column 0, which is then cut off.
         source = slots.new_full((*slots.shape[:2], width + 1), -1)
         columns = torch.arange(slots.shape[-1], device=slots.device).expand_as(slots)
-        source = source.scatter_(-1, slots.mul_(keep), columns)[..., 1:]
-        padding, source = source < 0, source.clamp(min=0)
+        source = source.scatter_(-1, slots.where(keep, 0), columns)[..., 1:]
+        return self.picked(source.clamp(min=0), source < 0)
+
+    def shorter(self, radius: float) -> Tensor:
+        """Say for each slot whether its pair is closer than ``radius`` in Å."""
+        x, y, z = self.vectors.unbind(0)
+        return (x * x).addcmul_(y, y).addcmul_(z, z) < radius**2
+
+    def picked(self, source: Tensor, padding: Tensor) -> "Graph":
+        """Return the slots ``source`` of each row, (N, S, new K), but for those of ``padding``."""
         own = torch.arange(len(source), device=source.device)[:, None, None]
         return type(self)(
             torch.where(padding, own, self.index.gather(-1, source)),
@@ -109,7 +116,7 @@ def build_graph(
         np.linalg.det(box)
     ):
         raise too_dense(len(kinds), cell)
-    wrapped = positions - (np.floor(positions @ np.linalg.inv(box)) * periodic) @ box
+    wrapped = positions - np.floor(positions @ np.linalg.inv(box)) @ cell
     search = vesin.NeighborList(cutoff=radius, full_list=True, n_threads=torch.get_num_threads())
     first, second, vectors = search.compute(wrapped, box, periodic, "ijD", copy=False)
     first, second = first.astype(np.int64), second.astype(np.int64)
@@ -118,7 +125,7 @@ def build_graph(
     # numpy sorts 16-bit keys by radix, in linear time.
     order = np.argsort(rows.astype(np.min_scalar_type(row_count)), kind="stable")
     counts = np.bincount(rows, minlength=row_count)
-    width = _aligned(int(counts.max()))
+    width = aligned(int(counts.max()))
     slots = np.empty_like(rows)
     slots[order] = np.arange(len(rows)) + np.repeat(
         np.arange(row_count) * width - counts.cumsum() + counts, counts
@@ -133,12 +140,12 @@ def build_graph(
     return Graph(torch.from_numpy(index).view(shape), dense.view(3, *shape), species)
 
 
-def concatenate(graphs: list[Graph]) -> Graph:
-    """Join the graphs of several systems into one."""
-    if len(graphs) == 1:
+def concatenate(graphs: list[Graph], least_width: int = 0) -> Graph:
+    """Join the graphs of several systems into one, with rows of at least this many slots."""
+    if len(graphs) == 1 and graphs[0].index.shape[-1] >= least_width:
         return graphs[0]
     species = torch.cat([graph.species for graph in graphs])
-    shape = (*species.shape, max(graph.index.shape[-1] for graph in graphs))
+    shape = (*species.shape, max(least_width, *(graph.index.shape[-1] for graph in graphs)))
     index = torch.arange(len(species), device=species.device)[:, None, None].expand(shape).clone()
     vectors, start = species.new_full((3, *shape), FAR), 0
     for graph in graphs:
@@ -149,5 +156,6 @@ def concatenate(graphs: list[Graph]) -> Graph:
     return Graph(index, vectors, species)
 
 
-def _aligned(count: int) -> int:
-    return max(1, -(-count // _ALIGNMENT)) * _ALIGNMENT
+def aligned(count: int) -> int:
+    """Return the width of rows that hold this many pairs."""
+    return max(1, -(-count // ALIGNMENT)) * ALIGNMENT

@@ -1,25 +1,28 @@
 """Reusing neighbour searches from step to step, with a skin that is checked."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ipi_symplectic.models.builtin.graph import FAR, Graph, build_graph, concatenate
+from ipi_symplectic.models.builtin.graph import ALIGNMENT, Graph, aligned, build_graph, concatenate
 from ipi_symplectic.models.cells import completed
 from ipi_symplectic.models.transfer import to_device
 
 #: A driver may serve this many replicas in turn and still find the search of each.
 MOST_SEARCHES = 16
-#: New rows are this much longer than the fullest needs, and a multiple of this many slots.
-_HEADROOM, _ALIGNMENT = 1.06, 8
+#: New rows are this much longer than the fullest needs, so that their width seldom changes.
+_HEADROOM = 1.06
+#: A search that falls short by less than this in Å was this system's, and not another replica's.
+_JUST_RUN_OUT = 1.0
 
 
 def steady_width(count: int, width: int) -> int:
     """Return a width of rows for ``count`` pairs: ``width``, unless it is small or wasteful."""
-    roomy = max(1, int(np.ceil(_HEADROOM * count / _ALIGNMENT))) * _ALIGNMENT
-    return width if max(count, 1) <= width <= 1.5 * roomy + _ALIGNMENT else roomy
+    roomy = aligned(math.ceil(_HEADROOM * count))
+    return width if max(count, 1) <= width <= 1.5 * roomy + ALIGNMENT else roomy
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,19 +97,17 @@ class NeighbourCache:
             complete = search.complete_radius(cells, positions)
             if complete >= radius:
                 return search, complete
-            if complete > radius - 1.0:
-                # It has only just run out, so it was this system's and not another replica's.
+            if complete > radius - _JUST_RUN_OUT:
                 self._searches.remove(search)
                 break
         reach = max(self.reach, radius)
-        graph = concatenate(
-            [
-                build_graph(own_kinds, self._species_count, cell, own_positions, reach, self._dtype)
-                for own_kinds, cell, own_positions in zip(kinds, cells, positions, strict=True)
-            ]
-        )
+        graphs = [
+            build_graph(own_kinds, self._species_count, cell, own_positions, reach, self._dtype)
+            for own_kinds, cell, own_positions in zip(kinds, cells, positions, strict=True)
+        ]
+        needed = max(graph.index.shape[-1] for graph in graphs)
         last_width = fitting[0].graph.index.shape[-1] if fitting else 0
-        graph = _padded(graph, steady_width(graph.index.shape[-1], last_width))
+        graph = concatenate(graphs, steady_width(needed, last_width))
         arrays = [*(part.numpy() for part in graph), positions, np.linalg.inv(_boxes(cells))]
         *parts, origin, inverses = to_device(arrays, self._device)
         search = Search(
@@ -123,12 +124,3 @@ def columns(rows: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _boxes(cells: np.ndarray) -> np.ndarray:
     return np.array([completed(cell) for cell in cells])
-
-
-def _padded(graph: Graph, width: int) -> Graph:
-    extra = (*graph.index.shape[:-1], width - graph.index.shape[-1])
-    own = torch.arange(len(graph.index), device=graph.index.device)[:, None, None]
-    return graph._replace(
-        index=torch.cat([graph.index, own.expand(extra)], -1),
-        vectors=torch.nn.functional.pad(graph.vectors, (0, extra[-1]), value=FAR),
-    )

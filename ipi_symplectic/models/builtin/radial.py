@@ -12,9 +12,10 @@ from ipi_symplectic.models.builtin.graph import Graph
 SHARPNESS = 0.6
 #: The floor of that exponent. It keeps products clear of subnormal numbers, which are slow.
 LOWEST_EXPONENT = -32.0
-#: The functions start at this share of the closest approach in the data, and at no more than this
-#: share of the cut-off, so that a pair of species that never meet still gets wide functions.
-_INSIDE_CLOSEST, _LATEST_START = 0.95, 0.6
+#: The functions start at this share of the closest approach in the data.
+_INSIDE_CLOSEST = 0.95
+#: They start within this share of the cut-off, so that species that never meet get wide ones.
+_LATEST_START = 0.6
 
 
 class RadialBasis(nn.Module):

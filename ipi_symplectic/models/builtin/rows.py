@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ipi_symplectic.models.builtin.graph import FAR, Graph
+from ipi_symplectic.models.builtin.graph import Graph
 from ipi_symplectic.models.builtin.neighbours import (
     MOST_SEARCHES,
     NeighbourCache,
@@ -115,20 +115,12 @@ class StepRows:
         return search.at(systems.cells, systems.boxes, systems.positions + shift), complete
 
     def _pruned(self, graph: Graph, radius: float) -> Graph:
-        x, y, z = graph.vectors.unbind(0)
-        ranks = ((x * x).addcmul_(y, y).addcmul_(z, z) < radius**2).cumsum(-1)
+        ranks = graph.shorter(radius).cumsum(-1)
         count, width = ranks[..., -1].amax(), self._sizes.widths.get(radius, 0)
         if self.careful or not width:
             width = self._sizes.widths[radius] = steady_width(int(count), width)
         self._counts.append((radius, width, count))
         # Each slot looks up its pair. Scattering the pairs would have threads write to one place.
         slots = torch.arange(1, width + 1, device=ranks.device).repeat(*ranks.shape[:-1], 1)
-        source = torch.searchsorted(ranks, slots)
-        padding, source = slots > ranks[..., -1:], source.clamp(max=ranks.shape[-1] - 1)
-        own = torch.arange(len(source), device=source.device)[:, None, None]
-        return graph._replace(
-            index=torch.where(padding, own, graph.index.gather(-1, source)),
-            vectors=graph.vectors.gather(-1, source.expand(3, -1, -1, -1)).masked_fill_(
-                padding, FAR
-            ),
-        )
+        source = torch.searchsorted(ranks, slots).clamp(max=ranks.shape[-1] - 1)
+        return graph.picked(source, padding=slots > ranks[..., -1:])

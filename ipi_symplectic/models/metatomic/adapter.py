@@ -94,11 +94,11 @@ class _MetatomicStep(StepMap):
         # The direct model of a pair may be as far again from the masses that were validated.
         alike = (masses - systems.masses).abs() <= 2 * MASS_TOLERANCE * masses
         self._masses = masses.where(alike, systems.masses)
-        self._cells = (systems.boxes * self._periodic[:, :, None]).to(model.dtype)
+        self._cells = systems.boxes.where(self._periodic[:, :, None], 0).to(model.dtype)
         if model.lists:
             # In float32, atoms that are many cells away would lose the digits of their distances.
             fractions = torch.linalg.solve_ex(systems.boxes, self._positions, left=False).result
-            wraps = fractions.floor() * self._periodic[:, None]
+            wraps = fractions.floor().where(self._periodic[:, None], 0)
             self._positions = self._positions - wraps @ systems.boxes
         atoms = torch.arange(systems.numbers.shape[1], device=model.device)
         self._samples = Labels(

@@ -8,7 +8,9 @@ depends on its own request alone.
 import torch
 from torch import Tensor
 
+#: The pieces of each fitted stiffness.
 _KNOTS = 8
+#: The steps of conjugate gradients in one update; the outer solve mends what they leave.
 _INNER_ITERATIONS = 3
 
 

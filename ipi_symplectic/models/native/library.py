@@ -23,9 +23,7 @@ class KernelMissing(ModelError):
     """A library was not built, or cannot be loaded."""
 
 
-class Error(enum.IntEnum):
-    """``SymError``."""
-
+class SymError(enum.IntEnum):
     OK = 0
     BAD_WEIGHTS = 1
     TOO_DENSE = 2
@@ -37,15 +35,11 @@ def _fields(**names: type) -> list[tuple[str, type]]:
     return list(names.items())
 
 
-class Weight(ctypes.Structure):
-    """``SymWeight``."""
-
+class SymWeight(ctypes.Structure):
     _fields_ = _fields(name=c_char_p, values=c_void_p, size=c_int64)
 
 
-class Architecture(ctypes.Structure):
-    """``SymArchitecture``."""
-
+class SymArchitecture(ctypes.Structure):
     _fields_ = _fields(
         numbers=c_void_p,
         species=c_int32,
@@ -56,9 +50,7 @@ class Architecture(ctypes.Structure):
     )
 
 
-class System(ctypes.Structure):
-    """``SymSystem``."""
-
+class SymSystem(ctypes.Structure):
     _fields_ = _fields(
         atoms=c_int64,
         numbers=c_void_p,
@@ -70,9 +62,7 @@ class System(ctypes.Structure):
     )
 
 
-class Settings(ctypes.Structure):
-    """``SymSettings``."""
-
+class SymSettings(ctypes.Structure):
     _fields_ = _fields(
         timestep=c_double,
         energy=c_double,
@@ -86,9 +76,7 @@ class Settings(ctypes.Structure):
     )
 
 
-class Result(ctypes.Structure):
-    """``SymResult``."""
-
+class SymResult(ctypes.Structure):
     _fields_ = _fields(
         change=c_void_p,
         guess=c_void_p,
@@ -114,13 +102,13 @@ def open_library(path: Path) -> ctypes.CDLL:
         raise KernelMissing(f"{path} was built by another release")
     library.sym_last_error.restype = c_char_p
     library.sym_create.argtypes = [
-        *(POINTER(Architecture), POINTER(Weight)),
+        *(POINTER(SymArchitecture), POINTER(SymWeight)),
         *(c_int32, POINTER(c_void_p)),
     ]
     library.sym_destroy.argtypes, library.sym_destroy.restype = [c_void_p], None
     library.sym_step.argtypes = [
         *(c_void_p, c_void_p),
-        *(POINTER(System), POINTER(Settings), POINTER(Result)),
+        *(POINTER(SymSystem), POINTER(SymSettings), POINTER(SymResult)),
     ]
     return library
 

@@ -64,22 +64,22 @@ class NativeModel(Model):
 
     def _create(self, stored: StoredModel) -> ctypes.c_void_p:
         arrays = {name: np.ascontiguousarray(w, np.float32) for name, w in stored.weights.items()}
-        weights = [c.Weight(name.encode(), w.ctypes.data, w.size) for name, w in arrays.items()]
+        weights = [c.SymWeight(name.encode(), w.ctypes.data, w.size) for name, w in arrays.items()]
         numbers, shape = np.array(stored.info.numbers, np.int32), stored.architecture
-        architecture = c.Architecture(
+        architecture = c.SymArchitecture(
             *(numbers.ctypes.data, len(numbers), shape.radial, shape.width, shape.layers),
             shape.corrector == "gradient",
         )
-        handle, listed = ctypes.c_void_p(), (c.Weight * len(weights))(*weights)
+        handle, listed = ctypes.c_void_p(), (c.SymWeight * len(weights))(*weights)
         if code := self._library.sym_create(architecture, listed, len(weights), handle):
             raise self._error(code, stored.info.name)
         # At exit another thread may still be stepping, and the system frees everything anyway.
         weakref.finalize(self, self._library.sym_destroy, handle).atexit = False  # type: ignore[misc]
         return handle
 
-    def _settings(self, settings: SolverSettings, atoms: int) -> c.Settings:
+    def _settings(self, settings: SolverSettings, atoms: int) -> c.SymSettings:
         useful = self.useful_threads(atoms)
-        return c.Settings(
+        return c.SymSettings(
             timestep=self.info.timestep * FS,
             energy=REFERENCE_ENERGY,
             tolerance=settings.tolerance,
@@ -91,7 +91,7 @@ class NativeModel(Model):
             threads=self._threads or (1 if useful == 1 else min(useful, _allowed_threads())),
         )
 
-    def _step(self, request: StepRequest, settings: c.Settings, closest: bool) -> SolvedStep:
+    def _step(self, request: StepRequest, settings: c.SymSettings, closest: bool) -> SolvedStep:
         count, known = len(request.numbers), self._stored[0].info.numbers
         arrays: list[np.ndarray] = [np.ascontiguousarray(request.numbers, np.int64)]
         for array in (request.masses, request.cell, request.positions, request.momenta):
@@ -101,14 +101,14 @@ class NativeModel(Model):
         change, guess = np.empty((2, count, 3)), np.empty((2, count, 3))
         stress = np.full((3, 3), np.nan) if request.impulse else None
         found = np.empty((len(known), len(known)))
-        result = c.Result(*map(_address, (change, guess, stress, found)), closest)
-        system = c.System(count, *map(_address, arrays))
+        result = c.SymResult(*map(_address, (change, guess, stress, found)), closest)
+        system = c.SymSystem(count, *map(_address, arrays))
         code = self._library.sym_step(self._action, self._direct, system, settings, result)
-        if code == c.Error.TOO_DENSE:
+        if code == c.SymError.TOO_DENSE:
             raise too_dense(count, arrays[2])
         if code:
             raise self._error(code, f"a step of {count} atoms")
-        distances = found if closest or result.status else None
+        distances = found if closest or result.status != Status.SOLVED else None
         if distances is not None and known != self.info.numbers:
             rows = np.searchsorted(known, self.info.numbers)
             distances = distances[np.ix_(rows, rows)]
@@ -118,9 +118,9 @@ class NativeModel(Model):
 
     def _error(self, code: int, subject: str) -> Exception:
         reason = self._library.sym_last_error().decode(errors="replace")
-        if code == c.Error.BAD_WEIGHTS:
+        if code == c.SymError.BAD_WEIGHTS:
             return damaged(subject, ValueError(reason))
-        if code == c.Error.NO_MEMORY:
+        if code == c.SymError.NO_MEMORY:
             return MemoryError(
                 f"there is too little memory for {subject}; a step takes about 4 kB per atom, so "
                 "use a smaller system or a node with more memory"

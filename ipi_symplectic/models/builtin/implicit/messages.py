@@ -10,12 +10,15 @@ from ipi_symplectic.models.builtin.moments import Group, tensor_harmonics
 
 #: The components of a moment with l = 0, 1 and 2.
 _COMPONENTS = (1, 3, 6)
-#: The scalars, vectors and tensors that an atom sends, out of ``_MIXED`` of each.
-_SENT, _MIXED = (3, 2, 2), 8
+#: An atom mixes its moments into this many of each.
+_MIXED = 8
+#: It sends this many of those scalars, vectors and tensors.
+_SENT = (3, 2, 2)
 _SUMMARY_WIDTH = 32
-#: A message is scaled to about the size of the other pair functions, and the perceptron's share
-#: of it up from that layer's small initial output. Stored weights depend on both.
-_MESSAGE_SCALE, _SUMMARY_SCALE = 0.5, 3.0
+#: Brings a message to about the size of the other pair functions. Stored weights depend on it.
+_MESSAGE_SCALE = 0.5
+#: Makes up for the perceptron's small initial output. Stored weights depend on it.
+_SUMMARY_SCALE = 3.0
 
 
 class MessageEnvironment(PathEnvironment):

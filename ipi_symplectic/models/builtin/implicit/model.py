@@ -19,7 +19,7 @@ _MARGIN = 0.75
 #: A neighbour search reaches this much further in Å, so that later steps can reuse it.
 _SKIN = 1.4
 #: Atoms times steps after which compiling is worth its cost.
-_PATIENCE = 1e6
+_WORTH_COMPILING = 1e6
 #: These networks are so small that a thread needs this many atoms to be worth waking.
 _ATOMS_PER_THREAD = 500
 
@@ -36,11 +36,11 @@ class BuiltinModel(TorchModel):
         self.dtype = dtype or stored.networks.action.energy_scale.dtype
         self.networks = networks = stored.networks.to(device, self.dtype).requires_grad_(False)
         self.durations = networks.predictor.durations()
-        self.action = Kernel(networks.action, ACTION_AXES, compile, 3 * _PATIENCE)
-        self.predictor = Kernel(networks.predictor, (".N", ".N"), compile, _PATIENCE)
-        self.corrector = Kernel(networks.corrector, (".N",), compile, _PATIENCE)
+        self.action = Kernel(networks.action, ACTION_AXES, compile, 3 * _WORTH_COMPILING)
+        self.predictor = Kernel(networks.predictor, (".N", ".N"), compile, _WORTH_COMPILING)
+        self.corrector = Kernel(networks.corrector, (".N",), compile, _WORTH_COMPILING)
         axes = ("..N.K", ".", ".N", "..N")
-        self.preconditioner = Kernel(Preconditioner(), axes, compile, 4 * _PATIENCE)
+        self.preconditioner = Kernel(Preconditioner(), axes, compile, 4 * _WORTH_COMPILING)
         self.margin = _MARGIN * float(networks.action.environment.velocity_scale)
         self.spring_radius = networks.architecture.spring_cutoff
         self.radius = networks.architecture.cutoff + self.margin
@@ -67,14 +67,14 @@ class _BuiltinStep(StepMap):
         self._model, self._systems = model, systems
         self._kinds = np.searchsorted(model.info.numbers, systems.numbers)
         self._step = model.info.timestep * FS
-        reach = self._step / systems.masses
-        self._to_lengths = torch.stack([torch.ones_like(reach), reach], 1)
-        self._velocities = self._columns(reach * systems.momenta)
-        mobility = (self._step * reach).expand_as(systems.momenta)
+        step_over_mass = self._step / systems.masses
+        self._to_lengths = torch.stack([torch.ones_like(step_over_mass), step_over_mass], 1)
+        self._velocities = self._columns(step_over_mass * systems.momenta)
+        mobility = (self._step * step_over_mass).expand_as(systems.momenta)
         self._mobility = self._columns(
             mobility if systems.free is None else mobility * systems.free
         )
-        self._flight = 0.5 * reach * systems.momenta
+        self._flight = 0.5 * step_over_mass * systems.momenta
         self._pairs = StepRows(model.neighbours, model.row_sizes, self._kinds, systems, self._step)
         self._predict()
 
@@ -92,9 +92,9 @@ class _BuiltinStep(StepMap):
 
     def increments(self, shift: Tensor) -> Tensor:
         masses, momenta = self._systems.masses, self._systems.momenta + shift[:, 1]
-        reach = self._to_lengths[:, 1]
+        velocities = self._columns(self._to_lengths[:, 1] * momenta)
         by_position, by_velocity, self._virial = self._model.action(
-            self._graph, self._columns(shift[:, 0] - self._centre), self._columns(reach * momenta)
+            self._graph, self._columns(shift[:, 0] - self._centre), velocities
         )
         self._momenta = momenta
         gradient = self._rows(torch.stack([by_velocity, by_position]))
@@ -141,9 +141,9 @@ class _BuiltinStep(StepMap):
             return change
         masses = self._systems.masses
         total = masses.sum(1, keepdim=True)
-        lag = (masses * change[:, 0] - self._step * momenta).sum(1, keepdim=True) / total
-        push = masses * change[:, 1].sum(1, keepdim=True) / total
-        return torch.stack([change[:, 0] - lag, change[:, 1] - push], 1)
+        excess_move = (masses * change[:, 0] - self._step * momenta).sum(1, keepdim=True) / total
+        net_kick = masses * change[:, 1].sum(1, keepdim=True) / total
+        return torch.stack([change[:, 0] - excess_move, change[:, 1] - net_kick], 1)
 
     def _predict(self) -> None:
         """This is needed even if another model guesses: it places S³'s graph and gives springs."""

@@ -1,9 +1,6 @@
 // Cells whose rows are lattice vectors, with a row of zeros for an open direction.
 #pragma once
 
-#include <array>
-#include <cmath>
-
 #include "vector.hpp"
 
 namespace sym {

@@ -3,8 +3,6 @@
 // Here and in the other networks, `by_x` is the derivative of the result by x.
 #pragma once
 
-#include <vector>
-
 #include "products.hpp"
 #include "storage.hpp"
 
@@ -19,13 +17,13 @@ inline void silu(Vec* values, Vec* slopes, Size count) {
     }
 }
 
-// Two hidden layers beside a linear path.
+// y = L·(h, x), with h = silu(W₂·silu(gain·W₁·x + b₁) + b₂): two hidden layers beside a linear
+// path. W₁ is (species, inputs, width), W₂ (width out, width in) and L (species, width + inputs,
+// outputs).
 class Perceptron {
 public:
     // One thread's room for a pass forward and back.
-    struct State {
-        std::vector<Vec> values;
-    };
+    using State = std::vector<Vec>;
 
     Perceptron(const Weights& weights, Size species, Size inputs, Size width, Size outputs,
                float gain)
@@ -80,8 +78,8 @@ private:
     }
 
     std::array<Vec*, 4> layers(State& state) const {
-        state.values.resize(std::max(Size(state.values.size()), 4 * width_));
-        Vec* start = state.values.data();
+        grow(state, 4 * width_);
+        Vec* start = state.data();
         return {start, start + width_, start + (2 * width_), start + (3 * width_)};
     }
 
@@ -96,10 +94,9 @@ private:
     std::vector<float> first_, first_bias_, second_, second_bias_, last_;
 };
 
-// Normalises one group of moments and mixes them over species, kinds and radial functions.
-//
-// The moments of one neighbouring species are (components, inputs), and the mixed ones are
-// (components, outputs). The normalisation is folded into the weights and a bias.
+// mixed[m, n] = Σ W[own, other, i, n]·scale[own, other, i]·(moments[other][m, i] − mean[own, other,
+// i]), over the neighbouring species `other` and the inputs i, which are (kinds, radial functions).
+// m is a component. The scale and the mean are folded into W and a bias.
 class MomentMixer {
 public:
     MomentMixer(const Weights& weights, Size species, Size components, Size inputs, Size outputs)

@@ -1,7 +1,5 @@
-// The learned part of S³: a sum of atomic energies of the pair vectors and of u = h·p/m.
+// U = unit·Σᵢ readout(invariants of atom i), a function of the pair vectors and of u = h·p/m.
 #pragma once
-
-#include <memory>
 
 #include "environment.hpp"
 
@@ -19,7 +17,8 @@ public:
 
     [[nodiscard]] virtual float cutoff() const = 0;
 
-    // Fills the gradient. With `virial`, the workspace's virials are filled too, in eV.
+    // Fills the gradient, (atoms, 2 records). With `virial`, the workspace's virials are filled
+    // too, in eV.
     virtual void derivatives(const Graph& graph, const Field& velocities, bool virial,
                              Workspace& workspace, Field& gradient) const = 0;
 };
@@ -46,7 +45,7 @@ public:
         Field& found = workspace.derivatives;
         found.resize(graph.atoms, RECORDS);
         gradient.resize(graph.atoms, 2);
-        scale_virials(graph, virial, workspace, [](Float4) { return Float4{}; });
+        workspace.virials.zero(virial ? graph.atoms : 0, 3);
 
         environment_.share(graph, velocities, workspace);
         workspace.sums.start(graph.atoms, RECORDS, threads.count());
@@ -69,8 +68,10 @@ public:
             const Float4 first = found(atom, 0), second = found(atom, 1);
             gradient(atom, BY_POSITION) = unit_ * Float4{first[0], first[1], first[2], 0};
             gradient(atom, BY_VELOCITY) = per_velocity * Float4{first[3], second[0], second[1], 0};
+            for (Size row = 0; row < 3 && virial; ++row) {
+                workspace.virials(atom, row) *= unit_;
+            }
         });
-        scale_virials(graph, virial, workspace, [&](Float4 row) { return unit_ * row; });
     }
 
 private:
@@ -82,17 +83,6 @@ private:
         const Vec by_energy = splat(1);
         readout_.backward(tile.species, &by_energy, scratch.moments.by_invariants.data(),
                           scratch.readout);
-    }
-
-    template <class Scale>
-    static void scale_virials(const Graph& graph, bool virial, Workspace& workspace,
-                              const Scale& scale) {
-        if (virial) {
-            workspace.virials.resize(graph.atoms, 3);
-            workspace.threads().for_each_cheap(3 * graph.atoms, [&](Size n) {
-                workspace.virials(n / 3, n % 3) = scale(workspace.virials(n / 3, n % 3));
-            });
-        }
     }
 
     Environment<Kind> environment_;

@@ -1,13 +1,17 @@
 // An atom's environment, described by invariants of the moments over its neighbours.
 //
-// An atom's invariants depend on features of its neighbours, which are sums over their own pairs.
+// With the radial functions R(r) of radial.hpp, atom i has the features Fᵢ = Σⱼ f·R(r)·r̂, a learned
+// pair force, and on a path Jᵢ = Σⱼ g·R(r)·(r̂·Δu)·r̂, its rate of change; f and g are (species,
+// species, radial). The moments pool functions of r̂, ΔF and Δu, where Δ is the neighbour's value
+// less the atom's. On a path their R is the mean over the two points r + bend·ΔF ± (offset·Δu +
+// jerk·ΔJ).
+//
 // So a gradient takes three sweeps over all atoms: `share` makes the features; `forward` and
 // `backward` run on one tile at a time; `share_backward` carries the derivatives by the features to
 // the pairs.
 #pragma once
 
 #include <memory>
-#include <vector>
 
 #include "pair_sums.hpp"
 #include "radial.hpp"
@@ -15,19 +19,14 @@
 
 namespace sym {
 
-// The three environments of the built-in networks.
-struct PlainKind {
+// A kind of environment names its pair functions, and says whether it looks at two points of the
+// path. A kind that has messages is also the layer that makes them.
+template <bool Path> struct OneLayerKind {
     using Functions = PairFunctions<>;
-    static constexpr bool PATH = false, MESSAGES = false;
+    static constexpr bool PATH = Path, MESSAGES = false;
 };
-struct PathKind {
-    using Functions = PairFunctions<>;
-    static constexpr bool PATH = true, MESSAGES = false;
-};
-struct MessageKind {
-    using Functions = Messages::Functions;
-    static constexpr bool PATH = true, MESSAGES = true;
-};
+using PlainKind = OneLayerKind<false>;
+using PathKind = OneLayerKind<true>;
 
 // The records of `Workspace::features`.
 constexpr Size VELOCITY = 0, FORCE = 1, JERK = 2, MESSAGE = 3;
@@ -48,10 +47,10 @@ public:
             const std::vector<float> path = weights.array("path", 2);
             jerk_ = scaled(weights, "jerk");
             bend_ = velocity_scale * (BEND + (BEND_GAIN * path[0]));
-            reach_ = velocity_scale * (REACH + (REACH_GAIN * path[1]));
+            offset_ = velocity_scale * (OFFSET + (OFFSET_GAIN * path[1]));
         }
         if constexpr (Kind::MESSAGES) {
-            messages_ = std::make_unique<Messages>(weights, species, radial);
+            messages_ = std::make_unique<Kind>(weights, species, radial);
         }
     }
 
@@ -84,10 +83,10 @@ public:
             }
             if constexpr (Kind::PATH) {
                 const Vec3 centre = slot.vector + bend_ * pair.inputs.force;
-                const Vec3 reach =
-                    reach_ * pair.inputs.velocity +
+                const Vec3 offset =
+                    offset_ * pair.inputs.velocity +
                     (velocity_scale * JERK_WEIGHT) * (features.read(slot.index, JERK) - jerk);
-                pair.points = {centre - reach, centre + reach};
+                pair.points = {centre - offset, centre + offset};
             }
             if constexpr (Kind::MESSAGES) {
                 scratch.received[k] = read_message(features, slot.index);
@@ -106,8 +105,8 @@ public:
             PairInputs by = Functions::backward(pair.inputs, by_functions);
             if constexpr (Kind::MESSAGES) {
                 Message by_message;
-                by.direction += Messages::receive_backward(
-                    pair.inputs.direction, scratch.received[k], by_functions, by_message);
+                by.direction += Kind::receive_backward(pair.inputs.direction, scratch.received[k],
+                                                       by_functions, by_message);
                 for (Vec& term : by_message) {
                     term = summable(term);
                 }
@@ -118,10 +117,10 @@ public:
             const Vec3 by_vector = geometry_backward(pair, tile.slots[k], by.direction, by_squared);
             if constexpr (Kind::PATH) {
                 const Vec3 by_centre = by_points[1] + by_points[0],
-                           by_reach = by_points[1] - by_points[0];
-                sums.add(k,
-                         {by_vector + by_centre, by.velocity + reach_ * by_reach,
-                          by.force + bend_ * by_centre, (velocity_scale * JERK_WEIGHT) * by_reach});
+                           by_offset = by_points[1] - by_points[0];
+                sums.add(
+                    k, {by_vector + by_centre, by.velocity + offset_ * by_offset,
+                        by.force + bend_ * by_centre, (velocity_scale * JERK_WEIGHT) * by_offset});
             } else {
                 sums.add(k, {by_vector, by.velocity, by.force, Vec3{}});
             }
@@ -140,8 +139,7 @@ public:
         measure_pairs(tile, scratch);
         sample<1>(tile, scratch);
         PairSums<Kind::PATH ? 2 : 1> sums(tile, thread, workspace, virial);
-        // A message's own moments arrive with derivatives by the direction and the radial
-        // functions.
+        // A message's own moments bring derivatives by the direction and the radial functions.
         const auto take = [&](Size other, Size k, Vec3 by_direction, const Vec* by_message_basis) {
             const Pair& pair = scratch.pairs[k];
             const Vec3& direction = pair.inputs.direction;
@@ -174,16 +172,15 @@ public:
                          by_velocity, Vec3{}, Vec3{}});
         };
         if constexpr (Kind::MESSAGES) {
-            messages_->send(tile, message_filler(scratch), scratch.messages);
+            messages_->send(tile, message_filler(scratch), scratch);
             const auto take_both = [&](Size other, Size k, const Vec* by_functions,
                                        const Vec* by_basis) {
                 take(other, k,
-                     Messages::own_functions_backward(scratch.pairs[k].inputs.direction,
-                                                      by_functions),
+                     Kind::own_functions_backward(scratch.pairs[k].inputs.direction, by_functions),
                      by_basis);
             };
             messages_->send_backward(tile, read_message(derivatives, tile.atoms),
-                                     message_filler(scratch), take_both, scratch.messages);
+                                     message_filler(scratch), take_both, scratch);
         } else {
             tile.for_each_slot([&](Size other, Size k) { take(other, k, Vec3{}, nullptr); });
         }
@@ -195,7 +192,8 @@ public:
     float velocity_scale;
 
 private:
-    static constexpr float BEND = 0.1F, BEND_GAIN = 0.1F, REACH = 0.27F, REACH_GAIN = 0.02F,
+    // As in builtin/implicit/path.py, which gives the reasons.
+    static constexpr float BEND = 0.1F, BEND_GAIN = 0.1F, OFFSET = 0.27F, OFFSET_GAIN = 0.02F,
                            JERK_WEIGHT = 0.03F;
     static constexpr Size POINTS = Kind::PATH ? 2 : 1;
 
@@ -238,8 +236,7 @@ private:
         features.write(tile.atoms, total_force, FORCE);
         features.write(tile.atoms, total_jerk, JERK);
         if constexpr (Kind::MESSAGES) {
-            const Message message =
-                messages_->send(tile, message_filler(scratch), scratch.messages);
+            const Message message = messages_->send(tile, message_filler(scratch), scratch);
             const auto records = reinterpreted<std::array<Vec4, MESSAGE_RECORDS>>(message);
             for (Size record = 0; record < MESSAGE_RECORDS; ++record) {
                 features.write4(tile.atoms, records[record], MESSAGE + record);
@@ -262,11 +259,11 @@ private:
     }
 
     void measure_pairs(const Tile& tile, Scratch& scratch) const {
-        const size_t count = tile.slots.size();
-        scratch.pairs.resize(std::max(scratch.pairs.size(), count));
-        scratch.gaussians.resize(std::max(scratch.gaussians.size(), count * POINTS * basis.size));
-        scratch.received.resize(std::max(scratch.received.size(), Kind::MESSAGES ? count : 0));
-        for (size_t k = 0; k < count; ++k) {
+        const Size count = Size(tile.slots.size());
+        grow(scratch.pairs, count);
+        grow(scratch.gaussians, count * POINTS * basis.size);
+        grow(scratch.received, Kind::MESSAGES ? count : 0);
+        for (Size k = 0; k < count; ++k) {
             Pair& pair = scratch.pairs[k];
             const Vec3 vector = tile.slots[k].vector;
             const Vec squared = dot(vector, vector), inverse_length = 1.0F / sqrt(squared);
@@ -346,8 +343,7 @@ private:
         return [this, &scratch](Size k, Vec* functions, Vec* radial) {
             Functions::forward(scratch.pairs[k].inputs, functions);
             if constexpr (Kind::MESSAGES) {
-                Messages::receive(scratch.pairs[k].inputs.direction, scratch.received[k],
-                                  functions);
+                Kind::receive(scratch.pairs[k].inputs.direction, scratch.received[k], functions);
             }
             sampled<POINTS>(k, scratch, radial);
         };
@@ -355,15 +351,15 @@ private:
 
     [[nodiscard]] auto message_filler(const Scratch& scratch) const {
         return [this, &scratch](Size k, Vec* functions, Vec* radial) {
-            Messages::own_functions(scratch.pairs[k].inputs.direction, functions);
+            Kind::own_functions(scratch.pairs[k].inputs.direction, functions);
             sampled<1>(k, scratch, radial);
         };
     }
 
     Size species_;
     std::vector<float> pair_force_, jerk_;
-    float bend_ = 0, reach_ = 0;
-    std::unique_ptr<Messages> messages_;
+    float bend_ = 0, offset_ = 0;
+    std::unique_ptr<Kind> messages_;
 };
 
 }  // namespace sym

@@ -5,9 +5,6 @@
 // other. A lane that has run out of a species is padded, and adds exact zeros to every sum.
 #pragma once
 
-#include <algorithm>
-#include <vector>
-
 #include "vector.hpp"
 
 namespace sym {
@@ -59,7 +56,7 @@ struct Graph {
     }
 };
 
-// Numbers for each atom, in records of four, and a row of zeros for the empty lanes.
+// Numbers for each atom, (atoms + 1, records, 4). The last row holds zeros for the empty lanes.
 class Field {
 public:
     // Keeps the values of the atoms if the sizes stay the same.
@@ -68,6 +65,11 @@ public:
         records_ = records;
         values_.resize((atoms + 1) * records);
         std::fill_n(&(*this)(atoms), records, Float4{});
+    }
+
+    void zero(Size atoms, Size records) {
+        values_.clear();
+        resize(atoms, records);
     }
 
     SYM_INLINE Float4& operator()(Size atom, Size record = 0) {

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <string>
-#include <vector>
 
 #include "dense.hpp"
 #include "graph.hpp"
@@ -56,9 +55,12 @@ SYM_INLINE Vec3 third_harmonics_backward(const Vec3& d, const Vec* by) {
            Vec3{by[1] * (7.5F * xx - 1.5F), by[2] * (7.5F * yy - 1.5F), by[3] * (7.5F * zz - 1.5F)};
 }
 
-// From pair functions to invariants: pools them into moments, mixes those, and takes dot products
-// within each group but the first. One neighbouring species is pooled and mixed at a time, and a
-// few slots at a time, so that all of it stays in the L1 cache however many species there are.
+// From pair functions φ to invariants. The moments of one neighbouring species are M[c, b] = Σⱼ
+// φ[c]·R[b], (functions, radial), and a MomentMixer turns each group's into X, (components,
+// outputs). The first group's X are invariants. Each other's are Σₘ X[m, n]·X[m, channels + n].
+//
+// One neighbouring species is pooled and mixed at a time, and a few slots at a time, so that all of
+// it stays in the L1 cache however many species there are.
 class Moments {
 public:
     // One thread's room for a pass forward and back.
@@ -85,8 +87,7 @@ public:
     // Where a group's mixed moments, (components, outputs), start in the state.
     [[nodiscard]] Size mixed_start(Size group) const { return parts_[group].mixed; }
 
-    // Fills the state's mixed moments and invariants. `fill(slot, functions, basis)` gives a
-    // slot's.
+    // Fills the state's mixed moments and invariants. `fill(slot, φ, R)` gives those of a slot.
     template <class Fill> void forward(const Tile& tile, const Fill& fill, State& state) const {
         make_room(state);
         for (const Part& part : parts_) {
@@ -122,8 +123,7 @@ public:
         });
     }
 
-    // From the state's `by_mixed`, calls `take(neighbouring species, slot, by_functions,
-    // by_basis)`.
+    // From the state's `by_mixed`, calls `take(neighbouring species, slot, by_φ, by_R)`.
     template <class Fill, class Take>
     void backward(const Tile& tile, const Fill& fill, const Take& take, State& state) const {
         Vec* by_moments = state.moments.data();
@@ -164,9 +164,6 @@ private:
     };
 
     void make_room(State& state) const {
-        const auto grow = [](std::vector<Vec>& values, Size size) {
-            values.resize(std::max(Size(values.size()), size));
-        };
         grow(state.functions, FORWARD_SLOTS * functions_);
         grow(state.basis, FORWARD_SLOTS * radial_);
         grow(state.by_functions, BACKWARD_SLOTS * functions_);

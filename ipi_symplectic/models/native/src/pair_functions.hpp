@@ -1,8 +1,6 @@
 // The functions of a pair that an environment pools, with their derivatives.
 #pragma once
 
-#include <vector>
-
 #include "moments.hpp"
 
 namespace sym {
@@ -13,8 +11,9 @@ struct PairInputs {
     Vec3 direction, force, velocity;
 };
 
-// `Environment.pair_functions`. A second layer adds `MoreScalars` kinds after the scalars and
-// `MoreVectors` kinds before the vectors, and fills them itself.
+// With r̂, ΔF, Δu, c = r̂·Δu and f = r̂·ΔF, the groups are the scalars (1, c², Δu², f, f², ΔF²), the
+// vectors (r̂, c²·r̂, c·Δu, ΔF, f·r̂), the odd vectors (Δu, c·r̂), c, Y₂(r̂) and Y₃(r̂). A second layer
+// adds `MoreScalars` kinds after the scalars and `MoreVectors` before the vectors, and fills them.
 template <Size MoreScalars = 0, Size MoreVectors = 0> struct PairFunctions {
     static constexpr bool USES_VELOCITIES = true;
     static constexpr Size SCALAR_KINDS = 6 + MoreScalars, VECTOR_KINDS = MoreVectors + 5;

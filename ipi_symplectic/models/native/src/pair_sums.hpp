@@ -1,13 +1,12 @@
-// From the derivatives of the energy by each pair to those by each atom.
+// From derivatives by pairs to those by atoms: ∂U/∂xᵢ = Σⱼ (∂U/∂Δxⱼᵢ − ∂U/∂Δxᵢⱼ), Δxᵢⱼ = xⱼ − xᵢ.
 #pragma once
 
 #include "workspace.hpp"
 
 namespace sym {
 
-// Derivatives by a pair's vector and by its differences of the features, of which the neighbour
-// gets one copy and the atom the opposite. Packed into three records, they start
-// `Workspace::derivatives`.
+// Derivatives by a pair's vector and by its differences of the features. Packed into three records,
+// they start `Workspace::derivatives`.
 struct PairDerivatives {
     static constexpr Size RECORDS = 3;
     using Packed = std::array<Vec, 4 * RECORDS>;

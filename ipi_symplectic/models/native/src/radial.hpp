@@ -1,9 +1,6 @@
-// The radial functions of every network: Gaussians evenly spaced in log r.
+// The radial functions of every network: R[b] = exp(−SHARPNESS·(x − b)²)·(1 − r⁴/cutoff⁴)³. x is
+// linear in log r, from 0 at `log_inner`, (species, species), to the last b at the cut-off.
 #pragma once
-
-#include <algorithm>
-#include <cmath>
-#include <vector>
 
 #include "storage.hpp"
 #include "vector.hpp"
@@ -30,6 +27,9 @@ public:
         if (!(cutoff > 0 && cutoff < 50)) {
             throw BadWeights("its cut-off is not a length");
         }
+        if (size > MOST_RADIAL) {
+            throw BadWeights("it has too many radial functions");
+        }
         for (const double inner : weights.array("log_inner", species * species)) {
             const double density = double(size - 1) / (std::log(double(cutoff)) - inner);
             ranges_.push_back({float(std::exp(-2 * inner)), float(0.5 * density)});
@@ -52,7 +52,7 @@ public:
         return {inside * inside * inside, (-6 * inverse_square_) * share * (inside * inside)};
     }
 
-    // Function b is exp(−SHARPNESS·(x − b)²) at this x.
+    // x at this r².
     SYM_INLINE static Vec coordinate(Range range, Vec squared) {
         return range.density * log(squared * range.inverse_square);
     }

@@ -5,8 +5,6 @@
 // one.
 #pragma once
 
-#include <vector>
-
 #include "graph.hpp"
 #include "threads.hpp"
 
@@ -28,7 +26,7 @@ public:
             if (!collected_) {
                 part.clear();
             }
-            part.resize(std::max(Size(part.size()), (atoms + 1) * records));
+            grow(part, (atoms + 1) * records);
         }
         collected_ = false;
     }

@@ -38,8 +38,31 @@ template <class Call> int32_t guarded(const Call& call) {
     }
 }
 
+// Returns what a pointer from the caller points at.
+template <class T> T& checked(T* pointer, const char* name) {
+    if (pointer == nullptr) {
+        throw std::invalid_argument(std::string(name) + " must not be NULL");
+    }
+    return *pointer;
+}
+
+void check_arrays(const SymSystem& system, const SymResult& result) {
+    if (system.atoms < 1) {
+        throw std::invalid_argument("system.atoms must be positive");
+    }
+    checked(system.numbers, "system.numbers");
+    checked(system.masses, "system.masses");
+    checked(system.cell, "system.cell");
+    checked(system.positions, "system.positions");
+    checked(system.momenta, "system.momenta");
+    checked(result.change, "result.change");
+    checked(result.guess, "result.guess");
+    checked(result.closest, "result.closest");
+}
+
 void step(sym::Model& action, sym::Model& direct, const SymSystem& system,
           const SymSettings& settings, SymResult& result) {
+    check_arrays(system, result);
     const sym::FlushSubnormals flush;
     action.bind(system, settings);
     if (&direct != &action) {
@@ -78,12 +101,23 @@ const char* sym_last_error(void) { return last_error.data(); }
 
 int32_t sym_create(const SymArchitecture* architecture, const SymWeight* weights, int32_t count,
                    SymModel** model) {
-    return guarded([&] { *model = new SymModel(*architecture, sym::Weights(weights, count)); });
+    return guarded([&] {
+        checked(model, "model") = nullptr;
+        checked(checked(architecture, "architecture").numbers, "architecture.numbers");
+        for (int32_t k = 0; k < count; ++k) {
+            checked((&checked(weights, "weights"))[k].name, "weights.name");
+            checked(weights[k].values, "weights.values");
+        }
+        *model = new SymModel(*architecture, sym::Weights(weights, count));
+    });
 }
 
 void sym_destroy(SymModel* model) { delete model; }
 
 int32_t sym_step(SymModel* action, SymModel* direct, const SymSystem* system,
                  const SymSettings* settings, SymResult* result) {
-    return guarded([&] { step(*action, *direct, *system, *settings, *result); });
+    return guarded([&] {
+        step(checked(action, "action"), checked(direct, "direct"), checked(system, "system"),
+             checked(settings, "settings"), checked(result, "result"));
+    });
 }

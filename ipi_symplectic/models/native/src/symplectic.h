@@ -2,6 +2,7 @@
  *
  * Units are those of the package: Å, eV, u, √(eV·u), and Å·√(u/eV) for times. Arrays are in row
  * order. A model may be used by one thread at a time; it starts its own threads for a step.
+ * A NULL pointer is the error SYM_FAILED, unless its comment allows it.
  */
 #ifndef SYMPLECTIC_H
 #define SYMPLECTIC_H
@@ -101,6 +102,7 @@ SYM_EXPORT int32_t sym_create(const struct SymArchitecture* architecture,
                               const struct SymWeight* weights, int32_t count,
                               struct SymModel** model);
 
+/* NULL is allowed. */
 SYM_EXPORT void sym_destroy(struct SymModel* model);
 
 /* Guess with `direct` and solve with `action`, which may be the same model. Returns a SymError. */

@@ -9,6 +9,7 @@
 #include <cstdint>
 #include <cstring>
 #include <utility>
+#include <vector>
 
 #ifdef __SSE2__
 #include <immintrin.h>
@@ -46,6 +47,11 @@ template <class To, class From> SYM_INLINE To reinterpreted(const From& from) {
     To to;
     std::memcpy(&to, &from, sizeof(To));
     return to;
+}
+
+// Makes room for at least `size` values. Memory that is kept from call to call never shrinks.
+template <class T> SYM_INLINE void grow(std::vector<T>& values, Size size) {
+    values.resize(std::max(Size(values.size()), size));
 }
 
 SYM_INLINE Vec splat(float value) { return value - Vec{}; }
@@ -187,7 +193,7 @@ SYM_INLINE uint64_t lanes_below(Vec x, float limit) {
 #else
     uint64_t below = 0;
     for (Size lane = 0; lane < LANES; ++lane) {
-        below |= uint64_t(x[lane] < limit) << lane;
+        below |= x[lane] < limit ? uint64_t(1) << lane : 0;
     }
     return below;
 #endif

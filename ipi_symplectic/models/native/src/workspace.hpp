@@ -4,9 +4,8 @@
 #include <unistd.h>
 
 #include <memory>
-#include <vector>
 
-#include "implicit/messages.hpp"
+#include "pair_functions.hpp"
 #include "radial.hpp"
 #include "sums.hpp"
 #include "threads.hpp"
@@ -24,14 +23,17 @@ struct Pair {
     std::array<Vec, 2> coordinates;
 };
 
+// What an atom sends its neighbours in a network of two layers.
+constexpr Size MESSAGE_RECORDS = 6;
+using Message = std::array<Vec, 4 * MESSAGE_RECORDS>;
+
 // One thread's room for one tile.
 struct alignas(64) Scratch {
     std::vector<Pair> pairs;
     std::vector<Vec> gaussians, outputs;
     std::vector<Message> received;
-    Moments::State moments;
-    Perceptron::State readout;
-    Messages::State messages;
+    Moments::State moments, message_moments;
+    Perceptron::State readout, summary;
 };
 
 class Workspace {

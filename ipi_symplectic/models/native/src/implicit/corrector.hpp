@@ -1,4 +1,5 @@
-// The second half of the direct model: the residual that the predictor leaves.
+// The second half of the direct model: the residual that the predictor leaves. The reasons for its
+// constants are in builtin/implicit/corrector.py.
 #pragma once
 
 #include "../energy.hpp"
@@ -40,7 +41,8 @@ private:
     float force_scale_;
 };
 
-// Predicts the residual without a gradient, by scaling each atom's vector moments.
+// Predicts the residual without a gradient, as Σₙ (GATE_BIAS + gates(invariants)[n])·X[:, n] over
+// an atom's mixed vector moments X: the even ones for the velocity, the odd for the displacement.
 class GatedCorrector final : public Corrector {
 public:
     GatedCorrector(const Weights& weights, NetworkSize size)
@@ -61,7 +63,7 @@ private:
         workspace.for_each_tile(graph, [&](const Tile& tile, Size thread) {
             Scratch& scratch = workspace.scratch[thread];
             environment_.forward(tile, workspace.features, scratch);
-            scratch.outputs.resize(std::max(Size(scratch.outputs.size()), even_ + odd_));
+            grow(scratch.outputs, even_ + odd_);
             gates_.forward(tile.species, scratch.moments.invariants.data(), scratch.outputs.data(),
                            scratch.readout);
             const auto gated = [&](Size group, const Vec* gates, Size count) {
@@ -83,7 +85,7 @@ private:
     Perceptron gates_;
 };
 
-// Predicts the same residual as the gradient of an energy.
+// Predicts the same residual as (∂U/∂u, −∂U/∂q) of an energy U.
 class GradientCorrector final : public Corrector {
 public:
     GradientCorrector(const Weights& weights, NetworkSize size)

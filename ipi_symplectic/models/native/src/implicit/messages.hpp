@@ -1,25 +1,20 @@
 // A second layer for S³: each atom gets a message on each neighbour's own surroundings.
+//
+// An atom mixes its moments of (1, r̂, Y₂(r̂)), and sends three scalars s, to which a perceptron of
+// the invariants adds, two vectors v as (3, 2) and two tensors T as (6, 2). A pair gains the scalar
+// functions s, r̂·v and Y₂·T, and the vector functions (s₀ + Y₂·T₀)·r̂ and (r̂·v₁)·r̂.
 #pragma once
 
-#include "../dense.hpp"
-#include "../pair_functions.hpp"
+#include "../workspace.hpp"
 
 namespace sym {
 
-// Three scalars, two vectors as (3, 2) and two tensors as (6, 2), padded to whole records.
-constexpr Size MESSAGE_RECORDS = 6;
-using Message = std::array<Vec, 4 * MESSAGE_RECORDS>;
-
-class Messages {
+class MessageKind {
 public:
     using Functions = PairFunctions<7, 2>;
+    static constexpr bool PATH = true, MESSAGES = true;
 
-    struct State {
-        Moments::State moments;
-        Perceptron::State summary;
-    };
-
-    Messages(const Weights& weights, Size species, Size radial)
+    MessageKind(const Weights& weights, Size species, Size radial)
         : moments_(weights / "message_mixers",
                    {{1, 1, MIXED}, {3, 1, MIXED / 2}, {6, 1, MIXED / 2}}, species, radial),
           summary_(weights / "summary", species, 2 * MIXED, SUMMARY_WIDTH, SENT_SCALARS, 1) {}
@@ -36,31 +31,31 @@ public:
     }
 
     // What the atoms of a tile send. `fill` is as for `Moments::forward`.
-    template <class Fill> Message send(const Tile& tile, const Fill& fill, State& state) const {
-        moments_.forward(tile, fill, state.moments);
+    template <class Fill> Message send(const Tile& tile, const Fill& fill, Scratch& scratch) const {
+        moments_.forward(tile, fill, scratch.message_moments);
         Message message{};
-        summary_.forward(tile.species, state.moments.invariants.data(), message.data(),
-                         state.summary);
+        summary_.forward(tile.species, scratch.message_moments.invariants.data(), message.data(),
+                         scratch.summary);
         for (Size n = 0; n < SENT; ++n) {
-            message[n] =
-                MESSAGE_SCALE * (SUMMARY_SCALE * message[n] + state.moments.mixed[source(n)]);
+            message[n] = MESSAGE_SCALE *
+                         (SUMMARY_SCALE * message[n] + scratch.message_moments.mixed[source(n)]);
         }
         return message;
     }
 
-    // Follows `send` with the same state. `take` is as for `Moments::backward`.
+    // Follows `send` with the same scratch. `take` is as for `Moments::backward`.
     template <class Fill, class Take>
     void send_backward(const Tile& tile, const Message& by_message, const Fill& fill,
-                       const Take& take, State& state) const {
+                       const Take& take, Scratch& scratch) const {
         const Vec3 by_summary = (MESSAGE_SCALE * SUMMARY_SCALE) * load(by_message.data(), 1);
         const std::array<Vec, SENT_SCALARS> by_outputs{by_summary.x, by_summary.y, by_summary.z};
-        summary_.backward(tile.species, by_outputs.data(), state.moments.by_invariants.data(),
-                          state.summary);
-        moments_.invariants_backward(state.moments);
+        summary_.backward(tile.species, by_outputs.data(),
+                          scratch.message_moments.by_invariants.data(), scratch.summary);
+        moments_.invariants_backward(scratch.message_moments);
         for (Size n = 0; n < SENT; ++n) {
-            state.moments.by_mixed[source(n)] += MESSAGE_SCALE * by_message[n];
+            scratch.message_moments.by_mixed[source(n)] += MESSAGE_SCALE * by_message[n];
         }
-        moments_.backward(tile, fill, take, state.moments);
+        moments_.backward(tile, fill, take, scratch.message_moments);
     }
 
     // Adds the pair functions that hold a neighbour's message to those of `Functions::forward`.
@@ -105,6 +100,7 @@ public:
     }
 
 private:
+    // As in builtin/implicit/messages.py, which gives the reasons.
     static constexpr Size MIXED = 8, SUMMARY_WIDTH = 32;
     static constexpr float MESSAGE_SCALE = 0.5F, SUMMARY_SCALE = 3.0F;
     // Places in a message, and among the scalar pair functions.

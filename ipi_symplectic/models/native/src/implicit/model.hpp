@@ -1,10 +1,8 @@
 // A built-in model at work: its networks, fed with neighbours and the solver's iterates.
 #pragma once
 
-#include <algorithm>
 #include <limits>
 #include <stdexcept>
-#include <vector>
 
 #include "../neighbours/cache.hpp"
 #include "../solver/equation.hpp"
@@ -42,7 +40,7 @@ public:
             }
             now_.kinds[atom] = int32_t(kind - numbers_.begin());
             momenta_[atom] = row(system.momenta, atom) * freedom(system, atom);
-            mobility_(atom) = narrowed(step_ * reach(atom) * freedom(system, atom));
+            mobility_(atom) = narrowed(step_ * step_over_mass(atom) * freedom(system, atom));
         }
         graph_is_placed_ = false;
     }
@@ -50,9 +48,11 @@ public:
     // The direct model's (Δq, Δp), and the predictor's alone. This also makes the springs.
     std::array<Phase, 2> guess() {
         for (Size atom = 0; atom < atoms_; ++atom) {
-            velocities_(atom) = narrowed(reach(atom) * momenta_[atom]);
+            velocities_(atom) = narrowed(step_over_mass(atom) * momenta_[atom]);
         }
-        const auto free_flight = [&](Size atom) { return 0.5 * reach(atom) * momenta_[atom]; };
+        const auto free_flight = [&](Size atom) {
+            return 0.5 * step_over_mass(atom) * momenta_[atom];
+        };
         has_springs_ = place(near_, networks_.predictor.basis.cutoff, free_flight);
         if (!has_springs_) {
             return {not_finite(), not_finite()};
@@ -81,8 +81,7 @@ public:
         return {without_net_force(phase(update_)), phase(predicted_)};
     }
 
-    // (∂S³/∂p̄, −∂S³/∂q̄) at (q, p) + shift. If `stress` is not null, it gets −∂S³/∂ε over the time
-    // step.
+    // (∂S³/∂p̄, −∂S³/∂q̄) at (q, p) + shift. A `stress` that is not null gets −∂S³/∂ε over h.
     Phase increments(const Phase& shift, double* stress) {
         if (!place_graph([&](Size atom) { return row(shift.data(), atom); })) {
             return not_finite();
@@ -91,7 +90,7 @@ public:
             return momenta_[atom] + row(shift.data(), atoms_ + atom);
         };
         for (Size atom = 0; atom < atoms_; ++atom) {
-            velocities_(atom) = narrowed(reach(atom) * momentum(atom));
+            velocities_(atom) = narrowed(step_over_mass(atom) * momentum(atom));
         }
         networks_.action->derivatives(graph_, velocities_, stress != nullptr, workspace_,
                                       gradient_);
@@ -101,7 +100,8 @@ public:
         Phase change(6 * atoms_);
         for (Size atom = 0; atom < atoms_; ++atom) {
             const Double4 by_velocity = widened(gradient_(atom, BY_VELOCITY)) - net_velocity;
-            set_row(change.data(), atom, reach(atom) * (momentum(atom) + step_ * by_velocity));
+            set_row(change.data(), atom,
+                    step_over_mass(atom) * (momentum(atom) + step_ * by_velocity));
             set_row(change.data(), atoms_ + atom,
                     step_ * (net_position - widened(gradient_(atom, BY_POSITION))));
         }
@@ -120,7 +120,7 @@ public:
         for (Size atom = 0; atom < atoms_; ++atom) {
             residual_(atom, DISPLACEMENTS) = narrowed(row(residual.data(), atom));
             residual_(atom, VELOCITIES) =
-                narrowed(reach(atom) * row(residual.data(), atoms_ + atom));
+                narrowed(step_over_mass(atom) * row(residual.data(), atoms_ + atom));
         }
         newton();
         return phase(update_);
@@ -136,7 +136,7 @@ public:
 
 private:
     // h/m, which turns a momentum into a velocity u in Å.
-    [[nodiscard]] double reach(Size atom) const { return step_ / system_.masses[atom]; }
+    [[nodiscard]] double step_over_mass(Size atom) const { return step_ / system_.masses[atom]; }
 
     [[nodiscard]] Phase not_finite() const {
         Phase nothing(6 * atoms_, std::numeric_limits<double>::quiet_NaN());
@@ -150,7 +150,8 @@ private:
         bool usable = true;
         for (Size atom = 0; atom < atoms_; ++atom) {
             now_.positions[atom] = on_grid(row(system_.positions, atom) + displacement(atom));
-            usable &= dot(now_.positions[atom], now_.positions[atom]) < FURTHEST * FURTHEST;
+            usable =
+                usable && dot(now_.positions[atom], now_.positions[atom]) < FURTHEST * FURTHEST;
         }
         if (usable) {
             neighbours_.fill(graph, now_, radius, workspace_.threads());
@@ -179,7 +180,8 @@ private:
         Phase change(6 * atoms_);
         for (Size atom = 0; atom < atoms_; ++atom) {
             set_row(change.data(), atom, widened(state(atom, DISPLACEMENTS)));
-            set_row(change.data(), atoms_ + atom, widened(state(atom, VELOCITIES)) / reach(atom));
+            set_row(change.data(), atoms_ + atom,
+                    widened(state(atom, VELOCITIES)) / step_over_mass(atom));
         }
         return change;
     }
@@ -190,18 +192,18 @@ private:
             return change;
         }
         double total = 0;
-        Double4 lag{}, push{};
+        Double4 excess_move{}, net_kick{};
         for (Size atom = 0; atom < atoms_; ++atom) {
             total += system_.masses[atom];
-            lag += system_.masses[atom] * row(change.data(), atom) - step_ * momenta_[atom];
-            push += row(change.data(), atoms_ + atom);
+            excess_move += system_.masses[atom] * row(change.data(), atom) - step_ * momenta_[atom];
+            net_kick += row(change.data(), atoms_ + atom);
         }
-        lag /= total;
-        push /= total;
+        excess_move /= total;
+        net_kick /= total;
         for (Size atom = 0; atom < atoms_; ++atom) {
-            set_row(change.data(), atom, row(change.data(), atom) - lag);
+            set_row(change.data(), atom, row(change.data(), atom) - excess_move);
             set_row(change.data(), atoms_ + atom,
-                    row(change.data(), atoms_ + atom) - system_.masses[atom] * push);
+                    row(change.data(), atoms_ + atom) - system_.masses[atom] * net_kick);
         }
         return change;
     }

@@ -5,6 +5,7 @@
 
 #include "../energy.hpp"
 #include "corrector.hpp"
+#include "messages.hpp"
 #include "predictor.hpp"
 
 namespace sym {
@@ -12,9 +13,6 @@ namespace sym {
 struct Networks {
     Networks(const SymArchitecture& architecture, const Weights& weights)
         : predictor(weights / "predictor", architecture.species) {
-        if (architecture.radial > MOST_RADIAL) {
-            throw BadWeights("it has too many radial functions");
-        }
         const NetworkSize size{architecture.species, architecture.radial, architecture.width};
         const float unit = weights.number("action.energy_scale");
         if (architecture.layers == 1) {

@@ -8,7 +8,7 @@
 
 namespace sym {
 
-// Maps a residual to an update; both are states.
+// Maps a residual to an update; both are states. A spring pulls with along·(r̂·Δx)·r̂ + across·Δx.
 inline void precondition(const Graph& graph, const Springs& springs, const Durations& durations,
                          const Field& mobility, const Field& residual, Field& update,
                          Threads& threads) {

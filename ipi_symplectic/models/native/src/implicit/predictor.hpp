@@ -4,9 +4,6 @@
 // *mobility* h²/m in Å²/eV turns a force into a change of u; it is zero for a fixed coordinate.
 #pragma once
 
-#include <cmath>
-#include <vector>
-
 #include "../radial.hpp"
 #include "../workspace.hpp"
 
@@ -27,8 +24,7 @@ struct Spring {
 // For each tile of the near graph, (stages, slots).
 using Springs = std::vector<std::vector<Spring>>;
 
-// Drifts and kicks a state in place. `force(tile number, stage, thread)` may read its
-// displacements.
+// Drifts and kicks a state in place. `force(tile number, stage, thread)` reads its displacements.
 template <class Force>
 void drift_and_kick(const Graph& graph, const Durations& durations, const Field& mobility,
                     Field& state, Threads& threads, const Force& force) {
@@ -45,6 +41,8 @@ void drift_and_kick(const Graph& graph, const Durations& durations, const Field&
     }
 }
 
+// A kick is u += mobility·Σⱼ kicks[stage]·envelope·(radial·Gaussians(r))·r̂. The two stiffnesses
+// have the same form. `radial` is (3, species, species, functions), and `kicks` is (stages, 3).
 class Predictor {
 public:
     Predictor(const Weights& weights, Size species)
@@ -78,8 +76,7 @@ public:
         }
     }
 
-    // Fills the state's change over the step, and the springs. The graph is at the midpoint of free
-    // flight.
+    // Fills the state's change and the springs. The graph is at the midpoint of free flight.
     void forward(const Graph& graph, const Field& velocities, const Field& mobility,
                  Workspace& workspace, Field& change, Springs& springs) const {
         change.resize(graph.atoms, 2);
@@ -91,8 +88,7 @@ public:
         drift_and_kick(graph, durations, mobility, change, workspace.threads(),
                        [&](Size tile, Size stage, Size thread) {
                            const size_t slots = graph.tiles[tile].slots.size();
-                           springs[tile].reserve(
-                               STAGES * slots);  // exactly this many, where `resize` would double
+                           springs[tile].reserve(STAGES * slots);  // `resize` would double it
                            springs[tile].resize(STAGES * slots);
                            return force(graph.tiles[tile], stage, change,
                                         springs[tile].data() + (stage * slots),
@@ -108,6 +104,7 @@ public:
     Durations durations{};
 
 private:
+    // As in builtin/implicit/predictor.py, which gives the reasons.
     static constexpr Size SPRING_FUNCTIONS = 10;
     static constexpr float SCHEDULE_GAIN = 0.2F, INNER_DRIFT = 0.6F, ENVELOPE_SLOPE = 4.0F;
 
@@ -122,7 +119,7 @@ private:
     Vec3 force(const Tile& tile, Size stage, const Field& state, Spring* springs,
                std::vector<Vec>& coordinates) const {
         const Vec3 own = state.read(tile.atoms, DISPLACEMENTS);
-        coordinates.resize(std::max(coordinates.size(), tile.slots.size()));
+        grow(coordinates, Size(tile.slots.size()));
         tile.for_each_slot([&](Size other, Size k) {
             const Vec3 vector =
                 tile.slots[k].vector + (state.read(tile.slots[k].index, DISPLACEMENTS) - own);
@@ -153,8 +150,7 @@ private:
     }
 
     Size species_;
-    // For each pair of species and function: the force, the stiffness along the pair, and across
-    // it.
+    // For each pair of species and function: the force, and the stiffness along and across it.
     std::vector<std::array<float, 3>> radial_;
     std::vector<float> kicks_;
 };

@@ -1,10 +1,7 @@
 // Sorting points into the bins of a grid, so that those near a place are found at once.
 #pragma once
 
-#include <algorithm>
-#include <cmath>
 #include <numeric>
-#include <vector>
 
 #include "../vector.hpp"
 

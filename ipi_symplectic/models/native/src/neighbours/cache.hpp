@@ -2,7 +2,6 @@
 #pragma once
 
 #include <list>
-#include <vector>
 
 #include "search.hpp"
 
@@ -47,14 +46,12 @@ private:
     static constexpr size_t MOST_SEARCHES = 16;
     // All searches together hold at most this many atoms, unless one alone does.
     static constexpr Size MOST_ATOMS = 200'000;
-    // A search that falls short by less than this in Å was this system's, and not another
-    // replica's.
+    // A search that falls short by less than this in Å was this system's, not another replica's.
     static constexpr double JUST_RUN_OUT = 1.0;
 
     // The pairs of one tile, before they are turned into slots.
     struct alignas(64) Rows {
-        std::vector<Float4>
-            pairs;  // the vector of each candidate, and the bits of its atom's index
+        std::vector<Float4> pairs;  // each candidate's vector, labelled with its atom
         std::vector<int32_t> kept;  // the candidates within the radius, in the places of `starts`
         std::vector<int32_t> counts;
     };
@@ -82,7 +79,7 @@ private:
     void prune(const Candidates& from, Size species, float radius, Rows& rows, Tile& tile) const {
         // Each lane's padding follows the candidates.
         const Size padding = Size(from.images.size());
-        rows.pairs.resize(std::max(Size(rows.pairs.size()), padding + LANES));
+        grow(rows.pairs, padding + LANES);
         rows.kept.resize(rows.pairs.size());
         rows.counts.resize(LANES * species);
         measure(from, species, rows.pairs.data());

@@ -1,11 +1,8 @@
 // One neighbour search: every pair within a reach, among the atoms and their periodic images.
 #pragma once
 
-#include <algorithm>
-#include <cmath>
 #include <numeric>
 #include <stdexcept>
-#include <vector>
 
 #include "../cells.hpp"
 #include "../graph.hpp"
@@ -93,9 +90,9 @@ public:
             points[bins.places[k]] = place(ranked[k], at_);
         }
         form_tiles(homes_by_region(points));
-        std::vector<Scratch> scratch(threads.count());
+        std::vector<Buffers> buffers(threads.count());
         threads.for_each(Size(tiles.size()), [&](Size tile, Size thread) {
-            find_candidates(tiles[tile], bins, points, scratch[thread]);
+            find_candidates(tiles[tile], bins, points, buffers[thread]);
         });
     }
 
@@ -141,7 +138,7 @@ public:
     std::vector<Candidates> tiles;
 
 private:
-    struct Scratch {
+    struct Buffers {
         std::vector<Float4> vectors;
         std::vector<int32_t> found, ranks, row;
     };
@@ -231,67 +228,66 @@ private:
     }
 
     void find_candidates(Candidates& tile, const Bins& bins, const std::vector<Double4>& points,
-                         Scratch& scratch) const {
+                         Buffers& buffers) const {
         tile.starts.assign((LANES * at_.species) + 1, 0);
-        scratch.row.clear();
+        buffers.row.clear();
         for (Size lane = 0; lane < LANES && tile.atoms[lane] < at_.atoms(); ++lane) {
-            const Size count = within_reach(tile.homes[lane], bins, points, scratch);
-            append_by_rank(count, scratch);
+            const Size count = within_reach(tile.homes[lane], bins, points, buffers);
+            append_by_rank(count, buffers);
             for (Size k = 0; k < count; ++k) {
-                ++tile.starts[(lane * at_.species) + at_.kinds[images[scratch.found[k]].atom] + 1];
+                ++tile.starts[(lane * at_.species) + at_.kinds[images[buffers.found[k]].atom] + 1];
             }
         }
         std::partial_sum(tile.starts.begin(), tile.starts.end(), tile.starts.begin());
-        tile.images = scratch.row;
+        tile.images = buffers.row;
     }
 
-    // Lists the other images within reach of one in `scratch.found`, and returns their number.
+    // Lists the other images within reach of one in `buffers.found`, and returns their number.
     Size within_reach(int32_t home, const Bins& bins, const std::vector<Double4>& points,
-                      Scratch& scratch) const {
+                      Buffers& buffers) const {
         const Double4 centre = points[home];
         Size near = 0;
         bins.around(centre, reach_, [&](int32_t begin, int32_t end) {
-            scratch.vectors.resize(
-                std::max(Size(scratch.vectors.size()), near + end - begin + LANES));
-            Float4* vectors = scratch.vectors.data() + near;
+            grow(buffers.vectors, near + end - begin + LANES);
+            Float4* vectors = buffers.vectors.data() + near;
             const Double4* from = points.data();
             for (int32_t k = begin; k < end; ++k) {
                 vectors[k - begin] = labelled(narrowed(from[k] - centre), k);
             }
             near += end - begin;
         });
-        scratch.found.resize(scratch.vectors.size());
+        buffers.found.resize(buffers.vectors.size());
         const Size count =
-            keep_shorter(scratch.vectors.data(), 0, near, float(reach_), scratch.found.data());
+            keep_shorter(buffers.vectors.data(), 0, near, float(reach_), buffers.found.data());
         if (double(count) > 2 * MOST_NEIGHBOURS) {
             throw TooDense();
         }
         Size others = 0;
         for (Size k = 0; k < count; ++k) {
-            const auto image = reinterpreted<int32_t>(float(scratch.vectors[scratch.found[k]][3]));
+            const auto image = reinterpreted<int32_t>(float(buffers.vectors[buffers.found[k]][3]));
             if (image != home) {
-                scratch.found[others++] = image;
+                buffers.found[others++] = image;
             }
         }
         return others;
     }
 
     // Counting the smaller ranks takes n² steps, but no branches; for a row that is much faster.
-    void append_by_rank(Size count, Scratch& scratch) const {
-        const Size start = Size(scratch.row.size()), padded = (count + LANES - 1) / LANES * LANES;
-        scratch.row.resize(start + count);
-        scratch.ranks.resize(padded);
+    void append_by_rank(Size count, Buffers& buffers) const {
+        const Size start = Size(buffers.row.size()), padded = (count + LANES - 1) / LANES * LANES;
+        buffers.row.resize(start + count);
+        buffers.ranks.resize(padded);
         for (Size k = 0; k < count; ++k) {
-            scratch.ranks[k] = images[scratch.found[k]].rank;
+            buffers.ranks[k] = images[buffers.found[k]].rank;
         }
         for (Size first = 0; first < count; first += LANES) {
             Indices ranks, smaller{};
-            std::memcpy(&ranks, &scratch.ranks[first], sizeof(ranks));
+            std::memcpy(&ranks, &buffers.ranks[first], sizeof(ranks));
             for (Size k = 0; k < count; ++k) {
-                smaller -= ranks > scratch.ranks[k];
+                smaller = ranks > buffers.ranks[k] ? smaller + 1 : smaller;
             }
             for (Size lane = 0; lane < std::min(LANES, count - first); ++lane) {
-                scratch.row[start + smaller[lane]] = scratch.found[first + lane];
+                buffers.row[start + smaller[lane]] = buffers.found[first + lane];
             }
         }
     }

@@ -11,7 +11,7 @@ struct Evaluation {
     Vector iterate, residual;
 };
 
-// Finds the combination of the last iterates whose residual is smallest.
+// With the secants δx and δr of the last iterates, finds the w that minimise |r − Σ w·δr|.
 class AndersonMixer {
 public:
     explicit AndersonMixer(size_t history) : history_(history) {}
@@ -34,7 +34,8 @@ public:
     }
 
 private:
-    static constexpr double DAMPING = 1e-10, SHORTEST_SECANT = 1e-150;
+    static constexpr double DAMPING = 1e-10;           // lets parallel secants be solved for
+    static constexpr double SHORTEST_SECANT = 1e-150;  // stands in for a length of zero
 
     // Unit columns make the least-squares problem, and its damping, free of any scale.
     void add_secant(const Evaluation& now) {

@@ -3,9 +3,7 @@
 // The solver's share of a step is a few per cent, so it runs on one thread.
 #pragma once
 
-#include <cmath>
 #include <functional>
-#include <vector>
 
 #include "../symplectic.h"
 #include "../vector.hpp"

@@ -1,7 +1,6 @@
 // What keeps the preconditioned solver from running away when a guess is poor.
 #pragma once
 
-#include <algorithm>
 #include <limits>
 
 #include "anderson.hpp"
@@ -49,6 +48,7 @@ public:
     }
 
 private:
+    // As in solver/safeguard.py, which gives the reasons.
     static constexpr int PATIENCE = 4;
     static constexpr double TRUST = 10, OVERSHOOT = 2, LEAST_SHARE = 0.05, RUNAWAY = 1e3,
                             LOST = 0.1;

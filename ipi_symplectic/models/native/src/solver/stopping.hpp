@@ -1,7 +1,6 @@
 // When a solve ends, and which iterate it answers with.
 #pragma once
 
-#include <algorithm>
 #include <limits>
 
 #include "equation.hpp"

@@ -1,0 +1,37 @@
+"""A NULL pointer at the C boundary is an error that names it."""
+
+import ctypes
+
+import pytest
+from support.kernels import random_request, random_stored
+
+from ipi_symplectic import ModelError, Stepper
+
+ARGUMENTS = {
+    "sym_create": ["architecture", "weights", "count", "model"],
+    "sym_step": ["action", "direct", "system", "settings", "result"],
+}
+POINTERS = [
+    *("architecture", "architecture.numbers", "weights", "weights.name", "weights.values", "model"),
+    *("action", "direct", "system", "settings", "result"),
+    *(f"system.{name}" for name in ("numbers", "masses", "cell", "positions", "momenta")),
+    *(f"result.{name}" for name in ("change", "guess", "closest")),
+]
+
+
+@pytest.mark.parametrize("pointer", POINTERS)
+def test_a_null_pointer(native, monkeypatch, pointer):
+    stored = random_stored(0)
+    library, (argument, _, field) = native(stored)._library, pointer.partition(".")
+    name = next(name for name in ARGUMENTS if argument in ARGUMENTS[name])
+    function, place = getattr(library, name), ARGUMENTS[name].index(argument)
+
+    def with_null(*values):
+        value = values[place]
+        if field:
+            setattr(value[-1] if isinstance(value, ctypes.Array) else value, field, None)
+        return function(*values[:place], value if field else None, *values[place + 1 :])
+
+    monkeypatch.setattr(library, name, with_null)
+    with pytest.raises(ModelError, match=f"\\({pointer} must not be NULL"):
+        Stepper(native(stored)).step(random_request(0, "triclinic"))
