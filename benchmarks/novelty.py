@@ -23,12 +23,12 @@ from ipi_symplectic import load_model
 from ipi_symplectic.ase import SymplecticLangevin, SymplecticNVE
 from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.demo.systems import SYSTEMS
-from ipi_symplectic.monitor.calculator import CalculatorPotential
 from ipi_symplectic.monitor.novelty import relative_error
 from ipi_symplectic.monitor.runaway import Runaway
 from ipi_symplectic.monitor.supervisor import Checks, Supervisor
 from ipi_symplectic.monitor.tally import Tally
 from ipi_symplectic.potentials import load_calculator
+from ipi_symplectic.potentials.audited import CalculatorPotential
 
 AUDITS = 10
 

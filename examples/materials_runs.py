@@ -7,7 +7,7 @@ from materials_cells import Material
 
 from ipi_symplectic.analysis.report import Summary, summarise
 from ipi_symplectic.io.outputs import read_run
-from ipi_symplectic.launch.progress import Outcome
+from ipi_symplectic.launch.progress import Timing
 from ipi_symplectic.launch.simulation import Drivers, Dynamics, RunError, last_state, simulate
 
 #: In fs: the time between frames, and between the audits of a learned run.
@@ -94,7 +94,7 @@ class Comparison:
         energies = min(ENERGY_STEPS, steps_in(ENERGY_TIME, step))
         return replace(verlet, symplectic=block, energy_stride=energies)
 
-    def run(self, name: str, dynamics: Dynamics) -> Outcome:
+    def run(self, name: str, dynamics: Dynamics) -> Timing:
         """Run from the end of the warm-up."""
         drivers = Drivers(None if dynamics.symplectic is None else str(self.model), self.calculator)
         start = last_state(self.folder / "start")

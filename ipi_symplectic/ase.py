@@ -15,10 +15,10 @@ from ipi_symplectic.data.harvest import Harvest
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.models.loading import load_model
-from ipi_symplectic.monitor.calculator import CalculatorPotential
 from ipi_symplectic.monitor.runaway import Runaway
 from ipi_symplectic.monitor.supervisor import Checks, Supervisor
 from ipi_symplectic.monitor.tally import Tally
+from ipi_symplectic.potentials.audited import CalculatorPotential
 from ipi_symplectic.step import SolverSettings, StepRequest, StepResult
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.units import FS, KB

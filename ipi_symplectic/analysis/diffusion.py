@@ -7,7 +7,7 @@ import numpy as np
 
 from ipi_symplectic.analysis.statistics import Estimate, is_even, standard_error
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.outputs import Trajectory
+from ipi_symplectic.io.outputs import Frames
 
 _BLOCKS = 5
 _FEWEST_LAGS = 2
@@ -42,7 +42,7 @@ class Displacement:
         return bool(self.values[-1] > growth * self.values[middle])
 
 
-def evenly_spaced(trajectory: Trajectory) -> Trajectory:
+def evenly_spaced(trajectory: Frames) -> Frames:
     """Return evenly spaced frames: all, every so many, or else the longest stretch."""
     times = trajectory.times
     if len(times) < 3 or is_even(times):
@@ -62,13 +62,13 @@ def evenly_spaced(trajectory: Trajectory) -> Trajectory:
     )
 
 
-def default_lag(trajectory: Trajectory) -> float:
+def default_lag(trajectory: Frames) -> float:
     """Return the longest lag, in ps, that a trajectory can give with an error: a tenth of it."""
     return float(np.ptp(trajectory.times)) / (2 * _BLOCKS)
 
 
 def mean_squared_displacements(
-    trajectory: Trajectory, lag: float | None = None
+    trajectory: Frames, lag: float | None = None
 ) -> dict[str, Displacement]:
     """Return the displacement of each element, relative to the system's centre of mass.
 

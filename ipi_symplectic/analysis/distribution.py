@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipi_symplectic.analysis.statistics import BLOCKS, Estimate, block_means, standard_error
-from ipi_symplectic.io.outputs import Trajectory
+from ipi_symplectic.io.outputs import Frames
 
 #: More frames than this, of one run, are too alike to lower the error much.
 _MOST_FRAMES = 1000
@@ -27,7 +27,7 @@ class PairDistribution:
 
 
 def radial_distributions(
-    trajectory: Trajectory, reach: float = 7.0, width: float = 0.05
+    trajectory: Frames, reach: float = 7.0, width: float = 0.05
 ) -> dict[str, PairDistribution]:
     """Return g(r) for each pair of elements, with names in alphabetical order, as in ``H-O``.
 
@@ -54,7 +54,7 @@ def radial_distributions(
     return found
 
 
-def _pair_counts(trajectory: Trajectory, kinds: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def _pair_counts(trajectory: Frames, kinds: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Count each pair once, times the frame's volume: (t, kinds, kinds, bins) in Å³."""
     import vesin  # It imports torch, which takes seconds.
 

@@ -9,7 +9,7 @@ from ipi_symplectic.analysis import diffusion, self_checks
 from ipi_symplectic.analysis.distribution import PairDistribution, radial_distributions
 from ipi_symplectic.analysis.statistics import Estimate, drift, time_average
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.outputs import Run, Trajectory
+from ipi_symplectic.io.outputs import Frames, Run
 
 DRIFT = "drift (meV/atom/ps)"
 EVALUATIONS = "S³ evaluations per step"
@@ -154,7 +154,7 @@ def _add_pairs(summary: Summary) -> bool:
     return True
 
 
-def _add_diffusion(summary: Summary, trajectory: Trajectory, lag: float | None) -> None:
+def _add_diffusion(summary: Summary, trajectory: Frames, lag: float | None) -> None:
     try:
         summary.displacements = diffusion.mean_squared_displacements(trajectory, lag)
     except InputError as error:

@@ -6,8 +6,8 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from ipi_symplectic.allocator import keep_freed_memory
 from ipi_symplectic.cli import values
-from ipi_symplectic.models.allocator import keep_freed_memory
 
 
 class _NotOurs(argparse.Action):

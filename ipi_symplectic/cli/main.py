@@ -7,8 +7,8 @@ import importlib.metadata
 import sys
 from collections.abc import Sequence
 
+from ipi_symplectic.allocator import keep_freed_memory
 from ipi_symplectic.errors import SymplecticError
-from ipi_symplectic.models.allocator import keep_freed_memory
 
 #: Each has a module here with ``add_arguments`` and ``run``; its docstring is the help.
 COMMANDS = {

@@ -20,7 +20,7 @@ import safetensors.numpy
 
 from ipi_symplectic.data.records import RecordFile, read_records
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.atomic import replacing
+from ipi_symplectic.io.atomic import replacing, write_json
 from ipi_symplectic.io.text import decode, read_bytes
 from ipi_symplectic.units import KB
 
@@ -54,25 +54,34 @@ class Trajectory:
     momenta: np.ndarray
     impulse: np.ndarray | None = None
 
-    def lag(self, timestep: float) -> int:
+    @classmethod
+    def from_frames(
+        cls, numbers: np.ndarray, masses: np.ndarray, cell: np.ndarray, interval: float, frames: Any
+    ) -> "Trajectory":
+        """Gather frames of positions, momenta and impulse. The last may be NaN."""
+        positions, momenta, impulse = map(np.array, zip(*frames, strict=True))
+        known = cell.any(axis=1).all() and np.isfinite(impulse).all()
+        return cls(numbers, masses, cell, interval, positions, momenta, impulse if known else None)
+
+    def substeps(self, timestep: float) -> int:
         """Return the number of frames from the start of a pair to its end."""
-        lag = round(timestep / self.interval)
-        if lag < 1 or not math.isclose(lag * self.interval, timestep, rel_tol=1e-4):
+        substeps = round(timestep / self.interval)
+        if substeps < 1 or not math.isclose(substeps * self.interval, timestep, rel_tol=1e-4):
             raise InputError(
                 f"the time step must be a multiple of the {self.interval:g} fs between frames, "
                 f"got {timestep:g} fs"
             )
-        if lag >= len(self.positions):
+        if substeps >= len(self.positions):
             raise InputError(
                 f"a trajectory of {len(self.positions)} frames, {self.interval:g} fs apart, is "
                 f"shorter than one step of {timestep:g} fs; use longer ones"
             )
-        return lag
+        return substeps
 
     def serves(self, timestep: float) -> bool:
         """Say whether two of the frames are this time step apart."""
         try:
-            self.lag(timestep)
+            self.substeps(timestep)
         except InputError:
             return False
         return True
@@ -91,13 +100,13 @@ class Dataset:
     origin: dict[str, Any]
 
 
-def triple_gap(lag: int) -> int:
-    """Return the frames between the pairs that the drift loss compares; 0 if ``lag`` is too few.
+def triple_gap(substeps: int) -> int:
+    """Return the frames between the pairs that the drift loss compares, or 0 if none fits.
 
     A trajectory serves that loss if it is longer than one long step by twice this many frames.
     """
-    gap = max(1, round(_TRIPLE_GAP * lag))
-    return gap if gap <= 2 * _TRIPLE_GAP * lag else 0
+    gap = max(1, round(_TRIPLE_GAP * substeps))
+    return gap if gap <= 2 * _TRIPLE_GAP * substeps else 0
 
 
 class DatasetWriter:
@@ -186,27 +195,19 @@ def read_added(folder: Path) -> Iterator[tuple[str, Trajectory]]:
 
 def _trajectory(arrays: dict[str, np.ndarray], path: Path) -> Trajectory:
     try:
-        trajectory = Trajectory(
-            numbers=arrays["numbers"],
-            masses=arrays["masses"],
-            cell=arrays["cell"],
-            interval=float(arrays["interval"]),
-            positions=arrays["positions"].astype(np.float64),
-            momenta=arrays["momenta"].astype(np.float64),
-            impulse=arrays.get("impulse"),
-        )
+        frames = [arrays[name].astype(np.float64) for name in ("positions", "momenta")]
+        system = arrays["numbers"], arrays["masses"], arrays["cell"], float(arrays["interval"])
     except KeyError as error:
         raise InputError(f"{path} lacks the array {error}; delete it and generate again") from error
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise InputError(f"{path} holds NaN or infinity; delete it and generate again")
-    return trajectory
+    return Trajectory(*system, frames[0], frames[1], arrays.get("impulse"))
 
 
 def write_manifest(folder: Path, timestep: float, origin: dict[str, Any], version: int = 1) -> None:
     """Mark a folder as a data set. One with no file of records stays at version 1."""
     manifest = {"format": FORMAT, "version": version, "timestep": timestep, "origin": origin}
-    with replacing(folder / MANIFEST) as temporary:
-        temporary.write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
+    write_json(folder / MANIFEST, manifest)
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:

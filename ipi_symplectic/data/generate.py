@@ -16,12 +16,12 @@ from ase.calculators.calculator import BaseCalculator
 from tqdm import tqdm
 
 from ipi_symplectic.data import dataset
-from ipi_symplectic.data.pool import SOCKET, Pool, Tally
 from ipi_symplectic.data.protocol import Protocol, prepared
 from ipi_symplectic.data.reference import Schedule, fastest_period, run_reference
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import refuse_to_replace, writing
 from ipi_symplectic.potentials import calculator_name
+from ipi_symplectic.potentials.pool import SOCKET, CallCounter, Pool
 
 #: S³ diverges at half the fastest period; warn from this share of that period on.
 _NEAR_CAUSTIC = 0.38
@@ -91,8 +91,8 @@ def generate(
     request = json.loads(json.dumps(describe(structures, potential) | dataclasses.asdict(protocol)))
     starts = protocol.starts(structures)
     with tempfile.TemporaryDirectory() as scratch:
-        tally = Tally(Path(scratch, "calls"))
-        with Pool(potential, device, min(jobs, len(starts)), tally, _PATIENCE) as pool:
+        counter = CallCounter(Path(scratch, "calls"))
+        with Pool(potential, device, min(jobs, len(starts)), counter, _PATIENCE) as pool:
             pool.prepare()
             origin = _earlier_origin(folder, request, force)
             if origin is None:
@@ -111,14 +111,12 @@ def generate(
                 )
                 for k, start in enumerate(starts)
             ]
-            _fill(tasks, writer.keys() if writer else set(), protocol.timestep, period, pool, tally)
+            _fill(tasks, writer.keys() if writer else set(), protocol.timestep, period, pool)
     following = shlex.join(["i-pi-symplectic", "train", str(folder), "-o", "model.safetensors"])
     print(f"Wrote {folder}. Next: {following}")
 
 
-def _fill(
-    tasks: list[_Task], added: set[str], timestep: float, period: float, pool: Pool, tally: Tally
-) -> None:
+def _fill(tasks: list[_Task], added: set[str], timestep: float, period: float, pool: Pool) -> None:
     left = [task for task in tasks if task.key not in added and not task.is_whole()]
     sizes, schedule = sorted({str(len(task.atoms)) for task in tasks}), tasks[0].schedule
     print(
@@ -129,9 +127,9 @@ def _fill(
     warned = _warn_of_caustic(timestep, period)
     total = schedule.total * len(tasks)
     done = total - sum(task.steps_left() for task in left)
-    before = done - int(tally)
+    before = done - int(pool.counter)
     with tqdm(total=total, initial=done, unit=" force calls", mininterval=1) as progress:
-        ends = pool.run(left, lambda: progress.update(before + int(tally) - progress.n))
+        ends = pool.run(left, lambda: progress.update(before + int(pool.counter) - progress.n))
     if left and not warned:
         # Collisions in a hot state can be much stiffer than the structure that was given.
         hottest, end = max(
@@ -186,7 +184,7 @@ def _earlier_origin(folder: Path, request: dict[str, Any], force: bool) -> dict[
     """Return the record of the run that is being resumed, if there is one."""
     refuse_to_replace(folder, force, Path.is_dir)
     try:
-        if folder.is_file() or not (folder / dataset.MANIFEST).exists():
+        if not (folder / dataset.MANIFEST).exists():
             if folder.is_file() or dataset.own_files(folder):
                 raise InputError(
                     f"{folder} exists and is not a data set; choose another output, or give "

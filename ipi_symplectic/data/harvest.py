@@ -29,17 +29,10 @@ class Harvest:
         """Store a long step, after going on as far as the drift loss needs to compare three."""
         for _ in range(2 * triple_gap(steps.substeps)):
             steps.advance()
-        request, impulses = steps.request, np.array(steps.impulses)
-        has_virial = request.cell.any(axis=1).all() and np.isfinite(impulses).all()
-        trajectory = Trajectory(
-            numbers=np.asarray(request.numbers),
-            masses=np.asarray(request.masses),
-            cell=request.cell,
-            interval=steps.interval,
-            positions=np.array(steps.positions),
-            momenta=np.array(steps.momenta),
-            impulse=impulses if has_virial else None,
-        )
+        request = steps.request
+        system = np.asarray(request.numbers), np.asarray(request.masses), request.cell
+        frames = [(frame.positions, frame.momenta, frame.impulse) for frame in steps.frames]
+        trajectory = Trajectory.from_frames(*system, steps.interval, frames)
         # A restart takes some steps again, from a state that was rounded: those are stored once.
         start = np.array([request.momenta, steps.dp], np.float16)
         self._writer.append(trajectory, hashlib.sha256(start.tobytes()).hexdigest()[:32])

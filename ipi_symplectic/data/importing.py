@@ -12,8 +12,10 @@ from ipi_symplectic.data.screening import NVE_ADVICE, Screen, require_constant_e
 from ipi_symplectic.data.sources import ImportOptions, Source, find_sources
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import writing
+from ipi_symplectic.io.structures import periodic_cell
 from ipi_symplectic.models.cells import completed
 from ipi_symplectic.potentials import load_calculator
+from ipi_symplectic.potentials.evaluator import Evaluator
 
 __all__ = ["ImportOptions", "import_trajectories"]
 
@@ -25,12 +27,12 @@ def import_trajectories(paths: Sequence[Path], options: ImportOptions, folder: P
     """Write a new data set, or nothing at all if one of the runs is refused."""
     if options.interval <= 0 or options.timestep <= 0:
         raise InputError("--timestep and --interval must be above zero")
-    earlier = _earlier_files(folder)
+    earlier = dataset.own_files(folder)
     if folder.is_file():
         raise InputError(f"{folder} is a file; the output is a folder, so choose another name")
     if earlier and not options.force:
         raise InputError(
-            f"{earlier[0]} exists; choose another output (train accepts several), or give --force "
+            f"{earlier[-1]} exists; choose another output (train accepts several), or give --force "
             "to replace that data set"
         )
     sources, pairs = find_sources(paths, options), 0
@@ -55,18 +57,13 @@ def import_trajectories(paths: Sequence[Path], options: ImportOptions, folder: P
     print(f"Wrote {folder}: {pairs} pairs in {len(sources)} trajectories.")
 
 
-def _earlier_files(folder: Path) -> list[Path]:
-    named = [folder / dataset.MANIFEST, folder / dataset.RECORDS]
-    return [path for path in named if path.exists()] + sorted(folder.glob("trajectory-*.npz"))
-
-
 def _convert(source: Source, path: Path) -> int:
     """Check a run and store it; return its number of pairs. The frames wait on disk."""
     first, options = source.first, source.options
     held = {type(constraint).__name__ for constraint in first.constraints} - {"FixCom"}
     if held:
         raise InputError(f"some atoms are fixed by {min(held)}; all must move freely")
-    cell, masses = first.cell.array * first.pbc[:, None], first.get_masses()
+    cell, masses = periodic_cell(first), first.get_masses()
     screen = Screen(first.numbers, masses, options.interval)
     spools = [path.with_suffix(".positions"), path.with_suffix(".momenta")]
     steps, energies = _spool(source, cell, screen, spools)
@@ -75,21 +72,20 @@ def _convert(source: Source, path: Path) -> int:
         np.memmap(spool, np.float32, "r", shape=(len(steps), len(first), 3)) for spool in spools
     )
     trajectory = dataset.Trajectory(first.numbers, masses, cell, options.interval, q, p)
-    lag = trajectory.lag(options.timestep)
+    substeps = trajectory.substeps(options.timestep)
     screen.require_right_masses()
     _screen_energies(source, screen, trajectory, steps, energies)
     dataset.write_trajectory(path, trajectory)
     for spool in spools:
         spool.unlink()
-    return len(steps) - lag
+    return len(steps) - substeps
 
 
 def _spool(
     source: Source, cell: np.ndarray, screen: Screen, spools: list[Path]
 ) -> tuple[list[int | None], list[float | None]]:
     """Write unwrapped positions and momenta; return each frame's step and potential energy."""
-    box, periodic = completed(cell), cell.any(axis=1)
-    inverse = np.linalg.inv(box)
+    inverse = np.linalg.inv(completed(cell))
     steps, energies, last, written = [], [], None, None
     with spools[0].open("wb") as q_file, spools[1].open("wb") as p_file:
         for atoms, momenta in source.frames():
@@ -101,7 +97,7 @@ def _spool(
                 jumps = np.floor(atoms.positions @ inverse)
             else:
                 jumps = np.rint((atoms.positions - last) @ inverse)
-            last = atoms.positions - (jumps * periodic) @ box
+            last = atoms.positions - jumps @ cell
             screen.add(last, momenta)
             q_file.write(last.astype(np.float32).tobytes())
             p_file.write(momenta.astype(np.float32).tobytes())
@@ -125,11 +121,9 @@ def _screen_energies(
         _, frames, rows = np.intersect1d(np.array(steps), table["step"], return_indices=True)
         screen.require_kinetic_energies(frames, table["kinetic_md"][rows])
     if options.calculator is not None:
-        atoms, stride = source.first.copy(), max(1, len(steps) // _ENERGY_SAMPLES)
-        atoms.calc, sampled = load_calculator(options.calculator), []
-        for positions in trajectory.positions[::stride]:
-            atoms.positions = positions
-            sampled.append(atoms.get_potential_energy())
+        evaluator = Evaluator(source.first, load_calculator(options.calculator))
+        stride = max(1, len(steps) // _ENERGY_SAMPLES)
+        sampled = [evaluator.energy(positions) for positions in trajectory.positions[::stride]]
         require_constant_energy(kinetic[::stride], np.array(sampled))
     elif None not in energies:
         require_constant_energy(kinetic, np.array(energies))

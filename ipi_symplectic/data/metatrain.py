@@ -83,8 +83,9 @@ def _section(file: str) -> dict[str, Any]:
 
 def _pairs(trajectory: Trajectory, timestep: float) -> list[tuple[Any, ...]]:
     """Return q, p, q′ and p′ of the pairs that start half a step or more apart."""
-    lag, q, p = trajectory.lag(timestep), trajectory.positions, trajectory.momenta
-    return [(q[k], p[k], q[k + lag], p[k + lag]) for k in range(0, len(q) - lag, -(-lag // 2))]
+    count, q, p = trajectory.substeps(timestep), trajectory.positions, trajectory.momenta
+    every = (count + 1) // 2
+    return list(zip(q[::every], p[::every], q[count::every], p[count::every], strict=False))
 
 
 def _frame(trajectory: Trajectory, *arrays: Any) -> Atoms:

@@ -20,7 +20,10 @@ STEPS_PER_PERIOD = 24
 #: Short trajectories keep every small step, so that pairs overlap and no force call is wasted.
 _MOST_FRAMES = 500
 #: Beyond these, a run would not end or would not fit the memory, so a number must be mistyped.
-_MOST_LONG_STEPS, _MOST_SUBSTEPS, _MOST_TRAJECTORIES, _MOST_ATOM_FRAMES = 10**6, 10**4, 10**5, 10**8
+_MOST_LONG_STEPS = 10**6
+_MOST_SUBSTEPS = 10**4
+_MOST_TRAJECTORIES = 10**5
+_MOST_ATOM_FRAMES = 10**8
 
 
 @dataclass(frozen=True)
@@ -154,7 +157,7 @@ def large_enough(atoms: Atoms, width: float = 0.0) -> Atoms:
         return atoms
     own, repeats = widths(atoms), np.ones(3, dtype=int)
     while True:
-        more = repeats + (np.arange(3) == np.argmin(own * repeats))
+        more = repeats + np.eye(3, dtype=int)[np.argmin(own * repeats)]
         narrow = (own * repeats).min() < width and len(atoms) * more.prod() <= _MOST_ATOMS
         if not narrow and len(atoms) * repeats.prod() >= FEWEST_ATOMS:
             return atoms.repeat(repeats)
@@ -167,7 +170,7 @@ def deformed(atoms: Atoms, volume: float, size: float, rng: np.random.Generator)
     if atoms.pbc.any():
         deformation = np.eye(3)
         for a, b in itertools.combinations_with_replacement(range(3), 2):
-            deformation[a, b] = deformation[b, a] = (a == b) + rng.uniform(-size, size)
+            deformation[a, b] = deformation[b, a] = deformation[a, b] + rng.uniform(-size, size)
         deformation *= np.cbrt(volume / np.linalg.det(deformation))
         atoms.set_cell(atoms.cell.array @ deformation)
         atoms.positions = atoms.positions @ deformation

@@ -19,7 +19,7 @@ _HEADER = struct.Struct("<8sIQI")
 _LOG = logging.getLogger(__name__)
 
 
-class Record(NamedTuple):
+class Entry(NamedTuple):
     """A key, its content, and where in the file the record starts and ends."""
 
     key: str
@@ -28,7 +28,7 @@ class Record(NamedTuple):
     end: int
 
 
-def read_records(path: Path) -> Iterator[Record]:
+def read_records(path: Path) -> Iterator[Entry]:
     """Yield the whole records of a file, and warn of damaged ones between them."""
     try:
         with path.open("rb") as file:
@@ -88,7 +88,7 @@ class RecordFile:
             raise InputError(f"cannot write {self._path}: {error.strerror}") from error
 
 
-def _scan(file: BinaryIO, start: int) -> Iterator[Record]:
+def _scan(file: BinaryIO, start: int) -> Iterator[Entry]:
     size = os.fstat(file.fileno()).st_size
     if size <= start:
         return
@@ -97,7 +97,7 @@ def _scan(file: BinaryIO, start: int) -> Iterator[Record]:
             _, key_size, content_size, checksum = _HEADER.unpack_from(data, start)
             end = start + _HEADER.size + key_size + content_size
             if end <= size and zlib.crc32(body := data[start + _HEADER.size : end]) == checksum:
-                yield Record(body[:key_size].decode(errors="replace"), body[key_size:], start, end)
+                yield Entry(body[:key_size].decode(errors="replace"), body[key_size:], start, end)
                 start = end
             else:
                 start += 1

@@ -33,9 +33,9 @@ def split(
     """
     if len(trajectories) == 1:
         (whole,) = trajectories
-        frames, lag = len(whole.positions), whole.lag(timestep)
-        cut = frames - max(lag + 1, round(share * frames))
-        if cut <= lag:
+        frames, substeps = len(whole.positions), whole.substeps(timestep)
+        cut = frames - max(substeps + 1, round(share * frames))
+        if cut <= substeps:
             raise InputError("one trajectory of under three steps is too little; generate more")
         return [_frames(whole, slice(cut))], [_frames(whole, slice(cut, None))]
     count = min(max(1, round(share * len(trajectories))), len(trajectories) - 1)

@@ -12,7 +12,7 @@ from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.outputs import read_run
 from ipi_symplectic.io.ownership import owning
 from ipi_symplectic.launch.launcher import Drivers, RunError
-from ipi_symplectic.launch.progress import Outcome
+from ipi_symplectic.launch.progress import Timing
 from ipi_symplectic.launch.simulation import holds_run, require_own_folder, simulate
 
 _METHODS: dict[str, dict[str, object]] = {"symplectic": {}, "direct": {"iterations": 0}}
@@ -57,7 +57,7 @@ def demonstrate(
             "the symplectic step, then with the direct model alone",
             flush=True,
         )
-        outcomes: dict[str, Outcome] = {}
+        outcomes: dict[str, Timing] = {}
         for method, settings in runs.items():
             place = folder / method
             try:
@@ -75,7 +75,7 @@ def _new_folder(name: str) -> Path:
     return next(path for path in map(Path, names) if not path.exists())
 
 
-def _show(system: DemoSystem, folder: Path, outcomes: dict[str, Outcome]) -> None:
+def _show(system: DemoSystem, folder: Path, outcomes: dict[str, Timing]) -> None:
     summaries = report.summarise(
         {method: read_run(folder / method) for method in _METHODS}, structure=False
     )

@@ -1,9 +1,7 @@
 """Reaching an i-PI server, and reading whole messages from it."""
 
 import math
-import os
 import socket
-import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipi_symplectic.errors import InputError, WireError
+from ipi_symplectic.io.sockets import require_short_path, tune_tcp
 
 DEFAULT_PREFIX = "/tmp/ipi_"
-_LONGEST_PATH = 107 if sys.platform == "linux" else 103
 _RETRY_INTERVAL = 0.05
 _TCP_CONNECT_TIMEOUT = 5.0
 
@@ -41,12 +39,7 @@ class Endpoint:
 
     def require_usable(self) -> None:
         """Refuse a UNIX socket whose path does not fit the system's address."""
-        length = len(os.fsencode(self.path or ""))
-        if length > _LONGEST_PATH:
-            raise InputError(
-                f"the socket name is too long: {self.path} has {length} bytes and the system "
-                f"allows {_LONGEST_PATH}; shorten the address or the prefix (-S)"
-            )
+        require_short_path(self.path or "", "the address or the prefix (-S)")
 
     def flags(self) -> list[str]:
         """Return the options that lead a driver here."""
@@ -144,17 +137,8 @@ def _open(endpoint: Endpoint) -> socket.socket:
         # Retrying a local port long enough ends with the kernel choosing it for this end too.
         if opened.getsockname() == opened.getpeername():
             raise ConnectionRefusedError
-        opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        _keep_alive(opened)
+        tune_tcp(opened)
         return opened
     except BaseException:
         opened.close()
         raise
-
-
-def _keep_alive(opened: socket.socket) -> None:
-    """Notice within two minutes that i-PI's node has died, which closes no connection."""
-    opened.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for name, value in (("TCP_KEEPIDLE", 60), ("TCP_KEEPINTVL", 10), ("TCP_KEEPCNT", 6)):
-        if hasattr(socket, name):
-            opened.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)

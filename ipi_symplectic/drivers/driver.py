@@ -19,7 +19,6 @@ from ipi_symplectic.errors import InputError, ModelError, SymplecticError
 NAME = "i-pi-driver-symplectic"
 #: Seconds that a driver which could not load looks for an i-PI to tell.
 _SECONDS_TO_TELL_ERROR = 10.0
-_NUMPY_CALCULATORS = ("emt", "lj", "qtip4pf")
 
 
 @dataclass(frozen=True)
@@ -101,10 +100,10 @@ def _load_forces(spec: str, work: Work) -> Service:
     _import_vesin_without_torch()
     from ipi_symplectic.drivers.forces import Forces
     from ipi_symplectic.io.structures import read_structure
-    from ipi_symplectic.potentials import load_calculator
+    from ipi_symplectic.potentials import CHEAP, load_calculator
 
     template = read_structure(str(work.template), work.elements)
-    if spec.strip().lower() not in _NUMPY_CALCULATORS:
+    if spec.strip().lower() not in CHEAP:
         # This one may give vesin tensors, so it must import a whole vesin of its own.
         for name in [name for name in sys.modules if name.partition(".")[0] == "vesin"]:
             del sys.modules[name]

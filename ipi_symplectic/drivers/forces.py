@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import BaseCalculator, PropertyNotImplementedError
-from ase.stress import voigt_6_to_full_3x3_stress
+from ase.calculators.calculator import BaseCalculator
 from ipi.utils.units import unit_to_internal
 
 from ipi_symplectic import wire
 from ipi_symplectic.drivers.transport import Answer
-from ipi_symplectic.errors import InputError, ModelError, WireError
+from ipi_symplectic.errors import InputError, WireError
+from ipi_symplectic.potentials.evaluator import Evaluator
 
 # i-PI's own constants, so that its outputs in eV and Å are the calculator's numbers again.
 _ANGSTROM = unit_to_internal("length", "angstrom", 1.0)
@@ -26,13 +26,11 @@ class Forces:
     def __init__(
         self, calculator: BaseCalculator, template: Atoms, warn: Callable[[str], None]
     ) -> None:
-        self._atoms = template.copy()
-        self._atoms.set_constraint()
+        self._evaluator, self._warn = Evaluator(template, calculator), warn
+        self._atoms = self._evaluator.atoms
         if not template.cell.rank:
             self._atoms.pbc = True
-        self._atoms.calc = calculator
-        self._warn = warn
-        self._has_stress = True
+        self._evaluator.stress = bool(self._atoms.pbc.any())
 
     def __call__(self, cells: np.ndarray, positions: np.ndarray) -> list[Answer]:
         if wire.is_request(positions[0]):
@@ -50,28 +48,12 @@ class Forces:
         return [self._evaluate(*structure) for structure in zip(cells, positions, strict=True)]
 
     def _evaluate(self, cell: np.ndarray, positions: np.ndarray) -> Answer:
-        atoms = self._atoms
-        atoms.cell, atoms.positions = cell.T / _ANGSTROM, positions / _ANGSTROM
-        # The stress comes first: a calculator that finds it only on demand then runs just once.
-        virial = self._virial()
-        forces = np.asarray(atoms.get_forces(), dtype=np.float64)
-        energy = float(atoms.get_potential_energy())
-        if not np.isfinite(energy + forces.sum() + (0 if virial is None else virial.sum())):
-            raise ModelError("the calculator returned NaN or infinity; look for overlapping atoms")
-        # Zero would let a barostat run on the kinetic pressure alone.
-        virial = np.full((3, 3), np.nan) if virial is None else virial
+        evaluator, had_stress = self._evaluator, self._evaluator.stress
+        self._atoms.cell, positions = cell.T / _ANGSTROM, positions / _ANGSTROM
+        # Without stress the virial is NaN: zero would let a barostat run on the kinetic pressure.
+        (forces, virial), energy = evaluator(positions), evaluator.energy(positions)
+        if had_stress and not evaluator.stress:
+            self._warn("the calculator gives no stress: pressures are NaN, and NPT cannot run")
+        if not self._atoms.pbc.any():
+            virial = forces.T @ positions
         return Answer(forces * (_EV / _ANGSTROM), energy=energy * _EV, virial=virial * _EV)
-
-    def _virial(self) -> np.ndarray | None:
-        """Return −∂E/∂ε, (3, 3) in eV, or ``None`` if the calculator cannot."""
-        atoms = self._atoms
-        if not atoms.pbc.any():
-            return np.asarray(atoms.get_forces(), dtype=np.float64).T @ atoms.positions
-        if self._has_stress:
-            try:
-                stress = np.asarray(atoms.get_stress(), dtype=np.float64)
-                return -atoms.get_volume() * voigt_6_to_full_3x3_stress(stress)
-            except PropertyNotImplementedError:
-                self._has_stress = False
-                self._warn("the calculator gives no stress: pressures are NaN, and NPT cannot run")
-        return None

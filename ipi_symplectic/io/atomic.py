@@ -2,9 +2,11 @@
 
 import contextlib
 import fcntl
+import json
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from ipi_symplectic.errors import InputError
 
@@ -39,18 +41,42 @@ def writing(path: Path) -> Iterator[None]:
         raise InputError(f"cannot write {path}: {reason}") from error
 
 
-def lock_folder(handle: int, refusal: str) -> bool:
-    """Claim an open folder until its handle is closed; say whether its file system has locks.
+@contextlib.contextmanager
+def sole_use(folder: Path, refusal: str) -> Iterator[bool]:
+    """Make a folder and claim it for the block; yield whether its file system has locks.
 
     :raises InputError: with ``refusal``, if another process has claimed it.
     """
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        handle = os.open(folder, os.O_RDONLY)
     try:
         fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise InputError(refusal) from None
-    except OSError:
-        return False
-    return True
+        locked = True
+    except OSError as error:
+        locked = False
+        if isinstance(error, BlockingIOError):
+            os.close(handle)
+            raise InputError(refusal) from None
+    try:
+        yield locked
+    finally:
+        os.close(handle)
+
+
+def read_json(path: Path, version: int, key: str) -> dict[str, Any]:
+    """Return a record of this version that has ``key``; nothing if the file is something else."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        record = json.loads(path.read_bytes())
+        if record["version"] == version and key in record:
+            return record
+    return {}
+
+
+def write_json(path: Path, record: dict[str, Any]) -> None:
+    """Write a record whole, or not at all."""
+    with replacing(path) as temporary:
+        temporary.write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
 
 
 def refuse_to_replace(path: Path, force: bool, is_own: Callable[[Path], bool]) -> None:

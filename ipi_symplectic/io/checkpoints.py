@@ -20,7 +20,7 @@ from ipi_symplectic.units import FS
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class SystemNode:
     """One ``<system>`` of an input or a checkpoint, and the ``<simulation>`` around it."""
 
     root: Element
@@ -111,7 +111,7 @@ class System:
 
             whole = fixed.all(axis=1)
             partly = [FixCartesian(k, fixed[k]) for k in np.flatnonzero(fixed.any(axis=1) & ~whole)]
-            atoms.set_constraint([FixAtoms(mask=whole)] * bool(whole.any()) + partly)
+            atoms.set_constraint([FixAtoms(mask=whole), *partly] if whole.any() else partly)
 
     def _words(self, path: str) -> list[str]:
         return re.findall(r"""[^\s,\[\]'"]+""", self.node.findtext(path, ""))
@@ -127,13 +127,13 @@ class System:
         return values * ipi_unit(dimension, element.get("units", "atomic_unit").strip())
 
 
-def read_systems(lines: Iterable[str]) -> list[System]:
+def read_systems(lines: Iterable[str]) -> list[SystemNode]:
     """Return the systems in the text of an input or a checkpoint."""
     try:
         root = ElementTree.fromstring("".join(lines).lstrip())
     except ElementTree.ParseError as error:
         raise InputError(f"its XML is damaged or cut off ({error})") from error
-    return [System(root, node) for node in root.iterfind("system")]
+    return [SystemNode(root, node) for node in root.iterfind("system")]
 
 
 def is_ipi_xml(text: str) -> bool:
@@ -141,7 +141,7 @@ def is_ipi_xml(text: str) -> bool:
     return text.lstrip().startswith("<") and "<simulation" in text
 
 
-def systems_that_wrote(stem: Path) -> Iterator[System]:
+def systems_that_wrote(stem: Path) -> Iterator[SystemNode]:
     """Yield the systems of the files beside some outputs whose prefix is theirs.
 
     RESTART comes first, then other checkpoints from the latest step down, and inputs last.

@@ -105,7 +105,7 @@ def atomic_numbers(
     if faults:
         first, *others = faults
         also = f"; likewise for {', '.join(others[:_MOST_NAMED])}" if others else ""
-        raise InputError(f"{faults[first]}{also}{' and more' * (len(others) > _MOST_NAMED)}")
+        raise InputError(f"{faults[first]}{also}{' and more' if len(others) > _MOST_NAMED else ''}")
     return np.array([known[atom] for atom in atoms], dtype=int)
 
 

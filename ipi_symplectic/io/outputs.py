@@ -15,14 +15,14 @@ from ase.data import chemical_symbols
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io import tables
-from ipi_symplectic.io.checkpoints import System, systems_that_wrote
+from ipi_symplectic.io.checkpoints import SystemNode, systems_that_wrote
 from ipi_symplectic.io.frames import iter_frames
 from ipi_symplectic.io.text import CutOff, beginning, plain_name
 from ipi_symplectic.units import KB
 
 
 @dataclass(frozen=True, eq=False)
-class Trajectory:
+class Frames:
     """Frames of n atoms.
 
     :param times: (t,) in ps.
@@ -51,7 +51,7 @@ class Trajectory:
             raise InputError(f"the trajectory has {', '.join(self.species)}, but no {symbol}")
         return self.numbers == chemical_symbols.index(symbol)
 
-    def frames(self, selection: slice | np.ndarray) -> "Trajectory":
+    def frames(self, selection: slice | np.ndarray) -> "Frames":
         """Return some of the frames."""
         parts = {name: getattr(self, name)[selection] for name in ("times", "cells", "vectors")}
         return dataclasses.replace(self, **parts)
@@ -70,7 +70,7 @@ class Run:
         self,
         files: Sequence[Path],
         stem: Path,
-        system: System | None,
+        system: SystemNode | None,
         skip: float,
         elements: Mapping[str, str] | None,
     ) -> None:
@@ -119,12 +119,12 @@ class Run:
         return None if trajectory is None else len(trajectory.numbers)
 
     @cached_property
-    def positions(self) -> Trajectory | None:
+    def positions(self) -> Frames | None:
         """The trajectory of positions, if there is one in xyz or ASE's format."""
         return self._trajectory("positions|x_centroid")
 
     @cached_property
-    def momenta(self) -> Trajectory | None:
+    def momenta(self) -> Frames | None:
         """Likewise for momenta or velocities."""
         return self._trajectory("momenta|p_centroid|velocities|v_centroid")
 
@@ -141,7 +141,7 @@ class Run:
             # A centre of mass at rest takes three degrees of freedom, shared out by mass.
             total = np.square(momenta.vectors.sum(axis=1)).sum(axis=1) / masses.sum()
             held = len(masses) > 1 and bool((total < 1e-6 * kinetic.mean()).all())
-            freedom = 3 * (1 - held * masses / masses.sum())
+            freedom = 3 * (1 - masses / masses.sum()) if held else np.full(len(masses), 3)
             groups = {symbol: momenta.members(symbol) for symbol in species if len(species) > 1}
             for name, group in ({"all": masses > 0} | groups).items():
                 values = kinetic[:, group].sum(axis=1) / (KB * freedom[group].sum())
@@ -172,7 +172,7 @@ class Run:
             )
         return steps * self._constant_timestep
 
-    def _trajectory(self, quantities: str) -> Trajectory | None:
+    def _trajectory(self, quantities: str) -> Frames | None:
         pattern = re.compile(rf"\s*\d+\s*\n.*Step:.*\b({quantities})\{{")
         path = next((path for path in self._files if pattern.match(beginning(path))), None)
         if path is None:
@@ -191,7 +191,7 @@ class Run:
         stored = self._system.masses if self._system else None
         masses = stored if stored is not None and len(stored) == len(first) else first.get_masses()
         vectors = np.array(frames)
-        trajectory = Trajectory(
+        trajectory = Frames(
             times=self._times_of(np.array(steps)),
             numbers=first.numbers,
             masses=masses,
@@ -225,7 +225,7 @@ def read_run(
     return Run(files, stem, system, skip, elements)
 
 
-def _outputs(stem: Path) -> tuple[System | None, list[Path]]:
+def _outputs(stem: Path) -> tuple[SystemNode | None, list[Path]]:
     system = next(systems_that_wrote(stem), None) if stem.name else None
     return system, tables.own_files(stem, system.filenames if system else ())
 

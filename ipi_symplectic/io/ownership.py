@@ -2,11 +2,10 @@
 
 import contextlib
 import hashlib
-import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ipi_symplectic.io.atomic import refuse_to_replace, replacing
+from ipi_symplectic.io.atomic import read_json, refuse_to_replace, write_json
 
 _RECORD = ".ipi-symplectic-files.json"
 _VERSION = 1
@@ -15,7 +14,7 @@ _VERSION = 1
 @contextlib.contextmanager
 def owning(folder: Path, names: Sequence[str], force: bool) -> Iterator[None]:
     """Let a block write these files, if they are missing or as an earlier such block left them."""
-    sums = _read_record(folder)
+    sums = _read_sums(folder)
     for name in names:
         refuse_to_replace(folder / name, force, lambda path: sums.get(path.name) == _checksum(path))
     before = {name: _checksum(folder / name) for name in names}
@@ -24,10 +23,8 @@ def owning(folder: Path, names: Sequence[str], force: bool) -> Iterator[None]:
     finally:
         after = {name: _checksum(folder / name) for name in names}
         if written := {name: value for name, value in after.items() if value != before[name]}:
-            with replacing(folder / _RECORD) as temporary:
-                temporary.write_text(
-                    json.dumps({"version": _VERSION, "sha256": _read_record(folder) | written})
-                )
+            sums = _read_sums(folder) | written
+            write_json(folder / _RECORD, {"version": _VERSION, "sha256": sums})
 
 
 def _checksum(path: Path) -> str:
@@ -36,9 +33,6 @@ def _checksum(path: Path) -> str:
     return ""
 
 
-def _read_record(folder: Path) -> dict[str, str]:
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        record = json.loads((folder / _RECORD).read_bytes())
-        if record["version"] == _VERSION:
-            return dict(record["sha256"])
-    return {}
+def _read_sums(folder: Path) -> dict[str, str]:
+    sums = read_json(folder / _RECORD, _VERSION, "sha256").get("sha256")
+    return sums if isinstance(sums, dict) else {}

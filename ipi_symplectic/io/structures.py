@@ -86,3 +86,8 @@ def _closest_pair(positions: np.ndarray, lattice: np.ndarray) -> tuple[int, int,
     first = int(distances.argmin())
     second = int(np.append(np.concatenate(owners), first)[places[first, 0]])
     return min(first, second), max(first, second), float(distances[first, 0])
+
+
+def periodic_cell(atoms: Atoms) -> np.ndarray:
+    """Return the lattice vectors in rows, (3, 3) in Å, with zeros for an open direction."""
+    return np.where(atoms.pbc[:, None], atoms.cell.array, 0.0)

@@ -46,15 +46,15 @@ def driver_commands(
 ) -> dict[str, list[list[str]]]:
     """Return the commands of each socket's drivers, by its name."""
 
-    def flags(*names: str) -> list[str]:
-        values = {name: getattr(drivers, name) for name in names}
+    def flags(*names: str, **more: str | None) -> list[str]:
+        values = {name: getattr(drivers, name) for name in names} | more
         return [f"--{name}={value}" for name, value in values.items() if value is not None]
 
     def command(name: str, options: list[str], device: str | None) -> list[str]:
         module = "ipi_symplectic.cli.driver"
         # Not -m, which would let a user's file in the current folder shadow a library.
         code = f"import sys; sys.path.pop(0); from {module} import main; sys.exit(main())"
-        common = [f"--wait={_PATIENCE}", *flags("threads"), *[f"--device={device}"] * bool(device)]
+        common = [f"--wait={_PATIENCE}", *flags("threads", device=device)]
         return [sys.executable, "-c", code, *summary.sockets[name].flags(), *options, *common]
 
     count = drivers.steppers * len(summary.steppers)

@@ -169,7 +169,7 @@ def _self_checks(options: Mapping[str, object]) -> list[str]:
     columns = ["symplectic_novelty"]
     if is_on(options.get("audit")):
         columns += ["symplectic_error", "symplectic_error_limit", "symplectic_audits"]
-    return columns + ["symplectic_fallbacks"] * (options.get("on_failure") == "verlet")
+    return [*columns, "symplectic_fallbacks"] if options.get("on_failure") == "verlet" else columns
 
 
 def is_on(option: object) -> bool:

@@ -18,7 +18,7 @@ from ipi_symplectic.launch.drivers import Drivers, driver_commands, spelled_elem
 from ipi_symplectic.launch.input_reader import InputSummary, read_input
 from ipi_symplectic.launch.preflight import require_runnable
 from ipi_symplectic.launch.processes import Child, deferred_signals
-from ipi_symplectic.launch.progress import Outcome, Progress
+from ipi_symplectic.launch.progress import Progress, Timing
 from ipi_symplectic.launch.watchdog import EXIT_GRACE
 
 __all__ = ["Drivers", "RunError", "launch"]
@@ -40,7 +40,7 @@ def launch(
     folder: Path | None = None,
     label: str | None = None,
     prefix: str | None = None,
-) -> Outcome:
+) -> Timing:
     """Run an input to its end. The logs are i-pi.log and driver-NAME-K.log.
 
     :param folder: where i-PI runs; by default the current one. Drivers run in the current one.
@@ -77,7 +77,7 @@ def launch(
             f"the run has blown up: the last line of {run.progress.table} holds NaN or infinity; "
             "check the time step and the starting structure"
         )
-    return run.progress.outcome()
+    return run.progress.timing()
 
 
 def _ipi_command() -> list[str]:

@@ -15,10 +15,8 @@ from ipi_symplectic.launch.input_reader import InputSummary
 from ipi_symplectic.models.loading import builtin_path
 from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.models.validity import require_suitable
-from ipi_symplectic.potentials import load_calculator
-
-#: These cost nothing to try on a few atoms, and each knows only some elements.
-_CHEAP_CALCULATORS = ("emt", "lj", "qtip4pf")
+from ipi_symplectic.potentials import CHEAP, load_calculator
+from ipi_symplectic.potentials.evaluator import Evaluator
 
 
 def require_runnable(summary: InputSummary, drivers: Drivers, path: Path) -> None:
@@ -42,7 +40,7 @@ def require_runnable(summary: InputSummary, drivers: Drivers, path: Path) -> Non
         info = read_stored(file).info
         for request in summary.first_requests(drivers.elements):
             require_suitable(info, request)
-    if summary.has_earlier_output and str(drivers.calculator).lower() in _CHEAP_CALCULATORS:
+    if summary.has_earlier_output and str(drivers.calculator).lower() in CHEAP:
         _try_calculator(summary, drivers)
 
 
@@ -95,7 +93,4 @@ def _try_calculator(summary: InputSummary, drivers: Drivers) -> None:
     atoms = summary.template(min(summary.potentials), drivers.elements)
     firsts = np.unique(atoms.numbers, return_index=True)[1]
     sample = atoms[sorted({*range(min(3, len(atoms))), *firsts.tolist()})]
-    try:
-        load_calculator(str(drivers.calculator)).get_potential_energy(sample)
-    except NotImplementedError as error:
-        raise InputError(f"the calculator {drivers.calculator} cannot serve: {error}") from error
+    Evaluator(sample, load_calculator(str(drivers.calculator))).energy(sample.positions)

@@ -13,7 +13,7 @@ from ipi_symplectic.launch.processes import Tail
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Timing:
     """How far a run came, and how long it took.
 
     :param step: that of the last line of properties.
@@ -80,13 +80,13 @@ class Progress:
     def close(self) -> None:
         self._bar.close()
 
-    def outcome(self) -> Outcome:
+    def timing(self) -> Timing:
         """Return the state so far."""
         pace = None
         if len(self._marks) == 2:
             (first, began), (last, ended) = self._marks
             pace = (ended - began) / (last - first)
-        return Outcome(self.step, time.monotonic() - self._began, pace)
+        return Timing(self.step, time.monotonic() - self._began, pace)
 
     def _advance(self, step: int, when: float) -> None:
         if step > self.step:

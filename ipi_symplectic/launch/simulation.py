@@ -3,11 +3,9 @@
 import contextlib
 import dataclasses
 import itertools
-import json
 import os
 import re
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -15,7 +13,7 @@ from ase import Atoms
 
 from ipi_symplectic.drivers.connection import DEFAULT_PREFIX
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.atomic import lock_folder, refuse_to_replace, replacing
+from ipi_symplectic.io.atomic import read_json, refuse_to_replace, replacing, sole_use, write_json
 from ipi_symplectic.io.checkpoints import read_systems
 from ipi_symplectic.io.text import read_lines
 from ipi_symplectic.launch.input_writer import (
@@ -27,7 +25,7 @@ from ipi_symplectic.launch.input_writer import (
     write_input,
 )
 from ipi_symplectic.launch.launcher import Drivers, RunError, launch
-from ipi_symplectic.launch.progress import Outcome
+from ipi_symplectic.launch.progress import Timing
 
 _TIMING_VERSION = 1
 _CHECKPOINTS = ("RESTART", f"{PREFIX}.checkpoint")
@@ -47,7 +45,7 @@ def simulate(
     drivers: Drivers,
     label: str | None = None,
     force: bool = False,
-) -> Outcome:
+) -> Timing:
     """Write an input into a folder, and run it with its drivers.
 
     A run that the folder already holds is continued from its last checkpoint, also to a larger
@@ -62,7 +60,11 @@ def simulate(
     _require_potential(dynamics, drivers)
     if drivers.calculator is not None and drivers.template is None:
         drivers = dataclasses.replace(drivers, template=atoms)
-    with _sole_use(folder):
+    with sole_use(folder, f"another run is using {folder}; choose another folder") as locked:
+        # The addresses are this folder's alone, so such a file is that of a killed run. Without
+        # locks, the launcher still refuses a socket that is in use.
+        for name in ("stepper", "potential") if locked else ():
+            Path(DEFAULT_PREFIX + socket_address(folder, name)).unlink(missing_ok=True)
         try:
             require_own_folder(folder, atoms, dynamics, drivers)
         except InputError:
@@ -71,7 +73,7 @@ def simulate(
             for name in _CHECKPOINTS:
                 (folder / name).unlink(missing_ok=True)
         step, checkpoint = _last_checkpoint(folder)
-        earlier = _read_timing(folder) if checkpoint is not None else Outcome(0, 0.0, None)
+        earlier = _read_timing(folder) if checkpoint is not None else Timing(0, 0.0, None)
         if step >= dynamics.steps:
             return dataclasses.replace(earlier, step=step)
         _write_timing(folder, earlier, drivers)
@@ -83,12 +85,12 @@ def simulate(
             pace = launch(path, drivers, folder, label).seconds_per_step or pace
         finally:
             wall_time = earlier.wall_time + time.monotonic() - began
-            outcome = Outcome(_last_checkpoint(folder)[0], wall_time, pace)
-            _write_timing(folder, outcome, drivers)
+            timing = Timing(_last_checkpoint(folder)[0], wall_time, pace)
+            _write_timing(folder, timing, drivers)
             (folder / "resume.xml").unlink(missing_ok=True)
-    if outcome.step < dynamics.steps:
-        raise RunError(f"i-PI was stopped at step {outcome.step}; run it again to continue")
-    return outcome
+    if timing.step < dynamics.steps:
+        raise RunError(f"i-PI was stopped at step {timing.step}; run it again to continue")
+    return timing
 
 
 def last_state(folder: str | Path) -> Atoms:
@@ -127,24 +129,6 @@ def _require_potential(dynamics: Dynamics, drivers: Drivers) -> None:
     needed = dynamics.always_calls_potential or dynamics.energies or checked
     if needed and drivers.calculator is None:
         raise InputError("this run calls the potential; give the drivers a calculator")
-
-
-@contextlib.contextmanager
-def _sole_use(folder: Path) -> Iterator[None]:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        handle = os.open(folder, os.O_RDONLY)
-    except OSError as error:
-        raise InputError(f"cannot use the folder {folder}: {error.strerror}") from error
-    try:
-        # Without locks, the launcher still refuses a socket that is in use.
-        if lock_folder(handle, f"another run is using {folder}; choose another folder"):
-            # The addresses are this folder's alone, so such a file is that of a killed run.
-            for name in ("stepper", "potential"):
-                Path(DEFAULT_PREFIX + socket_address(folder, name)).unlink(missing_ok=True)
-        yield
-    finally:
-        os.close(handle)
 
 
 def _last_checkpoint(folder: Path) -> tuple[int, Path | None]:
@@ -215,25 +199,16 @@ def _sources(drivers: Drivers) -> list[str]:
 
 
 def _read_record(folder: Path) -> dict:
-    with contextlib.suppress(OSError, ValueError):
-        record = json.loads((folder / "timing.json").read_text())
-        if (
-            isinstance(record, dict)
-            and "sources" in record
-            and record.get("version") == _TIMING_VERSION
-        ):
-            return record
-    return {}
+    return read_json(folder / "timing.json", _TIMING_VERSION, "sources")
 
 
-def _read_timing(folder: Path) -> Outcome:
+def _read_timing(folder: Path) -> Timing:
     record = _read_record(folder)
-    return Outcome(
+    return Timing(
         record.get("step", 0), record.get("wall_time", 0.0), record.get("seconds_per_step")
     )
 
 
-def _write_timing(folder: Path, outcome: Outcome, drivers: Drivers) -> None:
+def _write_timing(folder: Path, timing: Timing, drivers: Drivers) -> None:
     record = {"version": _TIMING_VERSION, "sources": _sources(drivers)}
-    with replacing(folder / "timing.json") as temporary:
-        temporary.write_text(json.dumps(record | dataclasses.asdict(outcome)) + "\n")
+    write_json(folder / "timing.json", record | dataclasses.asdict(timing))

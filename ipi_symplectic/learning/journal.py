@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import shutil
 import time
 from collections.abc import Callable, Iterator
@@ -13,7 +12,7 @@ import numpy as np
 
 from ipi_symplectic.data.dataset import read_arrays
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.atomic import lock_folder, replacing, writing
+from ipi_symplectic.io.atomic import replacing, sole_use, write_json, writing
 
 FORMAT, VERSION = "ipi-symplectic-learn", 1
 _RECORD = "learn.json"
@@ -59,9 +58,7 @@ class Journal:
 
     def save(self) -> None:
         """Write the record."""
-        with replacing(self.folder / _RECORD) as temporary:
-            text = json.dumps(self._record | {"seconds": self.seconds}, indent=1)
-            temporary.write_text(text + "\n", encoding="utf-8")
+        write_json(self.folder / _RECORD, self._record | {"seconds": self.seconds})
 
 
 @contextlib.contextmanager
@@ -71,10 +68,7 @@ def open_journal(folder: Path, request: dict[str, Any], force: bool) -> Iterator
     with writing(folder):
         if force and folder.is_file():
             folder.unlink()
-        folder.mkdir(parents=True, exist_ok=True)
-        handle = os.open(folder, os.O_RDONLY)
-    try:
-        lock_folder(handle, f"another learn is using {folder}; choose another output")
+    with sole_use(folder, f"another learn is using {folder}; choose another output"):
         try:
             record = _earlier_record(folder, request)
         except InputError:
@@ -95,8 +89,6 @@ def open_journal(folder: Path, request: dict[str, Any], force: bool) -> Iterator
         journal = Journal(folder, record or new)
         journal.save()
         yield journal
-    finally:
-        os.close(handle)
 
 
 def _earlier_record(folder: Path, request: dict[str, Any]) -> dict[str, Any] | None:

@@ -15,17 +15,16 @@ from tqdm import tqdm
 
 from ipi_symplectic.data import dataset
 from ipi_symplectic.data.dataset import DatasetWriter, Trajectory
-from ipi_symplectic.data.pool import Job, Pool, Tally
 from ipi_symplectic.data.reference import (
     PERIOD_CALLS,
-    BadState,
-    Potential,
     Schedule,
     fastest_period,
     run_reference,
 )
 from ipi_symplectic.errors import SymplecticError
 from ipi_symplectic.learning.options import LearnOptions
+from ipi_symplectic.potentials.evaluator import BadState, Evaluator
+from ipi_symplectic.potentials.pool import CallCounter, Job, Pool
 
 #: Under a time limit, the potential gets this share of it.
 _TIME_SHARE = 0.3
@@ -41,7 +40,7 @@ class OutOfBudget(SymplecticError):
 class Budget:
     """The time and the calls that are left."""
 
-    def __init__(self, options: LearnOptions, tally: Tally, started: float) -> None:
+    def __init__(self, options: LearnOptions, tally: CallCounter, started: float) -> None:
         self.time_limit, self.max_calls = options.time_limit, options.max_calls
         self._deadline, self.tally = started + options.time_limit, tally
 
@@ -181,7 +180,7 @@ def _period(
 
 def _energy(atoms: Atoms, calculator: BaseCalculator, on_call: Callable[[], None]) -> float:
     try:
-        return Potential(atoms, calculator, on_call).energy(atoms.positions)
+        return Evaluator(atoms, calculator, on_call).energy(atoms.positions)
     except BadState:
         return math.nan
 

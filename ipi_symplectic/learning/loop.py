@@ -10,7 +10,6 @@ import torch
 from ase import Atoms
 
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.data.pool import Pool, Tally
 from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.learning import fitting, planning
 from ipi_symplectic.learning.journal import folder_of, open_journal
@@ -30,6 +29,7 @@ from ipi_symplectic.learning.task import Start, Task, read_task
 from ipi_symplectic.models.backends import may_be_native
 from ipi_symplectic.models.builtin.storage import ModelFile, read_model
 from ipi_symplectic.models.devices import choose_device
+from ipi_symplectic.potentials.pool import CallCounter, Pool
 from ipi_symplectic.training.fit import require_free
 from ipi_symplectic.training.stages import Effort
 
@@ -59,7 +59,7 @@ def learn(
     task = read_task(structures, potential, output, options)
     torch.set_num_threads(min(torch.get_num_threads(), _MOST_TORCH_THREADS))
     folder = folder_of(output)
-    budget = Budget(options, Tally(folder / "calls"), started)
+    budget = Budget(options, CallCounter(folder / "calls"), started)
     workers = options.jobs if device.type == "cpu" else 1
     with Pool(potential, str(device), workers, budget.tally) as pool:
         pool.prepare()

@@ -14,12 +14,12 @@ from ase.data import chemical_symbols
 from ipi_symplectic.data import selection
 from ipi_symplectic.data.dataset import MANIFEST, Dataset, Trajectory, read_dataset
 from ipi_symplectic.data.generate import describe
-from ipi_symplectic.data.pool import SOCKET
 from ipi_symplectic.data.protocol import large_enough, prepared
 from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.learning.journal import folder_of
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.models.builtin.storage import ModelFile
+from ipi_symplectic.potentials.pool import SOCKET
 from ipi_symplectic.training import memory
 from ipi_symplectic.training.fit import read_builtin
 
@@ -71,7 +71,7 @@ def read_task(structures: list[Atoms], potential: str, output: Path, options: Le
     ]
     for dataset in datasets[: len(options.data)]:
         if timestep and not any(t.serves(timestep) for t in dataset.trajectories):
-            dataset.trajectories[0].lag(timestep)  # This says why.
+            dataset.trajectories[0].substeps(timestep)  # This says why.
     structures = prepared(structures, on_socket, WIDTH) if structures else []
     earlier = [_states_of(dataset, options.temperatures) for dataset in datasets] + [
         _remembered(model)

@@ -69,6 +69,7 @@ def _explains(kick: np.ndarray, lack: np.ndarray, smallest_square: float) -> boo
 
 
 def _at_rest(truth: ShortSteps) -> bool:
-    squares = np.square(truth.momenta) / np.asarray(truth.request.masses)[:, None]
+    momenta = np.array([frame.momenta for frame in truth.frames])
+    squares = momenta**2 / np.asarray(truth.request.masses)[:, None]
     free = True if truth.request.free is None else truth.request.free
     return bool(squares.mean(axis=(1, 2), where=free).max() < KB * _REST_TEMPERATURE)

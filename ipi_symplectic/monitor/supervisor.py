@@ -143,7 +143,7 @@ class Supervisor:
 
     def _fall_back(self, step: int, request: StepRequest, failed: StepResult) -> StepResult:
         truth = self._true_step(request, wait=True)
-        impulse = truth.impulses[truth.substeps] if request.impulse else None
+        impulse = truth.frames[truth.substeps].impulse if request.impulse else None
         if impulse is not None and not np.isfinite(impulse).all():
             raise InputError(
                 f"a fallback with virial = action needs the virial, and {self._potential.name} "
@@ -214,6 +214,8 @@ class Supervisor:
             return
         if truth.request.free is not None:
             # A model learns steps in which every atom moves, so the fixed ones are let go.
-            released = dataclasses.replace(truth.request, momenta=truth.momenta[0], free=None)
+            released = dataclasses.replace(
+                truth.request, momenta=truth.frames[0].momenta, free=None
+            )
             truth = true_step(self._potential, released, truth.substeps, False, wait)
         self._harvest(truth)

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,46 @@ from ipi_symplectic.step import REFERENCE_ENERGY, StepRequest
 from ipi_symplectic.units import FS
 
 #: The phase ω·δt by which the forces should turn in a short step. The Δp of aluminium and of water
-#: is then right to 0.4 %. Above the second value the step is taken again.
-_PHASE, _LARGEST_PHASE = 0.2, 0.3
-_FIRST_SUBSTEPS, _FEWEST_SUBSTEPS, _MOST_SUBSTEPS = 8, 4, 256
+#: is then right to 0.4 %.
+_PHASE = 0.2
+#: Above this phase the step is taken again.
+_LARGEST_PHASE = 0.3
+#: Suits a long step of a quarter of the fastest period.
+_FIRST_SUBSTEPS = 8
+#: The phase is read from second differences, which need a few frames.
+_FEWEST_SUBSTEPS = 4
+#: Forces that need more are not smooth.
+_MOST_SUBSTEPS = 256
 #: Forces that move less than this share of the thermal momentum in a long step may be rounding.
 _NOISE = 1e-2
+
+
+class VerletState(NamedTuple):
+    """Positions in Å, momenta in √(eV·u) and forces in eV/Å, each (n, 3), and the virial W in eV.
+
+    :param impulse: the integral of Σ p⊗p/m + W so far, (3, 3) in eV·fs; NaN if W is.
+    """
+
+    positions: np.ndarray
+    momenta: np.ndarray
+    forces: np.ndarray
+    virial: np.ndarray
+    impulse: np.ndarray
+
+
+def verlet_step(
+    state: VerletState,
+    masses: np.ndarray,
+    step: float,
+    evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+) -> VerletState:
+    """Take ``step`` fs with masses (n, 1) in u. ``evaluate`` gives the forces and the virial."""
+    halfway = state.momenta + 0.5 * step * FS * state.forces
+    positions = state.positions + step * FS * halfway / masses
+    forces, virial = evaluate(positions)
+    # This quadrature is the exact strain derivative of velocity Verlet's own action.
+    impulse = state.impulse + step * (halfway.T @ (halfway / masses) + (state.virial + virial) / 2)
+    return VerletState(positions, halfway + 0.5 * step * FS * forces, forces, virial, impulse)
 
 
 class Term(NamedTuple):
@@ -66,9 +102,7 @@ class ShortSteps:
     :param substeps: short steps in one long step.
     :param fixcom: whether the centre of mass is held against a net force.
 
-    :ivar positions: one (n, 3) array in Å for each frame.
-    :ivar momenta: likewise, in √(eV·u).
-    :ivar impulses: the integral of Σ p⊗p/m + W up to each frame, (3, 3) in eV·fs, or NaN.
+    :ivar frames: the state at the start and after each short step.
     :ivar kicks: the momentum that each term gave over the long step, (terms, n, 3).
     :ivar phase: ω·δt for the mean frequency of the forces.
     """
@@ -80,28 +114,26 @@ class ShortSteps:
         self._masses = np.asarray(request.masses)[:, None]
         self.request, self.substeps = request, substeps
         self.interval = request.timestep / substeps
-        free = True if request.free is None else request.free
-        self.positions, self.momenta = [np.array(request.positions)], [request.momenta * free]
-        self.impulses = [np.zeros((3, 3))]
-        self._forces, self._virial = self._evaluate(self.positions[0])
-        self.kicks = np.zeros_like(self._forces)
-        totals = [self._forces.sum(axis=0)]
+        positions, free = np.array(request.positions), request.free
+        momenta = request.momenta if free is None else np.where(free, request.momenta, 0.0)
+        self._term_forces: list[np.ndarray] = []
+        forces, virial = self._evaluate(positions)
+        self.frames = [VerletState(positions, momenta, forces, virial, np.zeros((3, 3)))]
         for _ in range(substeps):
-            before = self._forces
             self.advance()
-            self.kicks += 0.5 * self.interval * FS * (before + self._forces)
-            totals.append(self._forces.sum(axis=0))
-        self.phase = _phase(np.array(totals) * request.timestep * FS / np.sqrt(self._masses))
+        forces = np.array(self._term_forces)
+        self.kicks = 0.5 * self.interval * FS * (forces[:-1] + forces[1:]).sum(axis=0)
+        self.phase = _phase(forces.sum(axis=1) * request.timestep * FS / np.sqrt(self._masses))
 
     @property
     def dq(self) -> np.ndarray:
         """The change of the positions over the long step."""
-        return self.positions[self.substeps] - self.positions[0]
+        return self.frames[self.substeps].positions - self.frames[0].positions
 
     @property
     def dp(self) -> np.ndarray:
         """The change of the momenta over the long step."""
-        return self.momenta[self.substeps] - self.momenta[0]
+        return self.frames[self.substeps].momenta - self.frames[0].momenta
 
     @property
     def fitting_substeps(self) -> int:
@@ -111,19 +143,12 @@ class ShortSteps:
 
     def advance(self) -> None:
         """Add a frame."""
-        step, virial = self.interval * FS, self._virial
-        halfway = self.momenta[-1] + 0.5 * step * self._forces.sum(axis=0)
-        velocities = halfway / self._masses
-        self.positions.append(self.positions[-1] + step * velocities)
-        self._forces, self._virial = self._evaluate(self.positions[-1])
-        self.momenta.append(halfway + 0.5 * step * self._forces.sum(axis=0))
-        stress = halfway.T @ velocities + 0.5 * (virial + self._virial)
-        self.impulses.append(self.impulses[-1] + self.interval * stress)
+        self.frames += [verlet_step(self.frames[-1], self._masses, self.interval, self._evaluate)]
 
     def constrained(self, pushes: np.ndarray) -> np.ndarray:
         """Return forces or kicks, (..., n, 3), less the part that the run's constraints take."""
         if self.request.free is not None:
-            return pushes * self.request.free
+            return np.where(self.request.free, pushes, 0.0)
         if self._fixcom:
             return pushes - self._masses * pushes.sum(axis=-2, keepdims=True) / self._masses.sum()
         return pushes
@@ -135,7 +160,8 @@ class ShortSteps:
                 f"{self._potential.name} returned NaN or infinity in the short steps of an audit "
                 "or a fallback; look for overlapping atoms"
             )
-        return self.constrained(forces), virial
+        self._term_forces.append(self.constrained(forces))
+        return self._term_forces[-1].sum(axis=0), virial
 
 
 def true_step(

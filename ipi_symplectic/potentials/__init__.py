@@ -13,6 +13,8 @@ from ase.calculators.calculator import BaseCalculator
 from ipi_symplectic.errors import InputError, ModelError
 
 NAMES = ("emt", "lj", "qtip4pf", "sevennet")
+#: These need no torch, cost nothing to try on a few atoms, and each knows only some elements.
+CHEAP = ("emt", "lj", "qtip4pf")
 _NEP = "nep:"
 
 

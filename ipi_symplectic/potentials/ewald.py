@@ -41,9 +41,9 @@ def _reciprocal(
     sites: np.ndarray, charges: np.ndarray, cell: np.ndarray, alpha: float
 ) -> tuple[float, np.ndarray, np.ndarray]:
     basis = 2 * math.pi * np.linalg.inv(cell).T
-    reach = (alpha * _DEPTH / math.pi * np.linalg.norm(cell, axis=1)).astype(int)
+    highest = (alpha * _DEPTH / math.pi * np.linalg.norm(cell, axis=1)).astype(int)
     # Half of the wave vectors do, as the other half are their complex conjugates.
-    orders = [np.arange(reach[0] + 1), *(np.arange(-n, n + 1) for n in reach[1:])]
+    orders = [np.arange(highest[0] + 1), *(np.arange(-n, n + 1) for n in highest[1:])]
     waves = np.stack(np.meshgrid(*orders, indexing="ij"), axis=-1).reshape(-1, 3) @ basis
     squares = np.einsum("kx,kx->k", waves, waves)
     squares[squares == 0] = np.inf

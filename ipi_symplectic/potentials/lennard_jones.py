@@ -5,13 +5,11 @@ from ase import Atoms
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.potentials.array_calculator import ArrayCalculator
-from ipi_symplectic.potentials.pair_sums import (
-    find_pairs,
-    lennard_jones,
-    pair_forces,
-)
+from ipi_symplectic.potentials.pair_sums import find_pairs, lennard_jones, pair_forces
 
-EPSILON, SIGMA, CUTOFF = 0.0103, 3.4, 10.0
+EPSILON = 0.0103
+SIGMA = 3.4
+CUTOFF = 10.0
 
 
 class Argon(ArrayCalculator):

@@ -9,6 +9,7 @@ from ase.geometry import complete_cell
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from ipi_symplectic.errors import InputError, ModelError
+from ipi_symplectic.io.structures import periodic_cell
 from ipi_symplectic.potentials.array_calculator import ArrayCalculator
 
 #: The vacuum in Å that stands for an open direction; more than any such potential's cut-off.
@@ -40,7 +41,7 @@ class Nep(ArrayCalculator):
         if len(atoms) not in self._by_size:
             self._by_size[len(atoms)] = copy.copy(self._unused)
         calculator = self._by_size[len(atoms)]
-        cell = complete_cell(atoms.cell.array * atoms.pbc[:, None])
+        cell = complete_cell(periodic_cell(atoms))
         cell[~atoms.pbc] *= np.ptp(atoms.positions @ cell[~atoms.pbc].T, axis=0)[:, None] + _VACUUM
         boxed = Atoms(atoms.numbers, atoms.positions, cell=cell, pbc=True)
         boxed.wrap()

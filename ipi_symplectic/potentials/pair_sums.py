@@ -30,6 +30,5 @@ def lennard_jones(
     """Return V(r) = 4ε[(σ/r)¹² − (σ/r)⁶] and V′(r)/r."""
     inverse_square = 1 / (distances * distances)
     sixth = sigma**6 * inverse_square * inverse_square * inverse_square
-    return 4 * epsilon * sixth * (sixth - 1), 24 * epsilon * sixth * (
-        1 - 2 * sixth
-    ) * inverse_square
+    tension = 24 * epsilon * sixth * (1 - 2 * sixth) * inverse_square
+    return 4 * epsilon * sixth * (sixth - 1), tension

@@ -11,10 +11,16 @@ from ipi_symplectic.potentials.array_calculator import ArrayCalculator
 from ipi_symplectic.potentials.ewald import COULOMB, ewald
 from ipi_symplectic.potentials.pair_sums import lennard_jones, pair_forces
 
-_CHARGE, _GAMMA = -1.1128, 0.73612
-_SIGMA, _EPSILON, _CUTOFF = 5.96946 * Bohr, 2.95147e-4 * Hartree, 9.0
-_DEPTH, _ALPHA, _BOND = 0.185 * Hartree, 1.21 / Bohr, 1.78 * Bohr
-_BEND, _ANGLE = 0.07 * Hartree, math.radians(107.4)
+_CHARGE = -1.1128
+_GAMMA = 0.73612
+_SIGMA = 5.96946 * Bohr
+_EPSILON = 2.95147e-4 * Hartree
+_CUTOFF = 9.0
+_DEPTH = 0.185 * Hartree
+_ALPHA = 1.21 / Bohr
+_BOND = 1.78 * Bohr
+_BEND = 0.07 * Hartree
+_ANGLE = math.radians(107.4)
 
 Terms = tuple[float, np.ndarray, np.ndarray]
 
@@ -62,7 +68,7 @@ def _dispersion(oxygens: np.ndarray, atoms: Atoms) -> Terms:
     first, second = np.triu_indices(len(oxygens), 1)
     vectors = _nearest_image(oxygens[second] - oxygens[first], atoms)
     distances = np.sqrt(np.einsum("px,px->p", vectors, vectors))
-    energies, tension = np.array(lennard_jones(distances, _EPSILON, _SIGMA)) * (distances < _CUTOFF)
+    energies, tension = np.where(distances < _CUTOFF, lennard_jones(distances, _EPSILON, _SIGMA), 0)
     forces = np.zeros((len(oxygens), 3, 3))
     forces[:, 0], virial = pair_forces(len(oxygens), first, second, vectors, tension)
     return energies.sum(), forces, virial

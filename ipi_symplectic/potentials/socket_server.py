@@ -1,7 +1,6 @@
 """Forces from any number of programs that are i-PI clients, which may come and go."""
 
 import contextlib
-import os
 import queue
 import socket
 import threading
@@ -15,10 +14,9 @@ from ase import Atoms
 from ase.calculators.socketio import IPIProtocol, actualunixsocketname
 
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.sockets import require_short_path, tune_tcp
 from ipi_symplectic.potentials.array_calculator import ArrayCalculator
 
-#: The size of ``sun_path`` on Linux, less its closing zero.
-_LONGEST_PATH = 107
 _POLL_SECONDS = 0.1
 #: A structure on which this many clients have ended is not given to more.
 _MOST_LOSSES = 4
@@ -102,11 +100,7 @@ class Clients:
         client = _Client(connection)
         with contextlib.suppress(OSError, ValueError):
             if connection.family != socket.AF_UNIX:
-                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-                # A node that has died sends nothing, and the system's own patience is two hours.
-                if hasattr(socket, "TCP_KEEPIDLE"):
-                    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 60)
+                tune_tcp(connection)
             if client.status() in ("READY", "NEEDINIT"):
                 self._idle.put(client)
                 return
@@ -144,14 +138,9 @@ class _ClientCalculator(ArrayCalculator):
 
 def require_usable(address: str) -> None:
     """Refuse a port or a socket name that no system can listen on."""
-    length = len(os.fsencode(actualunixsocketname(address)))
     if address.isdecimal() and not 0 < int(address) < 65536:
         raise InputError(f"a port must be from 1 to 65535, got {address}")
-    if length > _LONGEST_PATH:
-        raise InputError(
-            f"the socket name is too long: its path has {length} bytes, and the system allows "
-            f"{_LONGEST_PATH}; shorten it"
-        )
+    require_short_path(actualunixsocketname(address), "it")
 
 
 @contextlib.contextmanager

@@ -24,7 +24,7 @@ _COLLECTIVE = 1.5
 
 def can_estimate(trajectory: Trajectory, timestep: float) -> bool:
     """Say whether a trajectory is long enough, and has two frames or more in a step."""
-    lag = trajectory.lag(timestep)
+    lag = trajectory.substeps(timestep)
     return lag > 1 and len(trajectory.positions) >= (WINDOW_STEPS + 1) * lag + 2
 
 
@@ -32,7 +32,7 @@ def can_estimate(trajectory: Trajectory, timestep: float) -> bool:
 def estimated_drift(networks: Networks, pairs: Pairs, device: torch.device) -> float:
     """Return the drift in meV/atom/ps along the one trajectory of ``pairs``."""
     (trajectory,) = pairs.trajectories
-    lag = trajectory.lag(pairs.timestep)
+    lag = trajectory.substeps(pairs.timestep)
     size = WINDOW_STEPS * lag
     count = min(len(pairs) - 2, size + 2 * lag)
     work = np.array([_work(networks, pairs, trajectory, k + 1, device) for k in range(count)])
@@ -49,7 +49,7 @@ def _work(
     networks: Networks, pairs: Pairs, trajectory: Trajectory, frame: int, device: torch.device
 ) -> np.ndarray:
     """Return each atom's w in eV."""
-    batch, end = pairs.batch([[frame]], device), frame + trajectory.lag(pairs.timestep)
+    batch, end = pairs.batch([[frame]], device), frame + trajectory.substeps(pairs.timestep)
     by_q, by_u, _ = networks.action.derivatives(batch.graph, 0 * batch.velocities, batch.velocities)
     error = step_change(batch.velocities, batch.mobility, by_q, by_u) - batch.change
     real, p = batch.weight > 0, trajectory.momenta

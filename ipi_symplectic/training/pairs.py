@@ -76,7 +76,7 @@ class Pairs:
         self.compiled = compiled
         self.trajectories, self.timestep = trajectories, timestep
         self._numbers, self._radius, self._dtype = numbers, radius, dtype
-        self._lags = [trajectory.lag(timestep) for trajectory in trajectories]
+        self._lags = [trajectory.substeps(timestep) for trajectory in trajectories]
         self._starts = [
             (k, frame)
             for k, trajectory in enumerate(trajectories)

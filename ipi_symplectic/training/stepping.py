@@ -50,6 +50,6 @@ def score(stepper: Stepper, trajectory: Trajectory, frame: int = 0) -> Score:
     """Take one step from a frame, and compare it with the trajectory's own."""
     timestep = stepper.model.info.timestep
     (result,) = stepper.step_batch([request_at(trajectory, frame, timestep)])
-    exact = trajectory.momenta[frame + trajectory.lag(timestep)] - trajectory.momenta[frame]
+    exact = trajectory.momenta[frame + trajectory.substeps(timestep)] - trajectory.momenta[frame]
     error = np.inf if result.failure else relative_error(result.dp, exact, trajectory.masses)
     return Score(error, result.gap, result.evaluations)

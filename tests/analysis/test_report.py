@@ -14,7 +14,7 @@ from ipi_symplectic.analysis.report import energy_drift
 from ipi_symplectic.analysis.statistics import Estimate, block_average, drift
 from ipi_symplectic.cli.main import main
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.outputs import Trajectory, read_run
+from ipi_symplectic.io.outputs import Frames, read_run
 
 HARTREE, KELVIN, PICOSECOND = 27.211386, 3.1668152e-6, 41341.373
 
@@ -23,9 +23,7 @@ def trajectory(positions, numbers, cells, interval=0.1):
     frames = len(positions)
     cells = np.broadcast_to(cells, (frames, 3, 3))
     numbers = np.array(numbers)
-    return Trajectory(
-        interval * np.arange(frames), numbers, atomic_masses[numbers], cells, positions
-    )
+    return Frames(interval * np.arange(frames), numbers, atomic_masses[numbers], cells, positions)
 
 
 def test_the_error_of_a_mean_is_that_of_an_autoregressive_series():

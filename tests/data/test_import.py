@@ -60,7 +60,7 @@ def test_wrapped_positions_are_unwrapped(tmp_path, frames, name):
     trajectory = imported(tmp_path, wrapped, ImportOptions(30.0, 15.0, calculator="emt"), name)
     moves = np.diff([atoms.positions for atoms in frames], axis=0)
     np.testing.assert_allclose(np.diff(trajectory.positions, axis=0), moves, atol=1e-5)
-    assert trajectory.lag(30.0) == 2 and trajectory.impulse is None
+    assert trajectory.substeps(30.0) == 2 and trajectory.impulse is None
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,8 @@ from support import ipi_inputs
 from support.processes import read_properties, script, wait_until
 from support.socket_runs import TRAJECTORIES, crystal, free_port, learned, tcp_socket
 
+from ipi_symplectic import InputError
 from ipi_symplectic.drivers.forces import Forces
-from ipi_symplectic.errors import ModelError
 from ipi_symplectic.io.structures import read_frames
 
 ASE_CLIENT = """
@@ -153,5 +153,5 @@ def test_an_unknown_virial_is_not_passed_off_as_zero():
 
 
 def test_nan_from_a_calculator_is_an_error():
-    with pytest.raises(ModelError, match="NaN"):
+    with pytest.raises(InputError, match="NaN"):
         evaluate(Level(energy=np.nan), crystal())

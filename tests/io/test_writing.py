@@ -1,14 +1,13 @@
 """No command replaces a file that it did not make, and a bad place gives one line."""
 
 import errno
-import os
 from pathlib import Path
 
 import pytest
 
 from ipi_symplectic import InputError
 from ipi_symplectic.cli.main import main
-from ipi_symplectic.io.atomic import lock_folder, replacing
+from ipi_symplectic.io.atomic import replacing, sole_use
 
 DATA = Path(__file__).parents[1] / "released/e3f9dc4/data"
 
@@ -58,11 +57,9 @@ def test_a_file_in_the_way_gives_one_line(tmp_path, capsys, words):
     assert len(capsys.readouterr().err.splitlines()) == 1
 
 
-def test_a_folder_is_claimed_once_until_its_handle_is_closed(tmp_path):
-    first, second = (os.open(tmp_path, os.O_RDONLY) for _ in range(2))
-    assert lock_folder(first, "in use")
-    with pytest.raises(InputError, match="in use"):
-        lock_folder(second, "in use")
-    os.close(first)
-    assert lock_folder(second, "in use")
-    os.close(second)
+def test_a_folder_is_claimed_once_until_the_block_ends(tmp_path):
+    for _ in range(2):
+        with sole_use(tmp_path, "in use") as locked:
+            assert locked
+            with pytest.raises(InputError, match="in use"), sole_use(tmp_path, "in use"):
+                pass

@@ -20,11 +20,11 @@ from support.processes import script, wait_until
 
 from ipi_symplectic import InputError, ModelError, Stepper, StepRequest, load_model
 from ipi_symplectic.data.dataset import RECORDS, read_dataset
-from ipi_symplectic.data.pool import Tally
 from ipi_symplectic.learning import fitting, loop, planning, scout
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.potentials import load_calculator
+from ipi_symplectic.potentials.pool import CallCounter
 from ipi_symplectic.units import FS, KB
 
 pytestmark = pytest.mark.xdist_group("learn")
@@ -156,7 +156,7 @@ def test_clients_on_a_socket_label_and_one_may_be_replaced(processes):
     learning = processes.start(*BRIEF_COMMAND, *words.split(), "--timestep", "60fs")
     client = [*script("i-pi-driver-symplectic"), "-u", "-a", address, "--calculator", "lj"]
     first = processes.start(*client, "--template", "argon.extxyz")
-    wait_until(lambda: not learning.running or int(Tally(calls)) > 150, "the first calls")
+    wait_until(lambda: not learning.running or int(CallCounter(calls)) > 150, "the first calls")
     first.signal(signal.SIGKILL)
     others = [processes.start(*client, "--template", "argon.extxyz") for _ in range(2)]
     assert "The model is fit to run" in learning.finish()

@@ -76,7 +76,7 @@ def test_a_step_from_a_fresh_state_follows_the_potential(name, atoms, calculator
 def test_steps_follow_the_sevennet_trajectories_that_training_held_out(name, folders, limit):
     data = [t for folder in sorted(DATA.glob(folders)) for t in read_dataset(folder).trajectories]
     kept, held = selection.split(data, 0.1, 30.0, seed=0)
-    pairs = sum(len(trajectory.positions) - trajectory.lag(30.0) for trajectory in kept)
+    pairs = sum(len(trajectory.positions) - trajectory.substeps(30.0) for trajectory in kept)
     assert pairs == read_model(shipped_models()[name]).training["pairs"]
     stepper = Stepper(load_model(name))
     assert np.mean([score(stepper, trajectory).error for trajectory in held[:8]]) < limit

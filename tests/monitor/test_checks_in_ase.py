@@ -136,7 +136,7 @@ def test_a_harvest_holds_free_dynamics_once_and_long_enough_for_the_drift_loss(m
     dataset = read_dataset(tmp_path / "harvest")
     assert (dataset.timestep, len(dataset.trajectories)) == (30, 2)
     stored, start = dataset.trajectories[1], warm()
-    lag = stored.lag(30)
+    lag = stored.substeps(30)
     assert len(stored.positions) == lag + 2 * triple_gap(lag) + 1 and triple_gap(lag)
     start.positions = stored.positions[0]
     start.set_momenta(stored.momenta[0])

@@ -49,8 +49,9 @@ def test_the_short_steps_suit_the_forces_and_match_a_closed_form(stiffness, subs
     for ours, theirs in zip((steps.dq, steps.dp), exact(request, stiffness), strict=True):
         assert np.linalg.norm(ours - theirs) < 0.008 * np.linalg.norm(theirs)
     # The virial theorem: Σ p⊗p/m + W is the rate of change of Σ p⊗q.
-    change = steps.momenta[-1].T @ steps.positions[-1] - request.momenta.T @ request.positions
-    np.testing.assert_allclose(steps.impulses[-1] * FS, change, atol=0.02 * np.abs(change).max())
+    end = steps.frames[-1]
+    change = end.momenta.T @ end.positions - request.momenta.T @ request.positions
+    np.testing.assert_allclose(end.impulse * FS, change, atol=0.02 * np.abs(change).max())
 
 
 def test_fixed_coordinates_and_a_held_centre_of_mass():

@@ -42,7 +42,7 @@ def folder(tmp_path_factory):
 
 def first_pair(folder, index=0):
     trajectory = read_dataset(folder / "data").trajectories[index]
-    q, p, lag = trajectory.positions, trajectory.momenta, trajectory.lag(25.0)
+    q, p, lag = trajectory.positions, trajectory.momenta, trajectory.substeps(25.0)
     request = StepRequest(
         trajectory.numbers, trajectory.masses, trajectory.cell, q[0], p[0], 25.0, impulse=True
     )

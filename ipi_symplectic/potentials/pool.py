@@ -22,9 +22,9 @@ from typing import Any, TypeVar
 
 from ase.calculators.calculator import BaseCalculator
 
+from ipi_symplectic.allocator import keep_freed_memory
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import writing
-from ipi_symplectic.models.allocator import keep_freed_memory
 from ipi_symplectic.potentials import load_calculator
 
 SOCKET = "socket://"
@@ -37,7 +37,7 @@ Job = Callable[[BaseCalculator, Callable[[], None]], _Result]
 
 
 @dataclass(frozen=True)
-class Tally:
+class CallCounter:
     """A count that any process may raise and that outlasts a kill: the size of a file."""
 
     path: Path
@@ -55,15 +55,15 @@ class Pool:
 
     Nothing is started before the first job. Use it in a ``with`` block.
 
-    :param potential: a ``--calculator``, or ``socket://ADDRESS``.
+    :param spec: a ``--calculator``, or ``socket://ADDRESS``.
     :param patience: the seconds to wait for a new client after the last has left.
     """
 
     def __init__(
-        self, potential: str, device: str, workers: int, tally: Tally, patience: float = math.inf
+        self, spec: str, device: str, workers: int, counter: CallCounter, patience: float = math.inf
     ) -> None:
-        self._potential, self._device, self._workers = potential, device, workers
-        self._tally, self._patience = tally, patience
+        self._spec, self._device, self._workers = spec, device, workers
+        self.counter, self._patience = counter, patience
         self._opened = contextlib.ExitStack()
 
     def __enter__(self) -> "Pool":
@@ -74,20 +74,20 @@ class Pool:
 
     def prepare(self) -> None:
         """Load the calculator or open the socket now, so that a fault in either shows early."""
-        _ = self._submit_to_clients if self._potential.startswith(SOCKET) else self._calculator
+        _ = self._submit_to_clients if self._spec.startswith(SOCKET) else self._calculator
 
     def run(self, jobs: Sequence[Job[_Result]], watch: Callable[[], Any]) -> list[_Result]:
         """Return the jobs' results. ``watch`` is called now and then, and may raise to end it."""
         if not jobs:
             return []
-        if self._potential.startswith(SOCKET):
+        if self._spec.startswith(SOCKET):
             futures = [self._submit_to_clients(job) for job in jobs]
         elif self._workers > 1 and len(jobs) > 1:
             futures = [self._submit_to_workers(job) for job in jobs]
         else:
 
             def on_call() -> None:
-                self._tally()
+                self.counter()
                 watch()
 
             return [job(self._calculator, on_call) for job in jobs]
@@ -109,7 +109,7 @@ class Pool:
 
     @functools.cached_property
     def _calculator(self) -> BaseCalculator:
-        return load_calculator(self._potential, self._device)
+        return load_calculator(self._spec, self._device)
 
     @functools.cached_property
     def _submit_to_clients(self) -> Callable[[Job[Any]], Future]:
@@ -117,12 +117,12 @@ class Pool:
 
         threads = ThreadPoolExecutor(_MOST_CLIENTS)
         self._opened.callback(threads.shutdown, cancel_futures=True)
-        address = self._potential.removeprefix(SOCKET)
+        address = self._spec.removeprefix(SOCKET)
         clients = self._opened.enter_context(serve(address, self._patience))
 
         def work(job: Job[Any]) -> Any:
             with clients.calculator() as calculator:
-                return job(calculator, self._tally)
+                return job(calculator, self.counter)
 
         return lambda job: threads.submit(work, job)
 
@@ -135,7 +135,7 @@ class Pool:
         processes = ProcessPoolExecutor(self._workers, context, _start_worker, (stop,))
         self._opened.callback(processes.shutdown, cancel_futures=True)
         self._opened.callback(stop.set)
-        return lambda job: processes.submit(_work, self._potential, self._device, self._tally, job)
+        return lambda job: processes.submit(_work, self._spec, self._device, self.counter, job)
 
 
 _worker: dict[str, Any] = {}
@@ -155,9 +155,9 @@ def _start_worker(stop: Any) -> None:
     _worker.update(stop=stop)
 
 
-def _work(potential: str, device: str, tally: Tally, job: Job[_Result]) -> _Result:
+def _work(potential: str, device: str, counter: CallCounter, job: Job[_Result]) -> _Result:
     def on_call() -> None:
-        tally()
+        counter()
         if _worker["stop"].is_set():
             raise InterruptedError
 
