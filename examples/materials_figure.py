@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.signal import welch
 
 from ipi_symplectic.analysis.report import Summary
+from ipi_symplectic.analysis.spectrum import vibrational_spectra
 
 POTENTIAL = "potential (eV/atom)"
 STYLES = {"Verlet": ("k", "o"), "direct": ("#D55E00", "s"), "symplectic": ("#0072B2", "D")}
@@ -23,11 +23,12 @@ def spectrum(summary: Summary, long_step: float) -> tuple[np.ndarray, np.ndarray
     :param long_step: in ps.
     """
     momenta = summary.run.momenta
-    weighted = momenta.vectors / np.sqrt(momenta.masses)[:, None]
-    rate = 1 / np.diff(momenta.times).mean()
-    size = min(round(SEGMENT * long_step * rate), len(weighted))
-    frequencies, power = welch(weighted, rate, nperseg=size, nfft=4 * size, detrend=False, axis=0)
-    wavenumbers, power = frequencies / LIGHT_SPEED, power.sum(axis=(1, 2))
+    interval = np.diff(momenta.times).mean()
+    size = min(round(SEGMENT * long_step / interval), len(momenta.times))
+    wavenumbers, by_atom = vibrational_spectra(
+        momenta.vectors, momenta.masses, 1000 * interval, size, 4 * size
+    )
+    power = by_atom.sum(axis=1)
     return wavenumbers, power / (power.sum() * wavenumbers[1])
 
 

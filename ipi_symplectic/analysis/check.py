@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from ase import Atoms
 
+from ipi_symplectic.analysis import limits
+from ipi_symplectic.analysis.rollout import SETTLING_STEPS, Rollout
 from ipi_symplectic.analysis.statistics import drift
 from ipi_symplectic.errors import SolverError
 from ipi_symplectic.models.loading import builtin_path, load_model
@@ -16,14 +18,11 @@ from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.units import FS, KB
 
 _EXACT = SolverSettings(tolerance=1e-10, max_iterations=200)
-_WARM_UP_STEPS = 10
 _DIRECTIONS = 3
-#: Beyond its error, the energy may drift by this share of kT per atom in the whole run.
-_LARGEST_HEATING = 0.05
 
 
 @dataclass(frozen=True)
-class Finding:
+class Measure:
     """One measurement, and the largest value that a sound model may give."""
 
     name: str
@@ -54,7 +53,7 @@ class CheckOptions:
     backend: str = "auto"
 
 
-def check_model(source: str, atoms: Atoms, options: CheckOptions) -> list[Finding]:
+def check_model(source: str, atoms: Atoms, options: CheckOptions) -> list[Measure]:
     """Test the map in float64, then run it in the model's own precision with default settings."""
     exact, usual = (
         Stepper(
@@ -66,13 +65,15 @@ def check_model(source: str, atoms: Atoms, options: CheckOptions) -> list[Findin
     )
     states = usual.model.info.states
     temperature = options.temperature or (sum(states.temperature) / 2 if states else 300.0)
-    state, rng = _thermal_state(usual, atoms, temperature), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
+    warm_up = Rollout.thermal(usual, atoms, temperature, rng)
+    state = [warm_up.state, *(state for state, _ in warm_up.steps(SETTLING_STEPS, rng))][-1]
     try:
-        findings = _structure(exact, replace(state, settings=_EXACT), temperature, rng)
+        measures = _structure(exact, replace(state, settings=_EXACT), temperature, rng)
     except SolverError as error:
-        findings = [Finding("structure", math.nan, 0.0, f"not measured, since {error}")]
+        measures = [Measure("structure", math.nan, 0.0, f"not measured, since {error}")]
     calculator = options.calculator or _learned_potential(source)
-    return findings + _dynamics(usual, state, temperature, options.steps, calculator)
+    return measures + _dynamics(usual, state, temperature, options.steps, calculator)
 
 
 def _learned_potential(source: str) -> str | None:
@@ -81,24 +82,9 @@ def _learned_potential(source: str) -> str | None:
     return names[0] if len(names) == 1 and names[0] in NAMES else None
 
 
-def _thermal_state(stepper: Stepper, atoms: Atoms, temperature: float) -> StepRequest:
-    """Draw new momenta for a few steps, so that a perfect crystal gains potential energy too."""
-    masses, rng = atoms.get_masses(), np.random.default_rng(0)
-    positions, cell = atoms.positions, atoms.cell.array * atoms.pbc[:, None]
-    for _ in range(_WARM_UP_STEPS):
-        momenta = np.sqrt(KB * temperature * masses)[:, None] * rng.normal(size=positions.shape)
-        timestep = stepper.model.info.timestep
-        state = StepRequest(atoms.numbers, masses, cell, positions, momenta, timestep)
-        (result,) = stepper.step_batch([state])
-        if result.failure:
-            break
-        positions = positions + result.dq
-    return state
-
-
 def _structure(
     stepper: Stepper, state: StepRequest, temperature: float, rng: np.random.Generator
-) -> list[Finding]:
+) -> list[Measure]:
     # In these units a thermal momentum is 1, as is the way that it carries an atom in one step.
     momentum = np.sqrt(KB * temperature * state.masses)[:, None]
     units = np.stack([state.timestep * FS * momentum / state.masses[:, None], momentum])
@@ -119,39 +105,36 @@ def _structure(
     miss = (reverse * step(reverse * end) - start) / units
     net = np.linalg.norm((end - start)[1].sum(axis=0)) / np.linalg.norm(momentum)
     return [
-        Finding("symplecticity", defect, 1e-4, "relative change of phase-space areas in a step"),
-        Finding("reversibility", miss.std(), 1e-6, "miss of a reversed step, in thermal units"),
-        Finding("momentum", float(net), 1e-6, "change of the total in a step, in thermal units"),
+        Measure("symplecticity", defect, 1e-4, "relative change of phase-space areas in a step"),
+        Measure("reversibility", miss.std(), 1e-6, "miss of a reversed step, in thermal units"),
+        Measure("momentum", float(net), 1e-6, "change of the total in a step, in thermal units"),
     ]
 
 
 def _dynamics(
     stepper: Stepper, state: StepRequest, temperature: float, steps: int, calculator: str | None
-) -> list[Finding]:
+) -> list[Measure]:
     potential = None if calculator is None else load_calculator(calculator)
     stride = 1 if potential is None else max(1, steps // 40)
-    evaluations, energies, failure = [], [], None
-    for step in range(steps):
-        (result,) = stepper.step_batch([state])
-        if failure := result.failure:
-            break
+    run, evaluations, energies = Rollout(stepper, state), [], []
+    for step, (_, result) in enumerate(run.steps(steps)):
         evaluations.append(result.evaluations)
-        q, p = state.positions + result.dq, state.momenta + result.dp
-        state = replace(state, positions=q, momenta=p)
         if step % stride == 0:
+            q, p = run.state.positions, run.state.momenta
             kinetic = (p**2 / state.masses[:, None]).sum() / 2
             atoms = Atoms(state.numbers, q, cell=state.cell, pbc=state.cell.any(axis=1))
             # With no potential, equipartition must stand in for its half of the energy.
             rest = kinetic if potential is None else potential.get_potential_energy(atoms)
             energies.append(1000 * (kinetic + rest) / len(q))
-    if failure:
-        return [Finding("convergence", 1, 0, f"at step {len(evaluations) + 1}, {failure}")]
+    if run.failure:
+        return [Measure("convergence", 1, 0, f"at step {len(evaluations) + 1}, {run.failure}")]
     times = np.arange(len(energies)) * stride * state.timestep / 1000
     slope, span = drift(times, np.array(energies)), steps * state.timestep / 1000
-    limit = _LARGEST_HEATING * 1000 * KB * temperature / span + 3 * np.nan_to_num(slope.error)
+    limit = limits.CHECK_HEATING * 1000 * KB * temperature / span
+    limit += limits.SIGNIFICANT * np.nan_to_num(slope.error)
     source = calculator or "the kinetic energy alone; give --calculator for a sharper test"
     counts = f"{np.mean(evaluations):.1f} S³ evaluations per step, at most {max(evaluations)}"
     return [
-        Finding("convergence", 0, 0, f"failed solves in {steps} steps; {counts}"),
-        Finding("drift", slope.value, limit, f"{slope} meV/atom/ps in {span:g} ps, from {source}"),
+        Measure("convergence", 0, 0, f"failed solves in {steps} steps; {counts}"),
+        Measure("drift", slope.value, limit, f"{slope} meV/atom/ps in {span:g} ps, from {source}"),
     ]

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -27,44 +28,48 @@ class PairDistribution:
 
 
 def radial_distributions(
-    trajectory: Frames, reach: float = 7.0, width: float = 0.05
+    trajectory: Frames, cutoff: float = 7.0, width: float = 0.05
 ) -> dict[str, PairDistribution]:
     """Return g(r) for each pair of elements, with names in alphabetical order, as in ``H-O``.
 
-    It is 1 for an ideal gas in the cell. All periodic images count, so ``reach`` may exceed half
+    It is 1 for an ideal gas in the cell. All periodic images count, so ``cutoff`` may exceed half
     of the cell. A pair of an element that has a single atom with itself is left out.
 
-    :param reach: the largest distance, in Å.
+    :param cutoff: the largest distance, in Å.
     :param width: of a bin, in Å.
     """
     trajectory = trajectory.frames(slice(None, None, -(-len(trajectory.times) // _MOST_FRAMES)))
-    edges = width * np.arange(round(reach / width) + 1)
+    edges = width * np.arange(round(cutoff / width) + 1)
     shells = 4 / 3 * np.pi * np.diff(edges**3)
     species = trajectory.species
     members = np.array([trajectory.members(symbol) for symbol in species])
-    densities = block_means(_pair_counts(trajectory, members.argmax(axis=0), edges), BLOCKS)
+    kinds, periodic = members.argmax(axis=0), trajectory.periodic
+    frames = [
+        np.float32(abs(np.linalg.det(cell)) * pair_histogram(kinds, q, cell, periodic, edges))
+        for cell, q in zip(trajectory.cells, trajectory.vectors, strict=True)
+    ]
+    densities = block_means(np.array(frames), BLOCKS)
     found = {}
     for a, b in itertools.combinations_with_replacement(range(len(species)), 2):
-        pairs = members[a].sum() * (members[b].sum() - (a == b))
-        if pairs:
-            blocks = (densities[:, a, b] + densities[:, b, a]) / (pairs * shells)
+        partners = members[b].sum() - 1 if a == b else members[b].sum()
+        if partners:
+            blocks = densities[:, a, b] / (members[a].sum() * partners * shells)
             found[f"{species[a]}-{species[b]}"] = PairDistribution(
                 edges[:-1] + width / 2, blocks.mean(axis=0), standard_error(blocks)
             )
     return found
 
 
-def _pair_counts(trajectory: Frames, kinds: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Count each pair once, times the frame's volume: (t, kinds, kinds, bins) in Å³."""
+def pair_histogram(
+    kinds: np.ndarray, positions: np.ndarray, cell: np.ndarray, periodic: Any, edges: np.ndarray
+) -> np.ndarray:
+    """Count the ordered pairs of one frame in even bins from 0 Å, as (kinds, kinds, bins)."""
     import vesin  # It imports torch, which takes seconds.
 
     shape = (kinds.max() + 1, kinds.max() + 1, len(edges) - 1)
     search = vesin.NeighborList(cutoff=float(edges[-1]), full_list=False, n_threads=1)
-    counts = np.empty((len(trajectory.times), *shape), dtype=np.float32)
-    for k, (cell, positions) in enumerate(zip(trajectory.cells, trajectory.vectors, strict=True)):
-        first, second, distances = search.compute(positions, cell, trajectory.periodic, "ijd")
-        bins = np.minimum((distances / edges[1]).astype(int), shape[2] - 1)
-        places = np.ravel_multi_index((kinds[first], kinds[second], bins), shape)
-        volume = abs(np.linalg.det(cell))
-        counts[k] = volume * np.bincount(places, minlength=np.prod(shape)).reshape(shape)
-    return counts
+    first, second, distances = search.compute(positions, cell, periodic, "ijd")
+    bins = np.minimum((distances / edges[1]).astype(int), shape[2] - 1)
+    places = np.ravel_multi_index((kinds[first], kinds[second], bins), shape)
+    counts = np.bincount(places, minlength=np.prod(shape)).reshape(shape)
+    return counts + counts.transpose(1, 0, 2)

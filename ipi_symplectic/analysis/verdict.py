@@ -5,36 +5,26 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ipi_symplectic.analysis import self_checks
-from ipi_symplectic.analysis.drift_limit import HARMLESS_DRIFT, drift_limit
+from ipi_symplectic.analysis import limits, self_checks
 from ipi_symplectic.analysis.report import DRIFT, FAILURES, Summary
 from ipi_symplectic.analysis.statistics import Estimate, time_average
 from ipi_symplectic.monitor.novelty import NOVELTY_LIMIT
+from ipi_symplectic.units import KB
 
-#: A difference counts beyond this many standard errors.
-_SIGNIFICANT = 3.0
-#: Species count as unequally hot beyond this share of the temperature.
-_UNEQUAL = 0.05
-#: The novelty counts as high if it is so for this share of the lines.
-_LASTING = 0.1
-#: The conserved quantity has run away once it has changed by this many kT per atom.
-_RUNAWAY = 1.0
-_MEV_PER_KELVIN = 0.08617
-
-#: Whether a finding makes the run unfit, and the finding.
-_Finding = tuple[bool, str]
+#: Whether a concern makes the run unfit, and its words.
+_Concern = tuple[bool, str]
 
 
 def verdict(summary: Summary) -> str:
     """Return a paragraph that says whether the run can be trusted, and what was not tested."""
-    findings = [*_energy(summary), *_equipartition(summary), *_model(summary)]
+    concerns = [*_energy(summary), *_equipartition(summary), *_model(summary)]
     learned = any(name.startswith("symplectic_") for name in summary.run.series)
     unseen = [] if _drift(summary) else ["The drift of the conserved quantity is not known."]
     if (audits := self_checks.audits(summary.run)) is None and learned:
         unseen += ["No audit was written, so the steps were not compared with the true potential."]
-    if any(grave for grave, _ in findings):
+    if any(grave for grave, _ in concerns):
         opening = "do not trust this run."
-    elif findings:
+    elif concerns:
         opening = "use this run with care."
     elif audits is None and not _drift(summary):
         opening = "these outputs are too few to judge the run."
@@ -42,7 +32,7 @@ def verdict(summary: Summary) -> str:
         opening = "no sign of trouble."
         if audits is not None:
             opening += f" The audits found errors of at most {audits.errors.max():.1%}."
-    sentences = [text for _, text in sorted(findings, key=lambda finding: not finding[0])]
+    sentences = [text for _, text in sorted(concerns, key=lambda concern: not concern[0])]
     return textwrap.fill(" ".join([f"Verdict: {opening}", *sentences, *unseen]), 100)
 
 
@@ -51,7 +41,7 @@ def _drift(summary: Summary) -> Estimate | None:
     return drift if isinstance(drift, Estimate) and np.isfinite(drift.error) else None
 
 
-def _energy(summary: Summary) -> Iterator[_Finding]:
+def _energy(summary: Summary) -> Iterator[_Concern]:
     series = summary.run.series
     watched = [
         name for name in ("conserved", "potential", "temperature", "volume") if name in series
@@ -63,30 +53,30 @@ def _energy(summary: Summary) -> Iterator[_Finding]:
         change = 1000 * np.ptp(series["conserved"][1]) / summary.atoms
         kelvin = series["temperature"][1]
         early = max(kelvin[: len(kelvin) // 4 + 1].mean(), 1.0)
-        if change > _RUNAWAY * _MEV_PER_KELVIN * early:
+        if change > limits.RUNAWAY_HEATING * 1000 * KB * early:
             yield True, f"The conserved quantity has run away, by {change:.3g} meV per atom."
             return
-    drift, harmless = _drift(summary), HARMLESS_DRIFT
+    drift, harmless = _drift(summary), limits.HARMLESS_DRIFT
     if "temperature" in series:
-        harmless = max(harmless, drift_limit(series["temperature"][1].mean()))
-    if drift and abs(drift.value) > max(harmless, _SIGNIFICANT * drift.error):
+        harmless = max(harmless, limits.drift_limit(series["temperature"][1].mean()))
+    if drift and abs(drift.value) > max(harmless, limits.SIGNIFICANT * drift.error):
         rate = f"{drift.value:.2g} meV/atom/ps"
         yield False, f"The energy drifts by {rate}; up to {harmless:.2g} would be harmless."
 
 
-def _equipartition(summary: Summary) -> Iterator[_Finding]:
+def _equipartition(summary: Summary) -> Iterator[_Concern]:
     found = summary.run.temperatures()
     means = {name: time_average(*series) for name, series in found.items() if name != "all"}
     if len(means) < 2:
         return
     cold, *_, hot = sorted(means, key=lambda name: means[name].value)
     gap, error = means[hot].value - means[cold].value, np.hypot(means[hot].error, means[cold].error)
-    if gap > _SIGNIFICANT * error and gap > _UNEQUAL * means[hot].value:
+    if gap > limits.SIGNIFICANT * error and gap > limits.UNEQUAL_TEMPERATURES * means[hot].value:
         reason = "the run is not yet in equilibrium, or its steps break equipartition"
         yield False, f"{hot} is {gap:.0f} K hotter than {cold}: {reason}."
 
 
-def _model(summary: Summary) -> Iterator[_Finding]:
+def _model(summary: Summary) -> Iterator[_Concern]:
     run = summary.run
     audits, novelty = self_checks.audits(run), self_checks.novelty(run)
     if audits is not None and (poor := ~(audits.errors <= audits.limit)).any():
@@ -96,7 +86,7 @@ def _model(summary: Summary) -> Iterator[_Finding]:
             f"{audits.errors.max():.1%}. Harvest such steps, and mend the model with learn --from."
         )
         yield bool(poor.mean() >= 0.5), text
-    if novelty is not None and (high := novelty[1] > NOVELTY_LIMIT).mean() >= _LASTING:
+    if novelty is not None and (high := novelty[1] > NOVELTY_LIMIT).mean() >= limits.NOVEL_SHARE:
         when = f"For {high.mean():.0%} of the run, first at {novelty[0][high][0]:.4g} ps,"
         yield False, f"{when} the state was unlike those that the model was trained on."
     taken, failures = self_checks.fallbacks(run) or 0, summary.rows.get(FAILURES, 0)

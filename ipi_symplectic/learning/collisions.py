@@ -1,12 +1,13 @@
 """Hard collisions, put into labels on purpose.
 
 A run of 10⁷ atom-steps meets collisions of some 14 kT, and a few thousand labels meet none. A model
-that has not seen how the repulsion rises there lets the atoms fall together, and its solve fails.
+that has not seen how the repulsion rises there lets the atoms fall together, and its steps fail.
 
 A label is short. Bonded atoms collide within it if they are given the momenta, but others would not
 get there in time, and are moved together instead.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -14,22 +15,45 @@ import numpy as np
 import vesin
 from ase import Atoms
 
+from ipi_symplectic.io.structures import periodic_cell
+from ipi_symplectic.learning.labelling import Label
 from ipi_symplectic.models.cells import completed
 from ipi_symplectic.units import KB
 
+#: In every other label, this share of the atoms is sent into a collision.
+_COLLIDING_SHARE = 0.05
+#: In each of the others, up to this share is moved close to a neighbour.
+_CLOSE_SHARE = 0.08
 #: The range of a collision's energy, in kT.
-_GENTLEST, _HARDEST = 4.0, 14.0
-#: An atom hits the nearest neighbour of some element that is within the first distance in Å, or
-#: within this factor of its nearest neighbour of all. The search ends at the last distance.
-_TOUCHING, _FIRST_SHELL, _REACH = 3.3, 1.25, 5.0
-#: Of each state's closest pair of two elements, the median distance stands for about 5 kT and this
-#: quantile for 8. A move of this many times their difference then reaches about 15 kT.
-_RARE, _DEEPEST = 0.05, 3.0
-#: Pairs are moved together by at most this share of their distance, and only from within this
-#: distance in Å or from the first shell.
-_LONGEST_MOVE, _NEAR = 0.3, 4.0
+_ENERGIES = (4.0, 14.0)
+#: An atom may hit a neighbour that is within this distance in Å, or in its first shell.
+_TOUCHING = 3.3
+#: Pairs may be moved together from within this distance in Å, or from the first shell.
+_NEAR = 4.0
+#: The first shell ends at this factor on the nearest neighbour's distance.
+_FIRST_SHELL = 1.25
+_SEARCH_RADIUS = 5.0
+#: Of each state's closest pair, the median distance stands for about 5 kT and this quantile for 8.
+_RARE = 0.05
+#: A move of this many times their difference reaches about 15 kT.
+_DEEPEST = 3.0
+#: Pairs are moved together by at most this share of their distance.
+_LONGEST_MOVE = 0.3
 
 _Elements = tuple[int, int]
+
+
+def with_encounters(labels: list[Label], rng: np.random.Generator) -> list[Label]:
+    """Give the labels close pairs and collisions in turn."""
+    close = with_close_pairs([label.atoms for label in labels], _CLOSE_SHARE, rng)
+    found = [dataclasses.replace(label, atoms=close[k]) for k, label in enumerate(labels)]
+    for k, label in list(enumerate(labels))[1::2]:
+        assert label.momenta is not None
+        state = (label.atoms, label.momenta, label.temperature)
+        found[k] = dataclasses.replace(
+            label, momenta=with_collisions(*state, _COLLIDING_SHARE, rng)
+        )
+    return found
 
 
 def with_collisions(
@@ -51,7 +75,7 @@ def with_collisions(
         closing = (
             reduced * (momenta[atom] / masses[atom] - momenta[other] / masses[other]) @ direction
         )
-        energy = rng.uniform(_GENTLEST, _HARDEST) * KB * temperature
+        energy = rng.uniform(*_ENERGIES) * KB * temperature
         push = (math.sqrt(2 * reduced * energy) - closing) * direction
         momenta[atom] += push
         momenta[other] -= push
@@ -88,7 +112,7 @@ def with_close_pairs(
 def _closest_pairs(atoms: Atoms) -> dict[_Elements, tuple[int, int, np.ndarray]]:
     """Return, for each two elements, their closest atoms and the vector between those."""
     first, second, distances, vectors = _neighbours(atoms)
-    near = distances < max(_NEAR, _FIRST_SHELL * distances.min(initial=_REACH))
+    near = distances < max(_NEAR, _FIRST_SHELL * distances.min(initial=_SEARCH_RADIUS))
     order = np.flatnonzero(near & (first < second))
     order = order[np.argsort(distances[order])]
     elements = np.sort(atoms.numbers[np.stack([first[order], second[order]], 1)], 1)
@@ -100,7 +124,7 @@ def _closest_pairs(atoms: Atoms) -> dict[_Elements, tuple[int, int, np.ndarray]]
 
 
 def _neighbours(atoms: Atoms) -> list[np.ndarray]:
-    """Return both atoms, the distance and the vector of every ordered pair within reach."""
-    search = vesin.NeighborList(cutoff=_REACH, full_list=True, n_threads=1)
-    box = completed(atoms.cell.array * atoms.pbc[:, None])
+    """Return both atoms, the distance and the vector of every ordered pair that is near."""
+    search = vesin.NeighborList(cutoff=_SEARCH_RADIUS, full_list=True, n_threads=1)
+    box = completed(periodic_cell(atoms))
     return search.compute(atoms.positions, box, atoms.pbc, "ijdD")

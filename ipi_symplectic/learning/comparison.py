@@ -8,17 +8,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import vesin
 from ase.data import chemical_symbols
 
+from ipi_symplectic.analysis.distribution import pair_histogram
+from ipi_symplectic.analysis.limits import SIGNIFICANT
+from ipi_symplectic.analysis.spectrum import vibrational_spectra
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.models.cells import completed
 
-#: A reference may differ this many times as much as parts of the run do, plus this share.
-_TIMES_CHANCE, _ALLOWED = 3.0, 0.02
-_REACH, _BINS = 6.0, 60
+#: A reference may differ by this share more than chance explains.
+_ALLOWED = 0.02
+#: The bins of g(r), in Å.
+_EDGES = np.linspace(0, 6, 61)
 _SPECTRUM_POINTS = 128
-_LIGHT_SPEED = 2.99792458e-5  # cm/fs
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,20 +42,19 @@ class Comparison:
 
 def compare(parts: Sequence[Trajectory], references: Sequence[Trajectory]) -> list[Comparison]:
     """Compare parts of a model's run with references that have the same frames and atoms."""
-    first = parts[0]
-    species = [chemical_symbols[z] for z in np.unique(first.numbers)]
-    wavenumbers = np.fft.rfftfreq(_SPECTRUM_POINTS, first.interval) / _LIGHT_SPEED
+    species = [chemical_symbols[z] for z in np.unique(parts[0].numbers)]
     kinds = [
-        ("species temperatures", ["kT"], np.arange(len(species)), _temperatures),
-        ("g(r)", species, (np.arange(_BINS) + 0.5) * _REACH / _BINS, _pair_distributions),
-        ("spectrum", species, wavenumbers, _spectra),
+        ("species temperatures", ["kT"], _temperatures),
+        ("g(r)", species, _pair_distributions),
+        ("spectrum", species, _spectra),
     ]
     found = []
-    for name, labels, x, measure in kinds:
-        own, theirs = (np.array([measure(t) for t in each]) for each in (parts, references))
+    for name, labels, measure in kinds:
+        x = measure(parts[0])[0]
+        own, theirs = (np.array([measure(t)[1] for t in each]) for each in (parts, references))
         model, reference = own.mean(axis=0), theirs.mean(axis=0)
         chance = np.sqrt(np.mean([_difference(part, model) ** 2 for part in own]))
-        limit = _TIMES_CHANCE * chance * np.sqrt(1 / len(own) + 1 / len(theirs)) + _ALLOWED
+        limit = SIGNIFICANT * chance * np.sqrt(1 / len(own) + 1 / len(theirs)) + _ALLOWED
         difference = _difference(reference, model)
         found.append(Comparison(name, labels, x, model, reference, difference, float(limit)))
     return found
@@ -69,30 +70,26 @@ def _members(trajectory: Trajectory) -> np.ndarray:
     return members / members.sum(axis=1, keepdims=True)
 
 
-def _temperatures(trajectory: Trajectory) -> np.ndarray:
+def _temperatures(trajectory: Trajectory) -> tuple[np.ndarray, np.ndarray]:
     """Each species' kinetic temperature over that of all atoms."""
     each = (trajectory.momenta**2).mean(axis=(0, 2)) / trajectory.masses
-    return (_members(trajectory) @ each / each.mean())[None]
+    ratios = _members(trajectory) @ each / each.mean()
+    return np.arange(len(ratios)), ratios[None]
 
 
-def _spectra(trajectory: Trajectory) -> np.ndarray:
+def _spectra(t: Trajectory) -> tuple[np.ndarray, np.ndarray]:
     """Each species' share of its kinetic energy at each frequency."""
-    window = np.hanning(len(trajectory.momenta) + 2)[1:-1, None, None]
-    power = (np.abs(np.fft.rfft(window * trajectory.momenta, _SPECTRUM_POINTS, axis=0)) ** 2).sum(
-        axis=2
-    )
-    spectra = _members(trajectory) @ power.T
-    return spectra / spectra.sum(axis=1, keepdims=True)
+    sizes = (len(t.momenta), _SPECTRUM_POINTS)
+    wavenumbers, power = vibrational_spectra(t.momenta, t.masses, t.interval, *sizes)
+    spectra = _members(t) @ power.T
+    return wavenumbers, spectra / spectra.sum(axis=1, keepdims=True)
 
 
-def _pair_distributions(trajectory: Trajectory) -> np.ndarray:
-    """The density of all atoms around one of each species, over its mean within the reach."""
-    search = vesin.NeighborList(cutoff=_REACH, full_list=True, n_threads=1)
-    box, periodic = completed(trajectory.cell), trajectory.cell.any(axis=1)
-    edges, frames = np.linspace(0, _REACH, _BINS + 1), trajectory.positions[::3]
-    counts = np.zeros((len(trajectory.numbers), _BINS))
-    for positions in frames:
-        first, distances = search.compute(positions, box, periodic, "id")
-        np.add.at(counts, (first, np.minimum(distances / edges[1], _BINS - 1).astype(int)), 1)
-    around = _members(trajectory) @ counts
-    return around / np.diff(edges**3) * _REACH**3 / max(counts.sum(axis=1).mean(), 1e-30)
+def _pair_distributions(t: Trajectory) -> tuple[np.ndarray, np.ndarray]:
+    """The density of all atoms around one of each species, over its mean within the last bin."""
+    _, kinds, members = np.unique(t.numbers, return_inverse=True, return_counts=True)
+    box, periodic = completed(t.cell), t.cell.any(axis=1)
+    frames = [pair_histogram(kinds, q, box, periodic, _EDGES) for q in t.positions[::3]]
+    counts = np.sum(frames, axis=(0, 2))
+    density = max(counts.sum(), 1e-30) / len(kinds) / _EDGES[-1] ** 3
+    return (_EDGES[1:] + _EDGES[:-1]) / 2, counts / members[:, None] / np.diff(_EDGES**3) / density

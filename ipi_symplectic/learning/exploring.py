@@ -1,104 +1,89 @@
-"""Runs with a model that is being learned, and the choice of states for the potential to label."""
+"""Explore: run the model, and choose among its states those that the potential will label."""
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
-from ase import Atoms
 
-from ipi_symplectic.step import SolverSettings, StepRequest, StepResult
-from ipi_symplectic.stepper import Stepper
-from ipi_symplectic.units import KB
+from ipi_symplectic.analysis.rollout import SETTLING_STEPS, Rollout
+from ipi_symplectic.data.reference import Schedule
+from ipi_symplectic.learning.campaign import Campaign
+from ipi_symplectic.learning.labelling import Label
+from ipi_symplectic.learning.survey import HOT_MARGIN
+from ipi_symplectic.learning.task import Start
+from ipi_symplectic.models.builtin.storage import ModelFile
+from ipi_symplectic.step import StepRequest
 
-#: The thermostat's time constant in steps. Positions lose their memory fastest near this.
-_THERMOSTAT_STEPS = 12
-#: States are taken this many steps apart, after this many in which the temperature settles.
-_STRIDE, _SETTLING_STEPS = 5, 30
-#: A run whose temperature is this many times the wanted one has gone wrong.
-_RUNAWAY = 2.5
+_FEWEST_RUNS = 16
+_MOST_RUNS = 48
+#: The steps between the states that a run offers.
+_STRIDE = 5
+#: The runs offer this many states for each one that is labelled.
+_OFFERED = 1.7
 #: This share of the chosen states is the most novel; the others are drawn at random, so that the
 #: data still shows what is usual.
 _NOVEL_SHARE = 0.3
 _MOST_RESTARTS = 5
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
 
 
-class Visit(NamedTuple):
+class _Visit(NamedTuple):
     """A state on a run, and how new it is to the model; infinite if the run failed soon after."""
 
     state: StepRequest
     novelty: float
 
 
-def thermal_state(
-    atoms: Atoms, temperature: float, timestep: float, rng: np.random.Generator
-) -> StepRequest:
-    """Return a structure with momenta that are drawn at a temperature in K."""
-    masses, cell = atoms.get_masses(), atoms.cell.array * atoms.pbc[:, None]
-    momenta = _thermal_momenta(masses, temperature, rng)
-    return StepRequest(atoms.numbers, masses, cell, atoms.positions, momenta, timestep)
+def starts_of_round(campaign: Campaign, name: str, reached: list[Start]) -> list[Start]:
+    """Return structures to explore from; a third of them are hotter than any run will be.
 
-
-def placed(atoms: Atoms, positions: np.ndarray) -> Atoms:
-    """Return a copy of a structure with other positions."""
-    atoms = atoms.copy()
-    atoms.positions = positions
-    return atoms
-
-
-def steps(
-    stepper: Stepper, state: StepRequest, temperature: float, rng: np.random.Generator | None
-) -> Iterator[tuple[StepRequest, StepResult]]:
-    """Yield each state with the step from it, until a solve fails or the temperature runs away.
-
-    :param rng: of a Langevin thermostat at ``temperature``; ``None`` for constant energy.
+    :param reached: states from the long runs of a failed proof. A material may change slowly, as
+        when its ions begin to hop, and short runs from its first structure never see that.
     """
-    memory = math.exp(-1 / _THERMOSTAT_STEPS)
-    hottest = _RUNAWAY * temperature * (1 + 4 / math.sqrt(len(state.masses)))
-    while np.mean(state.momenta**2 / state.masses[:, None]) < KB * hottest:
-        (result,) = stepper.step_batch([state])
-        if result.failure:
-            return
-        yield state, result
-        momenta = state.momenta + result.dp
-        if rng is not None:
-            noise = _thermal_momenta(state.masses, temperature, rng)
-            momenta = memory * momenta + math.sqrt(1 - memory**2) * noise
-        state = dataclasses.replace(state, positions=state.positions + result.dq, momenta=momenta)
+    survey, rng = campaign.survey, campaign.rng(name)
+    hot = [dataclasses.replace(s, temperature=HOT_MARGIN * s.temperature) for s in survey.hottest]
+    usual = [survey.starts[k] for k in rng.permutation(len(survey.starts))]
+    starts = []
+    for k in range(int(np.clip(3 * len(usual) // 2, _FEWEST_RUNS, _MOST_RUNS))):
+        among, turn = (usual, k - k // 3) if k % 3 < 2 else (hot, k // 3)
+        start = among[turn % len(among)]
+        starts.append(Start(survey.variant(start, turn // len(among), rng), start.temperature))
+    for turn, k in enumerate(k for k in range(len(starts)) if reached and k % 4):
+        start = reached[turn % len(reached)]
+        starts[k] = Start(start.atoms, HOT_MARGIN * start.temperature)
+    return starts
 
 
-def walk(
-    stepper: Stepper,
-    atoms: Atoms,
-    temperature: float,
+def explore(
+    campaign: Campaign,
+    name: str,
+    model: ModelFile,
+    starts: list[Start],
     count: int,
-    rng: np.random.Generator,
-    check: Callable[[], None],
-) -> list[Visit]:
-    """Explore until there are ``count`` states. A run that goes wrong starts again.
+    schedule: Schedule,
+) -> list[Label]:
+    """Return ``count`` labels to run, from the states that the model visits from these starts."""
+    starts = starts[: max(count, 3)]
+    offered = math.ceil(_OFFERED * count / len(starts))
 
-    :param check: is called at each step, and may raise to end the walk.
-    """
-    visits: list[Visit] = []
-    # A state that is only to be labelled need not be reached exactly.
-    loose = SolverSettings(tolerance=2e-3, max_iterations=20)
-    for _ in range(_MOST_RESTARTS):
-        start = thermal_state(atoms, temperature, stepper.model.info.timestep, rng)
-        recent = [start]
-        run = steps(stepper, dataclasses.replace(start, settings=loose), temperature, rng)
-        for k, (state, result) in enumerate(run):
-            check()
-            recent = [*recent[-2:], state]
-            if k >= _SETTLING_STEPS and k % _STRIDE == 0:
-                visits.append(Visit(state, result.gap))
-            if len(visits) >= count:
-                return _relative(visits)
-        visits.append(Visit(recent[0], math.inf))
-    return _relative(visits)
+    def run(k: int) -> list[_Visit]:
+        return _relative(_visits(campaign, model, starts[k], offered, campaign.rng(name, k)))
+
+    def run_and_choose() -> dict[str, Any]:
+        runs = campaign.in_threads(run, len(starts))
+        visits = [(k, visit) for k, own in enumerate(runs) for visit in own]
+        novelties = np.array([visit.novelty for _, visit in visits])
+        chosen = [visits[k] for k in choose(novelties, count, campaign.rng(name))]
+        frames = [np.stack([visit.state.positions, visit.state.momenta]) for _, visit in chosen]
+        return {"walks": [k for k, _ in chosen], "frames": np.concatenate(frames, axis=1)}
+
+    found = campaign.journal.arrays(name, run_and_choose)
+    origins = [starts[k] for k in found["walks"]]
+    frames = np.split(found["frames"], np.cumsum([len(s.atoms) for s in origins])[:-1], axis=1)
+    return [
+        Label(start.at(q).atoms, start.temperature, schedule, p)
+        for start, (q, p) in zip(origins, frames, strict=True)
+    ]
 
 
 def choose(novelties: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -107,26 +92,28 @@ def choose(novelties: np.ndarray, count: int, rng: np.random.Generator) -> np.nd
     return np.concatenate([order[:novel], rng.permutation(order[novel:])[: count - novel]])
 
 
-def in_threads(
-    work: Callable[[_Item], _Result], items: Sequence[_Item], most: int
-) -> list[_Result]:
-    """Map a function over items. The native step lets other threads run while it works."""
-    if most == 1:
-        return [work(item) for item in items]
-    threads = ThreadPoolExecutor(most)
-    try:
-        return list(threads.map(work, items))
-    finally:
-        threads.shutdown(wait=False, cancel_futures=True)
+def _visits(
+    campaign: Campaign, model: ModelFile, start: Start, count: int, rng: np.random.Generator
+) -> list[_Visit]:
+    """Run until there are ``count`` states. A run that goes wrong starts again."""
+    stepper, visits = campaign.stepper(model), []
+    for _ in range(_MOST_RESTARTS):
+        run = Rollout.thermal(stepper, start.atoms, start.temperature, rng)
+        run.state = dataclasses.replace(run.state, settings=campaign.kind.exploring_settings)
+        recent = [run.state]
+        for k, (state, result) in enumerate(run.steps(SETTLING_STEPS + _STRIDE * count, rng)):
+            campaign.labeller.budget.check()
+            recent = [*recent[-2:], state]
+            if k >= SETTLING_STEPS and k % _STRIDE == 0:
+                visits.append(_Visit(state, result.gap))
+            if len(visits) >= count:
+                return visits
+        visits.append(_Visit(recent[0], math.inf))
+    return visits
 
 
-def _relative(visits: list[Visit]) -> list[Visit]:
+def _relative(visits: list[_Visit]) -> list[_Visit]:
     """Each temperature and structure has its own usual gap, so novelty is measured against that."""
     gaps = [visit.novelty for visit in visits if visit.novelty < math.inf]
     usual = max(float(np.median(gaps)), 1e-12) if gaps else 1.0
-    return [Visit(visit.state, visit.novelty / usual) for visit in visits]
-
-
-def _thermal_momenta(masses: np.ndarray, kelvin: float, rng: np.random.Generator) -> np.ndarray:
-    momenta = rng.normal(size=(len(masses), 3)) * np.sqrt(KB * kelvin * masses)[:, None]
-    return momenta - masses[:, None] * momenta.sum(axis=0) / masses.sum()
+    return [_Visit(visit.state, visit.novelty / usual) for visit in visits]

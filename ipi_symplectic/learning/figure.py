@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.learning.comparison import Comparison
-from ipi_symplectic.learning.proof import Proof
+from ipi_symplectic.learning.proof import Trial
 
 _AXES = {
     "g(r)": ("r (Å)", "g(r) around each element"),
@@ -19,42 +19,41 @@ _AXES = {
 _MOST_CURVES = 6
 
 
-def draw(proofs: Sequence[Proof], path: Path) -> None:
+def draw(trials: Sequence[Trial], path: Path) -> None:
     """Draw the true energy along the runs, and each comparison with the potential."""
-    figure = Figure(figsize=(14, 3.3 * len(proofs)), layout="constrained")
+    figure = Figure(figsize=(14, 3.3 * len(trials)), layout="constrained")
     FigureCanvasAgg(figure)
-    for proof, row in zip(proofs, figure.subplots(len(proofs), 4, squeeze=False), strict=True):
-        _draw_energies(proof, row[0])
-        for axes in row[1 + len(proof.comparisons) :]:
+    for trial, row in zip(trials, figure.subplots(len(trials), 4, squeeze=False), strict=True):
+        _draw_energies(trial, row[0])
+        for axes in row[1 + len(trial.comparisons) :]:
             axes.set_axis_off()
-        for comparison, axes in zip(proof.comparisons, row[1:], strict=False):
+        for comparison, axes in zip(trial.comparisons, row[1:], strict=False):
             if comparison.name in _AXES:
                 _draw_curves(comparison, axes)
             else:
-                _draw_temperatures(comparison, proof.comparisons[-1].labels, axes)
+                _draw_temperatures(comparison, trial.comparisons[-1].labels, axes)
     with replacing(path) as temporary:
         figure.savefig(temporary, format="png", dpi=110)
 
 
-def _draw_energies(proof: Proof, axes: Any) -> None:
-    for times, energies in proof.energies:
+def _draw_energies(trial: Trial, axes: Any) -> None:
+    for times, energies in trial.energies:
         axes.plot(times, energies, linewidth=1)
-    if proof.energies:
-        times = proof.energies[0][0]
+    if trial.energies:
+        times = trial.energies[0][0]
         axes.fill_between(
-            times, -proof.limit * times, proof.limit * times, color="0.9", label="limit"
+            times, -trial.limit * times, trial.limit * times, color="0.9", label="limit"
         )
-        axes.legend(title=f"drift {proof.drift} meV/atom/ps")
-    title = f"{proof.start.atoms.get_chemical_formula()[:24]} at {proof.start.temperature:.0f} K"
-    axes.set(title=title, xlabel="time (ps)", ylabel="true energy (meV/atom)")
+        axes.legend(title=f"drift {trial.drift} meV/atom/ps")
+    axes.set(title=str(trial.start)[-36:], xlabel="time (ps)", ylabel="true energy (meV/atom)")
 
 
 def _draw_temperatures(comparison: Comparison, species: list[str], axes: Any) -> None:
     axes.plot(comparison.x, comparison.model[0], "ko", label="model")
     axes.plot(comparison.x, comparison.reference[0], "kx", label="potential, a short run")
     axes.axhline(1, color="0.8", zorder=0)
-    reach = max(0.1, 1.2 * np.abs(comparison.reference - 1).max())
-    axes.set(xticks=comparison.x, xticklabels=species, ylim=(1 - reach, 1 + reach))
+    span = max(0.1, 1.2 * np.abs(comparison.reference - 1).max())
+    axes.set(xticks=comparison.x, xticklabels=species, ylim=(1 - span, 1 + span))
     axes.set(xlim=(-0.5, len(species) - 0.5), ylabel="temperature over that of all atoms")
     axes.legend()
 

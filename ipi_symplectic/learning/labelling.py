@@ -1,4 +1,4 @@
-"""All that ``learn`` asks of the potential, within its limits on calls and on time."""
+"""Label: all that ``learn`` asks of the potential, within its limits on calls and on time."""
 
 import functools
 import math
@@ -210,9 +210,7 @@ def _label(
     return None
 
 
-def is_sound(trajectory: Trajectory | None, temperature: float) -> bool:
-    """Say whether a label is there, and shows the material as it is at this temperature in K."""
-    if trajectory is None:
-        return False
+def is_sound(trajectory: Trajectory, temperature: float) -> bool:
+    """Say whether a label shows the material as it is at this temperature in K."""
     slack = 1 + 4 / math.sqrt(len(trajectory.numbers))
     return bool(trajectory.temperatures().mean() < _OVERHEATED * slack * temperature)

@@ -1,7 +1,6 @@
-"""The loop of ``learn``: explore, label and fit in rounds, and then prove the best model."""
+"""The loop of ``learn``. Each stage replays what the journal holds, and goes on from there."""
 
 import dataclasses
-import functools
 import math
 import time
 from pathlib import Path
@@ -10,36 +9,37 @@ import torch
 from ase import Atoms
 
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.data.reference import Schedule
-from ipi_symplectic.learning import fitting, planning
+from ipi_symplectic.learning import planning
+from ipi_symplectic.learning.campaign import Campaign
+from ipi_symplectic.learning.collisions import with_encounters
+from ipi_symplectic.learning.exploring import explore, starts_of_round
+from ipi_symplectic.learning.fitting import fit
+from ipi_symplectic.learning.implicit import Implicit
 from ipi_symplectic.learning.journal import folder_of, open_journal
-from ipi_symplectic.learning.labelling import (
-    Budget,
-    Labeller,
-    OutOfBudget,
-    is_sound,
-)
+from ipi_symplectic.learning.kind import Purpose
+from ipi_symplectic.learning.labelling import Budget, Labeller, OutOfBudget, is_sound
 from ipi_symplectic.learning.options import LearnOptions
-from ipi_symplectic.learning.outcome import Outcome, conclude
 from ipi_symplectic.learning.planning import Plan, Round
-from ipi_symplectic.learning.proof import Prover
-from ipi_symplectic.learning.scout import Scout, Tests
+from ipi_symplectic.learning.proof import prove
 from ipi_symplectic.learning.survey import first_data, take_survey
-from ipi_symplectic.learning.task import Start, Task, read_task
+from ipi_symplectic.learning.task import Start, read_task
+from ipi_symplectic.learning.validation import usual_error, validate
+from ipi_symplectic.learning.verdict import Progress, conclude
 from ipi_symplectic.models.backends import may_be_native
-from ipi_symplectic.models.builtin.storage import ModelFile, read_model
+from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.models.devices import choose_device
 from ipi_symplectic.potentials.pool import CallCounter, Pool
 from ipi_symplectic.training.fit import require_free
-from ipi_symplectic.training.stages import Effort
 
 _MOST_ROUNDS = 6
-#: The shares of all calls that go to the labels of the first round and of each later one, and that
-#: are kept back for a proof.
-_FIRST_LABELS, _LATER_LABELS, _PROOF = 0.22, 0.08, 0.15
-#: The shares of the time that is left which the rough fit, a round's and the guess's may take.
-#: Another round starts only while the last share of the time limit is left.
-_ROUGH_TIME, _ROUND_TIME, _GUESS_TIME, _RESERVE = 0.1, 0.4, 0.15, 0.5
+#: The share of all calls for the labels of the first round.
+_FIRST_LABELS = 0.22
+#: The same for each later round.
+_LATER_LABELS = 0.08
+#: The share of all calls that another round must leave for a proof.
+_PROOF_CALLS = 0.15
+#: Another round starts only while this share of the time limit is left.
+_TIME_RESERVE = 0.5
 #: The operations are too small for more threads to help.
 _MOST_TORCH_THREADS = 4
 
@@ -66,155 +66,117 @@ def learn(
         with open_journal(folder, task.request, options.force) as journal:
             if journal.has("periods"):
                 print(f"Resuming from {folder}, after {int(budget.tally)} calls.", flush=True)
-            temperatures = [start.temperature for start in task.starts]
-            origin = {"calculator": task.request["calculator"]}
-            origin["temperatures"] = [min(temperatures), max(temperatures)]
-            labeller = Labeller(pool, budget, folder, origin, options.seed)
-            outcome = Outcome(list(task.data))
+            labeller = Labeller(pool, budget, folder, task.origin, options.seed)
+            progress = Progress(list(task.data))
             try:
-                outcome.survey = take_survey(task, labeller, journal)
-                labeller.pace = labeller.pace or outcome.survey.call_seconds
-                scout = Scout(outcome.survey, labeller, journal, options, device)
-                _Learner(task, scout, outcome).run()
+                survey = take_survey(task, labeller, journal)
+                campaign = Campaign(task, options, survey, labeller, journal, device, Implicit())
+                campaign.say(survey.summary())
+                _Loop(campaign, progress).run()
             except OutOfBudget as error:
-                outcome.stopped = str(error)
-            if outcome.model is not None:
-                labeller.set_timestep(outcome.model.info.timestep)
-            outcome.seconds, outcome.calls = journal.seconds, int(budget.tally)
+                progress.stopped = str(error)
+            if progress.model is not None:
+                labeller.set_timestep(progress.model.info.timestep)
+            progress.seconds, progress.calls = journal.seconds, int(budget.tally)
             journal.save()
-            return conclude(outcome, origin, output, options, next_run)
+            return conclude(progress, task.origin, output, options, next_run)
 
 
-class _Learner:
-    """Replays what the journal holds, and goes on from there. It keeps ``outcome`` up to date."""
+class _Loop:
+    """The rounds and proofs of one kind of model. It keeps ``progress`` up to date."""
 
-    def __init__(self, task: Task, scout: Scout, outcome: Outcome) -> None:
-        self._task, self._scout, self._outcome = task, scout, outcome
-        self._options, self._journal = scout.options, scout.journal
-        self._labeller, self._budget = scout.labeller, scout.labeller.budget
-        self._folder = scout.journal.folder / "models"
-        self._fitter = fitting.Fitter(task, self._folder, scout.device, scout.options.seed)
-        self._tests: Tests = []
+    def __init__(self, campaign: Campaign, progress: Progress) -> None:
+        self._campaign, self._progress = campaign, progress
+        self._labeller, self._journal = campaign.labeller, campaign.journal
+        self._models: list[ModelFile] = []
+        self._rounds: list[Round] = []
         self._reached: list[Start] = []
 
     def run(self) -> None:
-        survey, fixed = self._scout.survey, self._task.timestep
-        lag = planning.FIRST_LAG if fixed is None else round(fixed / survey.small_step)
-        self._say(survey.summary())
-        self._outcome.data += first_data(survey, lag, self._labeller, self._journal)
-        self._fit("round0", self._task.model, lag, fitting.ROUGH, _ROUGH_TIME)
-        rounds = [self._round(1, Plan(lag, planning.FIRST_DRIFT_WEIGHT))]
+        """Explore, label, fit, validate and plan, until a model passes its proof or none can."""
+        campaign, rounds = self._campaign, self._rounds
+        task, survey = campaign.task, campaign.survey
+        fixed = task.timestep
+        first = Plan(round(fixed / survey.small_step) if fixed else planning.FIRST_SUBSTEPS)
+        self._progress.data += first_data(survey, first.substeps, self._labeller, self._journal)
+        self._models.append(self._fit("round0", Purpose.ROUGH, first, task.model))
+        plan: Plan | None = first
         while True:
-            plan = planning.next_plan(rounds, fixed is not None)
-            if plan is not None and self._affords_round(len(rounds) + 1):
+            if plan is not None and self._affords_round():
                 rounds.append(self._round(len(rounds) + 1, plan))
-                continue
-            chosen = planning.best(rounds)
-            # The last model is proven even against the odds, so that the verdict is a measured one.
-            hopeless = self._outcome.proofs and not chosen.promising and chosen is not rounds[-1]
-            if chosen.refuted or hopeless or self._prove(chosen):
-                return
-
-    def _affords_round(self, number: int) -> bool:
-        if self._journal.has(f"round{number} count"):
-            return True
-        calls = (_LATER_LABELS + _PROOF) * self._budget.max_calls
-        enough = self._budget.seconds >= _RESERVE * self._budget.time_limit
-        return number <= _MOST_ROUNDS and self._budget.calls >= calls and enough
+            else:
+                chosen = planning.best(rounds)
+                # The last model is proven even against the odds, so that the verdict is measured.
+                hopeless = self._progress.proof and not (chosen.promising or chosen is rounds[-1])
+                if chosen.refuted or hopeless or self._passes_proof(chosen):
+                    return
+            plan = planning.next_plan(rounds, fixed_step=fixed is not None)
 
     def _round(self, number: int, plan: Plan) -> Round:
-        name, earlier = f"round{number}", self._model(f"round{number - 1}")
-        share, effort = _LATER_LABELS, fitting.FURTHER if plan.drift_weight else fitting.CLOSER
-        if number == 1:
-            share, effort = _FIRST_LABELS, fitting.MAIN
-        step = self._schedule(plan.lag)
-        labels = self._scout.new_data(name, earlier, step, share, self._reached)
-        self._outcome.data += labels
-        start: ModelFile | None = earlier
-        large = False
-        if number == 1 and self._task.model is None:
+        campaign, name = self._campaign, self._name(f"round{number}")
+        labels = self._new_labels(name, plan, _LATER_LABELS if self._rounds else _FIRST_LABELS)
+        self._progress.data += labels
+        earlier: ModelFile | None = self._models[-1]
+        if number == 1 and campaign.task.model is None:
             # The rough network's ranges and scales come from too few states to be kept.
-            start, (large, smooth) = None, self._first_fit(earlier, labels)
-            plan = dataclasses.replace(plan, smooth=smooth)
-        effort = dataclasses.replace(effort, drift_weight=plan.drift_weight)
-        effort = fitting.smoothed(effort) if plan.smooth else effort
-        model = self._fit(name, start, plan.lag, effort, _ROUND_TIME, large)
-        if number == 1:
-            longest = plan.lag if self._task.timestep else planning.LONGEST_LAG
-            self._tests = self._scout.tests(model, longest)
-        error, drift, evaluations = self._journal.value(
-            name, lambda: self._scout.measure(model, self._tests)
-        )
-        estimate = f"{drift:.2g} times its limit" if drift else "not known"
-        self._say(
-            f"Round {number}: step {model.info.timestep:g} fs, Δp error {error:.1%}, estimated "
-            f"drift {estimate}, {evaluations:.1f} S³ evaluations per step"
-        )
-        return Round(
-            number, plan, error / self._options.max_error, drift or planning.AIM, evaluations
-        )
+            earlier, plan = None, self._sized(plan, labels)
+        purpose = Purpose.FURTHER if self._rounds else Purpose.MAIN
+        self._models.append(self._fit(f"round{number}", purpose, plan, earlier))
+        return validate(campaign, name, number, plan, self._models[-1])
 
-    def _first_fit(self, rough: ModelFile, unseen: list[Trajectory]) -> tuple[bool, bool]:
-        error = self._journal.value("rough error", lambda: self._scout.usual_error(rough, unseen))
-        large, smooth = planning.first_fit(error / self._options.max_error)
-        size = "large" if large else "small"
-        self._say(f"The rough model's Δp error is {error:.1%}, so the {size} network is fitted")
-        return large, smooth
+    def _affords_round(self) -> bool:
+        number, budget = len(self._rounds) + 1, self._labeller.budget
+        if number == 1 or self._journal.has(self._name(f"round{number} count")):
+            return True
+        has_calls = budget.calls >= (_LATER_LABELS + _PROOF_CALLS) * budget.max_calls
+        has_time = budget.seconds >= _TIME_RESERVE * budget.time_limit
+        return number <= _MOST_ROUNDS and has_calls and has_time
 
-    def _prove(self, chosen: Round) -> bool:
-        """Finish a round's guess, and put its model to the proof. Return whether it passed."""
-        scout, outcome, name = self._scout, self._outcome, f"proof{chosen.number}"
-        earlier, step = self._model(f"round{chosen.number}"), self._schedule(chosen.plan.lag)
-        self._say(f"Proving the model of round {chosen.number}")
-        model = self._fit(name, earlier, chosen.plan.lag, fitting.GUESS, _GUESS_TIME)
-        timing = functools.partial(scout.seconds, model, self._tests)
-        seconds, call_seconds = self._journal.value(f"{name} seconds", timing)
-        scores, hottest, proofs = scout.fresh_scores(name, model, step), scout.survey.hottest, []
-        for k, start in enumerate(hottest):
-            prover = Prover(f"{name}-{k}", model, step, scout, share=1 / (len(hottest) - k))
-            proofs.append(prover.prove(start, seconds * len(start.atoms) / len(hottest[0].atoms)))
-        outcome.model, outcome.proofs, outcome.scores = model, proofs, scores
-        outcome.step_seconds, outcome.call_seconds = seconds, call_seconds
-        if objections := outcome.objections(self._options):
-            self._say(f"It failed: {'; '.join(objections)}")
+    def _new_labels(self, name: str, plan: Plan, share: float) -> list[Trajectory]:
+        """Explore, and spend a share of all calls on labels of a little over two long steps."""
+        campaign, step = self._campaign, self._campaign.long_step(plan.substeps)
+        schedule = dataclasses.replace(step, production_steps=2 * step.production_steps + 2)
+        affordable = self._labeller.allowance(share) // (schedule.total + 1)
+        count = self._journal.value(f"{name} count", lambda: max(2, affordable))
+        starts = starts_of_round(campaign, name, self._reached)
+        labels = explore(campaign, name, self._models[-1], starts, count, schedule)
+        labels = with_encounters(labels, campaign.rng(name, "collisions"))
+        found = zip(self._labeller.label("data", name, labels), labels, strict=True)
+        return [t for t, label in found if t and is_sound(t, label.temperature)]
+
+    def _sized(self, plan: Plan, unseen: list[Trajectory]) -> Plan:
+        campaign, name = self._campaign, self._name("rough error")
+        error = self._journal.value(name, lambda: usual_error(campaign, self._models[0], unseen))
+        plan = planning.after_rough_fit(plan, error / campaign.options.max_error)
+        size = "large" if plan.large else "small"
+        campaign.say(f"The rough model's Δp error is {error:.1%}, so the {size} network is fitted")
+        return plan
+
+    def _passes_proof(self, chosen: Round) -> bool:
+        campaign, progress, name = self._campaign, self._progress, f"proof{chosen.number}"
+        campaign.say(f"Proving the model of round {chosen.number}")
+        model = self._fit(name, Purpose.FINISH, chosen.plan, self._models[chosen.number])
+        proof = prove(campaign, self._name(name), model, chosen.plan)
+        progress.model, progress.proof = model, proof
+        objections = progress.objections(campaign.options)
+        if objections:
+            campaign.say(f"It failed: {'; '.join(objections)}")
+            drifts = [(abs(t.drift.value) + t.drift.error) / t.limit for t in proof.trials]
             chosen.refuted = True
-            chosen.error = max(chosen.error, min(outcome.error, 1) / self._options.max_error)
-            self._reached += [start for proof in proofs for start in proof.reached]
-            ratios = [
-                (abs(p.drift.value) + p.drift.error) / p.limit for p in proofs if not p.broken
-            ]
-            chosen.drift = max([chosen.drift, *filter(math.isfinite, ratios)])
+            chosen.error = max(chosen.error, min(proof.error, 1) / campaign.options.max_error)
+            chosen.drift = max([chosen.drift, *filter(math.isfinite, drifts)])
             # These states are where it went wrong, and the next proof will have new ones.
-            found = [t for p in proofs for t in p.labels if is_sound(t, p.start.temperature)]
-            self._labeller.keep(name, found)
-            outcome.data += found
+            self._reached += [start for trial in proof.trials for start in trial.reached]
+            labels = [label for trial in proof.trials for label in trial.labels]
+            self._labeller.keep(self._name(name), labels)
+            progress.data += labels
         return not objections
 
-    def _schedule(self, lag: int) -> Schedule:
-        """Return one long step. The drift loss needs three frames in it."""
-        substeps = lag * math.ceil(3 / lag)
-        return Schedule(self._scout.survey.small_step * lag / substeps, 0, substeps, 1)
-
-    def _fit(
-        self,
-        name: str,
-        earlier: ModelFile | None,
-        lag: int,
-        effort: Effort,
-        share: float,
-        large: bool = False,
-    ) -> ModelFile:
-        self._budget.check()
-        timestep = self._task.timestep or round(lag * self._scout.survey.small_step, 9)
-        effort = dataclasses.replace(effort, seconds=share * self._budget.seconds)
-        model = self._fitter.fit(name, earlier, self._outcome.data, timestep, effort, large)
-        if not self._outcome.proofs:
-            self._outcome.model = model
+    def _fit(self, name: str, purpose: Purpose, plan: Plan, earlier: ModelFile | None) -> ModelFile:
+        model = fit(self._campaign, self._name(name), purpose, plan, earlier, self._progress.data)
+        if not self._progress.proof:
+            self._progress.model = model
         return model
 
-    def _model(self, name: str) -> ModelFile:
-        return read_model(self._folder / f"{name}.safetensors")
-
-    def _say(self, text: str) -> None:
-        minutes, seconds = divmod(round(self._journal.seconds), 60)
-        print(f"[{minutes}:{seconds:02d}, {int(self._budget.tally)} calls] {text}", flush=True)
+    def _name(self, name: str) -> str:
+        return self._campaign.kind.prefix + name

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from ipi_symplectic.analysis.drift_limit import HARMLESS_DRIFT, drift_limit
+from ipi_symplectic.analysis.limits import HARMLESS_DRIFT, LEARN_ERROR, drift_limit
 from ipi_symplectic.errors import InputError
 
 #: With fewer calls, the first data and the proof cannot both be paid for.
@@ -35,7 +35,7 @@ class LearnOptions:
     time_limit: float = math.inf
     max_calls: int = 10_000
     max_drift: float = HARMLESS_DRIFT
-    max_error: float = 0.1
+    max_error: float = LEARN_ERROR
     start: str | None = None
     data: tuple[Path, ...] = ()
     seed: int = 0

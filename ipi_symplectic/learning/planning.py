@@ -1,52 +1,66 @@
-"""From how the last models did, the time step and the weight on the drift of the next one."""
+"""Plan: from how the last models did, the time step and the drift weight of the next one.
+
+Errors and drifts are shares of their limits here, so 1 is just acceptable. A long step is a number
+of substeps, the small steps of the labels, of which 24 make the fastest period.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-#: Long steps are this many small ones: the first guess, which is a fifth of the fastest period,
-#: and the bounds. S³ diverges at 12.
-FIRST_LAG, _SHORTEST_LAG, LONGEST_LAG = 5, 1, 9
+#: A fifth of the fastest period.
+FIRST_SUBSTEPS = 5
+#: No learned step reaches half a period, which is 12.
+MOST_SUBSTEPS = 9
 FIRST_DRIFT_WEIGHT = 2.0
+#: In water and Li3PS4, higher weights than the first gave larger errors but no less drift. So this
+#: one is only a last resort, for a step that may not be shortened.
+_HIGHEST_DRIFT_WEIGHT = 6.0
+#: The weight is raised or lowered by this factor.
+_WEIGHT_FACTOR = 3.0
+#: Nearer to the limit than this, no run of a few minutes could tell a drift from the limit.
+_PROVABLE_DRIFT = 0.6
+#: A plan leaves room for the error of its forecast.
+AIMED_DRIFT = 0.4
 #: The drift grows about as this power of the time step.
 _DRIFT_POWER = 7.0
-#: A proof is tried below the first share of the limit on the drift, and a plan aims at the second.
-#: Nearer to the limit, no run of a few minutes could tell the two apart.
-_WORTH_PROVING, AIM = 0.6, 0.4
-#: Rough factors on the drift: of one more round, of a higher weight, and of having none at all.
-_BY_ROUND, _BY_WEIGHT, _BY_NO_WEIGHT = 1.3, 1.6, 4.0
-#: In water and Li3PS4, higher weights than the first gave larger errors but no less drift.
-#: So the highest is only a last resort, for a step that may not be shortened.
-_WEIGHT_FACTOR, _HIGHEST_WEIGHT = 3.0, 6.0
-#: Fitting goes on until the error of Δp is below this share of its limit, while it still falls
-#: by the second factor in a round.
-_GOOD_ERROR, _PROGRESS = 0.48, 0.92
-#: A material is easy if the rough model's error is below the first share of the limit, and hard if
-#: it is above the second. The small network ended with 0.3 of that error in water, and 0.6 in an
-#: alloy.
-_EASY, _HARD = 0.7, 0.85
-#: Beyond this many evaluations of S³ in a step, a longer step would need more still, and not pay.
-_MOST_EVALUATIONS = 3.5
+#: One more round of labels and fitting divides the drift by about this.
+_DRIFT_GAIN_OF_A_ROUND = 1.3
+#: So does a weight that is one factor higher.
+_DRIFT_GAIN_OF_MORE_WEIGHT = 1.6
+#: And so does having a weight at all.
+_DRIFT_GAIN_OF_ANY_WEIGHT = 4.0
+#: Fitting goes on until the error is below this.
+_GOOD_ERROR = 0.48
+#: A round has made progress if it multiplied the error by less than this.
+_PROGRESS = 0.92
+#: A rough model's error below this leaves accuracy to spare: water ended with 0.3 of that error.
+_EASY_ROUGH_ERROR = 0.7
+#: Above this, the small network would miss the good error: an alloy ended with 0.6 of it.
+_HARD_ROUGH_ERROR = 0.85
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The long step as a number of small ones, and the weight of the drift in the loss.
+    """What to fit.
 
+    :param drift_weight: of the drift in the loss.
     :param smooth: whether the fit gives up some accuracy for a lower drift.
+    :param large: whether a new network is of the larger size.
     """
 
-    lag: int
-    drift_weight: float
+    substeps: int
+    drift_weight: float = FIRST_DRIFT_WEIGHT
     smooth: bool = False
+    large: bool = False
 
 
 @dataclass
 class Round:
     """A fitted model, measured on trajectories that it has not seen.
 
-    :param error: of Δp, as a share of its limit.
-    :param drift: as a share of its limit; estimated, or measured if there has been a proof.
-    :param evaluations: of S³ in a step.
+    :param drift: estimated, or measured if there has been a proof.
+    :param cost: of a step.
+    :param most_substeps: that are worth trying after it.
     :param refuted: whether it has failed a proof.
     """
 
@@ -54,84 +68,98 @@ class Round:
     plan: Plan
     error: float
     drift: float
-    evaluations: float
+    cost: float
+    most_substeps: int = MOST_SUBSTEPS
     refuted: bool = False
 
     @property
     def promising(self) -> bool:
         """Whether a proof is likely to succeed."""
-        return not self.refuted and self.drift <= _WORTH_PROVING and self.error <= 1
+        return not self.refuted and self.drift <= _PROVABLE_DRIFT and self.error <= 1
 
     @property
     def speed(self) -> float:
-        """Simulated time per cost; the guess and the neighbours cost about two evaluations."""
-        return self.plan.lag / (self.evaluations + 2)
+        """Simulated time per cost."""
+        return self.plan.substeps / self.cost
+
+    def substeps_for(self, drift: float, gain: float) -> int:
+        """Forecast the longest step with this drift, if the next fit divides drifts by ``gain``."""
+        room = drift * gain / max(self.drift, 1e-6)
+        return math.floor(self.plan.substeps * room ** (1 / _DRIFT_POWER))
 
 
-def first_fit(rough_error: float) -> tuple[bool, bool]:
-    """Return whether the network should be the large one, and whether its fit can be a smooth one.
-
-    :param rough_error: of the rough model, as a share of the limit.
-    """
-    return rough_error > _HARD, rough_error < _EASY
+def after_rough_fit(plan: Plan, error: float) -> Plan:
+    """Give a hard material the large network, and an easy one a smooth fit."""
+    return replace(plan, smooth=error < _EASY_ROUGH_ERROR, large=error > _HARD_ROUGH_ERROR)
 
 
 def next_plan(rounds: list[Round], fixed_step: bool) -> Plan | None:
     """Return what to fit next, or ``None`` if the best model so far should go to its proof."""
-    if rounds[-1].promising:
-        return _improved(rounds, fixed_step)
-    return None if any(earlier.promising for earlier in rounds) else _mended(rounds, fixed_step)
-
-
-def _improved(rounds: list[Round], fixed_step: bool) -> Plan | None:
-    """Spend what room the drift leaves: first on accuracy, and then on a longer step."""
     last = rounds[-1]
-    lag, weight, gain = last.plan.lag, last.plan.drift_weight, _BY_ROUND
-    stalled = len(rounds) > 1 and last.error > _PROGRESS * rounds[-2].error
-    inaccurate = last.error > _GOOD_ERROR and not stalled
-    if inaccurate and weight and last.drift < AIM / _BY_NO_WEIGHT:
-        weight, gain = 0.0, gain / _BY_NO_WEIGHT
-    elif inaccurate and last.drift < AIM / _BY_WEIGHT:
-        weight, gain = weight / _WEIGHT_FACTOR, gain / _BY_WEIGHT
-    too_long = [r.plan.lag for r in rounds if r.plan.lag > lag and not r.promising]
-    longest = min([LONGEST_LAG, lag + max(1, lag // 2), *(k - 1 for k in too_long)])
-    if fixed_step or last.evaluations > _MOST_EVALUATIONS:
-        longest = lag
-    longer = max(lag, min(longest, _lag_for(last, gain)))
-    smooth = last.plan.smooth and not inaccurate
-    return Plan(longer, weight, smooth) if inaccurate or longer > lag else None
-
-
-def _mended(rounds: list[Round], fixed_step: bool) -> Plan | None:
-    """A smoother fit costs accuracy, and a shorter step costs speed."""
-    last = rounds[-1]
-    lag, weight, gain = last.plan.lag, last.plan.drift_weight, _BY_ROUND
-    failures = [max(r.drift, r.error) for r in rounds if r.plan.lag == lag]
-    hopeless = len(failures) > 2 and failures[-1] > max(1, _PROGRESS**2 * min(failures[:-1]))
-    if last.drift <= _WORTH_PROVING and last.error > 1:
-        return None if hopeless else Plan(lag, weight / _WEIGHT_FACTOR)
-    if last.drift > _WORTH_PROVING and (fixed_step or weight < FIRST_DRIFT_WEIGHT):
-        weight = min(_WEIGHT_FACTOR * weight or FIRST_DRIFT_WEIGHT, _HIGHEST_WEIGHT)
-        gain *= _BY_WEIGHT
-    smooth = last.plan.smooth or (last.drift > _WORTH_PROVING and last.error < 0.8 * _GOOD_ERROR)
-    if fixed_step:
-        return None if hopeless else Plan(lag, weight, smooth)
-    shorter = min(_lag_for(last, gain * _WORTH_PROVING / AIM), lag)
-    # A second failure at one step is not bad luck.
-    if sum(r.plan.lag == lag and not r.promising for r in rounds) > 1:
-        shorter = min(shorter, lag - 1)
-    return Plan(max(shorter, _SHORTEST_LAG, lag // 2), weight, smooth)
+    if last.promising:
+        return _more_accurate_or_longer(rounds, fixed_step)
+    if any(earlier.promising for earlier in rounds):
+        return None  # The last round went too far.
+    if last.drift <= _PROVABLE_DRIFT and last.error > 1:
+        less_weight = Plan(last.plan.substeps, last.plan.drift_weight / _WEIGHT_FACTOR)
+        return None if _is_stuck(rounds) else less_weight
+    return _less_drift(rounds, fixed_step)
 
 
 def best(rounds: list[Round]) -> Round:
     """Return the fastest of the promising and accurate models, or else the nearest to that."""
-    promising = [r for r in rounds if r.promising]
-    if promising:
+    if promising := [r for r in rounds if r.promising]:
         good = max(_GOOD_ERROR, min(r.error for r in promising) / _PROGRESS)
         return max((r for r in promising if r.error <= good), key=lambda r: (r.speed, r.number))
     return min(rounds, key=lambda r: (r.refuted, max(r.drift, r.error), -r.number))
 
 
-def _lag_for(last: Round, gain: float) -> int:
-    """Return the longest lag at which the drift, lowered by ``gain``, would meet the aim."""
-    return math.floor(last.plan.lag * (AIM * gain / max(last.drift, 1e-6)) ** (1 / _DRIFT_POWER))
+def _more_accurate_or_longer(rounds: list[Round], fixed_step: bool) -> Plan | None:
+    """Spend what room the drift leaves: first on accuracy, and then on a longer step."""
+    last, substeps = rounds[-1], rounds[-1].plan.substeps
+    plan, gain = last.plan, _DRIFT_GAIN_OF_A_ROUND
+    stalled = len(rounds) > 1 and last.error > _PROGRESS * rounds[-2].error
+    wants_accuracy = last.error > _GOOD_ERROR and not stalled
+    if wants_accuracy:
+        weight = plan.drift_weight
+        if weight and last.drift * _DRIFT_GAIN_OF_ANY_WEIGHT < AIMED_DRIFT:
+            weight, gain = 0.0, gain / _DRIFT_GAIN_OF_ANY_WEIGHT
+        elif last.drift * _DRIFT_GAIN_OF_MORE_WEIGHT < AIMED_DRIFT:
+            weight, gain = weight / _WEIGHT_FACTOR, gain / _DRIFT_GAIN_OF_MORE_WEIGHT
+        plan = Plan(substeps, weight, smooth=False)
+    failed = [r.plan.substeps for r in rounds if r.plan.substeps > substeps and not r.promising]
+    longest = min(
+        last.substeps_for(AIMED_DRIFT, gain),
+        last.most_substeps,
+        substeps + max(1, substeps // 2),  # A forecast holds no further.
+        *(too_long - 1 for too_long in failed),
+    )
+    if longest > substeps and not fixed_step:
+        return replace(plan, substeps=longest)
+    return plan if wants_accuracy else None
+
+
+def _less_drift(rounds: list[Round], fixed_step: bool) -> Plan | None:
+    """A higher weight and a smoother fit cost accuracy, and a shorter step costs speed."""
+    last, substeps = rounds[-1], rounds[-1].plan.substeps
+    plan, gain = last.plan, _DRIFT_GAIN_OF_A_ROUND
+    if last.drift > _PROVABLE_DRIFT:
+        if fixed_step or plan.drift_weight < FIRST_DRIFT_WEIGHT:
+            weight = _WEIGHT_FACTOR * plan.drift_weight or FIRST_DRIFT_WEIGHT
+            plan = replace(plan, drift_weight=min(weight, _HIGHEST_DRIFT_WEIGHT))
+            gain *= _DRIFT_GAIN_OF_MORE_WEIGHT
+        plan = replace(plan, smooth=plan.smooth or last.error < 0.8 * _GOOD_ERROR)
+    if fixed_step:
+        return None if _is_stuck(rounds) else plan
+    # A second failure at one step is not bad luck.
+    failures = [r for r in rounds if r.plan.substeps == substeps and not r.promising]
+    longest = substeps - 1 if len(failures) > 1 else substeps
+    shorter = min(last.substeps_for(_PROVABLE_DRIFT, gain), longest)
+    return replace(plan, substeps=max(shorter, substeps // 2, 1))
+
+
+def _is_stuck(rounds: list[Round]) -> bool:
+    """Say whether a third try at the last step has missed a limit, and come no nearer to it."""
+    substeps = rounds[-1].plan.substeps
+    *earlier, last = (max(r.drift, r.error) for r in rounds if r.plan.substeps == substeps)
+    return len(earlier) >= 2 and last > max(1, _PROGRESS**2 * min(earlier))

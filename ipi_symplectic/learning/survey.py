@@ -1,4 +1,4 @@
-"""A first look at the material: its fastest motion, its alloyed elements, and the first data."""
+"""Survey: a first look at the material, and the first data."""
 
 import dataclasses
 import itertools
@@ -9,12 +9,12 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols, covalent_radii
 
+from ipi_symplectic.analysis.rollout import thermal_momenta
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.protocol import STEPS_PER_PERIOD, deformed
 from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.learning.collisions import with_collisions
-from ipi_symplectic.learning.exploring import thermal_state
 from ipi_symplectic.learning.journal import Journal
 from ipi_symplectic.learning.labelling import Label, Labeller
 from ipi_symplectic.learning.task import Start, Task
@@ -28,18 +28,23 @@ _STRAIN = 0.015
 _ROUND_STEPS = np.array([1, 1.2, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 10])
 #: With no stiff motion, as in a gas or among far molecules, the period is taken as this in fs.
 _LONGEST_PERIOD = 1000.0
-_FEWEST_SUBSTEPS = 3
-#: Two elements are alloyed if their radii differ by less than this factor, and shuffling them
-#: costs less than this many kT for each atom that changes. A random alloy pays only for lost
-#: relaxation, and a compound such as GaAs some tenths of an eV.
-_LIKE_RADII, _SHUFFLE_COST = 1.25, 2.0
+#: The drift loss needs this many frames in a long step.
+FEWEST_FRAMES = 3
+#: Two elements can be alloyed only if their radii differ by less than this factor.
+_LIKE_RADII = 1.25
+#: They are if a shuffle costs less than this many kT for each atom that changes. A random alloy
+#: pays only for lost relaxation, and a compound such as GaAs some tenths of an eV.
+_SHUFFLE_COST = 2.0
 #: Smaller atoms, in Å, form molecules, which a shuffle would turn into nonsense for the potential.
 _SMALLEST_RADIUS = 1.0
-#: The steps of equilibration, and the small steps of a first trajectory, if the calls allow them.
-_WARM_UP, _SEED_WARM_UP, _SEED_LENGTH = 70, 30, 60
-_FEWEST_SEEDS, _MOST_SEEDS = 4, 12
-#: This many more are short, and start with this share of their atoms in hard collisions.
-_COLLIDING_SEEDS, _COLLIDING = 6, 0.1
+_WARM_UP_STEPS = 70
+_FIRST_WARM_UP_STEPS = 30
+_FIRST_DATA_STEPS = 60
+_FEWEST_FIRST_LABELS = 4
+_MOST_FIRST_LABELS = 12
+_COLLIDING_LABELS = 6
+#: The share of the atoms in those labels that start in hard collisions.
+_COLLIDING = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +52,12 @@ class Survey:
     """What the first calls have shown. Times are in fs.
 
     :param small_step: of the reference trajectories; every long step is a multiple of it.
-    :param call_seconds: of one call of the potential on the first of ``hottest``.
     :param alloyed: groups of elements whose atoms may take one another's places.
     :param starts: and ``hottest`` are those of the task, with thermal positions.
     """
 
     period: float
     small_step: float
-    call_seconds: float
     alloyed: list[list[int]]
     starts: list[Start]
     hottest: list[Start]
@@ -82,7 +85,9 @@ def take_survey(task: Task, labeller: Labeller, journal: Journal) -> Survey:
     """Measure the material, as given and after a short warm-up at its hottest."""
     given = [start.atoms for start in task.hottest]
     period = _shortest(journal.value("periods", lambda: labeller.periods(given)))
-    steps = journal.value("warm-up", lambda: min(_WARM_UP, labeller.allowance(0.06) // len(given)))
+    steps = journal.value(
+        "warm-up", lambda: min(_WARM_UP_STEPS, labeller.allowance(0.06) // len(given))
+    )
     schedule = Schedule(period / STEPS_PER_PERIOD, max(steps, 5), 1, 1)
     labels = [Label(s.atoms, HOT_MARGIN * s.temperature, schedule) for s in task.hottest]
     warm = [
@@ -100,33 +105,36 @@ def take_survey(task: Task, labeller: Labeller, journal: Journal) -> Survey:
     def thermal(starts: list[Start]) -> list[Start]:
         return [dataclasses.replace(s, atoms=warmed.get(id(s.atoms), s.atoms)) for s in starts]
 
+    labeller.pace = labeller.pace or hot_periods[0][1]
     small = _small_step(period, task.timestep)
-    return Survey(
-        period, small, hot_periods[0][1], alloyed, thermal(task.starts), thermal(task.hottest)
-    )
+    return Survey(period, small, alloyed, thermal(task.starts), thermal(task.hottest))
 
 
-def first_data(survey: Survey, lag: int, labeller: Labeller, journal: Journal) -> list[Trajectory]:
+def first_data(
+    survey: Survey, substeps: int, labeller: Labeller, journal: Journal
+) -> list[Trajectory]:
     """Run a few short trajectories, on which a first, rough model can be fitted."""
     starts = [*survey.hottest, *sorted(survey.starts, key=lambda start: start.temperature)]
     # Every element must be in them.
     firsts = {z: k for k, s in reversed([*enumerate(starts)]) for z in s.atoms.numbers.tolist()}
-    affordable = max(2, labeller.budget.max_calls // 10 // (2 * lag + 3))
-    count = min(int(np.clip(len(survey.starts), _FEWEST_SEEDS, _MOST_SEEDS)), affordable)
+    affordable = max(2, labeller.budget.max_calls // 10 // (2 * substeps + 3))
+    count = min(
+        int(np.clip(len(survey.starts), _FEWEST_FIRST_LABELS, _MOST_FIRST_LABELS)), affordable
+    )
     chosen = [*sorted(set(firsts.values()) - set(range(count))), *range(count)]
     each = journal.value("seed calls", lambda: labeller.allowance(0.12) // len(chosen))
-    length = max(2 * lag, min(_SEED_LENGTH, 2 * each // 3))
-    schedule = Schedule(survey.small_step, min(_SEED_WARM_UP, max(2, each // 3)), length, 1)
+    length = max(2 * substeps, min(_FIRST_DATA_STEPS, 2 * each // 3))
+    schedule = Schedule(survey.small_step, min(_FIRST_WARM_UP_STEPS, max(2, each // 3)), length, 1)
     labels = []
     for k in chosen:
         start = starts[k % len(starts)]
         kelvin = start.temperature * (HOT_MARGIN if k < len(survey.hottest) else 1)
         labels.append(Label(survey.variant(start, k, np.random.default_rng(k)), kelvin, schedule))
     # The radial functions and the scales of the networks are fixed on this data.
-    short, rng = Schedule(survey.small_step, 0, 2 * lag + 2, 1), np.random.default_rng(0)
-    for start in (_COLLIDING_SEEDS * survey.hottest)[: max(1, min(_COLLIDING_SEEDS, each // 20))]:
+    short, rng = Schedule(survey.small_step, 0, 2 * substeps + 2, 1), np.random.default_rng(0)
+    for start in (_COLLIDING_LABELS * survey.hottest)[: max(1, min(_COLLIDING_LABELS, each // 20))]:
         atoms, kelvin = survey.shuffled(start.atoms, rng), start.temperature
-        momenta = thermal_state(atoms, kelvin, survey.small_step, rng).momenta
+        momenta = thermal_momenta(atoms.get_masses(), kelvin, rng)
         momenta = with_collisions(atoms, momenta, kelvin, _COLLIDING, rng)
         labels.append(Label(atoms, kelvin, short, momenta))
     return [trajectory for trajectory in labeller.label("data", "seed", labels) if trajectory]
@@ -143,10 +151,10 @@ def _small_step(period: float, timestep: float | None) -> float:
         return round(float(steps[np.abs(np.log(steps / wanted)).argmin()]), 9)
     if timestep >= period / 2:
         raise InputError(
-            f"a step of {timestep:g} fs is past half the fastest period of {period:.3g} fs, where "
-            "S³ diverges; give a shorter --timestep, or leave it out to have one chosen"
+            f"a step of {timestep:g} fs is past half the fastest period of {period:.3g} fs, which "
+            "no model can take; give a shorter --timestep, or leave it out to have one chosen"
         )
-    return timestep / max(_FEWEST_SUBSTEPS, math.ceil(timestep / wanted))
+    return timestep / max(FEWEST_FRAMES, math.ceil(timestep / wanted))
 
 
 def _alloyed(starts: list[Start], labeller: Labeller) -> list[list[int]]:

@@ -21,7 +21,7 @@ from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.potentials.pool import SOCKET
 from ipi_symplectic.training import memory
-from ipi_symplectic.training.fit import read_builtin
+from ipi_symplectic.training.fit import common_timestep, read_builtin
 
 #: The proof runs at most this many structures.
 _MOST_PROVEN = 4
@@ -41,6 +41,15 @@ class Start:
     temperature: float
     volumes: tuple[float, ...] = (1.0,)
 
+    def __str__(self) -> str:
+        return f"{self.atoms.get_chemical_formula()} at {self.temperature:.0f} K"
+
+    def at(self, positions: np.ndarray) -> "Start":
+        """Return the same atoms, cell and temperature, with other positions."""
+        atoms = self.atoms.copy()
+        atoms.positions = positions
+        return Start(atoms, self.temperature)
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
@@ -59,53 +68,60 @@ class Task:
     data: list[Trajectory]
     request: dict[str, Any]
 
+    @property
+    def origin(self) -> dict[str, Any]:
+        """The potential and the range of temperatures, as data sets and models record them."""
+        kelvins = [start.temperature for start in self.starts]
+        span = [min(kelvins), max(kelvins)]
+        return {"calculator": self.request["calculator"], "temperatures": span}
+
 
 def read_task(structures: list[Atoms], potential: str, output: Path, options: LearnOptions) -> Task:
     """Gather the inputs, and refuse those that do not fit together."""
     on_socket = potential.startswith(SOCKET)
     model = None if options.start is None else read_builtin(options.start)
     datasets = [read_dataset(folder) for folder in _data_folders(output, options)]
-    timestep = _timestep(options, model, datasets)
-    data = [
-        t for dataset in datasets for t in dataset.trajectories if timestep and t.serves(timestep)
-    ]
-    for dataset in datasets[: len(options.data)]:
-        if timestep and not any(t.serves(timestep) for t in dataset.trajectories):
-            dataset.trajectories[0].substeps(timestep)  # This says why.
+    timestep = options.timestep or (model.info.timestep if model else common_timestep(datasets))
+    data = _serving(datasets, timestep, len(options.data))
     structures = prepared(structures, on_socket, WIDTH) if structures else []
-    earlier = [_states_of(dataset, options.temperatures) for dataset in datasets] + [
-        _remembered(model)
-    ]
-    temperatures = options.temperatures or _trained_range(model)
-    if structures and not temperatures:
-        raise InputError("give --temperatures: the lowest and the highest at which you will run")
-
-    groups = [[Start(s, t, options.volumes) for t in sorted(temperatures)] for s in structures]
-    groups += [[Start(*state) for state in states] for states in earlier if states]
-    if options.temperatures and not structures:
-        for group in groups:
-            group += [Start(group[0].atoms, t, options.volumes) for t in options.temperatures]
-    if not groups:
-        raise InputError("there is nothing to start from; give a structure file, or --data")
-    if model is not None and not earlier[-1] and not structures:
-        print(
-            f"warning: {options.start} does not record the states that it was trained on. Give "
-            "their structures or their --data too, or it may forget them.",
-            flush=True,
-        )
-    if on_socket:
-        groups = _known_to_clients(groups)
+    groups = _groups(structures, datasets, model, options)
+    groups = _known_to_clients(groups) if on_socket else groups
     starts = [start for group in groups for start in group]
-    hottest = [max(group, key=lambda start: start.temperature) for group in groups]
-    chosen = np.unique(np.linspace(0, len(hottest) - 1, _MOST_PROVEN).round().astype(int))
+    proven = np.unique(np.linspace(0, len(groups) - 1, _MOST_PROVEN).round().astype(int))
+    hottest = [max(groups[k], key=lambda start: start.temperature) for k in proven]
     request = describe(structures, potential) | {
         **{name: getattr(options, name) for name in ("temperatures", "volumes", "seed")},
-        "timestep": timestep,
+        "timestep": timestep or None,
         "from": model and _digest(model.stored().weights.values()),
         "data": _digest(trajectory.momenta[0] for trajectory in data),
     }
     masses = _masses(starts, data, model, str(options.start))
-    return Task(starts, [hottest[k] for k in chosen], masses, timestep, model, data, request)
+    return Task(starts, hottest, masses, timestep or None, model, data, request)
+
+
+def _groups(
+    structures: list[Atoms], datasets: list[Dataset], model: ModelFile | None, options: LearnOptions
+) -> list[list[Start]]:
+    """Return the starts of each structure, of each data set, and of the model's own states."""
+    temperatures = options.temperatures or _trained_range(model)
+    if structures and not temperatures:
+        raise InputError("give --temperatures: the lowest and the highest at which you will run")
+    remembered = _remembered(model)
+    earlier = [*(_states_of(dataset, options.temperatures) for dataset in datasets), remembered]
+    groups = [[Start(s, t, options.volumes) for t in sorted(temperatures)] for s in structures]
+    groups += [[Start(*state) for state in states] for states in earlier if states]
+    if not groups:
+        raise InputError("there is nothing to start from; give a structure file, or --data")
+    if not structures:
+        for group in groups:
+            group += [Start(group[0].atoms, t, options.volumes) for t in options.temperatures]
+        if model is not None and not remembered:
+            print(
+                f"warning: {options.start} does not record the states that it was trained on. Give "
+                "their structures or their --data too, or it may forget them.",
+                flush=True,
+            )
+    return groups
 
 
 def _data_folders(output: Path, options: LearnOptions) -> list[Path]:
@@ -121,13 +137,12 @@ def _data_folders(output: Path, options: LearnOptions) -> list[Path]:
     return folders
 
 
-def _timestep(options: LearnOptions, model: ModelFile | None, sets: list[Dataset]) -> float | None:
-    if options.timestep is not None:
-        return options.timestep
-    steps = [model.info.timestep] if model else sorted({dataset.timestep for dataset in sets})
-    if len(steps) > 1:
-        raise InputError(f"the data sets were made for steps of {steps} fs; choose with --timestep")
-    return steps[0] if steps else None
+def _serving(datasets: list[Dataset], timestep: float, given: int) -> list[Trajectory]:
+    """Return the trajectories that serve a step. The first ``given`` sets must each have some."""
+    for dataset in datasets[:given]:
+        if not any(t.serves(timestep) for t in dataset.trajectories):
+            dataset.trajectories[0].substeps(timestep)  # This says why.
+    return [t for dataset in datasets for t in dataset.trajectories if t.serves(timestep)]
 
 
 def _states_of(dataset: Dataset, asked: tuple[float, ...]) -> list[tuple[Atoms, float]]:

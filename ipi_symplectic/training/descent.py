@@ -34,7 +34,7 @@ class Stage:
     """A fit that ends after ``steps`` or ``seconds``, whichever comes first.
 
     :param gradients: maps the number of a step to its loss, followed by the weights' gradients.
-    :param levelling: and ``gains`` are those of :class:`Soap`.
+    :param variance_power: and ``gains`` are those of :class:`Soap`.
     """
 
     name: str
@@ -44,7 +44,7 @@ class Stage:
     steps: float
     seconds: float
     decay: float = 0.0
-    levelling: float = 0.0
+    variance_power: float = 0.0
     gains: Sequence[float] | None = None
 
 
@@ -136,7 +136,7 @@ def _read(path: Path, device: torch.device) -> dict[str, Any]:
 def descend(stage: Stage, group: ProcessGroup, checkpoint: Checkpoint) -> None:
     """Run a stage, or what a checkpoint has left of it."""
     parts = stage.weights.parts
-    optimizer = Soap(parts, _MEMORIES[checkpoint.version], stage.levelling, stage.gains)
+    optimizer = Soap(parts, _MEMORIES[checkpoint.version], stage.variance_power, stage.gains)
     fresh = {"steps": 0, "seconds": 0.0, "done": 0.0, "norm": math.inf, "state": optimizer.state}
     record = checkpoint.stages.setdefault(stage.name, fresh)
     optimizer.restore(record["steps"], record["state"])

@@ -24,16 +24,20 @@ from ipi_symplectic.training.descent import Checkpoint
 from ipi_symplectic.training.distributed import join_process_group
 from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Pairs
-from ipi_symplectic.training.stages import Effort, fit_networks
+from ipi_symplectic.training.stages import FitSettings, fit_networks
 from ipi_symplectic.training.stepping import runnable
 
 DEFAULT_STEPS = 3000
 #: The corrector gets this share of S³'s steps, more in a short run; the springs get half of that.
 _GUESS_STEPS = 0.2
-#: A run of one element with at least this many steps and seconds repays compiling.
-_LONG_STEPS, _LONG_SECONDS = 8000, 600
-#: The learning rate, and the weight of Δq, by the version of the checkpoint.
-_RATES, _POSITION_WEIGHTS = {1: 0.01, 2: 0.015}, {1: 4.0, 2: 2.0}
+#: Compiling is repaid by a run of one element with at least this many steps.
+_LONG_STEPS = 8000
+#: A time limit must leave this many seconds for that.
+_LONG_SECONDS = 600
+#: The learning rate, by the version of the checkpoint.
+_RATES = {1: 0.01, 2: 0.015}
+#: The weight of Δq, likewise.
+_POSITION_WEIGHTS = {1: 4.0, 2: 2.0}
 
 
 def train(
@@ -56,11 +60,11 @@ def train(
     path = output.with_name(f"{output.name}.checkpoint")
     version = Checkpoint.version_at(path, force)
     datasets = [read_dataset(folder) for folder in folders]
-    timestep = options.timestep or _common_timestep(datasets)
+    timestep = options.timestep or common_timestep(datasets)
     trajectories = [trajectory for dataset in datasets for trajectory in dataset.trajectories]
     masses = selection.element_masses(trajectories)
     kept, held = selection.split(trajectories, options.validation, timestep, options.seed)
-    effort = _effort(options, version)
+    settings = _settings(options, version)
 
     torch.manual_seed(options.seed)
     networks = None if options.start is None else _networks_of(options.start, masses)
@@ -68,7 +72,9 @@ def train(
         cutoff = options.cutoff or calibration.default_cutoff(kept)
     else:
         cutoff = networks.architecture.cutoff
-    long = effort.steps[0] >= _LONG_STEPS and effort.seconds >= _LONG_SECONDS and len(masses) == 1
+    long = (
+        settings.steps[0] >= _LONG_STEPS and settings.seconds >= _LONG_SECONDS and len(masses) == 1
+    )
     compiled = compile_mode(compile) == "on" or (compile_mode(compile) == "auto" and long)
     pairs = Pairs(kept, timestep, tuple(masses), cutoff, compiled=compiled)
     if options.drift_weight and not pairs.has_runs():
@@ -96,13 +102,12 @@ def train(
             group.say(f"Resuming from {path}")
         elif group.rank == 0:
             checkpoint.save()  # An output that cannot be written fails now, and not at the end.
-        fit_networks(networks, pairs, effort, group, checkpoint)
+        fit_networks(networks, pairs, settings, group, checkpoint)
     if group.rank > 0:
         return True
 
     stepper = runnable(ModelFile(networks, info, {}), group.device, backend)
-    held_pairs = Pairs(held, timestep, tuple(masses), cutoff)
-    errors = verdict.validation_errors(networks, stepper, held_pairs, group.device)
+    errors = verdict.validation_errors(stepper, held)
     run = verdict.roll_out(networks, stepper, max(held, key=lambda t: t.temperatures().mean()))
     objections = verdict.objections(errors, run)
     account = {
@@ -157,10 +162,10 @@ def read_builtin(source: str) -> ModelFile:
     return start
 
 
-def _effort(options: TrainingOptions, version: int) -> Effort:
+def _settings(options: TrainingOptions, version: int) -> FitSettings:
     steps = options.steps or (math.inf if options.time_limit else DEFAULT_STEPS)
     guess = max(1, _GUESS_STEPS * steps, min(0.4 * steps, 800))
-    return Effort(
+    return FitSettings(
         steps=(steps, guess / 2, guess),
         rate=options.learning_rate or (0.003 if options.start else _RATES[version]),
         weight_decay=options.weight_decay,
@@ -175,11 +180,12 @@ def _effort(options: TrainingOptions, version: int) -> Effort:
     )
 
 
-def _common_timestep(datasets: Sequence[Dataset]) -> float:
+def common_timestep(datasets: Sequence[Dataset]) -> float:
+    """Return the long step in fs that all these sets were made for; 0 if there are none."""
     steps = sorted({dataset.timestep for dataset in datasets})
     if len(steps) > 1:
         raise InputError(f"the data sets were made for steps of {steps} fs; choose with --timestep")
-    return steps[0]
+    return max(steps, default=0.0)
 
 
 def _networks_of(source: str, masses: dict[int, float]) -> Networks:

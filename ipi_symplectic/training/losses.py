@@ -13,11 +13,13 @@ from ipi_symplectic.training.pairs import Batch
 _VIRIAL_LENGTH = 2.0
 #: The noise that the springs are fitted on is as large as the guess's error, within these shares
 #: of Δp, which span the residuals that the solver meets between the guess and its tolerance.
-_LEAST_NOISE, _MOST_NOISE = 2e-3, 2e-2
+_NOISE_RANGE = (2e-3, 2e-2)
 #: Springs that learn before the corrector assume that it will leave this share of the error.
 _LEFT_BY_CORRECTOR = 0.25
 #: Added under a square root, so that an error of exactly zero has a finite gradient.
-_SMOOTH_ERROR, _SMOOTH_MEAN = 1e-8, 1e-12
+_SMOOTH_ERROR = 1e-8
+#: The same for a mean over atoms.
+_SMOOTH_MEAN = 1e-12
 
 
 def step_change(velocities: Tensor, mobility: Tensor, by_q: Tensor, by_u: Tensor) -> Tensor:
@@ -41,7 +43,7 @@ def fast_work(difference: Tensor, batch: Batch) -> Tensor:
     work = (difference[0] * batch.change[1] - difference[1] * batch.velocities).sum(0)
     work = work * batch.weight.square()
     fast = torch.zeros_like(work).index_add(0, batch.middle, batch.gain * work)
-    count = (torch.zeros_like(work).index_add(0, batch.middle, batch.gain.abs()) > 0).sum()
+    count = torch.zeros_like(work).index_add(0, batch.middle, batch.gain.abs()).count_nonzero()
     return (fast.square().sum() / count.clamp(min=1) + _SMOOTH_MEAN).sqrt()
 
 
@@ -132,7 +134,7 @@ class GuessLoss:
     @staticmethod
     def _noise(error: Tensor, batch: Batch, generator: torch.Generator) -> Tensor:
         """Noise makes the springs fit every direction, as later residuals will need."""
-        size = squared_errors(error, batch.weight).mean().sqrt().clamp(_LEAST_NOISE, _MOST_NOISE)
+        size = squared_errors(error, batch.weight).mean().sqrt().clamp(*_NOISE_RANGE)
         spread = torch.where(batch.weight > 0, size / batch.weight, 0)
         noise = torch.randn(error.shape, generator=generator).to(error) * spread
         noise[0] *= 0.5

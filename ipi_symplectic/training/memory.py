@@ -8,7 +8,8 @@ from ase import Atoms
 
 from ipi_symplectic.data.dataset import Trajectory
 
-_MOST_STATES, _MOST_ATOMS = 12, 1500
+_MOST_STATES = 12
+_MOST_ATOMS = 1500
 
 
 def diverse(trajectories: Sequence[Trajectory]) -> list[Trajectory]:

@@ -19,8 +19,15 @@ from ipi_symplectic.models.builtin.radial import LOWEST_EXPONENT, SHARPNESS
 
 #: A Gaussian is 2^(−t²), with t this many times the distance from its centre in spacings.
 _STRETCH = math.sqrt(SHARPNESS / math.log(2))
-#: The rows of the pair functions: six scalars, seven vectors, a scalar, and the harmonics.
-_ROWS = [1] * 6 + [3] * 7 + [1, 3, 3, 1, 3, 3]
+#: The learned tables are that of the pair force and, on a path, that of its jerk.
+_JERK = 1
+#: The pair functions in the order of :meth:`Environment.pair_functions`, each with its rows. With
+#: d the direction, v the velocity and f the pair force: closing = d·v, rate = closing², pull = d·f.
+_ROWS = {
+    **{"one": 1, "rate": 1, "speed": 1, "pull": 1, "pull_squared": 1, "strain": 1},
+    **{"d": 3, "rate_d": 3, "closing_v": 3, "f": 3, "pull_d": 3, "v": 3, "closing_d": 3},
+    **{"closing": 1, "xx": 3, "xy": 3, "xyz": 1, "xxx": 3, "xyy": 3},
+}
 
 
 def moments(environment: Environment, graph: Graph, velocities: Tensor) -> list[Tensor]:
@@ -29,10 +36,8 @@ def moments(environment: Environment, graph: Graph, velocities: Tensor) -> list[
         return environment.moments(graph, velocities)
     tables, path = environment.pair_force[None], None
     if isinstance(environment, PathEnvironment):
-        tables, path = (
-            torch.stack([environment.pair_force, environment.jerk]),
-            environment.factors(),
-        )
+        tables = torch.stack([environment.pair_force, environment.jerk])
+        path = environment.factors()
     tables = (tables * environment.pair_force_scale).transpose(0, 1).flatten(1)
     inputs = (graph.vectors[:, :, 0], velocities / environment.velocity_scale, tables, path)
     return list(_Moments.apply(environment, graph, *inputs))
@@ -44,7 +49,7 @@ class _Moments(torch.autograd.Function):
         ctx: Any, environment: Environment, graph: Graph, *inputs: Tensor
     ) -> tuple[Tensor, ...]:
         vectors, velocities, tables, path = inputs
-        pairs = _Pairs(environment, graph, vectors)
+        pairs, groups = _Pairs(environment, graph, vectors), environment.groups
         velocity = pairs.differences(velocities)
         closing = (pairs.direction * velocity).sum(0)
 
@@ -53,26 +58,28 @@ class _Moments(torch.autograd.Function):
         middle = pairs.gaussians(pairs.squared)
         strengths = pairs.weighted(weights, middle.values)
         pulls = strengths * pairs.envelope
-        pulls[1:] *= closing
+        pulls[_JERK:] *= closing
         shared = pairs.differences((pulls[:, None] * pairs.direction).sum(3).flatten(0, 1))
+        force, jerk = shared[:3], shared[3:]
 
         points, sampled, bare = None, middle, middle.values
         if path is not None:
-            centre = torch.addcmul(vectors, path[0], shared[:3])
-            reach = torch.addcmul(path[1] * velocity, path[2], shared[3:])
-            points = torch.stack([centre - reach, centre + reach])
+            of_force, of_velocity, of_jerk = path
+            centre = torch.addcmul(vectors, of_force, force)
+            offset = torch.addcmul(of_velocity * velocity, of_jerk, jerk)
+            points = torch.stack([centre - offset, centre + offset])
             sampled = pairs.gaussians(points.square().sum(1))
             bare = torch.lerp(sampled.values[:, 0], sampled.values[:, 1], 0.5)
         basis = ((pairs.kinds * pairs.envelope)[:, None] * bare).flatten(0, 1).transpose(0, 1)
-        functions = _pair_functions(pairs.direction, shared[:3], velocity, closing)
+        functions = _pair_functions(pairs.direction, force, velocity, closing)
         pooled = (basis @ functions.permute(1, 2, 0)).unflatten(1, (len(pairs.kinds), -1))
         ctx.kept = SimpleNamespace(
             **{"pairs": pairs, "velocity": velocity, "closing": closing, "weights": weights},
-            **{"middle": middle, "strengths": strengths, "pulls": pulls, "shared": shared},
-            **{"path": path, "points": points, "sampled": sampled, "bare": bare, "basis": basis},
-            **{"functions": functions, "groups": environment.groups, "shape": pooled.shape},
+            **{"middle": middle, "strengths": strengths, "pulls": pulls, "force": force},
+            **{"jerk": jerk, "path": path, "points": points, "sampled": sampled, "bare": bare},
+            **{"basis": basis, "functions": functions, "groups": groups, "shape": pooled.shape},
         )
-        return tuple(part.flatten(2) for part in _by_group(pooled, environment.groups))
+        return tuple(part.flatten(2) for part in _by_group(pooled, groups))
 
     @staticmethod
     @torch.autograd.function.once_differentiable
@@ -94,22 +101,22 @@ class _Moments(torch.autograd.Function):
         else:
             slopes = pairs.envelope * pairs.slope(kept.sampled, by_basis[:, None])
             before, after = (slopes[:, None] * kept.points).unbind()
-            by_vectors, by_reach, by_squared = after + before, after - before, 0
-            factors = [(by_vectors, kept.shared[:3]), (by_reach, kept.velocity)]
-            factors += [(by_reach, kept.shared[3:])]
+            by_vectors, by_offset, by_squared = after + before, after - before, 0
+            of_force, of_velocity, of_jerk = kept.path
+            factors = [(by_vectors, kept.force), (by_offset, kept.velocity), (by_offset, kept.jerk)]
             by_path = torch.stack([torch.vdot(a.flatten(), b.flatten()) for a, b in factors])
-            by_velocity.addcmul_(kept.path[1], by_reach)
-            by_force.addcmul_(kept.path[0], by_vectors)
-            by_shared = torch.cat([by_force, kept.path[2] * by_reach])
+            by_velocity.addcmul_(of_velocity, by_offset)
+            by_force.addcmul_(of_force, by_vectors)
+            by_shared = torch.cat([by_force, of_jerk * by_offset])
 
         by_sums = pairs.differences_backward(by_shared).unflatten(0, (-1, 3))[..., None]
         by_pulls = (by_sums * pairs.direction).sum(1)
         by_direction += (kept.pulls[:, None] * by_sums).sum(0)
         if kept.path is not None:
-            by_closing = by_pulls[1] * kept.strengths[1] * pairs.envelope
+            by_closing = by_pulls[_JERK] * kept.strengths[_JERK] * pairs.envelope
             by_direction.addcmul_(by_closing, kept.velocity)
             by_velocity.addcmul_(by_closing, pairs.direction)
-            by_pulls[1] *= kept.closing
+            by_pulls[_JERK] *= kept.closing
         by_envelope += (by_pulls * kept.strengths).sum(0)
         by_apart = (
             ((by_pulls * pairs.envelope)[:, None] * pairs.kinds).flatten(0, 1).transpose(0, 1)
@@ -191,50 +198,55 @@ def _by_group(pooled: Tensor, groups: Any) -> list[Tensor]:
     ]
 
 
-def _pair_functions(direction: Tensor, force: Tensor, velocity: Tensor, closing: Tensor) -> Tensor:
-    functions = direction.new_empty(sum(_ROWS), *closing.shape)
-    to = functions.split(_ROWS)
-    to[0].fill_(1)
-    rate = torch.mul(closing[None], closing, out=to[1])
-    torch.sum(velocity * velocity, 0, True, out=to[2])
-    pull = torch.sum(direction * force, 0, True, out=to[3])
-    torch.mul(pull, pull, out=to[4])
-    torch.sum(force * force, 0, True, out=to[5])
-    for row, vector in ((6, direction), (9, force), (11, velocity), (13, closing)):
-        to[row].copy_(vector)
-    products = ((7, rate, direction), (8, closing, velocity), (10, pull, direction))
-    for row, scalar, vector in (*products, (12, closing, direction)):
-        torch.mul(scalar, vector, out=to[row])
-    squares, following = direction * direction, direction.roll(-1, 0)
-    torch.mul(squares - 1 / 3, 1.5**0.5, out=to[14])
-    torch.mul(direction, 3**0.5 * following, out=to[15])
-    torch.mul(to[15][:1], 5**0.5 * direction[2], out=to[16])
-    torch.mul(direction, 2.5 * squares - 1.5, out=to[17])
-    torch.mul(3.75**0.5 * direction, squares.roll(-1, 0) - squares.roll(1, 0), out=to[18])
+def _by_name(functions: Tensor) -> SimpleNamespace:
+    return SimpleNamespace(**dict(zip(_ROWS, functions.split([*_ROWS.values()]), strict=True)))
+
+
+def _pair_functions(d: Tensor, f: Tensor, v: Tensor, closing: Tensor) -> Tensor:
+    functions = d.new_empty(sum(_ROWS.values()), *closing.shape)
+    to = _by_name(functions)
+    to.one.fill_(1)
+    for rows, values in ((to.d, d), (to.f, f), (to.v, v), (to.closing, closing)):
+        rows.copy_(values)
+    torch.mul(to.closing, closing, out=to.rate)
+    torch.sum(v * v, 0, True, out=to.speed)
+    torch.sum(d * f, 0, True, out=to.pull)
+    torch.mul(to.pull, to.pull, out=to.pull_squared)
+    torch.sum(f * f, 0, True, out=to.strain)
+    torch.mul(to.rate, d, out=to.rate_d)
+    torch.mul(closing, v, out=to.closing_v)
+    torch.mul(to.pull, d, out=to.pull_d)
+    torch.mul(closing, d, out=to.closing_d)
+    squares = d * d
+    torch.mul(squares - 1 / 3, 1.5**0.5, out=to.xx)
+    torch.mul(d, 3**0.5 * d.roll(-1, 0), out=to.xy)
+    torch.mul(to.xy[:1], 5**0.5 * d[2], out=to.xyz)
+    torch.mul(d, 2.5 * squares - 1.5, out=to.xxx)
+    torch.mul(3.75**0.5 * d, squares.roll(-1, 0) - squares.roll(1, 0), out=to.xyy)
     return functions
 
 
 def _pair_functions_backward(functions: Tensor, by_functions: Tensor) -> tuple[Tensor, ...]:
     """Return the derivatives by the direction, the pair force and the velocity."""
-    own, by = functions.split(_ROWS), by_functions.split(_ROWS)
-    rate, pull, direction, force, velocity, closing = (own[k] for k in (1, 3, 6, 9, 11, 13))
-    by_closing = torch.addcmul(by[12], closing, by[7], value=2).mul_(direction)
-    by_closing = by_closing.addcmul_(by[8], velocity).sum(0, True)
-    by_closing.add_(by[13]).addcmul_(closing, by[1], value=2)
-    by_pull = (by[10] * direction).sum(0, True).add_(by[3]).addcmul_(pull, by[4], value=2)
-    by_force = torch.addcmul(by[9], by[5], force, value=2).addcmul_(by_pull, direction)
-    by_velocity = torch.addcmul(by[11], by[2], velocity, value=2).addcmul_(closing, by[8])
-    by_velocity.addcmul_(by_closing, direction)
+    own, by = _by_name(functions), _by_name(by_functions)
+    d, f, v, closing, pull = own.d, own.f, own.v, own.closing, own.pull
+    by_closing = torch.addcmul(by.closing_d, closing, by.rate_d, value=2).mul_(d)
+    by_closing = by_closing.addcmul_(by.closing_v, v).sum(0, True)
+    by_closing.add_(by.closing).addcmul_(closing, by.rate, value=2)
+    by_pull = (by.pull_d * d).sum(0, True).add_(by.pull).addcmul_(pull, by.pull_squared, value=2)
+    by_f = torch.addcmul(by.f, by.strain, f, value=2).addcmul_(by_pull, d)
+    by_v = torch.addcmul(by.v, by.speed, v, value=2).addcmul_(closing, by.closing_v)
+    by_v.addcmul_(by_closing, d)
 
-    by_direction = torch.addcmul(by[6], rate, by[7]).addcmul_(pull, by[10])
-    by_direction.addcmul_(closing, by[12]).addcmul_(by_closing, velocity).addcmul_(by_pull, force)
-    squares, following, earlier = direction * direction, direction.roll(-1, 0), direction.roll(1, 0)
-    by_direction.addcmul_(by[14], direction, value=6**0.5)
-    by_direction.addcmul_(by[15], following, value=3**0.5)
-    by_direction.addcmul_(by[15].roll(1, 0), earlier, value=3**0.5)
-    by_direction.addcmul_(by[16], following * earlier, value=15**0.5)
-    by_direction.addcmul_(by[17], squares - 0.2, value=7.5)
-    by_direction.addcmul_(by[18], squares.roll(-1, 0) - squares.roll(1, 0), value=3.75**0.5)
-    turned = by[18] * direction
-    by_direction.addcmul_(direction, turned.roll(1, 0) - turned.roll(-1, 0), value=15**0.5)
-    return by_direction, by_force, by_velocity
+    by_d = torch.addcmul(by.d, own.rate, by.rate_d).addcmul_(pull, by.pull_d)
+    by_d.addcmul_(closing, by.closing_d).addcmul_(by_closing, v).addcmul_(by_pull, f)
+    squares, following, earlier = d * d, d.roll(-1, 0), d.roll(1, 0)
+    by_d.addcmul_(by.xx, d, value=6**0.5)
+    by_d.addcmul_(by.xy, following, value=3**0.5)
+    by_d.addcmul_(by.xy.roll(1, 0), earlier, value=3**0.5)
+    by_d.addcmul_(by.xyz, following * earlier, value=15**0.5)
+    by_d.addcmul_(by.xxx, squares - 0.2, value=7.5)
+    by_d.addcmul_(by.xyy, squares.roll(-1, 0) - squares.roll(1, 0), value=3.75**0.5)
+    turned = by.xyy * d
+    by_d.addcmul_(d, turned.roll(1, 0) - turned.roll(-1, 0), value=15**0.5)
+    return by_d, by_f, by_v

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 _VARIANCE = 0.99
-#: With levelling, a direction's step is no longer enlarged once its variance is below this share
-#: of the mean.
+#: A direction's step is no longer enlarged once its variance is below this share of the mean.
 _FLATTEST = 1e-3
 
 
@@ -28,8 +27,8 @@ class Soap:
 
     Those of a parameter with four axes share one eigenbasis; they are one layer's, by species.
 
-    :param levelling: Adam's steps are equally long in all directions, which is too long for the
-        steep ones and too short for the flat ones. They are divided by this power of the variance.
+    :param variance_power: Adam's steps are equally long in all directions: too long for the steep
+        ones and too short for the flat ones. They are divided by this power of the variance.
     :param gains: each parameter learns as if it were this many times the one that is trained.
     """
 
@@ -37,10 +36,10 @@ class Soap:
         self,
         parameters: Sequence[Tensor],
         memory: Memory,
-        levelling: float = 0.0,
+        variance_power: float = 0.0,
         gains: Sequence[float] | None = None,
     ) -> None:
-        self._memory, self._levelling = memory, levelling
+        self._memory, self._variance_power = memory, variance_power
         self._gains = gains or [1.0] * len(parameters)
         matrices = [torch.atleast_2d(p.detach()) for p in parameters]
         self._matrices = [m.view(-1, *m.shape[-2:]) for m in matrices]
@@ -92,9 +91,9 @@ class Soap:
         self._mean.lerp_(self._rotated, 1 - momentum)
         self._variance.lerp_(self._rotated.square(), 1 - _VARIANCE)
         torch.div(self._mean, self._variance.sqrt().add_(1e-12), out=self._rotated)
-        if self._levelling:
+        if self._variance_power:
             shares = self._variance / self._variance.mean().clamp(min=1e-30)
-            self._rotated.mul_(shares.add_(_FLATTEST).log_().mul_(-self._levelling).exp_())
+            self._rotated.mul_(shares.add_(_FLATTEST).log_().mul_(-self._variance_power).exp_())
         for matrix, gain, state, direction in zip(
             self._matrices, self._gains, self.state, self._views, strict=True
         ):

@@ -76,18 +76,18 @@ class Pairs:
         self.compiled = compiled
         self.trajectories, self.timestep = trajectories, timestep
         self._numbers, self._radius, self._dtype = numbers, radius, dtype
-        self._lags = [trajectory.substeps(timestep) for trajectory in trajectories]
+        self._substeps = [trajectory.substeps(timestep) for trajectory in trajectories]
         self._starts = [
             (k, frame)
             for k, trajectory in enumerate(trajectories)
-            for frame in range(len(trajectory.positions) - self._lags[k])
+            for frame in range(len(trajectory.positions) - self._substeps[k])
         ]
         owners = np.array([k for k, _ in self._starts], dtype=int)
-        counts, lags = np.bincount(owners)[owners], np.array(self._lags)[owners]
-        self._chances = np.cumsum(1 / lags + _START_WORTH / counts)
+        counts, substeps = np.bincount(owners)[owners], np.array(self._substeps)[owners]
+        self._chances = np.cumsum(1 / substeps + _START_WORTH / counts)
         self._typical = [
-            np.sqrt(np.mean((t.momenta[lag:] - t.momenta[:-lag]) ** 2 / t.masses[:, None])) + 1e-6
-            for t, lag in zip(trajectories, self._lags, strict=True)
+            np.sqrt(np.mean((t.momenta[n:] - t.momenta[:-n]) ** 2 / t.masses[:, None])) + 1e-6
+            for t, n in zip(trajectories, self._substeps, strict=True)
         ]
         self._kinds = [np.searchsorted(numbers, t.numbers) for t in trajectories]
         self._cache: dict[int, _Pair] = {}
@@ -98,10 +98,7 @@ class Pairs:
 
     def keeping(self, earlier: "Pairs | None") -> "Pairs":
         """Take over the graphs of an earlier set, if this one only adds trajectories to it."""
-        if earlier is not None and (earlier.timestep, earlier._radius) == (
-            self.timestep,
-            self._radius,
-        ):
+        if earlier and (earlier.timestep, earlier._radius) == (self.timestep, self._radius):
             count = len(earlier.trajectories)
             if list(self.trajectories[:count]) == list(earlier.trajectories):
                 self._cache, self._cached_bytes = earlier._cache, earlier._cached_bytes
@@ -111,17 +108,11 @@ class Pairs:
         """Return the trajectory that a pair is from."""
         return self.trajectories[self._starts[pair][0]]
 
-    def frame_of(self, pair: int) -> int:
-        """Return the frame at which a pair starts."""
-        return self._starts[pair][1]
-
     def run_of(self, pair: int) -> list[int]:
         """Return three overlapping pairs around one, or that one if its trajectory is too short."""
         k, start = self._starts[pair]
-        gap, last = (
-            triple_gap(self._lags[k]),
-            len(self.trajectories[k].positions) - self._lags[k] - 1,
-        )
+        gap = triple_gap(self._substeps[k])
+        last = len(self.trajectories[k].positions) - self._substeps[k] - 1
         if not 0 < 2 * gap <= last:
             return [pair]
         middle = pair - start + min(max(start, gap), last - gap)
@@ -202,7 +193,7 @@ class Pairs:
             size, order = len(self.trajectory_of(run[0]).numbers), len(run) - 1
             middles.append(np.tile(start + size * (order // 2) + np.arange(size), len(run)))
             weights = np.array([(-1) ** k * math.comb(order, k) for k in range(len(run))])
-            share = (run[1] - run[0]) / self._lags[self._starts[run[0]][0]] if order else 0
+            share = (run[1] - run[0]) / self._substeps[self._starts[run[0]][0]] if order else 0
             gain = (2 * np.sin(np.pi * share)) ** -order if order else 0.0
             gains.append(np.repeat(gain * weights, size))
             start += size * len(run)
@@ -212,7 +203,7 @@ class Pairs:
         if pair in self._cache:
             return self._cache[pair]
         k, start = self._starts[pair]
-        trajectory, end, step = self.trajectories[k], start + self._lags[k], self.timestep * FS
+        trajectory, end, step = self.trajectories[k], start + self._substeps[k], self.timestep * FS
         q, p, masses = trajectory.positions, trajectory.momenta, trajectory.masses[:, None]
         middle, virial = 0.5 * (p[start] + p[end]), None
         rows = [step * middle / masses, q[end] - q[start], step * (p[end] - p[start]) / masses]

@@ -11,14 +11,15 @@ from torch import Tensor
 from ipi_symplectic.models.builtin.environment import Environment
 from ipi_symplectic.models.builtin.implicit.path import PathEnvironment
 
-#: For a product of two velocities, for one pair force, and for a product of two pair forces.
-_VELOCITIES, _FORCE, _FORCES = 0.08, 0.6, 0.2
+_TWO_VELOCITIES = 0.08
+_ONE_FORCE = 0.6
+_TWO_FORCES = 0.2
 #: In the order of :meth:`Environment.pair_functions`. Groups that are odd in p enter squared.
 _BY_KIND = (
-    (1, _VELOCITIES, _VELOCITIES, _FORCE, _FORCES, _FORCES),
-    (1, _VELOCITIES, _VELOCITIES, _FORCE, _FORCE),
-    (_VELOCITIES**0.5, _VELOCITIES**0.5),
-    (_VELOCITIES**0.5,),
+    (1, _TWO_VELOCITIES, _TWO_VELOCITIES, _ONE_FORCE, _TWO_FORCES, _TWO_FORCES),
+    (1, _TWO_VELOCITIES, _TWO_VELOCITIES, _ONE_FORCE, _ONE_FORCE),
+    (_TWO_VELOCITIES**0.5, _TWO_VELOCITIES**0.5),
+    (_TWO_VELOCITIES**0.5,),
     (1,),
     (1,),
 )

@@ -19,14 +19,18 @@ from ipi_symplectic.training.sharing import SharedWeights
 #: From this many elements on, they share what they learn. With fewer, each pair has data enough,
 #: and BaTiO3 learned a fifth faster without.
 _FEWEST_TO_SHARE = 4
-#: The shares of a time limit that the springs and the corrector get.
-_SPRING_TIME, _CORRECTOR_TIME = 0.08, 0.17
+#: The share of a time limit that the springs get.
+_SPRING_TIME = 0.08
+#: The same for the corrector.
+_CORRECTOR_TIME = 0.17
+#: Each stage draws its batches from a random stream of its own.
+_STREAMS = {"S³": 0, "direct": 6, "springs": 7, "corrector": 9}
 #: The direct model learns at this rate; unlike S³, it need not be smooth.
 _GUESS_RATE = 0.02
 
 
 @dataclass(frozen=True)
-class Effort:
+class FitSettings:
     """How long and how hard each stage works. A stage of no steps is left out.
 
     :param steps: of S³, of the springs and of the corrector.
@@ -36,7 +40,7 @@ class Effort:
     :param drift_from: the share of S³'s steps that go before the drift loss joins. It makes a step
         three times dearer, and slows down the first, coarse fit.
     :param nonlinearity: S³'s hidden layers learn as if their gain were at least this.
-    :param levelling: that of :class:`Soap`. Both fit a hard potential sooner, but leave S³ rougher.
+    :param variance_power: of :class:`Soap`. Both fit a hard potential sooner, but roughen S³.
     :param new: whether S³ and the corrector still have their random weights.
     """
 
@@ -51,55 +55,64 @@ class Effort:
     drift_weight: float = 0.0
     drift_from: float = 0.0
     nonlinearity: float = 0.0
-    levelling: float = 0.0
+    variance_power: float = 0.0
     new: bool = False
     seed: int = 0
 
 
 def fit_networks(
-    networks: Networks, pairs: Pairs, effort: Effort, group: ProcessGroup, checkpoint: Checkpoint
+    networks: Networks,
+    pairs: Pairs,
+    settings: FitSettings,
+    group: ProcessGroup,
+    checkpoint: Checkpoint,
 ) -> None:
     """Run the stages, or what a checkpoint has left of them."""
 
-    def batch(stage: int, step: int, runs: bool = False) -> Batch:
+    def batch(stage: str, step: int, runs: bool = False) -> Batch:
         # Seeding every step makes a resumed run draw what an unbroken one would have.
-        rng = np.random.default_rng([effort.seed, group.rank, stage, step])
-        return pairs.batch(pairs.draw(rng, effort.batch_atoms, runs), group.device)
+        rng = np.random.default_rng([settings.seed, group.rank, _STREAMS[stage], step])
+        return pairs.batch(pairs.draw(rng, settings.batch_atoms, runs), group.device)
 
     def weights(name: str, *modules: nn.Module) -> SharedWeights:
         networks.requires_grad_(False)
         sample = None
-        if (
-            checkpoint.version > 1
-            and networks.action.readout.first_bias.shape[0] >= _FEWEST_TO_SHARE
-        ):
+        species = len(networks.action.readout.first_bias)
+        if checkpoint.version > 1 and species >= _FEWEST_TO_SHARE:
             many = pairs.sample(group.device)
             sample = many.graph, many.velocities
         shared = SharedWeights([module.requires_grad_() for module in modules], sample)
-        if effort.new and name not in checkpoint.stages:
+        if settings.new and name not in checkpoint.stages:
             shared.forget_species()
         return shared
 
     def fit_action(steps: float, seconds: float) -> None:
         readout = networks.action.readout
-        gain = max(1.0, effort.nonlinearity / readout.gain)
-        if effort.new and "S³" not in checkpoint.stages:
+        gain = max(1.0, settings.nonlinearity / readout.gain)
+        if settings.new and "S³" not in checkpoint.stages:
             readout.first.weight.detach().mul_(gain)
         shared = weights("S³", networks.action)
         gains = [gain if weight is readout.first.weight else 1.0 for weight in shared.weights]
         loss = ActionLoss(networks.action)
         kernel = Kernel(loss, ActionLoss.AXES, "on", 0, gradients=True) if pairs.compiled else None
-        numbers = [effort.power, effort.position_weight, effort.virial_weight, effort.drift_weight]
-        settings = torch.tensor(numbers, device=group.device)
+        numbers = [
+            settings.power,
+            settings.position_weight,
+            settings.virial_weight,
+            settings.drift_weight,
+        ]
+        weighting = torch.tensor(numbers, device=group.device)
 
         def gradients(step: int) -> list[Tensor]:
-            runs = effort.drift_weight > 0 and checkpoint.stages["S³"]["done"] >= effort.drift_from
+            runs = (
+                settings.drift_weight > 0 and checkpoint.stages["S³"]["done"] >= settings.drift_from
+            )
             if kernel is not None:
-                return list(kernel(*batch(0, step, runs), settings))
-            value = loss(*batch(0, step, runs), settings)
+                return list(kernel(*batch("S³", step, runs), weighting))
+            value = loss(*batch("S³", step, runs), weighting)
             return [value.detach(), *torch.autograd.grad(value, shared.weights)]
 
-        rest = (effort.rate, steps, seconds, effort.weight_decay, effort.levelling)
+        rest = (settings.rate, steps, seconds, settings.weight_decay, settings.variance_power)
         descend(Stage("S³", shared, gradients, *rest, gains), group, checkpoint)
 
     def fit_guess(name: str, steps: float, seconds: float, *modules: nn.Module) -> None:
@@ -107,26 +120,24 @@ def fit_networks(
         loss = GuessLoss(networks, networks.predictor in modules, networks.corrector in modules)
 
         def gradients(step: int) -> list[Tensor]:
-            value = loss(
-                batch(len(name), step), generator.manual_seed(step * group.size + group.rank)
-            )
+            value = loss(batch(name, step), generator.manual_seed(step * group.size + group.rank))
             return [value.detach(), *torch.autograd.grad(value, shared.weights)]
 
         descend(Stage(name, shared, gradients, _GUESS_RATE, steps, seconds), group, checkpoint)
 
-    action, springs, corrector = effort.steps
+    action, springs, corrector = settings.steps
     guess_time = _SPRING_TIME + _CORRECTOR_TIME
     with exact_arithmetic(group.device):
         if action:
-            fit_action(action, (1 - guess_time) * effort.seconds)
+            fit_action(action, (1 - guess_time) * settings.seconds)
         if checkpoint.version == 1:
             # A run of that version fitted both together, and its optimiser's state is theirs.
             both = (networks.predictor, networks.corrector)
-            fit_guess("direct", corrector, guess_time * effort.seconds, *both)
+            fit_guess("direct", corrector, guess_time * settings.seconds, *both)
         else:
             if springs:
-                fit_guess("springs", springs, _SPRING_TIME * effort.seconds, networks.predictor)
+                fit_guess("springs", springs, _SPRING_TIME * settings.seconds, networks.predictor)
             if corrector:
-                seconds = _CORRECTOR_TIME * effort.seconds
+                seconds = _CORRECTOR_TIME * settings.seconds
                 fit_guess("corrector", corrector, seconds, networks.corrector)
     networks.requires_grad_(False)

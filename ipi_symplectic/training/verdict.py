@@ -7,21 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from ipi_symplectic.analysis import limits
+from ipi_symplectic.analysis.rollout import Rollout
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.models.builtin.graph import build_graph
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.step import StepRequest
 from ipi_symplectic.stepper import Stepper
-from ipi_symplectic.training.losses import squared_errors, step_change
-from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.sorted_graph import sorted_graph
-from ipi_symplectic.training.stepping import request_at, score
-from ipi_symplectic.units import FS, GPA, KB
+from ipi_symplectic.training.stepping import request_at, spread_scores, typical_gap
+from ipi_symplectic.units import FS, KB
 
-_LARGEST_ERROR = 0.15
-#: The roll-out may gain or lose this share of kT for each atom.
-_LARGEST_HEATING = 0.1
-_LARGEST_TEMPERATURE_CHANGE = 0.25
 _ROLL_OUT_STEPS = 150
 
 
@@ -40,7 +36,7 @@ class Errors:
 
 
 @dataclass(frozen=True)
-class RollOut:
+class ShortRun:
     """A run at constant energy from a held-out state.
 
     :param steps: that were solved, of ``_ROLL_OUT_STEPS``.
@@ -55,55 +51,34 @@ class RollOut:
     reference: float
 
 
-def validation_errors(
-    networks: Networks, stepper: Stepper, pairs: Pairs, device: torch.device
-) -> Errors:
-    """Measure the networks, which ``stepper`` runs, on a sample of these pairs."""
-    size = max(len(trajectory.numbers) for trajectory in pairs.trajectories)
-    squares, gaps, pressures = [], [], []
-    for pair in pairs.spread(int(np.clip(8000 // size, 8, 100))):
-        batch, trajectory = pairs.batch([[pair]], device), pairs.trajectory_of(pair)
-        by_q, by_u, virials = networks.action(batch.graph, 0 * batch.velocities, batch.velocities)
-        change = step_change(batch.velocities, batch.mobility, by_q, by_u)
-        errors = squared_errors(change - batch.change, batch.weight)
-        squares.append((errors.sum(1) / batch.members.sum()).tolist())
-        gaps.append(score(stepper, trajectory, pairs.frame_of(pair)).gap)
-        if batch.has_virial[0]:
-            volume = abs(np.linalg.det(trajectory.cell))
-            pressures.append(float((virials.sum(2) - batch.virial[..., 0]).trace()) / 3 / volume)
-    pressure = float(np.sqrt(np.mean(np.square(pressures))) / GPA) if pressures else None
-    dq, dp = np.sqrt(np.mean(squares, axis=0)).tolist()
-    return Errors(dq, dp, typical(gaps), pressure)
+def validation_errors(stepper: Stepper, held: Sequence[Trajectory]) -> Errors:
+    """Score a sample of the steps in some trajectories. One that fails counts as an error of 1."""
+    size = max(len(trajectory.numbers) for trajectory in held)
+    scores = spread_scores(stepper, held, int(np.clip(8000 // size, 8, 100)))
+    errors = np.minimum([(each.dq_error, each.error) for each in scores], 1)
+    dq, dp = np.sqrt(np.mean(errors**2, axis=0)).tolist()
+    pressures = [each.pressure_error for each in scores if each.pressure_error is not None]
+    pressure = float(np.sqrt(np.mean(np.square(pressures)))) if pressures else None
+    return Errors(dq, dp, typical_gap(scores), pressure)
 
 
-def typical(values: Sequence[float]) -> float:
-    """Return a root mean square in which a rare, wild value counts as only twice the median."""
-    return float(np.sqrt(np.mean(np.minimum(values, 2 * np.median(values)) ** 2)))
-
-
-def roll_out(networks: Networks, stepper: Stepper, trajectory: Trajectory) -> RollOut:
+def roll_out(networks: Networks, stepper: Stepper, trajectory: Trajectory) -> ShortRun:
     """Run from a trajectory's first frame, with the default solver."""
-    state, masses = (
-        request_at(trajectory, 0, stepper.model.info.timestep),
-        trajectory.masses[:, None],
-    )
-    kinds, rows = np.searchsorted(stepper.model.info.numbers, state.numbers), []
-    for _ in range(_ROLL_OUT_STEPS):
-        (result,) = stepper.step_batch([state])
-        if result.failure:
-            break
+    info, masses, rows = stepper.model.info, trajectory.masses[:, None], []
+    kinds = np.searchsorted(info.numbers, trajectory.numbers)
+    run = Rollout(stepper, request_at(trajectory, 0, info.timestep))
+    for state, result in run.steps(_ROLL_OUT_STEPS):
         q, p = state.positions, state.momenta
         middle = dataclasses.replace(state, positions=q + result.dq / 2, momenta=p + result.dp / 2)
         energy = _action_rate(networks, kinds, middle)
         rows.append([result.evaluations, energy, np.mean(p**2 / masses) / KB])
-        state = dataclasses.replace(state, positions=q + result.dq, momenta=p + result.dp)
     reference = float(trajectory.temperatures().mean())
     if len(rows) < 3:
-        return RollOut(len(rows), np.nan, np.nan, np.nan, reference)
+        return ShortRun(len(rows), np.nan, np.nan, np.nan, reference)
     evaluations, energies, temperatures = np.array(rows).T
     first, _, last = np.array_split(energies, 3)
     heating = (last.mean() - first.mean()) / (len(masses) * KB * reference)
-    return RollOut(len(rows), evaluations.mean(), heating, temperatures.mean(), reference)
+    return ShortRun(len(rows), evaluations.mean(), heating, temperatures.mean(), reference)
 
 
 def _action_rate(networks: Networks, kinds: np.ndarray, middle: StepRequest) -> float:
@@ -117,21 +92,21 @@ def _action_rate(networks: Networks, kinds: np.ndarray, middle: StepRequest) -> 
     return potential + (p**2 / middle.masses[:, None]).sum() / 2
 
 
-def objections(errors: Errors, run: RollOut) -> list[str]:
+def objections(errors: Errors, run: ShortRun) -> list[str]:
     """Return the reasons why a model is not fit to run."""
     found = []
-    if not errors.dp <= _LARGEST_ERROR:
-        found.append(f"its Δp error is {errors.dp:.0%}, above {_LARGEST_ERROR:.0%}")
+    if not errors.dp <= limits.TRAIN_ERROR:
+        found.append(f"its Δp error is {errors.dp:.0%}, above {limits.TRAIN_ERROR:.0%}")
     if run.steps < _ROLL_OUT_STEPS:
         found.append(f"the solve failed at step {run.steps + 1} of the roll-out")
-    elif abs(run.heating) > _LARGEST_HEATING:
+    elif abs(run.heating) > limits.TRAIN_HEATING:
         found.append(f"the roll-out's energy changed by {run.heating:+.2f} kT per atom")
-    elif abs(run.temperature / run.reference - 1) > _LARGEST_TEMPERATURE_CHANGE:
+    elif abs(run.temperature / run.reference - 1) > limits.TRAIN_TEMPERATURE_CHANGE:
         found.append(f"the roll-out ran at {run.temperature:.0f} K, not {run.reference:.0f} K")
     return found
 
 
-def summary(errors: Errors, run: RollOut) -> str:
+def summary(errors: Errors, run: ShortRun) -> str:
     """Return the figures as lines of text."""
     pressure = "" if errors.pressure is None else f", pressure {errors.pressure:.3f} GPa"
     return (

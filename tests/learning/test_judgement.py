@@ -15,9 +15,9 @@ from ipi_symplectic.learning import exploring, planning, survey
 from ipi_symplectic.learning.collisions import with_close_pairs, with_collisions
 from ipi_symplectic.learning.comparison import compare
 from ipi_symplectic.learning.options import LearnOptions
-from ipi_symplectic.learning.outcome import Outcome
-from ipi_symplectic.learning.proof import Proof
+from ipi_symplectic.learning.proof import Proof, Trial
 from ipi_symplectic.learning.task import Start
+from ipi_symplectic.learning.verdict import Progress
 from ipi_symplectic.training.stepping import Score
 from ipi_symplectic.units import KB
 
@@ -25,13 +25,17 @@ from ipi_symplectic.units import KB
 @pytest.mark.parametrize("power", [5, 7, 10])
 @pytest.mark.parametrize("limit_at", [2.6, 3.7, 5.3, 6.8, 8.5, 14])
 def test_the_plans_end_near_the_longest_step_within_the_limit(limit_at, power):
-    rounds, plan = [], planning.Plan(planning.FIRST_LAG, planning.FIRST_DRIFT_WEIGHT)
+    rounds, plan = [], planning.Plan(planning.FIRST_SUBSTEPS, planning.FIRST_DRIFT_WEIGHT)
     while plan is not None:
-        rounds.append(planning.Round(len(rounds), plan, 0.3, (plan.lag / limit_at) ** power, 3))
+        rounds.append(
+            planning.Round(len(rounds), plan, 0.3, (plan.substeps / limit_at) ** power, 3)
+        )
         plan = planning.next_plan(rounds, fixed_step=False)
         assert len(rounds) <= 5
     best = planning.best(rounds)
-    assert best.drift < 1 and best.plan.lag >= min(0.7 * limit_at, planning.LONGEST_LAG) - 0.5
+    assert (
+        best.drift < 1 and best.plan.substeps >= min(0.7 * limit_at, planning.MOST_SUBSTEPS) - 0.5
+    )
 
 
 def test_a_given_step_is_kept_and_its_drift_is_fought_with_the_loss():
@@ -49,8 +53,8 @@ def test_room_in_the_drift_goes_to_accuracy_and_a_fit_that_stalls_ends():
 
 
 def test_a_hard_material_gets_the_large_network_and_an_easy_one_a_smooth_fit():
-    found = [planning.first_fit(rough_error) for rough_error in (0.3, 0.8, 1.5)]
-    assert found == [(False, True), (False, False), (True, False)]
+    plans = [planning.after_rough_fit(planning.Plan(5), error) for error in (0.3, 0.8, 1.5)]
+    assert [(p.large, p.smooth) for p in plans] == [(False, True), (False, False), (True, False)]
 
 
 def test_a_smooth_fit_is_given_up_if_its_error_is_too_large():
@@ -58,7 +62,7 @@ def test_a_smooth_fit_is_given_up_if_its_error_is_too_large():
         last = planning.Round(1, planning.Plan(5, 2.0, smooth=True), error, 0.05, 3)
         return planning.next_plan([last], fixed_step=False)
 
-    assert plan(0.2).smooth and plan(0.2).lag > 5 and not plan(0.7).smooth
+    assert plan(0.2).smooth and plan(0.2).substeps > 5 and not plan(0.7).smooth
 
 
 def test_the_most_novel_states_and_the_failures_are_labelled():
@@ -135,14 +139,14 @@ def test_a_smooth_but_wrong_run_is_told_from_chance(change, fails):
         ({"drift": Estimate(-0.05, 0.001)}, "above 0.04"),
         ({"drift": Estimate(0.03, 0.02)}, "may be above 0.04"),
         ({"drift": Estimate(math.nan, math.nan)}, "above 0.04"),
-        ({"broken": True}, "failed solve"),
-        ({"scores": [Score(0.2, 0.01, 3)]}, "Δp error is 20.0%"),
-        ({"scores": [Score(math.inf, 0.01, 50)]}, "a solve failed"),
+        ({"broken": True}, "failed step"),
+        ({"scores": [Score(0.2, 0.01)]}, "Δp error is 20.0%"),
+        ({"scores": [Score(math.inf, 0.01)]}, "a step failed"),
     ],
 )
 def test_the_verdict_names_what_limits_a_model(changes, words):
-    start, scores = Start(bulk("Al"), 600.0), [Score(0.02, 0.01, 2)]
-    proof = Proof(start, Estimate(0.01, 0.01), 0.04, [], False, 2.0, scores, [], [])
-    outcome = Outcome([], proofs=[dataclasses.replace(proof, **changes)], scores=scores)
-    found = outcome.objections(LearnOptions())
+    start, scores = Start(bulk("Al"), 600.0), [Score(0.02, 0.01)]
+    trial = Trial(start, Estimate(0.01, 0.01), 0.04, [], False, "", scores, [], [], [])
+    proof = Proof(scores, [dataclasses.replace(trial, **changes)], 1.0, 1.0, 1.0)
+    found = Progress([], proof=proof).objections(LearnOptions())
     assert found == [] if words is None else len(found) == 1 and words in found[0]

@@ -20,7 +20,7 @@ from support.processes import script, wait_until
 
 from ipi_symplectic import InputError, ModelError, Stepper, StepRequest, load_model
 from ipi_symplectic.data.dataset import RECORDS, read_dataset
-from ipi_symplectic.learning import fitting, loop, planning, scout
+from ipi_symplectic.learning import implicit, loop, planning
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.potentials import load_calculator
@@ -42,9 +42,9 @@ def argon():
 def brief(monkeypatch):
     monkeypatch.setattr(loop, "_MOST_ROUNDS", 1)
     for name, steps in STEPS.items():
-        effort = dataclasses.replace(getattr(fitting, name), batch_atoms=30)
-        monkeypatch.setattr(
-            fitting, name, dataclasses.replace(effort, steps=np.minimum(steps, 25).tolist())
+        short = {"batch_atoms": 30, "steps": np.minimum(steps, 25).tolist()}
+        monkeypatch.setitem(
+            implicit.SETTINGS, name, dataclasses.replace(implicit.SETTINGS[name], **short)
         )
 
 
@@ -133,13 +133,13 @@ def test_a_poor_model_of_a_cluster_is_written_and_called_unfit(brief, tmp_path, 
 
 @pytest.mark.slow
 def test_after_a_failed_proof_the_next_round_explores_from_its_end(brief, tmp_path, monkeypatch):
-    walked, explored = [], scout.Scout._explored
+    walked, explored = [], loop.explore
 
     def spy(self, name, model, walks, *rest):
         walked.extend(walk.atoms.positions for walk in walks if name == "round2")
         return explored(self, name, model, walks, *rest)
 
-    monkeypatch.setattr(scout.Scout, "_explored", spy)
+    monkeypatch.setattr(loop, "explore", spy)
     monkeypatch.setattr(loop, "_MOST_ROUNDS", 2)
     monkeypatch.setattr(planning, "next_plan", lambda r, _: r[-1].plan if r[-1].refuted else None)
     options = LearnOptions((40.0,), 60.0, max_calls=1800, max_drift=5.0, max_error=0.001)

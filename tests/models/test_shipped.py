@@ -1,6 +1,5 @@
 """The shipped models, each against its potential on states that it was not trained on."""
 
-import itertools
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +10,10 @@ from ase.build import bulk, fcc110
 from ase.md.verlet import VelocityVerlet
 
 from ipi_symplectic import Stepper, load_model
+from ipi_symplectic.analysis.rollout import Rollout
 from ipi_symplectic.data import selection
 from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.demo.systems import SYSTEMS
-from ipi_symplectic.learning import exploring
 from ipi_symplectic.models.builtin.graph import build_graph
 from ipi_symplectic.models.builtin.storage import read_model
 from ipi_symplectic.models.catalogue import shipped_models
@@ -61,10 +60,7 @@ def test_every_model_is_stepped_here():
 def test_a_step_from_a_fresh_state_follows_the_potential(name, atoms, calculator, kelvin, limit):
     stepper, atoms, rng = Stepper(load_model(name)), atoms.copy(), np.random.default_rng(3)
     timestep = stepper.model.info.timestep
-    run = exploring.steps(
-        stepper, exploring.thermal_state(atoms, kelvin, timestep, rng), kelvin, rng
-    )
-    state, result = next(itertools.islice(run, 60, None))
+    state, result = list(Rollout.thermal(stepper, atoms, kelvin, rng).steps(61, rng))[60]
     atoms.set_positions(state.positions)
     atoms.set_momenta(state.momenta)
     atoms.calc = load_calculator(calculator)

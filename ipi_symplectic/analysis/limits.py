@@ -1,0 +1,27 @@
+"""The limits behind the verdicts of ``train``, ``check``, ``learn`` and ``report``."""
+
+#: The drift in meV/atom/ps whose heat a thermostat removes unnoticed at 300 K.
+HARMLESS_DRIFT = 0.02
+#: The error of Δp that ``learn`` accepts by default, as a share.
+LEARN_ERROR = 0.1
+#: ``train`` accepts more, since it only rules out a broken model.
+TRAIN_ERROR = 0.15
+#: The change of the energy in the short run of ``train``, in kT per atom.
+TRAIN_HEATING = 0.1
+#: The share by which that run's temperature may differ from the data's.
+TRAIN_TEMPERATURE_CHANGE = 0.25
+#: The change of the energy in the run of ``check``, beyond its error, in kT per atom.
+CHECK_HEATING = 0.05
+#: The change of a conserved quantity that ``report`` calls a runaway, in kT per atom.
+RUNAWAY_HEATING = 1.0
+#: The share of the temperature by which two species may differ in ``report``.
+UNEQUAL_TEMPERATURES = 0.05
+#: The share of a run that may be spent in states unlike the training data.
+NOVEL_SHARE = 0.1
+#: The standard errors beyond which a difference is not put down to chance.
+SIGNIFICANT = 3.0
+
+
+def drift_limit(temperature: float, at_300_kelvin: float = HARMLESS_DRIFT) -> float:
+    """Return the limit in meV/atom/ps, which is in proportion to the temperature in K."""
+    return at_300_kelvin * temperature / 300

@@ -1,0 +1,93 @@
+"""The implicit kind: S³, the guess of its solution, and a cost that grows with the solve."""
+
+from dataclasses import replace
+
+from ipi_symplectic.learning.kind import FitJob, Purpose
+from ipi_symplectic.learning.planning import MOST_SUBSTEPS
+from ipi_symplectic.models.builtin.storage import ModelFile
+from ipi_symplectic.step import SolverSettings
+from ipi_symplectic.training import calibration
+from ipi_symplectic.training.descent import Checkpoint
+from ipi_symplectic.training.options import TrainingOptions
+from ipi_symplectic.training.pairs import Pairs
+from ipi_symplectic.training.stages import FitSettings, fit_networks
+
+# These were tuned on BaTiO3, Li3PS4 and an alloy, with NEP89. The number of steps counts for more
+# than their size, so batches are small. The errors of Δq and of the virial come down easily, and a
+# high weight on them only adds noise to the fit of Δp.
+_BASE = FitSettings(
+    (0, 0, 0),
+    rate=0.011,
+    weight_decay=0.1,
+    batch_atoms=100,
+    position_weight=0.5,
+    virial_weight=0.3,
+    nonlinearity=0.6,
+    variance_power=0.25,
+)
+SETTINGS = {
+    "ROUGH": replace(_BASE, steps=(250, 80, 0)),
+    "MAIN": replace(_BASE, steps=(2200, 100, 200), drift_from=0.75),
+    "FURTHER": replace(_BASE, steps=(1000, 40, 100), rate=0.005, drift_from=0.45),
+    # Without the drift loss, the same time buys more steps.
+    "CLOSER": replace(_BASE, steps=(2200, 40, 100), rate=0.008, weight_decay=0.05),
+    "FINISH": replace(_BASE, steps=(0, 100, 300)),
+}
+_FINE_TUNING_RATE = 0.006
+_SHAPE = TrainingOptions(spacing=0.11, corrector="gradient")
+_LARGE_WIDTH = 96
+_LARGE_CUTOFF_FACTOR = 1.13
+#: The guess and the neighbours cost about this many evaluations of S³.
+_COST_BESIDE_SOLVE = 2
+#: Beyond this many evaluations of S³ in a step, a longer step would need more still, and not pay.
+_MOST_EVALUATIONS = 3.5
+
+
+class Implicit:
+    """See :class:`Kind`."""
+
+    prefix = ""
+    exploring_settings = SolverSettings(tolerance=2e-3, max_iterations=20)
+    _pairs: Pairs | None = None
+
+    def fit(self, job: FitJob) -> ModelFile:
+        if job.earlier is None:
+            factor = _LARGE_CUTOFF_FACTOR if job.plan.large else 1
+            cutoff = round(factor * calibration.default_cutoff(job.data), 1)
+        else:
+            cutoff = job.earlier.networks.architecture.cutoff
+        pairs = Pairs(job.data, job.timestep, tuple(job.masses), cutoff).keeping(self._pairs)
+        self._pairs, closest = pairs, calibration.closest_approaches(pairs)
+        if job.earlier is None:
+            shape = replace(_SHAPE, cutoff=cutoff, width=_LARGE_WIDTH if job.plan.large else None)
+            networks = calibration.new_networks(pairs, closest, shape)
+        else:
+            networks = job.earlier.networks
+            # Velocities enter as h·p/m, so they keep their meaning if their scale follows the step.
+            for network in (networks.action, networks.corrector):
+                network.environment.velocity_scale.mul_(job.timestep / job.earlier.info.timestep)
+        checkpoint = Checkpoint(job.checkpoint, {}, networks.to(job.group.device))
+        checkpoint.restore(job.group.device)
+        fit_networks(networks, pairs, _settings(job), job.group, checkpoint)
+        return ModelFile(networks, calibration.describe("", pairs, job.masses, closest), {})
+
+    def step_cost(self, evaluations: float) -> float:
+        return evaluations + _COST_BESIDE_SOLVE
+
+    def cost_in_words(self, evaluations: float) -> str:
+        return f"{evaluations:.1f} S³ evaluations per step"
+
+    def most_substeps(self, substeps: int, evaluations: float) -> int:
+        return substeps if evaluations > _MOST_EVALUATIONS else MOST_SUBSTEPS
+
+
+def _settings(job: FitJob) -> FitSettings:
+    closer = job.purpose is Purpose.FURTHER and not job.plan.drift_weight
+    own = SETTINGS["CLOSER" if closer else job.purpose.name]
+    if job.purpose in (Purpose.MAIN, Purpose.FURTHER):
+        own = replace(own, drift_weight=job.plan.drift_weight)
+    if job.plan.smooth:  # This leaves about half as much error again.
+        own = replace(own, position_weight=1.5, nonlinearity=0.0, variance_power=0.0)
+        own = replace(own, rate=1.3 * own.rate)
+    rate = min(own.rate, _FINE_TUNING_RATE) if job.fine_tuning else own.rate
+    return replace(own, rate=rate, seconds=job.seconds, new=job.earlier is None, seed=job.seed)
