@@ -52,6 +52,18 @@ def test_imports_point_one_way():
     assert seen > 100
 
 
+def test_the_kinds_of_model_are_apart():
+    """Only ``storage``, which builds either kind from its file, may know both."""
+    builtin, kinds = ROOT / "models" / "builtin", {"implicit", "explicit"}
+    for path, _, name in imports():
+        if name.startswith("ipi_symplectic.models.builtin.") and name.split(".")[3] in kinds:
+            kind = name.split(".")[3]
+            if path.is_relative_to(builtin):
+                assert path.parent.name == kind or path == builtin / "storage.py", f"{path}: {name}"
+            if path.is_relative_to(ROOT / "learning"):
+                assert path.stem == kind, f"{path} imports {name}"
+
+
 def test_shared_modules_and_the_ipi_side_do_not_import_torch():
     for path, part, name in imports():
         assert part in RANK or name.split(".")[0] != "torch", f"{path} imports {name}"

@@ -8,6 +8,7 @@ from ase.build import bulk
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.training import calibration, derivatives
 from ipi_symplectic.training.losses import ActionLoss
+from ipi_symplectic.training.moments import moments
 from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.sharing import SharedWeights
@@ -47,6 +48,20 @@ def test_the_gradients_are_those_of_automatic_differentiation(monkeypatch, speci
         found.append([loss, *torch.autograd.grad(loss, weights)])
     for ours, exact in zip(*found, strict=True):
         assert (ours - exact).norm() < 1e-4 * exact.norm()
+
+
+@pytest.mark.parametrize("network", ["action", "corrector"])
+def test_the_written_out_moments_and_their_gradients_are_those_of_autograd(network):
+    pairs, _, networks = alloy(3)
+    batch, environment = pairs.batch([[0]], CPU), getattr(networks, network).environment
+    inputs = [batch.graph.vectors.requires_grad_(), batch.velocities.requires_grad_()]
+    inputs += [w for name, w in environment.named_parameters() if "." not in name]
+    found = []
+    for function in (moments, type(environment).moments):
+        values = torch.cat([x.flatten() for x in function(environment, batch.graph, inputs[1])])
+        weights = torch.randn(len(values), generator=torch.Generator().manual_seed(0))
+        found.append([values, *torch.autograd.grad(values @ weights.double(), inputs)])
+    torch.testing.assert_close(*found, rtol=1e-7, atol=1e-7)
 
 
 @pytest.mark.parametrize("species", [4, 12])
