@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from ipi_symplectic.analysis import self_checks
 from ipi_symplectic.analysis.report import Summary
+from ipi_symplectic.analysis.statistics import block_means
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.monitor.novelty import NOVELTY_LIMIT
@@ -26,9 +27,8 @@ _LINES = ("-", "--", ":", "-.")
 _POINTS = 100
 
 
-def _thinned(values: np.ndarray) -> np.ndarray:
-    size = -(-len(values) // _POINTS)
-    return values[: len(values) // size * size].reshape(-1, size).mean(axis=1)
+def _averaged(name: str, times: np.ndarray, values: np.ndarray) -> Curve:
+    return name, block_means(times, _POINTS), block_means(values, _POINTS), None
 
 
 def _conserved(summary: Summary) -> list[Curve]:
@@ -43,21 +43,20 @@ def _potential(summary: Summary) -> list[Curve]:
     if "potential" not in summary.run.series or not summary.atoms:
         return []
     times, energies = summary.run.series["potential"]
-    return [("", _thinned(times), _thinned(energies) / summary.atoms, None)]
+    return [_averaged("", times, energies / summary.atoms)]
 
 
 def _temperature(summary: Summary) -> list[Curve]:
     series = summary.run.temperatures()
     by_species = {name: pair for name, pair in series.items() if name != "all"}
-    return [
-        (name if by_species else "", _thinned(x), _thinned(y), None)
-        for name, (x, y) in (by_species or series).items()
-    ]
+    if not by_species:
+        return [_averaged("", *pair) for pair in series.values()]
+    return [_averaged(name, *pair) for name, pair in by_species.items()]
 
 
 def _evaluations(summary: Summary) -> list[Curve]:
     times, counts = summary.run.series.get("symplectic_iterations", np.zeros((2, 0)))
-    return [("", _thinned(times[1:]), _thinned(counts[1:]), None)] if len(times) > 1 else []
+    return [_averaged("", times[1:], counts[1:])] if len(times) > 1 else []
 
 
 def _audits(summary: Summary) -> list[Curve]:
@@ -67,7 +66,7 @@ def _audits(summary: Summary) -> list[Curve]:
 
 def _novelty(summary: Summary) -> list[Curve]:
     series = self_checks.novelty(summary.run)
-    return [] if series is None else [("", _thinned(series[0]), _thinned(series[1]), None)]
+    return [] if series is None else [_averaged("", *series)]
 
 
 def _fallbacks(summary: Summary) -> list[Curve]:
@@ -130,14 +129,8 @@ def draw(summaries: Mapping[str, Summary], path: Path, panels: Sequence[str] = (
         _plot(axes, runs, "." if panel == "audits" else "")
         for limit in _limits(panel, summaries.values()):
             axes.axhline(limit, color="grey", linestyle=":")
-            axes.annotate(
-                "warning limit",
-                (0.02, limit),
-                xycoords=("axes fraction", "data"),
-                va="bottom",
-                color="grey",
-                size="small",
-            )
+            where = axes.get_yaxis_transform()
+            axes.text(0.02, limit, "warning limit", transform=where, va="bottom", color="grey")
         if panel in ("evaluations", "audits", "novelty"):
             axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
         if panel == "pairs":

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from ipi_symplectic.io.atomic import replacing
@@ -22,7 +21,6 @@ _MOST_CURVES = 6
 def draw(trials: Sequence[Trial], path: Path) -> None:
     """Draw the true energy along the runs, and each comparison with the potential."""
     figure = Figure(figsize=(14, 3.3 * len(trials)), layout="constrained")
-    FigureCanvasAgg(figure)
     for trial, row in zip(trials, figure.subplots(len(trials), 4, squeeze=False), strict=True):
         _draw_energies(trial, row[0])
         for axes in row[1 + len(trial.comparisons) :]:

@@ -113,15 +113,7 @@ def _read(path: Path, device: torch.device) -> dict[str, Any]:
     try:
         saved = torch.load(path, map_location=device, weights_only=True)
         version = int(saved["version"])
-    except (
-        RuntimeError,
-        KeyError,
-        TypeError,
-        IndexError,
-        EOFError,
-        OSError,
-        pickle.UnpicklingError,
-    ) as error:
+    except (RuntimeError, LookupError, TypeError, EOFError, OSError, pickle.PickleError) as error:
         raise InputError(
             f"{path} is damaged, or is not a checkpoint; delete it, or give --force to start afresh"
         ) from error

@@ -107,20 +107,17 @@ def train(
         return True
 
     stepper = runnable(ModelFile(networks, info, {}), group.device, backend)
-    errors = verdict.validation_errors(stepper, held)
-    run = verdict.roll_out(networks, stepper, max(held, key=lambda t: t.temperatures().mean()))
-    objections = verdict.objections(errors, run)
+    errors, objections = verdict.judge(networks, stepper, held)
     account = {
         "calculators": sorted({str(dataset.origin.get("calculator")) for dataset in datasets}),
         "pairs": len(pairs),
         "steps": {name: stage["steps"] for name, stage in checkpoint.stages.items()},
-        "errors": dataclasses.asdict(errors),
+        "errors": errors,
         "objections": objections,
         "samples": memory.samples(trajectories),
     }
     write_model(output, ModelFile(networks, info, account))
     path.unlink(missing_ok=True)
-    print(verdict.summary(errors, run))
     print(f"Wrote {output} after {time.monotonic() - started:.0f} s.")
     if objections:
         print(

@@ -1,6 +1,5 @@
 """Training pairs (q, p) → (q′, p′), seen from their midpoints and gathered into batches."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -190,12 +189,13 @@ class Pairs:
         """Return ``middle`` and ``gain``, with the atoms in the order of the pairs."""
         middles, gains, start = [], [], 0
         for run in runs:
-            size, order = len(self.trajectory_of(run[0]).numbers), len(run) - 1
-            middles.append(np.tile(start + size * (order // 2) + np.arange(size), len(run)))
-            weights = np.array([(-1) ** k * math.comb(order, k) for k in range(len(run))])
-            share = (run[1] - run[0]) / self._substeps[self._starts[run[0]][0]] if order else 0
-            gain = (2 * np.sin(np.pi * share)) ** -order if order else 0.0
-            gains.append(np.repeat(gain * weights, size))
+            size = len(self.trajectory_of(run[0]).numbers)
+            middles.append(np.tile(start + size * (len(run) // 2) + np.arange(size), len(run)))
+            weights = np.zeros(1)
+            if len(run) == 3:
+                share = (run[1] - run[0]) / self._substeps[self._starts[run[0]][0]]
+                weights = np.array([1, -2, 1]) / (2 * np.sin(np.pi * share)) ** 2
+            gains.append(np.repeat(weights, size))
             start += size * len(run)
         return np.concatenate(middles), np.concatenate(gains)
 
