@@ -1,7 +1,7 @@
 """The moments of a one-layer network, with a backward pass that is written out.
 
-:meth:`Environment.moments` defines them, and a test holds the two together. Automatic
-differentiation of that takes three times as long, and training spends most of its time there.
+:meth:`Environment.moments` defines them, and a test holds the two together. With autograd
+in its place, a step of training on BaTiO3 takes about 1.3 times as long.
 Arrays over the pairs are (..., N, K), and ``by_x`` is the derivative of the result by x.
 """
 
@@ -71,7 +71,7 @@ class _Moments(torch.autograd.Function):
             sampled = pairs.gaussians(points.square().sum(1))
             bare = torch.lerp(sampled.values[:, 0], sampled.values[:, 1], 0.5)
         basis = ((pairs.kinds * pairs.envelope)[:, None] * bare).flatten(0, 1).transpose(0, 1)
-        functions = _pair_functions(pairs.direction, force, velocity, closing)
+        functions = torch.cat(environment.pair_functions(pairs.direction, force, velocity))
         pooled = (basis @ functions.permute(1, 2, 0)).unflatten(1, (len(pairs.kinds), -1))
         ctx.kept = SimpleNamespace(
             **{"pairs": pairs, "velocity": velocity, "closing": closing, "weights": weights},
@@ -200,30 +200,6 @@ def _by_group(pooled: Tensor, groups: Any) -> list[Tensor]:
 
 def _by_name(functions: Tensor) -> SimpleNamespace:
     return SimpleNamespace(**dict(zip(_ROWS, functions.split([*_ROWS.values()]), strict=True)))
-
-
-def _pair_functions(d: Tensor, f: Tensor, v: Tensor, closing: Tensor) -> Tensor:
-    functions = d.new_empty(sum(_ROWS.values()), *closing.shape)
-    to = _by_name(functions)
-    to.one.fill_(1)
-    for rows, values in ((to.d, d), (to.f, f), (to.v, v), (to.closing, closing)):
-        rows.copy_(values)
-    torch.mul(to.closing, closing, out=to.rate)
-    torch.sum(v * v, 0, True, out=to.speed)
-    torch.sum(d * f, 0, True, out=to.pull)
-    torch.mul(to.pull, to.pull, out=to.pull_squared)
-    torch.sum(f * f, 0, True, out=to.strain)
-    torch.mul(to.rate, d, out=to.rate_d)
-    torch.mul(closing, v, out=to.closing_v)
-    torch.mul(to.pull, d, out=to.pull_d)
-    torch.mul(closing, d, out=to.closing_d)
-    squares = d * d
-    torch.mul(squares - 1 / 3, 1.5**0.5, out=to.xx)
-    torch.mul(d, 3**0.5 * d.roll(-1, 0), out=to.xy)
-    torch.mul(to.xy[:1], 5**0.5 * d[2], out=to.xyz)
-    torch.mul(d, 2.5 * squares - 1.5, out=to.xxx)
-    torch.mul(3.75**0.5 * d, squares.roll(-1, 0) - squares.roll(1, 0), out=to.xyy)
-    return functions
 
 
 def _pair_functions_backward(functions: Tensor, by_functions: Tensor) -> tuple[Tensor, ...]:

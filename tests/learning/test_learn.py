@@ -141,7 +141,9 @@ def test_after_a_failed_proof_the_next_round_explores_from_its_end(brief, tmp_pa
 
     monkeypatch.setattr(loop, "explore", spy)
     monkeypatch.setattr(loop, "_MOST_ROUNDS", 2)
-    monkeypatch.setattr(planning, "next_plan", lambda r, _: r[-1].plan if r[-1].refuted else None)
+    monkeypatch.setattr(
+        planning, "next_plan", lambda r, fixed_step: r[-1].plan if r[-1].refuted else None
+    )
     options = LearnOptions((40.0,), 60.0, max_calls=1800, max_drift=5.0, max_error=0.001)
     assert not loop.learn([argon()], "lj", tmp_path / "m", options)
     ends = [np.load(path)["end"][0] for path in tmp_path.glob("m.learn/states/proof1-0-leg*")]
