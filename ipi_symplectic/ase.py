@@ -32,7 +32,7 @@ class SymplecticNVE(MolecularDynamics):
     :param timestep: in ASE's units, as in ``30 * ase.units.fs``; it must be the model's.
     :param model: a name or path for :func:`ipi_symplectic.load_model`, or what that returns.
     :param audit: steps between comparisons with the calculator; 0 is off.
-    :param on_failure: when a solve fails: ``stop``, ``warn``, or ``verlet`` to use the calculator.
+    :param on_failure: when a step fails: ``stop``, ``warn``, or ``verlet`` to use the calculator.
     :param harvest: a folder: audited and fallback steps are added to it as a data set.
     :param options: those of ASE's ``MolecularDynamics``, such as ``trajectory`` and ``logfile``.
 

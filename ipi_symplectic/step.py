@@ -24,7 +24,7 @@ def all_finite(array: np.ndarray) -> bool:
 
 @dataclass(frozen=True)
 class SolverSettings:
-    """How the implicit midpoint equation is solved.
+    """How the implicit midpoint equation is solved. An explicit model has no use for these.
 
     :param solver: ``preconditioned``, or the paper's ``anderson`` or ``fixed_point``.
     :param tolerance: the root mean square of the mass-weighted residual per degree of freedom,
@@ -88,14 +88,16 @@ class StepRequest:
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. The numbers are part of the wire format."""
+    """How a step ended. The numbers are part of the wire format."""
 
-    #: The tolerance was met, or the fixed number of corrections was made.
+    #: The step is sound. A solve met its tolerance, or made its fixed number of corrections.
     SOLVED = 0
     #: ``max_iterations`` ran out; the result is the best iterate.
     NOT_CONVERGED = 1
     #: The model gave NaN or infinity; the result must not be used.
     NOT_FINITE = 2
+    #: An explicit model cannot vouch for its step. The result is finite, but may be wrong.
+    UNTRUSTED = 3
 
 
 class Baseline(NamedTuple):
@@ -120,15 +122,19 @@ class StepResult:
 
     :param dq: Δq, (n, 3) in Å.
     :param dp: Δp, (n, 3) in √(eV·u).
-    :param evaluations: the S³ evaluations that the step took.
-    :param residual: that of the last evaluation, in the units of the tolerance; 0 with none.
+    :param evaluations: of S³, or of an explicit model's network, which needs one for a step.
+    :param residual: that of the last evaluation, in the units of the tolerance; 0 with no solve.
     :param impulse: −∂S³/∂ε under q → (1 + ε)q, p → (1 + ε)⁻ᵀp, which is the integral of
         Σ p⊗p/m + W over the step; symmetric (3, 3) in eV·fs. ``None`` unless it was asked for.
-    :param warnings: the ways in which the state lies outside the model's training range. A stepper
-        reports each kind once.
-    :param outside: the same by kind, in every step in which the range was checked.
-    :param gap: the distance of the guess from the solution, as a share of the mass-weighted Δp; 0
-        with the direct model alone.
+    :param warnings: the ways in which the state lies outside the model's training range, and
+        settings that have no effect. A stepper reports each kind once.
+    :param outside: the former by kind, in every step in which the range was checked.
+    :param gap: how new the state is to the model, to compare with its value on held-out data. For
+        an implicit model, the distance of the guess from the solution as a share of the
+        mass-weighted Δp, and 0 with the direct model alone.
+    :param atom: the one that is strangest to an explicit model, counted from 0; otherwise −1.
+    :param strangeness: that atom's, in units of the model's limit: above 1 the status is
+        ``UNTRUSTED``. It is 0 for an implicit model.
     """
 
     dq: np.ndarray
@@ -141,16 +147,29 @@ class StepResult:
     outside: Mapping[str, str] = field(default_factory=dict)
     gap: float = 0.0
     baseline: Baseline = field(default=Baseline(), repr=False)
+    atom: int = -1
+    strangeness: float = 0.0
 
     @property
     def failure(self) -> str | None:
-        """What went wrong and what to do about it, or ``None`` for a solved step."""
+        """What went wrong and what to do about it, or ``None`` for a sound step."""
         if self.status is Status.SOLVED:
             return None
         if self.status is Status.NOT_FINITE:
             return (
                 "the model returned NaN or infinity; look for overlapping atoms, and check that "
                 "the model was trained on states like this one"
+            )
+        if self.status is Status.UNTRUSTED:
+            cause = "some atoms move too far or come too close within it"
+            if self.strangeness > 1:
+                cause = (
+                    f"atom {self.atom} (counted from 0) is in a state unlike any in training, "
+                    f"{self.strangeness:.3g} times as strange as the limit"
+                )
+            return (
+                f"the model cannot vouch for this step: {cause}; set on_failure to verlet to go on "
+                "with the true potential, or use a model that was trained on states like this one"
             )
         return (
             f"the implicit solve did not converge: residual {self.residual:.2e} after "

@@ -8,12 +8,13 @@ from ipi_symplectic.errors import SolverError
 from ipi_symplectic.models import validity
 from ipi_symplectic.models.interface import Model, ModelInfo, SolvedStep
 from ipi_symplectic.monitor.novelty import relative_error
-from ipi_symplectic.step import Baseline, Status, StepRequest, StepResult
+from ipi_symplectic.step import Baseline, SolverSettings, Status, StepRequest, StepResult
 
 #: The training range is checked in one step of this many.
 _RANGE_STRIDE = 11
 #: The most systems that are remembered as suitable for the model.
 _REMEMBERED = 64
+_DEFAULT_SETTINGS = SolverSettings()
 
 
 class Stepper:
@@ -33,7 +34,7 @@ class Stepper:
         """Take one step.
 
         :raises ModelError: if the model was not made for this time step, element or mass.
-        :raises SolverError: if the solve fails.
+        :raises SolverError: if the step fails.
         """
         (result,) = self.step_batch([request])
         if result.failure is not None:
@@ -43,7 +44,7 @@ class Stepper:
     def step_batch(self, requests: Sequence[StepRequest]) -> list[StepResult]:
         """Step several systems; those of one size and settings are evaluated together.
 
-        A solve that fails raises nothing here: look at each result's ``status``.
+        A step that fails raises nothing here: look at each result's ``status``.
         """
         groups: dict[Hashable, list[int]] = {}
         for k, request in enumerate(requests):
@@ -73,8 +74,14 @@ class Stepper:
         outside = {}
         if check_range or step.status is not Status.SOLVED:
             outside = validity.range_warnings(self.model.info, request, step.closest)
-        new = tuple(text for kind, text in outside.items() if kind not in self._warned)
-        self._warned.update(outside)
+        found = outside
+        if self.model.info.explicit and request.settings != _DEFAULT_SETTINGS:
+            unused = (
+                f"the solver's options have no effect, since {self.model.info.name} is explicit"
+            )
+            found = outside | {"settings": unused}
+        new = tuple(text for kind, text in found.items() if kind not in self._warned)
+        self._warned.update(found)
         return StepResult(
             dq=step.change[0],
             dp=step.change[1],
@@ -86,12 +93,16 @@ class Stepper:
             outside=outside,
             gap=_gap(request, step),
             baseline=self._baseline,
+            atom=step.atom,
+            strangeness=step.strangeness,
         )
 
 
 def _gap(request: StepRequest, step: SolvedStep) -> float:
     if step.status is Status.NOT_FINITE or not step.evaluations:
         return 0.0
+    if step.gap is not None:
+        return step.gap
     guess = step.guess[1] if request.free is None else np.where(request.free, step.guess[1], 0.0)
     return relative_error(guess, step.change[1], np.asarray(request.masses))
 

@@ -28,6 +28,8 @@ NOT_A_STEPPER = (
 )
 
 _HEADER_ROWS = 7
+#: Stands for the number of atoms in a reply that is an error.
+_REFUSED = -1
 _FIRST_ROWS = struct.Struct("12d")
 #: The bit of each switch of a request in its flags.
 _FLAGS = {"impulse": 1, "reversible": 2}
@@ -136,29 +138,35 @@ def encode_result(result: StepResult, length: int) -> tuple[np.ndarray, str]:
         0,
         *(REPLY_MARK, VERSION, n),
         *(result.status, result.evaluations, result.residual),
-        *(0 if result.impulse is None else 1, result.gap, 0),
+        *(0 if result.impulse is None else 1, result.gap, result.strangeness),
         *result.baseline[:3],
     )
     if result.impulse is not None:
         rows[4:_HEADER_ROWS] = result.impulse
     dq, dp, spare = _blocks(rows, n)
-    dq[:], dp[:], spare[0, :2] = result.dq, result.dp, result.baseline[3:]
-    if not (result.warnings or result.outside):
-        return rows, ""
-    return rows, json.dumps({"warnings": result.warnings, "outside": result.outside})
+    dq[:], dp[:], spare[0] = result.dq, result.dp, (*result.baseline[3:], result.atom + 1)
+    extras: dict[str, Any] = {}
+    if result.warnings or result.outside:
+        extras = {"warnings": result.warnings, "outside": result.outside}
+    if result.status is Status.UNTRUSTED:
+        # A release that does not know this status takes the reply for an error, and shows it.
+        rows[0, 2] = _REFUSED
+        advice = "on_failure serves such a step only with a newer ipi-symplectic on i-PI's side"
+        extras |= {"error": f"{result.failure} ({advice})", "kind": SolverError.__name__}
+    return rows, json.dumps(extras) if extras else ""
 
 
 def encode_error(error: SymplecticError, length: int) -> tuple[np.ndarray, str]:
     """Return the "forces", (length, 3), and the "extras" that refuse a request."""
     rows = np.zeros((length, 3))
-    rows[0] = REPLY_MARK, VERSION, -1
+    rows[0] = REPLY_MARK, VERSION, _REFUSED
     return rows, json.dumps({"error": str(error), "kind": type(error).__name__})
 
 
 def decode_result(reply: Sequence[Any], atoms: int) -> StepResult:
     """Read i-PI's ``request["result"]``: [potential, flat forces, virial, parsed extras].
 
-    A failed solve is only a ``status``, as in :meth:`Stepper.step_batch`.
+    A failed step is only a ``status``, as in :meth:`Stepper.step_batch`.
 
     :param atoms: the number of atoms in the request.
     :raises SymplecticError: the driver's own error, or a :class:`WireError` for a wrong driver.
@@ -168,23 +176,28 @@ def decode_result(reply: Sequence[Any], atoms: int) -> StepResult:
     mark, version, n = rows[0].tolist()
     if mark != REPLY_MARK:
         raise WireError(NOT_A_STEPPER)
-    if n == -1:
+    if n == _REFUSED and rows[1:2, 0].tolist() == [Status.UNTRUSTED]:
+        n = atoms
+    if n == _REFUSED:
         kind = _ERRORS.get(str(extras.get("kind")), SymplecticError)
         raise kind(str(extras.get("error", "the driver refused the step and gave no reason")))
     _require_version(ipi=VERSION, driver=version)
     dq, dp, spare = _blocks(rows, _whole(n, atoms, atoms, "number of atoms"))
-    (status, evaluations, residual), (has_impulse, gap, _), trained = rows[1:4].tolist()
+    (status, evaluations, residual), (has_impulse, gap, strangeness), trained = rows[1:4].tolist()
+    *volumes, atom_from_1 = spare[0].tolist()
     return StepResult(
         dq=dq,
         dp=dp,
-        status=Status(_whole(status, 0, Status.NOT_FINITE, "status")),
+        status=Status(_whole(status, 0, Status.UNTRUSTED, "status")),
         evaluations=_whole(evaluations, 0, 2**63, "number of evaluations"),
         residual=residual,
         impulse=rows[4:_HEADER_ROWS] if has_impulse else None,
         warnings=tuple(str(text) for text in extras.get("warnings", ())),
         outside=extras.get("outside", {}),
         gap=gap,
-        baseline=Baseline(*trained, *spare[0, :2].tolist()),
+        baseline=Baseline(*trained, *volumes),
+        atom=_whole(atom_from_1, 0, atoms, "strangest atom") - 1,
+        strangeness=strangeness,
     )
 
 

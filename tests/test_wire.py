@@ -55,6 +55,7 @@ def test_a_result_arrives_bit_for_bit(status, impulse):
     dq, dp = np.random.default_rng(0).normal(size=(2, 4, 3))
     sent = StepResult(dq, dp, status, 7, 1e-5, impulse, ("0.5 Å apart", 'too "hot"'))
     checks = {"outside": {"volume": "7 Å³"}, "gap": 0.02, "baseline": Baseline(1, 2, 3, 4, 5)}
+    checks |= {"atom": 3, "strangeness": 0.25}
     sent = dataclasses.replace(sent, **checks)
     assert_same(wire.decode_result(reply(*wire.encode_result(sent, wire.rows_for(6))), 4), sent)
 

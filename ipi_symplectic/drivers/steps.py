@@ -14,11 +14,11 @@ from ipi_symplectic.stepper import Stepper
 
 
 class Steps:
-    """Solves all the requests of a message as one batch.
+    """Takes all the requests of a message as one batch.
 
     :param threads: of a step; ``None`` chooses by the first message.
     :param sharing: the number of drivers that use this process's cores.
-    :param warn: takes failed solves, and states outside the model's range.
+    :param warn: takes failed steps, and states outside the model's range.
     :param trace: takes a line for each message.
     """
 

@@ -49,6 +49,7 @@ class ModelInfo:
     :param has_direct: whether there is a direct network.
     :param has_impulse: whether the strain derivative of S³ was trained.
     :param irreversible: why the map is not time-reversible and symplectic; ``None`` if it is.
+    :param explicit: whether the step has no guess and no solve, and so ignores solver settings.
     """
 
     name: str
@@ -62,6 +63,7 @@ class ModelInfo:
     states: StateRange | None = None
     # Training checkpoints hold this class's repr, from before the errors are known.
     held_out: HeldOut = field(default=HeldOut(), repr=False, compare=False)
+    explicit: bool = field(default=False, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +71,12 @@ class SolvedStep:
     """One system's step as a model returns it.
 
     :param change: (Δq, Δp), (2, n, 3) in Å and √(eV·u).
-    :param guess: the direct model's estimate of ``change``, from which the solve started.
+    :param guess: the direct model's estimate of ``change``, from which the solve started. An
+        explicit model is its own direct model.
     :param impulse: as in :class:`StepResult`; ``None`` unless the request asked for it.
     :param closest: the shortest distance in Å by pair of ``info.numbers``, (S, S), if it is known.
+    :param gap: as in :class:`StepResult`; ``None`` for the distance of ``guess`` from ``change``.
+    :param atom: as in :class:`StepResult`, and so is ``strangeness``.
     """
 
     change: np.ndarray
@@ -81,10 +86,13 @@ class SolvedStep:
     residual: float
     impulse: np.ndarray | None = None
     closest: np.ndarray | None = None
+    gap: float | None = None
+    atom: int = -1
+    strangeness: float = 0.0
 
 
 class Model(abc.ABC):
-    """A direct network, an S³ network, or both, with the solver that finishes their step."""
+    """An explicit step; or a direct network, an S³ network or both, with their solver."""
 
     info: ModelInfo
     #: ``native`` or ``torch``.

@@ -16,6 +16,7 @@ from ipi_symplectic.units import KB
 MASS_TOLERANCE = 1e-3
 #: In Å: wider than the space between the layers of any crystal, such as caesium's 4.3.
 _VACUUM = 5.0
+_METROPOLIS_NEEDS = "metropolis needs a reversible, volume-preserving step"
 
 
 def pair_name(first: int, second: int) -> str:
@@ -79,6 +80,18 @@ def require_suitable(info: ModelInfo, request: StepRequest) -> None:
 
 
 def _require_abilities(info: ModelInfo, request: StepRequest) -> None:
+    if request.impulse and not info.has_impulse:
+        raise ModelError(
+            f"virial = action needs a model that was trained on the integrated virial, and "
+            f"{info.name} was not; use virial = potential, or train on data from generate"
+        )
+    if request.reversible and info.irreversible:
+        raise ModelError(f"{_METROPOLIS_NEEDS}, but {info.irreversible}")
+    if not info.explicit:
+        _require_solver_abilities(info, request)
+
+
+def _require_solver_abilities(info: ModelInfo, request: StepRequest) -> None:
     direct_only = request.settings.iterations == 0
     if direct_only and not info.has_direct:
         raise ModelError(
@@ -90,16 +103,10 @@ def _require_abilities(info: ModelInfo, request: StepRequest) -> None:
             f"{info.name} is a direct model with no S³ network; give one with --model, or set "
             "iterations to 0"
         )
-    if request.impulse and not info.has_impulse:
-        raise ModelError(
-            f"virial = action needs a model that was trained on the integrated virial, and "
-            f"{info.name} was not; use virial = potential, or train on data from generate"
-        )
     if request.impulse and direct_only:
         raise ModelError("virial = action needs an S³ evaluation; drop iterations = 0")
-    if request.reversible and (info.irreversible or request.settings.iterations is not None):
-        reason = info.irreversible or "a fixed number of iterations does not solve it"
-        raise ModelError(f"metropolis needs a reversible, volume-preserving step, but {reason}")
+    if request.reversible and request.settings.iterations is not None:
+        raise ModelError(f"{_METROPOLIS_NEEDS}, but a fixed number of iterations does not solve it")
 
 
 def range_warnings(

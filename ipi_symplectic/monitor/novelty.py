@@ -1,7 +1,8 @@
-"""Whether the model has seen states like these, told by how far its guess is from its solution.
+"""Whether the model has seen states like these, told by the gap that comes free with each step.
 
-The direct network learned the solution of the S³ map on the training states alone. Elsewhere the
-two networks extrapolate in different ways, and every step has their distance for free.
+An implicit model's gap is the distance of its guess from its solution. The direct network learned
+that solution on the training states alone, and elsewhere the two networks extrapolate in different
+ways. An explicit model measures a gap of its own.
 """
 
 import math
@@ -31,7 +32,7 @@ def relative_error(estimate: np.ndarray, dp: np.ndarray, masses: np.ndarray) -> 
 def follow_novelty(tally: Tally, gap: float, trained_gap: float) -> bool:
     """Add a step's gap to the running mean; say whether the novelty has stayed high.
 
-    The mean is geometric, so that one wild guess does not pass for a new state.
+    The mean is geometric, so that one wild step does not pass for a new state.
 
     :param trained_gap: the gap on held-out data; 0 if the model does not record it.
     """

@@ -63,6 +63,7 @@ class Supervisor:
         self.reminders = Reminders(warn)
         self.fixcom = False
         self._overdue = False
+        self._passed_on: set[str] = set()
 
     def announce(self) -> None:
         """Before the first step, say what will not do what the user may expect of it."""
@@ -88,8 +89,9 @@ class Supervisor:
         """
         for kind, text in result.outside.items():
             self.reminders.note(f"the {kind}", step, text)
-        if not result.outside:  # A driver of the first release sends each kind's text just once.
-            for text in result.warnings:
+        for text in result.warnings:  # Each driver sends these once.
+            if text not in result.outside.values() and text not in self._passed_on:
+                self._passed_on.add(text)
                 self.reminders.say(text)
         if follow_novelty(self._tally, result.gap, result.baseline.gap):
             self._note_novelty(step, result)
@@ -98,7 +100,7 @@ class Supervisor:
                 return self._fall_back(step, request, result)
             if self._checks.on_failure == "stop" or result.status is Status.NOT_FINITE:
                 raise SolverError(result.failure)
-            self._note_failure(step, "going on with the best iterate", result)
+            self._note_failure(step, "going on with the model's step", result)
         if self._audit_is_due(step):
             self._audit(step, request, result)
         return result
@@ -118,8 +120,8 @@ class Supervisor:
             parts.append(f"the novelty was high in {tally.novel_steps} of {tally.gaps} steps")
         if tally.failures:
             parts.append(
-                f"{tally.failures} solves failed, and {tally.fallbacks} of those steps were taken "
-                "with the true potential"
+                f"{tally.failures} steps failed, and {tally.fallbacks} of those were taken with "
+                "the true potential"
             )
         if spans := self.reminders.spans():
             parts.append("there were warnings about " + ", ".join(spans))
@@ -131,9 +133,9 @@ class Supervisor:
         self.reminders.note(
             "the novelty",
             step,
-            f"the novelty has stayed high: the model's guess misses its solution by "
-            f"{self._tally.novelty:.1f} times as much as {usual}, so these states are new to it "
-            f"and its steps may be wrong; {advice}, or train on such states",
+            f"the novelty has stayed high: it is {self._tally.novelty:.1f} times what it was "
+            f"{usual}, so these states are new to the model and its steps may be wrong; "
+            f"{advice}, or train on such states",
         )
 
     def _note_failure(self, step: int, remedy: str, result: StepResult) -> None:

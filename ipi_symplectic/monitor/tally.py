@@ -13,7 +13,7 @@ def described(default: float, text: str) -> Any:
 class Tally:
     """Counts and running means. Errors are shares of the mass-weighted Δp; 0 is "not yet known"."""
 
-    failures: int = described(0, "The solves that did not converge, so far.")
+    failures: int = described(0, "The steps that failed, so far.")
     fallbacks: int = described(0, "The steps taken with the true potential, so far.")
 
     audits: int = described(0, "The audits made, so far.")
@@ -23,10 +23,10 @@ class Tally:
     error_limit: float = described(0.0, "The error of an audit above which the log warns.")
     substeps: int = described(0, "The short steps that the next audit tries first.")
 
-    novelty: float = described(0.0, "The guess's recent miss, over its miss in training.")
+    novelty: float = described(0.0, "The model's recent gap, over its gap in training.")
     novel_steps: int = described(0, "The steps in which the novelty was high.")
-    gaps: int = described(0, "The steps whose guess was compared with their solution.")
-    first_gap: float = described(0.0, "The guess's miss at the start of the run.")
+    gaps: int = described(0, "The steps in which the gap was measured.")
+    first_gap: float = described(0.0, "The model's gap at the start of the run.")
 
     temperature: float = described(0.0, "The kinetic temperature after the last step, in K.")
     mean_temperature: float = described(0.0, "The running mean of that temperature.")

@@ -23,6 +23,6 @@ class LocalStepper:
         self._turn = threading.Lock()
 
     def take(self, request: StepRequest, identity: int) -> StepResult:
-        """Take a step; a failed solve is only a ``status``."""
+        """Take a step; a failed one is only a ``status``."""
         with self._turn:
             return self._stepper.step_batch([request])[0]

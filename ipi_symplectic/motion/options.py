@@ -95,7 +95,7 @@ class Options:
         if not self.metropolis:
             return
         needs = "metropolis is exact only if every step is solved"
-        if self.iterations is not None:
+        if self.iterations:  # 0 is the whole step of an explicit model, and any other refuses it.
             raise InputError(f"{needs}, which a fixed number of iterations does not do; drop it")
         if checks.on_failure != "stop":
             raise InputError(

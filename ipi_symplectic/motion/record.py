@@ -33,7 +33,7 @@ class PhasePoint:
 class Record(Tally):
     """The checks' tally, the last solve, and the state of the Metropolis tests."""
 
-    evaluations: int = described(0, "The S3 evaluations in the last step.")
+    evaluations: int = described(0, "The network's evaluations in the last step.")
     residual: float = described(0.0, "The last step's residual, to compare with the tolerance.")
     tests: int = described(0, "The Metropolis tests made.")
     accepted: int = described(0, "The Metropolis tests passed.")
