@@ -111,7 +111,9 @@ def cost(steps: int = 500) -> float:
     model = load_model(ALUMINIUM)
     atoms, tally = thermalised(crystal(), model), Tally()
     dynamics = SymplecticNVE(atoms, model.info.timestep * units.fs, model)
-    supervisor = Supervisor(Checks(), tally, CalculatorPotential(atoms, False), None, print)
+    supervisor = Supervisor(
+        Checks(), tally, CalculatorPotential(atoms, False), dynamics.stepper.step, None, print
+    )
     runaway, times = Runaway(tally, 3 * len(atoms)), []
     for step in range(1, steps + 1):
         state, start = request(atoms, model), time.perf_counter()

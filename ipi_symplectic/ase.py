@@ -19,7 +19,7 @@ from ipi_symplectic.monitor.runaway import Runaway
 from ipi_symplectic.monitor.supervisor import Checks, Supervisor
 from ipi_symplectic.monitor.tally import Tally
 from ipi_symplectic.potentials.audited import CalculatorPotential
-from ipi_symplectic.step import SolverSettings, StepRequest, StepResult
+from ipi_symplectic.step import SolverSettings, StepRequest, StepResult, require_repeat
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.units import FS, KB
 
@@ -29,8 +29,10 @@ __all__ = ["SymplecticBussi", "SymplecticLangevin", "SymplecticNVE"]
 class SymplecticNVE(MolecularDynamics):
     """Constant-energy dynamics. A calculator is called only for output, audits and fallbacks.
 
-    :param timestep: in ASE's units, as in ``30 * ase.units.fs``; it must be the model's.
+    :param timestep: in ASE's units, as in ``30 * ase.units.fs``; it must be ``repeat`` times the
+        model's.
     :param model: a name or path for :func:`ipi_symplectic.load_model`, or what that returns.
+    :param repeat: the model's steps in one step of this class, which is what all strides count.
     :param audit: steps between comparisons with the calculator; 0 is off.
     :param on_failure: when a step fails: ``stop``, ``warn``, or ``verlet`` to use the calculator.
     :param harvest: a folder: audited and fallback steps are added to it as a data set.
@@ -49,6 +51,7 @@ class SymplecticNVE(MolecularDynamics):
         model: str | Path | Model,
         *,
         settings: SolverSettings | None = None,
+        repeat: int = 1,
         audit: int | None = None,
         on_failure: str = "stop",
         harvest: str | Path | None = None,
@@ -56,6 +59,8 @@ class SymplecticNVE(MolecularDynamics):
     ) -> None:
         self.stepper = Stepper(model if isinstance(model, Model) else load_model(model))
         self.settings = settings or SolverSettings()
+        require_repeat(repeat)
+        self.repeat = repeat
         self.result: StepResult | None = None
         self.heat = 0.0
         self.tally = Tally()
@@ -64,7 +69,7 @@ class SymplecticNVE(MolecularDynamics):
         self._runaway = Runaway(self.tally, _coordinates(atoms))
         store = None if harvest is None else Harvest(harvest, self.stepper.model.info.timestep)
         potential = CalculatorPotential(atoms, stress=store is not None)
-        self._supervisor = Supervisor(self._checks, self.tally, potential, store, _warn)
+        self._supervisor = Supervisor(self._checks, self.tally, potential, self._take, store, _warn)
         super().__init__(atoms, timestep, **options)
 
     def step(self, forces: np.ndarray | None = None) -> None:
@@ -77,9 +82,9 @@ class SymplecticNVE(MolecularDynamics):
         request = StepRequest(
             *(atoms.numbers, atoms.get_masses(), cell, atoms.positions, start),
             *(self.dt / FS, self.settings, free),
+            repeat=self.repeat,
         )
-        (learned,) = self.stepper.step_batch([request])
-        result = self._supervisor.review(self.nsteps + 1, request, learned)
+        result = self._supervisor.review(self.nsteps + 1, request, self._take(request))
         end = start + result.dp
         after = self._thermostat(end)
         kinetic = [self._kinetic_energy(p) for p in (before, start, end, after)]
@@ -115,8 +120,11 @@ class SymplecticNVE(MolecularDynamics):
         return self.dt
 
     def set_timestep(self, timestep: float) -> None:
-        """Set the time step. The next step refuses any but the model's."""
+        """Set the time step. The next step refuses any but ``repeat`` times the model's."""
         self.dt = timestep
+
+    def _take(self, request: StepRequest) -> StepResult:
+        return self.stepper.step_batch([request])[0]
 
     def _prepare_checks(self) -> None:
         """A calculator and constraints may be attached after the dynamics is made."""

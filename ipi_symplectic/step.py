@@ -3,7 +3,8 @@
 import enum
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -69,10 +70,11 @@ class StepRequest:
     :param cell: lattice vectors in rows, (3, 3) in Å; a row of zeros is an open direction.
     :param positions: (n, 3) in Å, wrapped or not.
     :param momenta: (n, 3) in √(eV·u).
-    :param timestep: in fs; it must be the model's.
+    :param timestep: in fs; it must be ``repeat`` times the model's.
     :param free: (n, 3) booleans, false for a fixed coordinate; ``None`` if all are free.
     :param impulse: also return :attr:`StepResult.impulse`; refused if the model never learned it.
     :param reversible: refuse a model whose map is not time-reversible and volume-preserving.
+    :param repeat: the number of the model's steps to take, one after the other.
     """
 
     numbers: np.ndarray
@@ -85,6 +87,23 @@ class StepRequest:
     free: np.ndarray | None = None
     impulse: bool = False
     reversible: bool = False
+    repeat: int = 1
+
+
+def require_repeat(repeat: object) -> None:
+    """Refuse what is no number of steps."""
+    if isinstance(repeat, bool) or not (isinstance(repeat, Integral) and int(repeat) >= 1):
+        raise InputError(f"repeat must be a whole number of steps, 1 or more, got {repeat!r}")
+
+
+def first_step(request: StepRequest) -> StepRequest:
+    """Return the request for the first of the model's steps that a request spans."""
+    return replace(request, timestep=request.timestep / request.repeat, repeat=1)
+
+
+def next_step(request: StepRequest, dq: np.ndarray, dp: np.ndarray) -> StepRequest:
+    """Return the same request from the state that this change, each (n, 3), leads to."""
+    return replace(request, positions=request.positions + dq, momenta=request.momenta + dp)
 
 
 class Status(enum.IntEnum):
@@ -119,6 +138,10 @@ class Baseline(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class StepResult:
     """The change of one system over a step.
+
+    With ``repeat``, the changes, ``evaluations`` and ``impulse`` are sums over the model's steps,
+    ``residual`` is the largest and ``gap`` the last. ``status`` and ``atom`` are those of the first
+    step that failed, unless a later one gave NaN; if none failed, ``atom`` is the strangest of all.
 
     :param dq: Δq, (n, 3) in Å.
     :param dp: Δp, (n, 3) in √(eV·u).

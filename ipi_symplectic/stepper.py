@@ -7,7 +7,6 @@ import numpy as np
 from ipi_symplectic.errors import SolverError
 from ipi_symplectic.models import validity
 from ipi_symplectic.models.interface import Model, ModelInfo, SolvedStep
-from ipi_symplectic.monitor.novelty import relative_error
 from ipi_symplectic.step import Baseline, SolverSettings, Status, StepRequest, StepResult
 
 #: The training range is checked in one step of this many.
@@ -31,7 +30,7 @@ class Stepper:
         self._warned: set[str] = set()
 
     def step(self, request: StepRequest) -> StepResult:
-        """Take one step.
+        """Take one step, which spans ``request.repeat`` of the model's.
 
         :raises ModelError: if the model was not made for this time step, element or mass.
         :raises SolverError: if the step fails.
@@ -50,11 +49,14 @@ class Stepper:
         for k, request in enumerate(requests):
             validity.require_well_formed(request)
             self._require_suitable(request)
-            groups.setdefault((len(request.numbers), request.settings), []).append(k)
+            key = len(request.numbers), request.settings, request.repeat
+            groups.setdefault(key, []).append(k)
         check_range = self._batches % _RANGE_STRIDE == 0
         results: dict[int, StepResult] = {}
         for members in groups.values():
-            solved = self.model.advance([requests[k] for k in members], check_range)
+            batch, model = [requests[k] for k in members], self.model
+            advance = model.advance if batch[0].repeat == 1 else model.advance_repeatedly
+            solved = advance(batch, check_range)
             for k, step in zip(members, solved, strict=True):
                 results[k] = self._result(requests[k], step, check_range)
         self._batches += 1
@@ -63,7 +65,8 @@ class Stepper:
     def _require_suitable(self, request: StepRequest) -> None:
         """A run asks for the same atoms and options in every step, so they are checked once."""
         atoms = np.asarray(request.numbers).tobytes(), np.asarray(request.masses, float).tobytes()
-        key = (*atoms, request.timestep, request.settings, request.impulse, request.reversible)
+        options = request.settings, request.impulse, request.reversible, request.repeat
+        key = (*atoms, request.timestep, *options)
         if key not in self._suitable:
             validity.require_suitable(self.model.info, request)
             if len(self._suitable) == _REMEMBERED:
@@ -91,20 +94,11 @@ class Stepper:
             impulse=step.impulse,
             warnings=new,
             outside=outside,
-            gap=_gap(request, step),
+            gap=step.measured_gap(request),
             baseline=self._baseline,
             atom=step.atom,
             strangeness=step.strangeness,
         )
-
-
-def _gap(request: StepRequest, step: SolvedStep) -> float:
-    if step.status is Status.NOT_FINITE or not step.evaluations:
-        return 0.0
-    if step.gap is not None:
-        return step.gap
-    guess = step.guess[1] if request.free is None else np.where(request.free, step.guess[1], 0.0)
-    return relative_error(guess, step.change[1], np.asarray(request.masses))
 
 
 def _baseline(info: ModelInfo) -> Baseline:

@@ -18,6 +18,8 @@ from ipi_symplectic.errors import InputError, ModelError, SolverError, Symplecti
 from ipi_symplectic.step import SOLVERS, Baseline, SolverSettings, Status, StepRequest, StepResult
 
 VERSION = 1
+#: That of a request with a ``repeat``, which a driver that knows only version 1 must not serve.
+REPEAT_VERSION = 2
 #: Arbitrary in all 52 bits, so that no coordinate or force equals them; small, so that a force
 #: driver which takes them for a position lives to send the reply that gives it away.
 REQUEST_MARK = float.fromhex("0x1.53c9a7e41d6b3p+2")
@@ -62,13 +64,14 @@ def encode_request(request: StepRequest, atoms: int = 0) -> np.ndarray:
     rows = np.zeros((rows_for(max(n, atoms)), 3))
     flags = sum(bit for name, bit in _FLAGS.items() if getattr(request, name))
     fixed = -1 if settings.iterations is None else settings.iterations
+    version, repeat = (VERSION, 0) if request.repeat == 1 else (REPEAT_VERSION, request.repeat)
     _FIRST_ROWS.pack_into(
         rows.data,
         0,
-        *(REQUEST_MARK, VERSION, n),
+        *(REQUEST_MARK, version, n),
         *(request.timestep, flags, SOLVERS.index(settings.solver)),
         *(settings.tolerance, settings.max_iterations, fixed),
-        *(settings.mixing or 0, settings.history or 0, 0),
+        *(settings.mixing or 0, settings.history or 0, repeat),
     )
     rows[4:_HEADER_ROWS] = request.cell
     positions, momenta, species = _blocks(rows, n)
@@ -89,7 +92,8 @@ def decode_request(data: np.ndarray) -> StepRequest:
         )
     rows = np.array(data, dtype=np.float64).reshape(-1, 3)
     _, version, atoms = rows[0].tolist()
-    _require_version(ipi=version, driver=VERSION)
+    if version not in (VERSION, REPEAT_VERSION):
+        raise _other_release(ipi=version, driver=VERSION)
     n = _whole(atoms, 1, (len(rows) - _HEADER_ROWS) // 3, "number of atoms")
     positions, momenta, species = _blocks(rows, n)
     numbers, free = _read_species(species.tobytes())
@@ -115,7 +119,9 @@ def _read_species(block: bytes) -> tuple[np.ndarray, np.ndarray | None]:
 
 @functools.lru_cache(maxsize=8)
 def _read_options(rows: bytes) -> dict[str, Any]:
-    timestep, flags, solver, tolerance, cap, fixed, mixing, history, _ = struct.unpack("9d", rows)
+    timestep, flags, solver, tolerance, cap, fixed, mixing, history, repeat = struct.unpack(
+        "9d", rows
+    )
     flags = _whole(flags, 0, sum(_FLAGS.values()), "flags")
     settings = SolverSettings(
         solver=SOLVERS[_whole(solver, 0, len(SOLVERS) - 1, "solver")],
@@ -126,7 +132,8 @@ def _read_options(rows: bytes) -> dict[str, Any]:
         history=_whole(history, 0, 2**63, "history") or None,
     )
     switches = {name: bool(flags & bit) for name, bit in _FLAGS.items()}
-    return {"timestep": timestep, "settings": settings, **switches}
+    repeat = _whole(repeat, 0, 2**53, "repeat") or 1
+    return {"timestep": timestep, "settings": settings, "repeat": repeat, **switches}
 
 
 def encode_result(result: StepResult, length: int) -> tuple[np.ndarray, str]:
@@ -181,7 +188,8 @@ def decode_result(reply: Sequence[Any], atoms: int) -> StepResult:
     if n == _REFUSED:
         kind = _ERRORS.get(str(extras.get("kind")), SymplecticError)
         raise kind(str(extras.get("error", "the driver refused the step and gave no reason")))
-    _require_version(ipi=VERSION, driver=version)
+    if version != VERSION:
+        raise _other_release(ipi=VERSION, driver=version)
     dq, dp, spare = _blocks(rows, _whole(n, atoms, atoms, "number of atoms"))
     (status, evaluations, residual), (has_impulse, gap, strangeness), trained = rows[1:4].tolist()
     *volumes, atom_from_1 = spare[0].tolist()
@@ -207,12 +215,11 @@ def _blocks(rows: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return rows[_HEADER_ROWS:second], rows[second:third], rows[third : third + n]
 
 
-def _require_version(ipi: float, driver: float) -> None:
-    if ipi != driver:
-        raise WireError(
-            f"i-PI speaks wire version {ipi:g} and the driver version {driver:g}: install the "
-            "same release of ipi-symplectic for both"
-        )
+def _other_release(ipi: float, driver: float) -> WireError:
+    return WireError(
+        f"i-PI speaks wire version {ipi:g} and the driver version {driver:g}: install the same "
+        "release of ipi-symplectic for both"
+    )
 
 
 def _whole(value: float, low: int, high: int, name: str) -> int:

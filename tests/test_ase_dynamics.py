@@ -12,6 +12,7 @@ from support.networks import aluminium, thermal_request
 
 from ipi_symplectic import InputError, ModelError, SolverSettings, load_model
 from ipi_symplectic.ase import SymplecticBussi, SymplecticLangevin, SymplecticNVE
+from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.launch.simulation import Drivers, Dynamics, last_state, simulate
 
 THERMOSTATS = {
@@ -129,3 +130,21 @@ def test_nve_agrees_with_ipi(atoms, tmp_path):
     SymplecticNVE(atoms, STEP, model, settings=SolverSettings(tolerance=1e-9)).run(20)
     np.testing.assert_allclose(last_state(tmp_path).positions, atoms.positions, atol=1e-5)
     np.testing.assert_allclose(last_state(tmp_path).get_momenta(), atoms.get_momenta(), atol=1e-4)
+
+
+def test_a_repeat_is_so_many_steps_in_ase_and_through_ipi(atoms, model, tmp_path):
+    repeated = atoms.copy()
+    dynamics = Dynamics(150.0, 2, symplectic={"repeat": 5}, fixcom=False, energies=False)
+    simulate(tmp_path, atoms, dynamics, Drivers("al-emt-30fs"))
+    SymplecticNVE(repeated, 5 * STEP, model, repeat=5).run(2)
+    SymplecticNVE(atoms, STEP, model).run(10)
+    for other in (repeated, last_state(tmp_path)):
+        np.testing.assert_allclose(other.positions, atoms.positions, atol=1e-4)
+
+
+def test_the_audit_of_a_repeat_finds_the_error_of_one_step(atoms, model, tmp_path):
+    dynamics = SymplecticNVE(atoms, 10 * STEP, model, repeat=10, audit=1, harvest=tmp_path)
+    dynamics.run(1)
+    assert 0.01 < dynamics.tally.error < 0.03 and not dynamics.tally.poor_audits
+    harvest = read_dataset(tmp_path)
+    assert harvest.timestep == 30 and len(harvest.trajectories) == 10

@@ -8,6 +8,7 @@ import pytest
 import safetensors.torch
 import torch
 from ase.build import bulk
+from support.leapfrog import Leapfrog
 from support.networks import aluminium, random_model_file, thermal_request
 
 from ipi_symplectic import (
@@ -15,10 +16,12 @@ from ipi_symplectic import (
     ModelError,
     SolverError,
     SolverSettings,
+    Status,
     Stepper,
     load_model,
 )
 from ipi_symplectic.models.storage import FORMAT
+from ipi_symplectic.step import next_step
 
 
 @pytest.fixture
@@ -30,6 +33,10 @@ def stepper():
     ("change", "error", "words"),
     [
         ({"timestep": 20.0}, ModelError, "time step of 30 fs, got 20 fs"),
+        ({"timestep": 300.0}, ModelError, "got 300 fs; .* or set repeat to 10,"),
+        ({"repeat": 4}, ModelError, "with repeat = 4 makes 120 fs, got 30 fs; .* to 120 fs"),
+        ({"repeat": 1.5, "timestep": 45.0}, InputError, "repeat must be a whole number"),
+        ({"settings": SolverSettings(iterations=0), "reversible": True}, ModelError, "metropolis"),
         ({"numbers": np.full(32, 29)}, ModelError, "does not know the element Cu, only Al"),
         ({"masses": np.full(32, 26.0)}, ModelError, "mass of 26.98.* u for Al, got 26 u"),
         ({"momenta": np.full((32, 3), np.nan)}, InputError, "NaN or infinity in the momenta"),
@@ -44,6 +51,43 @@ def stepper():
 def test_what_the_model_was_not_made_for_is_refused(stepper, change, error, words):
     with pytest.raises(error, match=words):
         stepper.step(replace(thermal_request(aluminium()), **change))
+
+
+@pytest.mark.parametrize("backend", ["native", "torch"])
+def test_n_repeats_are_n_steps(backend):
+    stepper = Stepper(load_model("al-emt-30fs", backend=backend, compile="off"))
+    free = np.arange(96).reshape(32, 3) > 4
+    first = replace(thermal_request(aluminium()), impulse=True)
+    starts = [first, replace(first, momenta=-first.momenta, free=free)]
+    together = stepper.step_batch([replace(start, timestep=120.0, repeat=4) for start in starts])
+    for state, result in zip(starts, together, strict=True):
+        steps = []
+        for _ in range(4):
+            steps.append(stepper.step(state))
+            state = next_step(state, steps[-1].dq, steps[-1].dp)
+        for name in ("dq", "dp", "impulse", "evaluations"):
+            total = sum(getattr(step, name) for step in steps)
+            rounding = 0 if backend == "native" else 1e-3 * np.abs(total).max()
+            np.testing.assert_allclose(getattr(result, name), total, rtol=0, atol=rounding)
+        assert result.gap == pytest.approx(steps[-1].gap, rel=0.02)
+
+
+def test_nan_inside_a_repeat_ends_that_system_alone(stepper):
+    sound = replace(thermal_request(aluminium()), timestep=90.0, repeat=3)
+    broken = replace(sound, positions=np.zeros((32, 3)), momenta=np.zeros((32, 3)))
+    failed, result = stepper.step_batch([broken, sound])
+    assert failed.status is Status.NOT_FINITE
+    np.testing.assert_array_equal(result.dq, stepper.step(sound).dq)
+
+
+def test_an_explicit_model_warns_once_of_solver_options_and_takes_the_same_step():
+    stepper = Stepper(Leapfrog())
+    plain = replace(thermal_request(aluminium(1)), timestep=3.0, settings=SolverSettings())
+    direct = replace(plain, settings=SolverSettings(iterations=0), impulse=True, reversible=True)
+    results = [stepper.step(request) for request in (plain, direct, direct)]
+    assert [len(result.warnings) for result in results] == [0, 1, 0]
+    assert "no effect" in results[1].warnings[0] and results[1].gap == 0.5
+    np.testing.assert_array_equal(results[0].dp, results[1].dp)
 
 
 def test_leaving_the_training_range_warns_once(stepper):

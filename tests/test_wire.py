@@ -67,6 +67,12 @@ def test_an_error_keeps_its_kind_and_words_whatever_the_version():
         wire.decode_result(reply(forces, extras), 5)
 
 
+def test_only_a_request_with_a_repeat_has_version_2():
+    single, repeated = (wire.encode_request(request(repeat=n)) for n in (1, 7))
+    assert single[[1, 11]].tolist() == [1, 0] and repeated[[1, 11]].tolist() == [2, 7]
+    assert_same(wire.decode_request(repeated), request(repeat=7))
+
+
 def test_each_side_names_another_version():
     data = wire.encode_request(request())
     data[1] = 9
@@ -79,7 +85,7 @@ def test_each_side_names_another_version():
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -2.0, 2.5, 1e300])
-@pytest.mark.parametrize("place", [2, 4, 5, 7, 8, 10, -1, -3])
+@pytest.mark.parametrize("place", [2, 4, 5, 7, 8, 10, 11, -1, -3])
 def test_a_damaged_count_or_code_is_refused(place, value):
     data = wire.encode_request(request())
     data[place] = value

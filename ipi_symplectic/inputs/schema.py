@@ -134,6 +134,7 @@ class InputSymplectic(Input):
         "iterations": _value(-1, "A fixed number of S3 evaluations; 0 is the direct model alone."),
         "mixing": _value(0.0, "The share of each update that is applied."),
         "history": _value(0, "The earlier iterates that Anderson mixing combines."),
+        "repeat": _value(1, "The model's steps in one of i-PI's, whose timestep spans them all."),
         "on_failure": _value("stop", "What to do if a step fails: stop, warn or verlet."),
         "virial": _value("potential", "What drives the barostat: potential or action."),
         "metropolis": _value(0, "The steps between accept/reject tests; 0 is off."),

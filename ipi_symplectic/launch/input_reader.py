@@ -67,7 +67,11 @@ class InputSummary:
                         state = (atoms.get_masses(), atoms.cell.array, atoms.positions)
                         timestep = unit_to_user("time", "femtosecond", float(motion.dt))
                         rest = np.zeros_like(atoms.positions)
-                        requests.append(StepRequest(atoms.numbers, *state, rest, timestep))
+                        requests.append(
+                            StepRequest(
+                                atoms.numbers, *state, rest, timestep, repeat=motion.options.repeat
+                            )
+                        )
         return requests
 
     def template(self, forcefield: str, elements: Elements = None) -> Atoms:

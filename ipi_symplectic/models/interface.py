@@ -2,11 +2,12 @@
 
 import abc
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ipi_symplectic.step import Status, StepRequest
+from ipi_symplectic.monitor.novelty import relative_error
+from ipi_symplectic.step import Status, StepRequest, first_step, next_step
 
 #: More threads than this are used only when they are asked for.
 MOST_THREADS = 8
@@ -90,6 +91,32 @@ class SolvedStep:
     atom: int = -1
     strangeness: float = 0.0
 
+    def measured_gap(self, request: StepRequest) -> float:
+        """Return :attr:`StepResult.gap`, for the request that this step answers."""
+        if self.status is Status.NOT_FINITE or not self.evaluations:
+            return 0.0
+        if self.gap is not None:
+            return self.gap
+        guess = self.guess[1] if request.free is None else np.where(request.free, self.guess[1], 0)
+        return relative_error(guess, self.change[1], np.asarray(request.masses))
+
+    def followed_by(self, later: "SolvedStep") -> "SolvedStep":
+        """Join two steps in a row, by the rules of :class:`StepResult`, but for the gap."""
+        sound = self.status is Status.SOLVED
+        fails = sound and later.status is not Status.SOLVED
+        stranger = later if fails or (sound and later.strangeness > self.strangeness) else self
+        return SolvedStep(
+            change=self.change + later.change,
+            guess=self.change + later.guess,
+            status=later.status if sound or later.status is Status.NOT_FINITE else self.status,
+            evaluations=self.evaluations + later.evaluations,
+            residual=max(self.residual, later.residual),
+            impulse=None if self.impulse is None else self.impulse + later.impulse,
+            closest=later.closest if fails else self.closest,
+            atom=stranger.atom,
+            strangeness=stranger.strangeness,
+        )
+
 
 class Model(abc.ABC):
     """An explicit step; or a direct network, an S³ network or both, with their solver."""
@@ -106,6 +133,29 @@ class Model(abc.ABC):
 
         :param closest: whether to measure the shortest distances even if every solve succeeds.
         """
+
+    def advance_repeatedly(
+        self, requests: Sequence[StepRequest], closest: bool
+    ) -> list[SolvedStep]:
+        """As :meth:`advance`, for requests that also share a ``repeat``: take that many steps.
+
+        A system goes on after a failed step, for ``on_failure`` = ``warn``, unless that gave NaN.
+        """
+        states = [first_step(request) for request in requests]
+        latest = self.advance(states, closest)
+        totals = list(latest)
+        for _ in range(requests[0].repeat - 1):
+            going = [k for k, step in enumerate(latest) if step.status is not Status.NOT_FINITE]
+            if not going:
+                break
+            for k in going:
+                states[k] = next_step(states[k], *latest[k].change)
+            for k, step in zip(going, self.advance([states[k] for k in going], False), strict=True):
+                latest[k], totals[k] = step, totals[k].followed_by(step)
+        return [
+            replace(total, gap=step.measured_gap(request))
+            for request, total, step in zip(requests, totals, latest, strict=True)
+        ]
 
     @abc.abstractmethod
     def use_threads(self, threads: int) -> None:

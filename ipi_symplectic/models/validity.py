@@ -9,11 +9,13 @@ from ase.data import chemical_symbols
 
 from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.models.interface import ModelInfo
-from ipi_symplectic.step import StepRequest, all_finite
+from ipi_symplectic.step import StepRequest, all_finite, require_repeat
 from ipi_symplectic.units import KB
 
 #: Tables of atomic weights differ by less than this; isotopes by more.
 MASS_TOLERANCE = 1e-3
+#: Relative. It allows for a time step that was converted to other units and rounded.
+_TIMESTEP_TOLERANCE = 1e-4
 #: In Å: wider than the space between the layers of any crystal, such as caesium's 4.3.
 _VACUUM = 5.0
 _METROPOLIS_NEEDS = "metropolis needs a reversible, volume-preserving step"
@@ -26,6 +28,7 @@ def pair_name(first: int, second: int) -> str:
 
 def require_well_formed(request: StepRequest) -> None:
     """Refuse arrays of the wrong shape, and values that are not physical."""
+    require_repeat(request.repeat)
     count = len(request.numbers)
     shapes = {"masses": (count,), "cell": (3, 3), "positions": (count, 3), "momenta": (count, 3)}
     for name, shape in shapes.items():
@@ -52,12 +55,7 @@ def _thinnest(cell: bytes) -> float:
 
 def require_suitable(info: ModelInfo, request: StepRequest) -> None:
     """Refuse a time step, element, mass or option that the model was not made for."""
-    if not math.isclose(request.timestep, info.timestep, rel_tol=1e-4):
-        raise ModelError(
-            f"the model {info.name} takes a time step of {info.timestep:g} fs, got "
-            f"{request.timestep:g} fs; set the time step to {info.timestep:g} fs, or train a model "
-            "for this one"
-        )
+    _require_timestep(info, request.timestep, request.repeat)
     numbers, masses = np.asarray(request.numbers), np.asarray(request.masses)
     for number in sorted(set(numbers.tolist())):
         symbol = chemical_symbols[number] if 0 <= number < len(chemical_symbols) else f"Z={number}"
@@ -77,6 +75,21 @@ def require_suitable(info: ModelInfo, request: StepRequest) -> None:
                     "train a model for this isotope"
                 )
     _require_abilities(info, request)
+
+
+def _require_timestep(info: ModelInfo, timestep: float, repeat: int) -> None:
+    needed = repeat * info.timestep
+    if math.isclose(timestep, needed, rel_tol=_TIMESTEP_TOLERANCE):
+        return
+    multiple = round(timestep / info.timestep) if 0 < timestep < math.inf else 1
+    remedy = "train a model for this one"
+    if math.isclose(timestep, multiple * info.timestep, rel_tol=_TIMESTEP_TOLERANCE):
+        remedy = f"set repeat to {multiple}, the number of the model's steps in this one"
+    repeated = f", which with repeat = {repeat} makes {needed:g} fs" if repeat > 1 else ""
+    raise ModelError(
+        f"the model {info.name} takes a time step of {info.timestep:g} fs{repeated}, got "
+        f"{timestep:g} fs; set the time step to {needed:g} fs, or {remedy}"
+    )
 
 
 def _require_abilities(info: ModelInfo, request: StepRequest) -> None:

@@ -1,7 +1,8 @@
 """What a run does with each learned step: accept it, warn, audit it, replace it, or stop."""
 
 import dataclasses
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from numbers import Integral
 
 import numpy as np
@@ -12,7 +13,7 @@ from ipi_symplectic.monitor.novelty import follow_novelty, relative_error
 from ipi_symplectic.monitor.reminders import Reminders, is_logged
 from ipi_symplectic.monitor.tally import Tally
 from ipi_symplectic.monitor.verlet import Potential, ShortSteps, Unavailable, true_step
-from ipi_symplectic.step import Status, StepRequest, StepResult
+from ipi_symplectic.step import Status, StepRequest, StepResult, first_step, next_step
 
 ON_FAILURE = ("stop", "warn", "verlet")
 #: A composite potential is audited unasked at this stride, and before that in steps 1, 2, 4, ...
@@ -46,6 +47,7 @@ class Checks:
 class Supervisor:
     """Reviews the learned steps of one system.
 
+    :param take: takes a learned step, for the audit of a request with a ``repeat``.
     :param harvest: stores the short steps of an audit or a fallback; ``None`` to drop them.
     :ivar fixcom: whether the run holds its centre of mass.
     """
@@ -55,11 +57,12 @@ class Supervisor:
         checks: Checks,
         tally: Tally,
         potential: Potential,
+        take: Callable[[StepRequest], StepResult],
         harvest: Callable[[ShortSteps], None] | None,
         warn: Callable[[str], None],
     ) -> None:
         self._checks, self._tally = checks, tally
-        self._potential, self._harvest = potential, harvest
+        self._potential, self._take, self._harvest = potential, take, harvest
         self.reminders = Reminders(warn)
         self.fixcom = False
         self._overdue = False
@@ -144,17 +147,21 @@ class Supervisor:
             self.reminders.say(f"failure {count}, {remedy}: {result.failure} (step {step})")
 
     def _fall_back(self, step: int, request: StepRequest, failed: StepResult) -> StepResult:
-        truth = self._true_step(request, wait=True)
-        impulse = truth.frames[truth.substeps].impulse if request.impulse else None
-        if impulse is not None and not np.isfinite(impulse).all():
-            raise InputError(
-                f"a fallback with virial = action needs the virial, and {self._potential.name} "
-                "gives none; use a potential that computes stress, or on_failure = stop"
-            )
-        self._store(truth, wait=True)
+        dq, dp, impulse = np.zeros_like(failed.dq), np.zeros_like(failed.dp), np.zeros((3, 3))
+        for truth in self._true_steps(request, wait=True):
+            dq, dp = dq + truth.dq, dp + truth.dp
+            impulse += truth.frames[truth.substeps].impulse
+            if request.impulse and not np.isfinite(impulse).all():
+                raise InputError(
+                    f"a fallback with virial = action needs the virial, and {self._potential.name} "
+                    "gives none; use a potential that computes stress, or on_failure = stop"
+                )
+            self._store(truth, wait=True)
         self._note_failure(step, f"falling back on {self._potential.name}", failed)
         self._tally.fallbacks += 1
-        return dataclasses.replace(failed, dq=truth.dq, dp=truth.dp, impulse=impulse)
+        return dataclasses.replace(
+            failed, dq=dq, dp=dp, impulse=impulse if request.impulse else None
+        )
 
     def _audit_is_due(self, step: int) -> bool:
         stride = self._checks.audit
@@ -167,17 +174,11 @@ class Supervisor:
         return unasked or self._overdue or not self._tally.audits
 
     def _audit(self, step: int, request: StepRequest, result: StepResult) -> None:
-        potential, tally, wait = self._potential, self._tally, self._checks.need_potential
+        potential, tally = self._potential, self._tally
+        moving = result.dp.size if request.free is None else int(np.count_nonzero(request.free))
+        limit = audit.error_limit(result.baseline.error, max(moving, 1))
         try:
-            truth = self._true_step(request, wait)
-            dp = truth.constrained(result.dp)
-            error = relative_error(dp, truth.dp, np.asarray(request.masses))
-            moving = dp.size if request.free is None else int(np.count_nonzero(request.free))
-            limit = audit.error_limit(result.baseline.error, max(moving, 1))
-            ignored = audit.ignored_part(potential, dp, limit, truth)
-            # A model cannot learn a wall or a field, so such a step would spoil the data.
-            if ignored is None:
-                self._store(truth, wait)
+            error, ignored, truth = self._compare(request, result, limit)
         except Unavailable as reason:
             self._overdue = True
             text = f"{reason}, so nothing shows whether the model follows {potential.name}"
@@ -206,10 +207,34 @@ class Supervisor:
         if error > limit:
             self.reminders.note("the audits", step, f"{found}; {_MEND}")
 
-    def _true_step(self, request: StepRequest, wait: bool) -> ShortSteps:
-        truth = true_step(self._potential, request, self._tally.substeps, self.fixcom, wait)
-        self._tally.substeps = truth.fitting_substeps
-        return truth
+    def _compare(
+        self, request: StepRequest, result: StepResult, limit: float
+    ) -> tuple[float, str | None, ShortSteps]:
+        """Return the error, a part of the potential that the model ignores, and the last true step.
+
+        With a ``repeat``, each of the model's steps is judged from the true state, and the error is
+        their root mean square. Judged as a whole, even a perfect model would part from the true
+        path, as fast as the material is chaotic, and no limit would tell it from a wrong one.
+        """
+        squares, ignored, wait = [], None, self._checks.need_potential
+        for truth in self._true_steps(request, wait):
+            learned = result if request.repeat == 1 else self._take(truth.request)
+            if learned.status is not Status.NOT_FINITE:  # The first step is the run's own.
+                dp = truth.constrained(learned.dp)
+                squares.append(relative_error(dp, truth.dp, np.asarray(request.masses)) ** 2)
+                if ignored := audit.ignored_part(self._potential, dp, limit, truth):
+                    break  # A model cannot learn a wall or a field, which would spoil the data.
+            self._store(truth, wait)
+        return math.sqrt(np.mean(squares)), ignored, truth
+
+    def _true_steps(self, request: StepRequest, wait: bool) -> Iterator[ShortSteps]:
+        """Follow the true potential over a request, and yield each span of the model's step."""
+        state = first_step(request)
+        for _ in range(request.repeat):
+            truth = true_step(self._potential, state, self._tally.substeps, self.fixcom, wait)
+            self._tally.substeps = truth.fitting_substeps
+            yield truth
+            state = next_step(state, truth.dq, truth.dp)
 
     def _store(self, truth: ShortSteps, wait: bool) -> None:
         if self._harvest is None:

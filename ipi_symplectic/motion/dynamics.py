@@ -11,7 +11,7 @@ from ipi_symplectic.motion.log import flush_outputs, stop_run, tell, warn
 from ipi_symplectic.motion.options import MODE, Options
 from ipi_symplectic.motion.record import Record
 from ipi_symplectic.motion.splitting import Splitting
-from ipi_symplectic.step import StepRequest, StepResult
+from ipi_symplectic.step import StepResult
 
 
 class SymplecticDynamics(Dynamics):
@@ -40,7 +40,7 @@ class SymplecticDynamics(Dynamics):
         self.integrator = Splitting()
 
     def prepare(
-        self, simulation: Any, take: Callable[[StepRequest], StepResult], label: str, first: bool
+        self, simulation: Any, take: Callable[..., StepResult], label: str, first: bool
     ) -> None:
         """Give the motion its simulation, and the function that takes a learned step.
 

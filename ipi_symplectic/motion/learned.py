@@ -1,6 +1,7 @@
 """The learned step on i-PI's arrays, and the checks on it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ class LearnedStep:
     def __init__(
         self,
         motion: Any,
-        take: Callable[[StepRequest], StepResult],
+        take: Callable[..., StepResult],
         free: np.ndarray | None,
     ) -> None:
         self._motion = motion
@@ -67,11 +68,12 @@ class LearnedStep:
             cell=h.T * self._to_lattice,
             positions=q.reshape(-1, 3) / ANGSTROM,
             momenta=p.reshape(-1, 3) / MOMENTUM,
-            timestep=self._timestep(),
+            timestep=_femtoseconds(self._motion.dt),
             settings=options.settings,
             free=self._free,
             impulse=options.virial == "action",
             reversible=options.metropolis > 0,
+            repeat=options.repeat,
         )
 
     def _read_labels(self) -> None:
@@ -79,16 +81,18 @@ class LearnedStep:
         self._labels = dstrip(beads.names).copy()
         self._numbers = atomic_numbers(self._labels, dstrip(beads.m) / DALTON, self._elements)
 
-    def _timestep(self) -> float:
-        """RESTART's nine digits must not turn 30 fs into another step."""
-        return float(f"{self._motion.dt / FEMTOSECOND:.7g}")
-
     def _supervisor(self) -> Supervisor:
         motion, options, harvest = self._motion, self._options, None
         potential = ForcesPotential(motion)
         if options.harvest:
-            harvest = Harvest(options.harvest, self._timestep())
-        supervisor = Supervisor(options.checks, self._record, potential, harvest, motion.warn)
+            harvest = Harvest(options.harvest, _femtoseconds(motion.dt / options.repeat))
+        take = partial(self._take, gather=False)
+        supervisor = Supervisor(options.checks, self._record, potential, take, harvest, motion.warn)
         supervisor.fixcom = motion.fixcom
         supervisor.announce()
         return supervisor
+
+
+def _femtoseconds(time: float) -> float:
+    """RESTART's nine digits must not turn 30 fs into another step."""
+    return float(f"{time / FEMTOSECOND:.7g}")

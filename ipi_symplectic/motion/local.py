@@ -22,7 +22,7 @@ class LocalStepper:
         self._stepper = ipi_symplectic.Stepper(model)
         self._turn = threading.Lock()
 
-    def take(self, request: StepRequest, identity: int) -> StepResult:
+    def take(self, request: StepRequest, identity: int, gather: bool = True) -> StepResult:
         """Take a step; a failed one is only a ``status``."""
         with self._turn:
             return self._stepper.step_batch([request])[0]

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.monitor.supervisor import Checks
-from ipi_symplectic.step import SolverSettings
+from ipi_symplectic.step import SolverSettings, require_repeat
 
 MODE = "symplectic_ml"
 #: The accept/reject test assumes a solved step. At this tolerance, what is left of the residual
@@ -39,6 +39,7 @@ class Options:
     iterations: int | None = None
     mixing: float | None = None
     history: int | None = None
+    repeat: int = 1
     on_failure: str = "stop"
     virial: str = "potential"
     metropolis: int = 0
@@ -54,6 +55,7 @@ class Options:
                 raise InputError(f"{name} must be one of {listed}, got {getattr(self, name)!r}")
         if self.metropolis < 0:
             raise InputError(f"metropolis must be 0 or more steps, got {self.metropolis}")
+        require_repeat(self.repeat)
         self._require_one_source()
         self._require_solved_steps(self.settings, self.checks)
 

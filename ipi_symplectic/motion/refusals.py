@@ -62,7 +62,27 @@ def check_dynamics(native: Any, options: Options) -> None:
                 "metropolis needs a deterministic step, and the stochastic-rescaling barostat "
                 "draws a random volume in each; use the isotropic one"
             )
+    if moving_cell and options.repeat > 1:
+        _check_repeated_barostat(barostat, options)
     _flag_unused(native, options, moving_cell)
+
+
+def _check_repeated_barostat(barostat: Any, options: Options) -> None:
+    """The cell is strained at once for all the repeated steps, against the virial of that instant.
+
+    A piston that is kicked by that same virial pays for the work. One that is kicked by the mean
+    over the steps does not, and nor does the second half of a stochastic rescaling.
+    """
+    heats = f"would heat the system with repeat = {options.repeat}"
+    if options.virial == "action":
+        raise InputError(
+            f"virial = action {heats}; use virial = potential, which calls the potential just once "
+            "for all the repeated steps, or drop repeat"
+        )
+    if isinstance(barostat, barostats.BaroSCR):
+        raise InputError(
+            f"the stochastic-rescaling barostat {heats}; use the isotropic one, or drop repeat"
+        )
 
 
 def _flag_unused(native: Any, options: Options, moving_cell: bool) -> None:
@@ -92,6 +112,11 @@ def check_system(simulation: Any, system: Any, motion: Any) -> None:
         raise InputError(
             f"{MODE} does not support <hamiltonian_weights> other than 1, since a model steps the "
             "one potential that it was trained on; put the difference in a <bias>"
+        )
+    if system.ensemble.bcomp and motion.options.repeat > 1:
+        raise InputError(
+            f"a <bias> would kick the atoms only once in repeat = {motion.options.repeat} steps, "
+            "which resonates with their vibrations and heats the system; drop repeat"
         )
     needs_stress = motion.enstype == "npt" and isinstance(motion.barostat, barostats.BaroRGB)
     if needs_stress and np.isnan(np.asarray(system.ensemble.stressext)).any():

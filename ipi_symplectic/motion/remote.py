@@ -51,18 +51,26 @@ class RemoteStepper:
             "t_finished": 0,
         }
 
-    def take(self, request: StepRequest, identity: int) -> StepResult:
-        """Wait for a driver to take a step. i-PI keeps requests of one identity on one driver."""
+    def take(self, request: StepRequest, identity: int, gather: bool = True) -> StepResult:
+        """Wait for a driver to take a step. i-PI keeps requests of one identity on one driver.
+
+        :param gather: whether the other systems make a request now too.
+        """
         rows = wire.encode_request(request, self._atoms)
         job = ForceRequest(self._template, id=identity, pos=rows, t_queued=time.time())
         try:
             if self._forcefield.self_served:
                 self._serve(job)
             else:
-                self._wait(job)
+                self._wait(job, self._together if gather else 1)
         finally:
             self._forcefield.release(job)
-        return wire.decode_result(job["result"], len(request.numbers))
+        try:
+            return wire.decode_result(job["result"], len(request.numbers))
+        except WireError as error:
+            if f"wire version {wire.REPEAT_VERSION} and" not in str(error):
+                raise
+            raise WireError(f"the driver is too old for <repeat>; {error}") from None
 
     def _serve(self, job: ForceRequest) -> None:
         forcefield = self._forcefield
@@ -79,10 +87,10 @@ class RemoteStepper:
                 return
         _abandon_step()
 
-    def _wait(self, job: ForceRequest) -> None:
+    def _wait(self, job: ForceRequest, together: int) -> None:
         with self._lock:
             self._gathered.append(job)
-        self._submit(at_least=self._together)
+        self._submit(at_least=together)
         while not job._event_done.wait(_EXIT_CHECK_SECONDS):
             if job["status"] == "Exit" or softexit.triggered:
                 _abandon_step()

@@ -14,7 +14,7 @@ from ipi_symplectic.motion.learned import LearnedStep
 from ipi_symplectic.motion.metropolis import Metropolis
 from ipi_symplectic.motion.stability import BiasStability, Unstable
 from ipi_symplectic.motion.units import ANGSTROM, KELVIN
-from ipi_symplectic.step import StepRequest, StepResult, all_finite
+from ipi_symplectic.step import StepResult, all_finite
 
 
 class Splitting(DummyIntegrator):
@@ -34,7 +34,7 @@ class Splitting(DummyIntegrator):
         """Return the time for which each O acts: half a step, or half a Metropolis block."""
         return 0.5 * self._block * self.dt
 
-    def connect(self, take: Callable[[StepRequest], StepResult]) -> None:
+    def connect(self, take: Callable[..., StepResult]) -> None:
         """Finish binding, with the function that takes a learned step."""
         self._ones = np.ones(self.beads.natoms)  # A product with it is the fastest sum over atoms.
         self._free: np.ndarray | None = None

@@ -5,12 +5,14 @@ from pathlib import Path
 
 import pytest
 from support import ipi_inputs
+from support.leapfrog import start_driver
 from support.processes import script
 from support.socket_runs import (
     answered,
     assert_each_frame_follows,
     crystal,
     free_port,
+    learned,
     replicas,
     restart_step,
     tcp_socket,
@@ -94,3 +96,12 @@ def test_a_driver_killed_with_an_unread_batch_is_replaced(processes, model, step
     assert assert_each_frame_follows(folder, stepper, 2) == restart_step(folder) >= 10
     assert answered(second) >= 8
     assert not list(Path("/dev/shm").glob(f"ipi_shm_{ipi.pid}_*"))
+
+
+def test_one_system_of_two_audits_its_repeated_steps(processes):
+    motion = learned("<repeat>3</repeat>", timestep=9)
+    text = replicas([crystal(), crystal(seed=1)], motion=motion, steps=2)
+    ipi = processes.ipi(text.replace("<repeat>", "<audit>1</audit><repeat>", 1))
+    driver = start_driver(processes)
+    assert "summary: 0 of 2 audits" in ipi.finish()
+    assert answered(driver) == 2 * 2 + 2 * 3

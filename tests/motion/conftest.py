@@ -7,8 +7,11 @@ import pytest
 from ipi.scripting import InteractiveSimulation
 from ipi.utils.softexit import softexit
 from support.analytic import MidpointRule
+from support.leapfrog import Leapfrog
 
 import ipi_symplectic
+
+MODELS = {"springs": MidpointRule, "leapfrog": Leapfrog}
 
 
 class Run:
@@ -40,7 +43,7 @@ class Run:
 
 @pytest.fixture
 def start(tmp_path, monkeypatch):
-    """Start a simulation in a folder of its own; keywords describe ``model='springs'``."""
+    """Start a simulation in a folder of its own; keywords describe a model of ``MODELS``."""
     load_model = ipi_symplectic.load_model
     count = 0
 
@@ -52,7 +55,7 @@ def start(tmp_path, monkeypatch):
         monkeypatch.chdir(folder)
 
         def load(name, **options):
-            return MidpointRule(**model) if name == "springs" else load_model(name, **options)
+            return MODELS[name](**model) if name in MODELS else load_model(name, **options)
 
         monkeypatch.setattr(ipi_symplectic, "load_model", load)
         return Run(xml)

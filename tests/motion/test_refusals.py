@@ -11,6 +11,7 @@ BATH = xml.thermostat()
 RESCALING = xml.barostat("stochastic-rescaling")
 ACTION = "<virial>action</virial>"
 METROPOLIS = "<metropolis>2</metropolis>"
+REPEAT = "<repeat>3</repeat>"
 BOSONS = "<bosons>[0, 1]</bosons>"
 SWAP = "<motion mode='atomswap'><atomswap><names>[Al]</names></atomswap></motion>"
 
@@ -83,6 +84,12 @@ REFUSED = {
     "on_failure = warn": local("nvt", BATH, METROPOLIS + "<on_failure>warn</on_failure>"),
     "draws a random volume": local("npt", BATH + RESCALING, METROPOLIS),
     "<C> matrix": local("nvt", xml.gle("<C shape='(2,2)'>[1, 0, 0, 2]</C>"), METROPOLIS),
+    "repeat must be a whole number of steps, 1 or more, got 0": local(options="<repeat>0</repeat>"),
+    "virial = action would heat": local("npt", xml.barostat(), ACTION + REPEAT),
+    "rescaling barostat would heat": local("npt", RESCALING, REPEAT),
+    "<bias> would kick the atoms only once in repeat = 3": local(
+        options=REPEAT, ensemble="<bias><force forcefield='potential'/></bias>"
+    ),
     "AtomSwap would act": xml.simulation(
         xml.system(f"<motion mode='multi'>{xml.motion('nvt', BATH, METROPOLIS)}{SWAP}</motion>")
     ),

@@ -24,11 +24,15 @@ def crystal(atoms=4):
 
 
 class Springs:
-    """``stiffness`` and ``tether`` are in eV/Å², and ``length`` is relative to the lattice's."""
+    """``stiffness`` and ``tether`` are in eV/Å², and ``length`` is relative to the lattice's.
 
-    def __init__(self, atoms=4, stiffness=1.0, length=1.0, tether=0.0):
+    The springs between cells are ``outer`` times as stiff, so a small value makes molecules.
+    """
+
+    def __init__(self, atoms=4, stiffness=1.0, length=1.0, tether=0.0, outer=1.0):
         self.first, self.second, self.shifts = neighbor_list("ijS", crystal(atoms), 0.8 * LATTICE)
-        self.stiffness, self.length, self.tether = stiffness, length * LATTICE / 2**0.5, tether
+        self.stiffness = stiffness * np.where(self.shifts.any(axis=1), outer, 1.0)
+        self.length, self.tether = length * LATTICE / 2**0.5, tether
 
     def __call__(self, cell, positions):
         """Return the energy, forces and virial in eV and Å, for lattice vectors in rows."""
@@ -38,7 +42,7 @@ class Springs:
         forces = -self.tether * positions
         virial = forces.T @ positions - 0.5 * pulls.T @ bonds
         np.add.at(forces, self.first, pulls)
-        energy = 0.25 * self.stiffness * np.square(lengths - self.length).sum()
+        energy = 0.25 * self.stiffness @ np.square(lengths - self.length)
         return energy + 0.5 * self.tether * np.square(positions).sum(), forces, virial
 
 
