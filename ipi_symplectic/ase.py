@@ -76,11 +76,12 @@ class SymplecticNVE(MolecularDynamics):
         """Take the step O · S³ · O, which needs no ``forces``. If it fails, the atoms stay put."""
         atoms, free = self.atoms, _free_coordinates(self.atoms)
         self._prepare_checks()
+        self.masses = atoms.get_masses()[:, None]  # A swap of atoms may have changed them.
         before = self._constrained(atoms.get_momenta())
         start = self._thermostat(before)
         cell = np.where(atoms.pbc[:, None], atoms.cell.array, 0.0)
         request = StepRequest(
-            *(atoms.numbers, atoms.get_masses(), cell, atoms.positions, start),
+            *(atoms.numbers, self.masses[:, 0], cell, atoms.positions, start),
             *(self.dt / FS, self.settings, free),
             repeat=self.repeat,
         )

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from ase import Atoms, units
 from ase.constraints import FixAtoms, FixBondLength, FixCom
+from support.leapfrog import Leapfrog
 from support.metal import STEP, CountingEMT
 from support.networks import aluminium, thermal_request
+from support.springs import crystal
 
 from ipi_symplectic import InputError, ModelError, SolverSettings, load_model
 from ipi_symplectic.ase import SymplecticBussi, SymplecticLangevin, SymplecticNVE
@@ -148,3 +150,18 @@ def test_the_audit_of_a_repeat_finds_the_error_of_one_step(atoms, model, tmp_pat
     assert 0.01 < dynamics.tally.error < 0.03 and not dynamics.tally.poor_audits
     harvest = read_dataset(tmp_path)
     assert harvest.timestep == 30 and len(harvest.trajectories) == 10
+
+
+@pytest.mark.parametrize("kind", THERMOSTATS)
+def test_a_thermostat_follows_masses_that_change_between_steps(kind):
+    def run(first_masses):
+        atoms = crystal()
+        atoms.set_momenta(np.arange(12.0).reshape(4, 3) / 10)
+        atoms.set_masses(first_masses)
+        bath = {"temperature_K": 300, "rng": np.random.default_rng(0), **THERMOSTATS[kind]}
+        dynamics = kind(atoms, 3 * units.fs, Leapfrog(), **bath)
+        atoms.set_masses([10, 20, 30, 40])
+        dynamics.run(5)
+        return [*atoms.get_momenta().flat, dynamics.heat]
+
+    assert run([40, 30, 20, 10]) == run([10, 20, 30, 40])
