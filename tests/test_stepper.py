@@ -1,6 +1,7 @@
 """The Python interface: loading models, refusing what they were not made for, and batches."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,8 @@ from ipi_symplectic import (
     Stepper,
     load_model,
 )
-from ipi_symplectic.models.storage import FORMAT
+from ipi_symplectic.models.catalogue import shipped_models
+from ipi_symplectic.models.storage import FORMAT, read_stored, write_stored
 from ipi_symplectic.step import next_step
 
 
@@ -97,6 +99,21 @@ def test_leaving_the_training_range_warns_once(stepper):
     assert "the temperature is 2" in said and "the volume is 6.75" in said and "Al-Al pair" in said
     assert not any(stepper.step_batch([hot])[0].warnings for _ in range(12))
     assert not Stepper(stepper.model).step(thermal_request(aluminium())).warnings
+
+
+def test_a_pair_of_elements_that_training_never_met_is_named(tmp_path):
+    stored = read_stored(shipped_models()["gete-sevennet-30fs"])
+    del stored.info.states.closest["Ge-Ge"]
+    write_stored(tmp_path / "dilute", stored)
+    atoms = bulk("GeTe", "rocksalt", a=6.0, cubic=True).repeat(2)
+
+    def warnings():
+        request = thermal_request(atoms, temperature=600.0, iterations=0)
+        return " ".join(Stepper(load_model(tmp_path / "dilute")).step(request).warnings)
+
+    assert re.search("one Ge-Ge pair is [34].* never met such a pair", warnings())
+    atoms.symbols[1:] = "Te63"
+    assert "Ge-Ge" not in warnings()
 
 
 def test_a_batch_of_mixed_sizes_and_cells_equals_single_steps():

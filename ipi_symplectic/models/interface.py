@@ -51,6 +51,7 @@ class ModelInfo:
     :param has_impulse: whether the strain derivative of S³ was trained.
     :param irreversible: why the map is not time-reversible and symplectic; ``None`` if it is.
     :param explicit: whether the step has no guess and no solve, and so ignores solver settings.
+    :param cutoff: in Å, within which training recorded ``states.closest``; 0 if unknown.
     """
 
     name: str
@@ -65,6 +66,7 @@ class ModelInfo:
     # Training checkpoints hold this class's repr, from before the errors are known.
     held_out: HeldOut = field(default=HeldOut(), repr=False, compare=False)
     explicit: bool = field(default=False, repr=False)
+    cutoff: float = field(default=0.0, repr=False, compare=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -94,6 +94,7 @@ def read_stored(path: Path) -> StoredModel:
             has_impulse=record["impulse"],
             states=_state_range(record["states"]),
             held_out=_held_out(record["training"]),
+            cutoff=record["architecture"]["cutoff"],
         )
         architecture = Architecture(**record["architecture"])
         return StoredModel(architecture, from_stored_keys(weights), info, record["training"])

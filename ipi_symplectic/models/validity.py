@@ -16,6 +16,8 @@ from ipi_symplectic.units import KB
 MASS_TOLERANCE = 1e-3
 #: Relative. It allows for a time step that was converted to other units and rounded.
 _TIMESTEP_TOLERANCE = 1e-4
+#: Of the closest approach in training, which is that of a sample and so is passed now and then.
+_DISTANCE_SHARE = 0.93
 #: In Å: wider than the space between the layers of any crystal, such as caesium's 4.3.
 _VACUUM = 5.0
 _METROPOLIS_NEEDS = "metropolis needs a reversible, volume-preserving step"
@@ -147,17 +149,26 @@ def range_warnings(
                 f"the volume is {volume:.4g} Å³ per atom, but the model {info.name} was trained "
                 f"from {low:.4g} to {high:.4g} Å³"
             )
-    pairs = itertools.combinations_with_replacement(enumerate(info.numbers), 2)
-    for (row, first), (column, second) in pairs:
-        name = pair_name(first, second)
-        seen = info.states.closest.get(name, 0.0)
-        if closest is not None and closest[row, column] < 0.93 * seen:
-            found[f"{name} distance"] = (
-                f"one {name} pair is {closest[row, column]:.2f} Å apart, but the model "
-                f"{info.name} saw none closer than {seen:.2f} Å"
-            )
+    if closest is not None:
+        found |= _pair_warnings(info, info.states.closest, closest)
     advice = "; watch the conserved quantity, or train on such states"
     return {kind: text + advice for kind, text in found.items()}
+
+
+def _pair_warnings(info: ModelInfo, seen: dict[str, float], closest: np.ndarray) -> dict[str, str]:
+    found = {}
+    pairs = itertools.combinations_with_replacement(enumerate(info.numbers), 2)
+    for (row, first), (column, second) in pairs:
+        name, distance = pair_name(first, second), closest[row, column]
+        if name in seen:
+            limit, lack = _DISTANCE_SHARE * seen[name], f"saw none closer than {seen[name]:.2f} Å"
+        else:
+            limit, lack = _DISTANCE_SHARE * info.cutoff, "never met such a pair in training"
+        if distance < limit:
+            found[f"{name} distance"] = (
+                f"one {name} pair is {distance:.2f} Å apart, but the model {info.name} {lack}"
+            )
+    return found
 
 
 def _has_vacuum(request: StepRequest) -> bool:
