@@ -92,7 +92,7 @@ def decode_request(data: np.ndarray) -> StepRequest:
         )
     rows = np.array(data, dtype=np.float64).reshape(-1, 3)
     _, version, atoms = rows[0].tolist()
-    if version not in (VERSION, REPEAT_VERSION):
+    if version != VERSION and not (version == REPEAT_VERSION and rows[3:4, 2].any()):
         raise _other_release(ipi=version, driver=VERSION)
     n = _whole(atoms, 1, (len(rows) - _HEADER_ROWS) // 3, "number of atoms")
     positions, momenta, species = _blocks(rows, n)
