@@ -4,7 +4,6 @@ import enum
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -92,7 +91,7 @@ class StepRequest:
 
 def require_repeat(repeat: object) -> None:
     """Refuse what is no number of steps."""
-    if isinstance(repeat, bool) or not (isinstance(repeat, Integral) and int(repeat) >= 1):
+    if isinstance(repeat, bool) or not (isinstance(repeat, (int, np.integer)) and repeat >= 1):
         raise InputError(f"repeat must be a whole number of steps, 1 or more, got {repeat!r}")
 
 

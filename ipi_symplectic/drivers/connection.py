@@ -2,6 +2,7 @@
 
 import math
 import socket
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -72,7 +73,7 @@ class Connection:
 
     def read_integer(self) -> int:
         """Read an int32."""
-        return int(np.frombuffer(self.read(4), np.int32)[0])
+        return int.from_bytes(self.read(4), sys.byteorder, signed=True)
 
     def read_text(self, limit: int, name: str) -> str:
         """Read a length, and then a string of that many bytes."""

@@ -28,7 +28,10 @@ _NEEDED = {
     "ipi.engine.barostats": "BaroBZP BaroMTK BaroRGB BaroSCR.prepare BaroSCR.finalize",
     "ipi.engine.forcefields": "FFSocket.queue FFSocket._poll_loop FFSocket.release ForceRequest",
     "ipi.engine.outputs": "CheckpointOutput.write",
-    "ipi.interfaces.sockets": "DriverSocket.recv_into InterfaceSocket.pool_update InvalidSize",
+    "ipi.interfaces.sockets": (
+        "DriverSocket.recv_into Driver.dispatch_recv InterfaceSocket.pool_update InvalidSize "
+        "MESSAGE Status UPDATEFREQ"
+    ),
     "ipi.engine.forces": "Forces.clone ForceBead.queue",
     "ipi.utils.softexit": "softexit.cleanup softexit.hard_exit softexit.lock",
 }

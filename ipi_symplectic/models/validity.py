@@ -23,6 +23,7 @@ _VACUUM = 5.0
 _METROPOLIS_NEEDS = "metropolis needs a reversible, volume-preserving step"
 
 
+@functools.cache
 def pair_name(first: int, second: int) -> str:
     """Return the key of two atomic numbers in :attr:`StateRange.closest`."""
     return "-".join(sorted(chemical_symbols[number] for number in (first, second)))

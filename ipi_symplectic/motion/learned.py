@@ -1,7 +1,7 @@
 """The learned step on i-PI's arrays, and the checks on it."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -93,6 +93,7 @@ class LearnedStep:
         return supervisor
 
 
+@lru_cache(maxsize=8)
 def _femtoseconds(time: float) -> float:
     """RESTART's nine digits must not turn 30 fs into another step."""
     return float(f"{time / FEMTOSECOND:.7g}")

@@ -3,6 +3,7 @@
 import sys
 import threading
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ipi.utils.softexit import softexit
 
 from ipi_symplectic import wire
 from ipi_symplectic.errors import WireError
+from ipi_symplectic.motion.shortcut import Shortcut
 from ipi_symplectic.step import StepRequest, StepResult
 
 #: Between looks at whether i-PI is shutting down. An answer ends the wait at once.
@@ -39,6 +41,7 @@ class RemoteStepper:
         self._atoms = atoms
         self._gathered: list[ForceRequest] = []
         self._lock = threading.Lock()
+        self._shortcut = Shortcut(forcefield.socket, wire.rows_for(atoms))
         # ForceField.queue builds this for a force, but it queues one request at a time.
         self._template = {
             "active": np.arange(3 * wire.rows_for(atoms)),
@@ -57,45 +60,62 @@ class RemoteStepper:
         :param gather: whether the other systems make a request now too.
         """
         rows = wire.encode_request(request, self._atoms)
-        job = ForceRequest(self._template, id=identity, pos=rows, t_queued=time.time())
+        if self._forcefield.self_served:
+            reply = self._serve(rows, identity)
+        else:
+            reply = self._wait(self._job(rows, identity), self._together if gather else 1)
         try:
-            if self._forcefield.self_served:
-                self._serve(job)
-            else:
-                self._wait(job, self._together if gather else 1)
-        finally:
-            self._forcefield.release(job)
-        try:
-            return wire.decode_result(job["result"], len(request.numbers))
+            return wire.decode_result(reply, len(request.numbers))
         except WireError as error:
-            if f"wire version {wire.REPEAT_VERSION} and" not in str(error):
+            if request.repeat == 1 or "wire version" not in str(error):
                 raise
             raise WireError(f"the driver is too old for <repeat>; {error}") from None
 
-    def _serve(self, job: ForceRequest) -> None:
-        forcefield = self._forcefield
-        forcefield.requests.append(job)
-        while True:
-            with forcefield.polling:
-                if job["status"] == "Exit" or softexit.triggered:
-                    break
-                try:
-                    forcefield.poll()
-                except InvalidSize:
-                    raise WireError(wire.NOT_A_STEPPER) from None
-            if job["status"] == "Done" or job._event_done.wait(forcefield.latency):
-                return
-        _abandon_step()
+    def _job(self, rows: np.ndarray, identity: int) -> ForceRequest:
+        return ForceRequest(self._template, id=identity, pos=rows, t_queued=time.time())
 
-    def _wait(self, job: ForceRequest, together: int) -> None:
+    def _serve(self, rows: np.ndarray, identity: int) -> Sequence[Any]:
+        forcefield, shortcut = self._forcefield, self._shortcut
+        with forcefield.polling:
+            client = None if softexit.triggered else shortcut.send(rows)
+            if client is not None and (forces := shortcut.receive(client)) is not None:
+                return 0.0, forces, None, {}
+            job = self._job(rows, identity)
+            if client is not None:
+                shortcut.hand_over(client, job)
+        forcefield.requests.append(job)
+        try:
+            while job["status"] != "Done":
+                self._poll(job)
+        finally:
+            forcefield.release(job)
+        return job["result"]
+
+    def _poll(self, job: ForceRequest) -> None:
+        with self._forcefield.polling:
+            leaving = job["status"] == "Exit" or softexit.triggered
+            try:
+                if not leaving:
+                    self._forcefield.poll()
+            except InvalidSize:
+                raise WireError(wire.NOT_A_STEPPER) from None
+        if leaving:
+            _abandon_step()
+        job._event_done.wait(self._forcefield.latency)
+
+    def _wait(self, job: ForceRequest, together: int) -> Sequence[Any]:
         with self._lock:
             self._gathered.append(job)
-        self._submit(at_least=together)
-        while not job._event_done.wait(_EXIT_CHECK_SECONDS):
-            if job["status"] == "Exit" or softexit.triggered:
-                _abandon_step()
-            if time.time() - job["t_queued"] > _GATHERING_SECONDS:
-                self._submit(at_least=1)
+        try:
+            self._submit(at_least=together)
+            while not job._event_done.wait(_EXIT_CHECK_SECONDS):
+                if job["status"] == "Exit" or softexit.triggered:
+                    _abandon_step()
+                if time.time() - job["t_queued"] > _GATHERING_SECONDS:
+                    self._submit(at_least=1)
+        finally:
+            self._forcefield.release(job)
+        return job["result"]
 
     def _submit(self, at_least: int) -> None:
         with self._lock, self._forcefield._threadlock:

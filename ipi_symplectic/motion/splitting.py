@@ -1,5 +1,6 @@
 """One step of the motion: O · B_bias · cell · S³ · cell · B_bias · O."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,9 @@ from ipi_symplectic.motion.metropolis import Metropolis
 from ipi_symplectic.motion.stability import BiasStability, Unstable
 from ipi_symplectic.motion.units import ANGSTROM, KELVIN
 from ipi_symplectic.step import StepResult, all_finite
+
+#: In atomic units: above what rounding leaves of a sum, and 1e-8 of a proton's momentum at 1 K.
+_NEGLIGIBLE_MOMENTUM = 1e-9
 
 
 class Splitting(DummyIntegrator):
@@ -82,7 +86,10 @@ class Splitting(DummyIntegrator):
         if self.enstype != "nve":
             self.thermostat.step()
             self._cell.thermalise()
-        self.pconstraints()
+        if self._free is not None:
+            self.pconstraints()
+        elif self.fixcom:
+            self._stop_centre_of_mass()
 
     def propagate(self) -> None:
         """The part of a step that is reversible and keeps phase-space volume."""
@@ -93,6 +100,14 @@ class Splitting(DummyIntegrator):
         self._kick_with_bias(closing=True)
         if not (all_finite(dstrip(self.beads.p)) and all_finite(self._cell.momenta)):
             raise InputError("the bias or the barostat put NaN or infinity in the momenta")
+
+    def _stop_centre_of_mass(self) -> None:
+        """As ``pconstraints`` does, but for no more than a sum where nothing has moved it."""
+        momenta = dstrip(self.beads.p).reshape(-1, 3)
+        total = math.hypot(*self._ones.dot(momenta).tolist())
+        if total > _NEGLIGIBLE_MOMENTUM:
+            self.ensemble.eens += 0.5 * total**2 / self.beads[0].M
+            self.beads.p = self._constrained(momenta).reshape(1, -1)
 
     def _begin(self) -> None:
         target = 0.0 if self.enstype == "nve" else self.ensemble.temp / KELVIN
@@ -119,7 +134,7 @@ class Splitting(DummyIntegrator):
             dq = np.where(self._free, dq, 0.0)
         elif self.fixcom:
             masses = dstrip(self.beads.m)
-            dq = dq - masses @ dq / self.beads[0].M
+            dq = dq - masses.dot(dq) / self.beads[0].M
         self.beads.q = dstrip(self.beads.q) + dq.reshape(1, -1)
         self.beads.p = dstrip(self.beads.p) + self._constrained(dp).reshape(1, -1)
         return impulse
@@ -139,6 +154,6 @@ class Splitting(DummyIntegrator):
         if self._free is not None:
             return np.where(self._free, momenta, 0.0)
         if self.fixcom:
-            velocity = self._ones @ momenta / self.beads[0].M
+            velocity = self._ones.dot(momenta) / self.beads[0].M
             return momenta - dstrip(self.beads.m)[:, None] * velocity
         return momenta

@@ -70,6 +70,22 @@ def test_replicas_spread_and_no_step_is_lost_with_a_driver(processes, model, ste
     assert answered(last) > steps
 
 
+def test_a_single_system_outlives_a_stalled_and_a_killed_driver(processes, model, stepper):
+    """Its requests take the shortcut past i-PI's queue while there is one driver."""
+    folder, socket = processes.folder, ipi_inputs.socket(extra="<timeout>2</timeout>")
+    ipi = processes.ipi(replicas([crystal()], socket, steps=10**6))
+    for fault in (signal.SIGSTOP, signal.SIGKILL, None):
+        driver = processes.driver("stepper", "--model", model)
+        driver.wait_for("connected")
+        wait_for_more_steps(folder, ipi)
+        if fault:
+            driver.signal(fault)
+    (folder / "EXIT").touch()
+    ipi.finish()
+    assert assert_each_frame_follows(folder, stepper, 1) == restart_step(folder) >= 15
+    assert answered(driver) >= 4
+
+
 def test_one_message_at_a_time_and_an_ipi_that_is_killed(processes, model):
     socket = ipi_inputs.socket(extra="<consolidate_messages>false</consolidate_messages>")
     ipi = processes.ipi(replicas([crystal()], socket, steps=10**6))
