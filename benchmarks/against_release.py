@@ -32,14 +32,18 @@ while sys.stdin.buffer.read(1):
 """
 
 
-def measure(folder: Path) -> list[dict]:
-    """Let both take the same steps in turn. The release comes from this clone's history."""
-    archive = subprocess.check_output(
-        ["git", "archive", RELEASE, "ipi_symplectic"], cwd=Path(__file__).parents[1]
-    )
+def unpack(release: str, folder: Path) -> Path:
+    """Return a copy of a release from this clone's history."""
+    archive = subprocess.check_output(["git", "archive", release], cwd=Path(__file__).parents[1])
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder / RELEASE, filter="data")
-    return [_compare(name, *state, folder / RELEASE) for name, state in shipped_states().items()]
+        files.extractall(folder / release, filter="data")
+    return folder / release
+
+
+def measure(folder: Path) -> list[dict]:
+    """Let both take the same steps in turn."""
+    release = unpack(RELEASE, folder)
+    return [_compare(name, *state, release) for name, state in shipped_states().items()]
 
 
 def _compare(name: str, atoms: object, temperature: float, release: Path) -> dict:

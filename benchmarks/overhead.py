@@ -1,58 +1,156 @@
-"""What a real i-PI and a real driver add to the step, and how soon a driver answers."""
+"""What a real i-PI and a real driver add to the step, and how soon a driver answers.
 
+python benchmarks/overhead.py [--release FOLDER]
+"""
+
+import argparse
+import contextlib
 import os
+import signal
 import socket
 import struct
 import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import psutil
+from against_release import unpack
 from ase import Atoms
-from systems import ALUMINIUM, advance, crystal, request, thermalised
+from run import show
+from systems import ALUMINIUM, crystal, request, thermalised
 from timing import REPEATS, row, seconds
 
-from ipi_symplectic import Drivers, Dynamics, Stepper, load_model, simulate, wire
-from ipi_symplectic.potentials.array_calculator import ArrayCalculator
+import ipi_symplectic
+from ipi_symplectic import Dynamics, load_model, wire
+from ipi_symplectic.launch.input_writer import socket_address, write_input
+from ipi_symplectic.models.catalogue import shipped_models
 
-_STEPS = 2000
+RELEASE, EXPLICIT = "76e70c2", "al-emt-30fs-explicit"
+#: In one repeat, each side runs so many times, in turn with the others.
+_TURNS = 6
+_TURN_SECONDS = 0.4
+#: The model's steps between two lines of output, as in the manual's input.
+_STRIDE = 20
+#: The driver of either release, which keeps in a file the steps and the times inside the model.
+_TIMED_DRIVER = """
+import mmap, struct, sys
+from time import perf_counter, process_time
+from ipi_symplectic.cli.driver import main
+from ipi_symplectic.models import loading
+repeat, file, load_model = int(sys.argv[1]), open("inside", "r+b"), loading.load_model
+sums, method = mmap.mmap(file.fileno(), 0), "advance" if repeat == 1 else "advance_repeatedly"
+def load_timed(*arguments):
+    model = load_model(*arguments)
+    advance = getattr(model, method)
+    def timed(*arguments):
+        steps, wall, used = struct.unpack("3d", sums)
+        wall, used = wall - perf_counter(), used - process_time()
+        taken = advance(*arguments)
+        sums[:] = struct.pack("3d", steps + repeat, wall + perf_counter(), used + process_time())
+        return taken
+    setattr(model, method, timed)
+    return model
+loading.load_model = load_timed
+sys.exit(main(sys.argv[2:]))
+"""
 
 
-class FreePotential(ArrayCalculator):
-    """No forces, at no cost."""
+class Side:
+    """The stock i-PI and a driver, which are held still while another side has its turn.
 
-    def evaluate(self, atoms: Atoms) -> tuple[float, np.ndarray, np.ndarray]:
-        return 0.0, np.zeros((len(atoms), 3)), np.zeros((3, 3))
+    The input has a thermostat and the manual's fast settings.
 
+    :param package: the folder from which they import ``ipi_symplectic``.
+    """
 
-def through_ipi() -> list[dict]:
-    """Time thermostatted steps through i-PI, the stepper alone, and i-PI with a dummy potential."""
-    model = load_model(ALUMINIUM, device="cpu")
-    atoms = thermalised(crystal(), model)
-    stepper, states = Stepper(model), [request(atoms, model)]
-    learned = Dynamics(30.0, _STEPS, "nvt", stride=100, energies=False)
-    plain = replace(learned, timestep=1.0, symplectic=None)
-    os.environ["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).parent), *sys.path])
-    ours, free = Drivers(ALUMINIUM, device="cpu"), Drivers(calculator="overhead:FreePotential")
-    times = []
-    for _ in range(REPEATS):
-        with tempfile.TemporaryDirectory() as folder:
-            whole = simulate(Path(folder, "learned"), atoms, learned, ours).seconds_per_step
-            began = time.perf_counter()
-            advance(stepper, states, _STEPS)
-            alone = (time.perf_counter() - began) / _STEPS
-            times.append(
-                [whole, alone, simulate(Path(folder, "plain"), atoms, plain, free).seconds_per_step]
+    def __init__(
+        self, stack: contextlib.ExitStack, package: Path, atoms: Atoms, model: str, repeat: int = 1
+    ) -> None:
+        self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        self._package, self._stack = package, stack
+        self._processes: list[psutil.Popen] = []
+        options, stride = {"repeat": repeat} if repeat > 1 else {}, _STRIDE // repeat
+        dynamics = Dynamics(30.0 * repeat, 10**8, "nvt", options, stride=stride, energies=False)
+        path, address = (
+            write_input(self._folder, atoms, dynamics),
+            socket_address(self._folder, "stepper"),
+        )
+        np.zeros(3).tofile(self._folder / "inside")
+        self._start(Path(sys.executable).with_name("i-pi"), path)
+        self._start(
+            "-c", _TIMED_DRIVER, repeat, "-u", "-a", address, "--model", model, "--device=cpu"
+        )
+        while self._counts()[0] < 5 * _STRIDE:
+            time.sleep(0.05)
+        self._processes[0].send_signal(signal.SIGSTOP)
+
+    def turn(self) -> np.ndarray:
+        """Run for a moment, and return the growth of :meth:`_counts`."""
+        before = self._counts()
+        self._processes[0].send_signal(signal.SIGCONT)
+        time.sleep(_TURN_SECONDS)
+        self._processes[0].send_signal(signal.SIGSTOP)
+        return self._counts() - before
+
+    def _counts(self) -> np.ndarray:
+        """Return the steps; the wall and processor time inside the model; and the same in all."""
+        if any(process.poll() is not None for process in self._processes):
+            raise RuntimeError(f"a process has ended:\n{(self._folder / 'log').read_text()}")
+        used = sum(sum(process.cpu_times()[:2]) for process in self._processes)
+        return np.array([*np.fromfile(self._folder / "inside"), time.perf_counter(), used])
+
+    def _start(self, *arguments: object) -> None:
+        threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        with (self._folder / "log").open("a") as log:
+            process = psutil.Popen(
+                [sys.executable, *map(str, arguments)],
+                cwd=self._folder,
+                env=os.environ | threads | {"PYTHONPATH": str(self._package)},
+                stdout=log,
+                stderr=log,
             )
-    whole, alone, dummy = 1000 * np.array(times).T
-    detail = "{:.2f} ms, against {:.2f} + {:.2f} ms".format(
-        *np.median([whole, alone, dummy], axis=1)
-    )
-    measure = "a step through i-PI over the step alone plus i-PI's with a dummy, 108 atoms"
-    return [row(measure, whole / (alone + dummy), detail)]
+        self._processes.append(process)
+        self._stack.callback(_end, process)
+
+
+def _end(process: psutil.Popen) -> None:
+    with contextlib.suppress(psutil.NoSuchProcess):
+        process.terminate()
+        process.send_signal(signal.SIGCONT)
+    process.wait()
+
+
+def through_ipi(folder: Path, release: Path | None = None) -> list[dict]:
+    """Time 108 atoms through i-PI beside the last release.
+
+    :param release: a built copy of it; by default it is built from this clone's history.
+    """
+    if release is None:
+        release = unpack(RELEASE, folder)
+        build = [sys.executable, "setup.py", "--quiet", "build_ext", "--inplace"]
+        subprocess.run(build, cwd=release, check=True)
+    atoms = thermalised(crystal(), load_model(ALUMINIUM, device="cpu"))
+    packages = Path(ipi_symplectic.__file__).parents[1], release.resolve()
+    with contextlib.ExitStack() as stack:
+        sides = [Side(stack, package, atoms, ALUMINIUM) for package in packages]
+        if EXPLICIT in shipped_models():
+            sides += [Side(stack, packages[0], atoms, EXPLICIT, repeat=10)]
+        turns = [[side.turn() for side in sides] for _ in range(REPEATS * _TURNS)]
+    steps, *times = np.reshape(turns, (REPEATS, _TURNS, len(sides), -1)).sum(axis=1).T
+    inside, whole = np.split(1000 * np.array(times) / steps, 2)
+    rows = []
+    for clock, paces, added in zip(("wall", "processor"), whole, whole - inside, strict=True):
+        detail = "{:.2f} against {:.2f} ms".format(*np.median(added, axis=1))
+        measure = f"what i-PI adds to a step of 108 atoms over {RELEASE}'s, {clock} time"
+        rows += [row(measure, added[0] / added[1], detail)]
+        for repeated in paces[2:]:
+            detail = f"{np.median(repeated):.2f} against {np.median(paces[1]):.2f} ms for 30 fs"
+            measure = f"speed through i-PI, explicit with repeat 10, over {RELEASE}, {clock} time"
+            rows += [row(measure, paces[1] / repeated, detail)]
+    return rows
 
 
 def start_up() -> list[dict]:
@@ -83,3 +181,10 @@ def start_up() -> list[dict]:
         driver.wait()
     detail = f"{np.median(ours):.2f} s against {np.median(torch):.2f} s"
     return [row("a driver's start to its first answer over `import torch`", ours / torch, detail)]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--release", type=Path, help=f"a built copy of release {RELEASE}")
+    with tempfile.TemporaryDirectory() as scratch:
+        show(through_ipi(Path(scratch), parser.parse_args().release))
