@@ -9,7 +9,7 @@ from pathlib import Path
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.models.native.build import library_name
 
-INTERFACE_VERSION = 2
+INTERFACE_VERSION = 3
 #: The bit of ``sym_processor`` that each set of instructions needs, the fastest first.
 _PROCESSOR_BITS = {"avx512": 2, "avx2": 1}
 _FOLDER = Path(__file__).parent
@@ -47,6 +47,7 @@ class SymArchitecture(ctypes.Structure):
         width=c_int32,
         layers=c_int32,
         gradient_corrector=c_int32,
+        kind=c_int32,
     )
 
 
@@ -86,6 +87,9 @@ class SymResult(ctypes.Structure):
         residual=c_double,
         evaluations=c_int64,
         status=c_int32,
+        gap=c_double,
+        strangeness=c_double,
+        atom=c_int64,
     )
 
 

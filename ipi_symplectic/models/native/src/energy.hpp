@@ -40,6 +40,16 @@ public:
 
     void derivatives(const Graph& graph, const Field& velocities, bool virial, Workspace& workspace,
                      Field& gradient) const override {
+        derivatives(graph, velocities, virial, workspace, gradient,
+                    [](const Tile&, Vec, Scratch&) { return splat(1); });
+    }
+
+    [[nodiscard]] Size invariants() const { return environment_.moments.invariants(); }
+
+    // The same for a function of each readout, whose derivative is `slope(tile, readout, scratch)`.
+    template <class Slope>
+    void derivatives(const Graph& graph, const Field& velocities, bool virial, Workspace& workspace,
+                     Field& gradient, const Slope& slope) const {
         constexpr Size RECORDS = Environment<Kind>::RECORDS;
         Threads& threads = workspace.threads();
         Field& found = workspace.derivatives;
@@ -50,7 +60,7 @@ public:
         environment_.share(graph, velocities, workspace);
         workspace.sums.start(graph.atoms, RECORDS, threads.count());
         workspace.for_each_tile(graph, [&](const Tile& tile, Size thread) {
-            through_the_readout(tile, workspace.features, workspace.scratch[thread]);
+            through_the_readout(tile, workspace.features, workspace.scratch[thread], slope);
             environment_.backward(tile, thread, workspace, virial);
         });
         workspace.sums.collect(RECORDS, threads, [&](Size atom, Size record, Float4 sum) {
@@ -76,11 +86,12 @@ public:
 
 private:
     // Leaves the derivatives of the atoms' energies by their invariants in `scratch.moments`.
-    void through_the_readout(const Tile& tile, const Field& features, Scratch& scratch) const {
+    template <class Slope>
+    void through_the_readout(const Tile& tile, const Field& features, Scratch& scratch, const Slope& slope) const {
         environment_.forward(tile, features, scratch);
         Vec energy;
         readout_.forward(tile.species, scratch.moments.invariants.data(), &energy, scratch.readout);
-        const Vec by_energy = splat(1);
+        const Vec by_energy = slope(tile, energy, scratch);
         readout_.backward(tile.species, &by_energy, scratch.moments.by_invariants.data(),
                           scratch.readout);
     }

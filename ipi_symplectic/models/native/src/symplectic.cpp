@@ -5,12 +5,24 @@
 #include <cstdio>
 #include <exception>
 #include <new>
+#include <optional>
 
+#include "explicit/composition.hpp"
 #include "implicit/model.hpp"
 #include "solver/midpoint.hpp"
 
-struct SymModel : sym::Model {
-    using Model::Model;
+// It holds a model of one of the two kinds.
+struct SymModel {
+    SymModel(const SymArchitecture& architecture, const sym::Weights& weights) {
+        if (architecture.kind == SYM_EXPLICIT) {
+            explicit_model.emplace(architecture, weights);
+        } else {
+            implicit_model.emplace(architecture, weights);
+        }
+    }
+
+    std::optional<sym::Model> implicit_model;
+    std::optional<sym::ExplicitModel> explicit_model;
 };
 
 namespace {
@@ -60,10 +72,8 @@ void check_arrays(const SymSystem& system, const SymResult& result) {
     checked(result.closest, "result.closest");
 }
 
-void step(sym::Model& action, sym::Model& direct, const SymSystem& system,
+void guess_and_solve(sym::Model& action, sym::Model& direct, const SymSystem& system,
           const SymSettings& settings, SymResult& result) {
-    check_arrays(system, result);
-    const sym::FlushSubnormals flush;
     action.bind(system, settings);
     if (&direct != &action) {
         direct.bind(system, settings);
@@ -78,6 +88,18 @@ void step(sym::Model& action, sym::Model& direct, const SymSystem& system,
     sym::solve(equation, std::move(guess), std::move(restart), settings, result);
     if (result.wants_closest != 0 || result.status != SYM_SOLVED) {
         action.closest(result.closest);
+    }
+}
+
+void step(SymModel& action, SymModel& direct, const SymSystem& system, const SymSettings& settings, SymResult& result) {
+    check_arrays(system, result);
+    const sym::FlushSubnormals flush;
+    if (action.implicit_model && direct.implicit_model) {
+        guess_and_solve(*action.implicit_model, *direct.implicit_model, system, settings, result);
+    } else if (action.explicit_model && &action == &direct) {
+        action.explicit_model->step(system, settings, result);
+    } else {
+        throw std::invalid_argument("an explicit model must be both action and direct");
     }
 }
 

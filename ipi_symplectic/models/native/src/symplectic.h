@@ -16,7 +16,7 @@ extern "C" {
 #define SYM_EXPORT __attribute__((visibility("default")))
 
 /* Changes whenever anything in this header does. */
-#define SYM_INTERFACE_VERSION 2
+#define SYM_INTERFACE_VERSION 3
 
 /* What a call returns. A solve that fails is no error: see SymResult.status. */
 enum SymError {
@@ -32,7 +32,10 @@ enum SymInstructions { SYM_AVX2 = 1, SYM_AVX512 = 2 };
 
 enum SymSolver { SYM_PRECONDITIONED = 0, SYM_ANDERSON = 1, SYM_FIXED_POINT = 2 };
 
-enum SymStatus { SYM_SOLVED = 0, SYM_NOT_CONVERGED = 1, SYM_NOT_FINITE = 2 };
+enum SymStatus { SYM_SOLVED = 0, SYM_NOT_CONVERGED = 1, SYM_NOT_FINITE = 2, SYM_UNTRUSTED = 3 /* an explicit model cannot vouch for its step */
+};
+
+enum SymKind { SYM_IMPLICIT = 0, SYM_EXPLICIT = 1 };
 
 /* One entry of the networks' state, under the name that it has in torch. */
 struct SymWeight {
@@ -48,6 +51,7 @@ struct SymArchitecture {
     int32_t width;
     int32_t layers;
     int32_t gradient_corrector; /* 0 for the gated one */
+    int32_t kind; /* a SymKind; an explicit model has no layers and no corrector */
 };
 
 struct SymSystem {
@@ -82,6 +86,10 @@ struct SymResult {
     double residual;
     int64_t evaluations;
     int32_t status; /* a SymStatus */
+    /* An explicit model fills these three. */
+    double gap; /* the atoms' mean distance from the training data */
+    double strangeness; /* the largest of any atom; above 1 the step is SYM_UNTRUSTED */
+    int64_t atom; /* that atom */
 };
 
 struct SymModel;
@@ -105,7 +113,8 @@ SYM_EXPORT int32_t sym_create(const struct SymArchitecture* architecture,
 /* NULL is allowed. */
 SYM_EXPORT void sym_destroy(struct SymModel* model);
 
-/* Guess with `direct` and solve with `action`, which may be the same model. Returns a SymError. */
+/* Guess with `direct` and solve with `action`, which may be the same model. An explicit model
+ * must be both. Returns a SymError. */
 SYM_EXPORT int32_t sym_step(struct SymModel* action, struct SymModel* direct,
                             const struct SymSystem* system, const struct SymSettings* settings,
                             struct SymResult* result);

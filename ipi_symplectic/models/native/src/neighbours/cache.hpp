@@ -21,7 +21,7 @@ class NeighbourCache {
 public:
     explicit NeighbourCache(double cutoff) : reach_(cutoff + SKIN) {}
 
-    // Fills a graph with exactly the pairs within `radius`, which is at most the cut-off.
+    // Fills a graph with exactly the pairs within `radius`.
     void fill(Graph& graph, const Configuration& now, float radius, Threads& threads) {
         const Search& search = search_for(now, radius, threads);
         points_.resize(search.images.size());
@@ -73,7 +73,7 @@ private:
         while (!searches_.empty() && searches_.size() >= room) {
             searches_.pop_back();
         }
-        return searches_.emplace_front(now, reach_, threads);
+        return searches_.emplace_front(now, std::max(reach_, radius + (SKIN / 4)), threads);
     }
 
     void prune(const Candidates& from, Size species, float radius, Rows& rows, Tile& tile) const {

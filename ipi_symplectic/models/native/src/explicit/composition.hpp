@@ -1,0 +1,219 @@
+// The explicit step: five evenly spaced pair kicks, of which the middle one adds the network's.
+//
+//     (drift, pair kick, drift, pair kick, drift) · (pair kick + network kick) · (the mirror image)
+//
+// The state is a Field of two records in Å: each atom's displacement from the middle of its free
+// flight, and its velocity u = h·p/m. A drift over a share t of the step adds t·u to the former, and
+// a kick adds t·(h²/m)·F to the latter.
+#pragma once
+
+#include <limits>
+
+#include "../bound_system.hpp"
+#include "network_kick.hpp"
+#include "pair_kicks.hpp"
+
+namespace sym {
+
+class ExplicitModel {
+public:
+    ExplicitModel(const SymArchitecture& architecture, const Weights& weights)
+        : pairs_(weights / "pairs", architecture.species),
+          network_(weights, {architecture.species, architecture.radial, architecture.width}),
+          bound_(architecture, std::max(network_.cutoff(), pairs_.cutoff)) {}
+
+    void step(const SymSystem& system, const SymSettings& settings, SymResult& result) {
+        bound_.bind(system, settings);
+        start(result.stress != nullptr);
+        const bool finite = compose();
+        finish(finite, result);
+        if (result.wants_closest != 0 || result.status != SYM_SOLVED) {
+            graph_.closest(bound_.species(), result.closest);
+        }
+    }
+
+private:
+    static constexpr Size DISPLACEMENT = 0, SPEED = 1;  // the records of the state
+    // The share of the step that a pair kick stands for.
+    static constexpr float KICK = 0.2F;
+    // The step vouches for no atom that is kicked further from the middle of its free flight than
+    // this share of the pair forces' cut-off. It might pass through another between two kicks.
+    static constexpr float LONGEST_MOVE = 0.25F;
+    // The near pairs allow for this many times the longest move so far. That of 100 atoms varies
+    // by a seventh from step to step, and finding the pairs again costs a tenth of a step.
+    static constexpr float HEADROOM = 1.25F;
+
+    // What the kicks have seen of one atom.
+    struct Extremes {
+        float squared_move, closeness;
+    };
+
+    [[nodiscard]] Double4 half_flight(Size atom) const {
+        return 0.5 * bound_.step_over_mass(atom) * bound_.momenta[atom];
+    }
+
+    void start(bool virial) {
+        wants_virial_ = virial;
+        state_.resize(bound_.atoms, 2);
+        extremes_.assign(bound_.atoms, {});
+        virials_.zero(virial ? bound_.atoms : 0, 3);
+        for (Size atom = 0; atom < bound_.atoms; ++atom) {
+            state_(atom, DISPLACEMENT) = -narrowed(half_flight(atom));
+            state_(atom, SPEED) = -2.0F * state_(atom, DISPLACEMENT);
+        }
+        usual_move_ = std::exchange(furthest_, 0.0F);
+        allowed_move_ = -1;
+    }
+
+    // Returns false as soon as a position is not finite.
+    bool compose() {
+        for (const Table table :
+             {Table::OUTER, Table::INNER, Table::MIDDLE, Table::INNER, Table::OUTER}) {
+            drift(allowed_move_ < 0 ? KICK / 2 : KICK);
+            if (!cover_the_moves() || (table == Table::MIDDLE && !kick_with_the_network())) {
+                return false;
+            }
+            kick_with_pairs(table);
+        }
+        drift(KICK / 2);
+        return true;
+    }
+
+    void drift(float share) {
+        bound_.workspace.threads().for_each_cheap(bound_.atoms, [&](Size atom) {
+            const Float4 velocity = state_(atom, SPEED);
+            state_(atom, DISPLACEMENT) += share * velocity;
+            const double inertia = bound_.system.masses[atom] / (bound_.step * bound_.step);
+            for (Size axis = 0; axis < 3 && wants_virial_; ++axis) {
+                virials_(atom, axis) += (float(share * inertia) * velocity[axis]) * velocity;
+            }
+        });
+    }
+
+    // Makes sure that the near graph has every pair within the cut-off. Pairs beyond it add exact
+    // zeros, so the step does not depend on how far the graph reaches.
+    bool cover_the_moves() {
+        float squared = 0;
+        for (Size atom = 0; atom < bound_.atoms; ++atom) {
+            const Float4 squares = state_(atom, DISPLACEMENT) * state_(atom, DISPLACEMENT);
+            float& own = extremes_[atom].squared_move;
+            own = std::max(own, squares[0] + squares[1] + squares[2]);
+            squared = std::max(squared, own);
+        }
+        const float longest = LONGEST_MOVE * pairs_.cutoff;
+        furthest_ = std::min(std::sqrt(squared), longest);
+        if (furthest_ <= allowed_move_) {
+            return true;
+        }
+        allowed_move_ = std::min(HEADROOM * std::max(furthest_, usual_move_), longest);
+        return bound_.place(near_, pairs_.cutoff + (2 * allowed_move_),
+                            [&](Size atom) { return half_flight(atom); });
+    }
+
+    void kick_with_pairs(Table table) {
+        bound_.workspace.for_each_tile(near_, [&](const Tile& tile, Size /*thread*/) {
+            const Push push = wants_virial_ ? pairs_.push<true>(tile, table, state_)
+                                            : pairs_.push<false>(tile, table, state_);
+            scatter({push.force.x, push.force.y, push.force.z, push.closeness},
+                    [&](Size lane, Float4 own) {
+                        if (const Size atom = tile.atoms[lane]; atom < bound_.atoms) {
+                            state_(atom, SPEED) += KICK * bound_.mobility(atom) * own;
+                            extremes_[atom].closeness = std::max(extremes_[atom].closeness, own[3]);
+                        }
+                    });
+            for (Size axis = 0; axis < 3 && wants_virial_; ++axis) {
+                virials_.write(tile.atoms, virials_.read(tile.atoms, axis) + KICK * push.virial[axis],
+                               axis);
+            }
+        });
+    }
+
+    bool kick_with_the_network() {
+        const auto middle = [&](Size atom) {
+            return half_flight(atom) + widened(state_(atom, DISPLACEMENT));
+        };
+        if (!bound_.place(graph_, network_.cutoff(), middle)) {
+            return false;
+        }
+        network_.derivatives(graph_, wants_virial_, bound_.workspace, gradient_, distances_);
+        bound_.workspace.threads().for_each_cheap(bound_.atoms, [&](Size atom) {
+            state_(atom, SPEED) -= bound_.mobility(atom) * gradient_(atom, BY_POSITION);
+            for (Size axis = 0; axis < 3 && wants_virial_; ++axis) {
+                virials_(atom, axis) -= bound_.workspace.virials(atom, axis);
+            }
+        });
+        return true;
+    }
+
+    void finish(bool finite, SymResult& result) {
+        const Size atoms = bound_.atoms;
+        double size = 0;
+        for (Size atom = 0; atom < atoms; ++atom) {
+            const Double4 flight = half_flight(atom), first = 2.0 * widened(narrowed(flight));
+            const Double4 move = flight + widened(state_(atom, DISPLACEMENT));
+            const Double4 kick = (widened(state_(atom, SPEED)) - first) / bound_.step_over_mass(atom);
+            set_row(result.change, atom, move);
+            set_row(result.change, atoms + atom, kick);
+            size += dot(move, move) + dot(kick, kick);
+        }
+        result.evaluations = 1;
+        result.residual = 0;
+        if (finite && std::isfinite(size)) {
+            bound_.remove_net_force(result.change);
+            judge(result);
+            sum_stress(result.stress);
+        } else {
+            std::fill_n(result.change, 6 * atoms, std::numeric_limits<double>::quiet_NaN());
+            result.status = SYM_NOT_FINITE;
+            graph_.tiles.clear();
+        }
+        std::copy_n(result.change, 6 * atoms, result.guess);
+    }
+
+    // An atom's strangeness is the largest of three ratios: its distance from the data, its move
+    // and its pairs' closeness, each over its limit. The last is raised to the eighth power, which
+    // keeps ordinary neighbours far below 1.
+    void judge(SymResult& result) const {
+        double total = 0;
+        result.strangeness = -1;
+        for (Size atom = 0; atom < bound_.atoms; ++atom) {
+            const auto [squared_move, closeness] = extremes_[atom];
+            const float fourth = (closeness * closeness) * (closeness * closeness);
+            const double strangeness =
+                std::max({distances_(atom)[1],
+                          std::sqrt(squared_move) / (LONGEST_MOVE * pairs_.cutoff), fourth * fourth});
+            if (!(strangeness <= result.strangeness)) {
+                result.strangeness = std::isnan(strangeness) ? HUGE_VAL : strangeness;
+                result.atom = atom;
+            }
+            total += distances_(atom)[0];
+        }
+        result.gap = total / double(bound_.atoms);
+        result.status = result.strangeness > 1 ? SYM_UNTRUSTED : SYM_SOLVED;
+    }
+
+    // The step's mean of Σ p⊗p/m + W. The step makes its action stationary, so this is the action's
+    // derivative by a strain.
+    void sum_stress(double* stress) const {
+        Cell sum{};
+        for (Size n = 0; n < 3 * bound_.atoms && wants_virial_; ++n) {
+            sum[n % 3] += widened(virials_(n / 3, n % 3));
+        }
+        for (Size n = 0; n < 9 && wants_virial_; ++n) {
+            stress[n] = 0.5 * (sum[n / 3][n % 3] + sum[n % 3][n / 3]);
+        }
+    }
+
+    PairKicks pairs_;
+    KickNetwork network_;
+    BoundSystem bound_;
+
+    bool wants_virial_ = false;
+    // In Å: the longest move in this step and in the last, and that which `near_` allows for.
+    float furthest_ = 0, usual_move_ = 0, allowed_move_ = -1;
+    Graph near_, graph_;
+    std::vector<Extremes> extremes_;
+    Field state_, virials_, gradient_, distances_;
+};
+
+}  // namespace sym
