@@ -3,15 +3,16 @@
 import numpy as np
 from torch import Tensor
 
-from ipi_symplectic.models.implicit import Coverage, StepMap, Systems, TorchModel
+from ipi_symplectic.models.implicit import Coverage, StepMap, ImplicitModel
+from ipi_symplectic.models.in_torch import Systems
 from ipi_symplectic.models.pairing import paired_info
 from ipi_symplectic.models.transfer import to_device
 
 
-class CombinedModel(TorchModel):
+class CombinedModel(ImplicitModel):
     """Guesses with ``direct`` and solves with ``action``."""
 
-    def __init__(self, action: TorchModel, direct: TorchModel) -> None:
+    def __init__(self, action: ImplicitModel, direct: ImplicitModel) -> None:
         self.action, self.direct, self.device = action, direct, action.device
         self.info = paired_info(action.info, direct.info)
         rows = np.array([action.info.numbers.index(z) for z in self.info.numbers], dtype=np.int64)

@@ -1,4 +1,4 @@
-"""The step of any model that runs in torch: bind it to the systems, guess, and solve."""
+"""The step of any implicit model that runs in torch: bind it to the systems, guess, and solve."""
 
 import abc
 import contextlib
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ipi_symplectic.models.arithmetic import exact_arithmetic
 from ipi_symplectic.models.cells import completed
+from ipi_symplectic.models.in_torch import Systems, TorchModel, gather_systems
 from ipi_symplectic.models.interface import MOST_THREADS, Model, SolvedStep
 from ipi_symplectic.models.transfer import to_device, to_host
 from ipi_symplectic.solver.equation import MidpointEquation
@@ -21,35 +22,6 @@ from ipi_symplectic.step import REFERENCE_ENERGY, Status, StepRequest
 from ipi_symplectic.units import FS
 
 _MOST_NEIGHBOUR_LISTS = 4
-
-
-@dataclass(frozen=True, eq=False)
-class Systems:
-    """A batch of b systems of n atoms each, at the start of a step.
-
-    The arrays stay on the host for neighbour lists. The tensors are float64 on the model's device.
-
-    :param numbers: (b, n).
-    :param cells: lattice vectors in rows, (b, 3, 3) in Å; a row of zeros is an open direction.
-    :param host_positions: ``positions`` as an array.
-    :param host_velocities: ``momenta`` over ``masses``, as an array.
-    :param boxes: ``cells`` with unit vectors in the open directions.
-    :param masses: (b, n, 1) in u.
-    :param positions: (b, n, 3) in Å, possibly many cells away from the origin.
-    :param momenta: (b, n, 3) in √(eV·u).
-    :param free: (b, n, 3), 1 for a free coordinate and 0 for a fixed one; ``None`` if all are free.
-        The solver holds the fixed ones still; a model may use this to guess better.
-    """
-
-    numbers: np.ndarray
-    cells: np.ndarray
-    host_positions: np.ndarray
-    host_velocities: np.ndarray
-    boxes: Tensor
-    masses: Tensor
-    positions: Tensor
-    momenta: Tensor
-    free: Tensor | None = None
 
 
 class Coverage(enum.Enum):
@@ -110,54 +82,16 @@ class StepMap(abc.ABC):
         return None
 
 
-class TorchModel(Model):
+class ImplicitModel(TorchModel):
     """A model whose networks and solver run in torch."""
-
-    backend = "torch"
-    device: torch.device
 
     @abc.abstractmethod
     def bind(self, systems: Systems) -> StepMap:
         """Prepare one step of these systems."""
 
-    def needs_autograd(self, atoms: int) -> bool:
-        """Say whether a step of this many atoms may; without it, every operation is cheaper."""
-        return True
-
     def advance(self, requests: Sequence[StepRequest], closest: bool) -> list[SolvedStep]:
-        atoms = len(requests) * len(requests[0].numbers)
-        on_gpu = self.device.type == "cuda"
-        with (
-            torch.cuda.device(self.device) if on_gpu else contextlib.nullcontext(),
-            exact_arithmetic(self.device),
-            torch.inference_mode(not self.needs_autograd(atoms)),
-            torch.no_grad(),
-        ):
+        with self.stepping(requests):
             return _Step(self, requests, closest).take()
-
-    def use_threads(self, threads: int) -> None:
-        torch.set_num_threads(threads)
-
-    def useful_threads(self, atoms: int) -> int:
-        return MOST_THREADS if self.device.type == "cpu" else 1
-
-
-def gather_systems(requests: Sequence[StepRequest], device: torch.device) -> Systems:
-    """Put requests of one size on a device, in one copy. Fixed coordinates have no momentum."""
-
-    def stacked(name: str) -> np.ndarray:
-        return np.array([getattr(request, name) for request in requests], dtype=np.float64)
-
-    cells, positions, momenta = stacked("cell"), stacked("positions"), stacked("momenta")
-    masses, free = stacked("masses")[:, :, None], []
-    if any(r.free is not None for r in requests):
-        rows = [np.ones(momenta.shape[1:]) if r.free is None else r.free for r in requests]
-        free = [np.array(rows, dtype=np.float64)]
-        momenta *= free[0]
-    boxes = np.array([completed(cell) for cell in cells])
-    numbers = np.array([request.numbers for request in requests])
-    tensors = to_device([boxes, masses, positions, momenta, *free], device)
-    return Systems(numbers, cells, positions, momenta / masses, *tensors)
 
 
 def midpoint_equation(step_map: StepMap, systems: Systems, timestep: float) -> MidpointEquation:
@@ -175,7 +109,7 @@ def midpoint_equation(step_map: StepMap, systems: Systems, timestep: float) -> M
 class _Step:
     """One step of a batch. As a rule it makes one copy to the device and one from it."""
 
-    def __init__(self, model: TorchModel, requests: Sequence[StepRequest], closest: bool) -> None:
+    def __init__(self, model: ImplicitModel, requests: Sequence[StepRequest], closest: bool) -> None:
         self._requests, self._settings, self._closest = requests, requests[0].settings, closest
         systems = gather_systems(requests, model.device)
         self._map = model.bind(systems)

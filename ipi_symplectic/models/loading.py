@@ -21,7 +21,7 @@ from ipi_symplectic.models.storage import read_stored
 if TYPE_CHECKING:
     import torch
 
-    from ipi_symplectic.models.implicit import TorchModel
+    from ipi_symplectic.models.implicit import ImplicitModel
 
 _LOG = logging.getLogger(__name__)
 
@@ -103,7 +103,7 @@ def _load_in_torch(
 
     precision = getattr(torch, dtype) if dtype else None
 
-    def load(source: str | Path, action: bool) -> "TorchModel":
+    def load(source: str | Path, action: bool) -> "ImplicitModel":
         path = builtin_path(source)
         if path is not None:
             return BuiltinModel(read_model(path), place, precision, compile)

@@ -9,6 +9,12 @@ from ipi_symplectic.models.interface import HeldOut, ModelInfo
 
 def paired_info(action: ModelInfo, direct: ModelInfo) -> ModelInfo:
     """Return ``action``'s description, limited to the elements that both models know."""
+    for info in (action, direct):
+        if info.explicit:
+            raise ModelError(
+                f"{info.name} is explicit: it needs no guess, and makes none for another model; "
+                "give it alone, with no direct model"
+            )
     if not math.isclose(action.timestep, direct.timestep, rel_tol=1e-4):
         raise ModelError(
             f"{action.name} takes steps of {action.timestep:g} fs but the direct model "

@@ -19,7 +19,10 @@ from ipi_symplectic.models.architecture import Architecture
 from ipi_symplectic.models.interface import HeldOut, ModelInfo, StateRange
 
 FORMAT = "ipi-symplectic-model"
-VERSION = 1
+#: A file has the first version that can hold its kind of model, so that older releases read it if
+#: they can.
+_VERSIONS = {"implicit": 1, "explicit": 2}
+VERSION = max(_VERSIONS.values())
 
 #: The parts of a weight's key that model files and training checkpoints spell otherwise.
 _STORED_NAMES = {
@@ -35,7 +38,7 @@ _Weight = TypeVar("_Weight")
 class StoredModel:
     """The content of a model file, which either back end can run.
 
-    :param weights: by their names in :class:`builtin.implicit.networks.Networks`.
+    :param weights: by their names in the torch networks.
     :param training: a free-form account of the training.
     """
 
@@ -58,9 +61,12 @@ def from_stored_keys(weights: Mapping[str, _Weight]) -> dict[str, _Weight]:
 def write_stored(path: Path, model: StoredModel) -> None:
     """Store a model."""
     weights, info = to_stored_keys(model.weights), model.info
+    version, architecture = _VERSIONS[model.architecture.kind], dataclasses.asdict(model.architecture)
+    if version == 1:
+        del architecture["kind"]
     record = {
-        "version": VERSION,
-        "architecture": dataclasses.asdict(model.architecture),
+        "version": version,
+        "architecture": architecture,
         "timestep": info.timestep,
         "numbers": info.numbers,
         "masses": [info.masses[number] for number in info.numbers],
@@ -86,6 +92,7 @@ def read_stored(path: Path) -> StoredModel:
             )
         if _checksum(weights) != record["sha256"]:
             raise ValueError("its weights do not match their checksum")
+        architecture = Architecture(**record["architecture"])
         info = ModelInfo(
             name=path.stem,
             timestep=float(record["timestep"]),
@@ -94,9 +101,9 @@ def read_stored(path: Path) -> StoredModel:
             has_impulse=record["impulse"],
             states=_state_range(record["states"]),
             held_out=_held_out(record["training"]),
-            cutoff=record["architecture"]["cutoff"],
+            cutoff=architecture.cutoff,
+            explicit=architecture.kind == "explicit",
         )
-        architecture = Architecture(**record["architecture"])
         return StoredModel(architecture, from_stored_keys(weights), info, record["training"])
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
         raise damaged(path, error) from error

@@ -16,7 +16,7 @@ from support.networks import advanced, random_model_file, symplectic_defect, the
 from ipi_symplectic import SolverSettings, Stepper, load_model
 from ipi_symplectic.models.builtin.implicit.model import BuiltinModel
 from ipi_symplectic.models.builtin.storage import ModelFile
-from ipi_symplectic.models.implicit import gather_systems
+from ipi_symplectic.models.in_torch import gather_systems
 from ipi_symplectic.units import FS
 
 TRICLINIC = [[5.1, 0.0, 0.0], [1.9, 4.8, 0.0], [-1.2, 1.4, 5.3]]

@@ -8,12 +8,12 @@ from support.springs import Springs
 
 from ipi_symplectic.cli.driver import main
 from ipi_symplectic.models import loading
-from ipi_symplectic.models.implicit import StepMap, TorchModel
+from ipi_symplectic.models.implicit import StepMap, ImplicitModel
 from ipi_symplectic.models.interface import ModelInfo
 from ipi_symplectic.units import FS
 
 
-class MidpointRule(TorchModel, StepMap):
+class MidpointRule(ImplicitModel, StepMap):
     """S³ = h·H(q̄, p̄) for springs: a true generating function, exact to second order in h."""
 
     device = torch.device("cpu")

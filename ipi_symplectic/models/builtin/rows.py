@@ -18,7 +18,7 @@ from ipi_symplectic.models.builtin.neighbours import (
     columns,
     steady_width,
 )
-from ipi_symplectic.models.implicit import Systems
+from ipi_symplectic.models.in_torch import Systems
 from ipi_symplectic.models.transfer import to_host
 
 #: A search must allow for this many times the last step's departure from free flight. The largest
@@ -120,7 +120,12 @@ class StepRows:
         if self.careful or not width:
             width = self._sizes.widths[radius] = steady_width(int(count), width)
         self._counts.append((radius, width, count))
-        # Each slot looks up its pair. Scattering the pairs would have threads write to one place.
-        slots = torch.arange(1, width + 1, device=ranks.device).repeat(*ranks.shape[:-1], 1)
-        source = torch.searchsorted(ranks, slots).clamp(max=ranks.shape[-1] - 1)
-        return graph.picked(source, padding=slots > ranks[..., -1:])
+        return packed(graph, ranks, width)
+
+
+def packed(graph: Graph, ranks: Tensor, width: int) -> Graph:
+    """Return rows of ``width`` slots with the pairs that ``ranks`` counts along each row."""
+    # Each slot looks up its pair. Scattering the pairs would have threads write to one place.
+    slots = torch.arange(1, width + 1, device=ranks.device).repeat(*ranks.shape[:-1], 1)
+    source = torch.searchsorted(ranks, slots).clamp(max=ranks.shape[-1] - 1)
+    return graph.picked(source, padding=slots > ranks[..., -1:])

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.interface import ModelInfo
 from ipi_symplectic.models.storage import StoredModel, damaged, read_stored, write_stored
@@ -15,7 +16,7 @@ from ipi_symplectic.models.storage import StoredModel, damaged, read_stored, wri
 class ModelFile:
     """Networks, what they were made for, and a free-form account of their training."""
 
-    networks: Networks
+    networks: Networks | ExplicitNetworks
     info: ModelInfo
     training: dict[str, Any]
 
@@ -34,7 +35,8 @@ def read_model(path: Path) -> ModelFile:
     """Load a model onto the CPU, in the precision in which it was stored."""
     stored = read_stored(path)
     with torch.random.fork_rng(devices=[]):
-        networks = Networks(len(stored.info.numbers), stored.architecture)
+        kind = ExplicitNetworks if stored.info.explicit else Networks
+        networks = kind(len(stored.info.numbers), stored.architecture)
     try:
         weights = {name: torch.tensor(array) for name, array in stored.weights.items()}
         networks.load_state_dict(weights, assign=True)

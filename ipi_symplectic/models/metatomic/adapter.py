@@ -14,7 +14,8 @@ from metatomic.torch import ModelEvaluationOptions, ModelOutput, System
 from torch import Tensor
 
 from ipi_symplectic.errors import ModelError
-from ipi_symplectic.models.implicit import StepMap, Systems, TorchModel
+from ipi_symplectic.models.implicit import StepMap, ImplicitModel
+from ipi_symplectic.models.in_torch import Systems
 from ipi_symplectic.models.metatomic import hub, reading
 from ipi_symplectic.models.metatomic.pairs import Edges, axis
 from ipi_symplectic.models.metatomic.springs import FittedSprings
@@ -27,7 +28,7 @@ _UNITS = {"momentum": "(eV*u)^(1/2)", "mass": "u"}
 _SKIN = 1.0
 
 
-class MetatomicModel(TorchModel):
+class MetatomicModel(ImplicitModel):
     """One network from an exported file, a checkpoint or the hub: S³ if ``action``, else direct."""
 
     def __init__(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ipi_symplectic.errors import ModelError
+from ipi_symplectic.models.architecture import KINDS
 from ipi_symplectic.models.cells import too_dense
 from ipi_symplectic.models.devices import available_cores, requested_threads
 from ipi_symplectic.models.interface import MOST_THREADS, Model, SolvedStep
@@ -69,6 +70,7 @@ class NativeModel(Model):
         architecture = c.SymArchitecture(
             *(numbers.ctypes.data, len(numbers), shape.radial, shape.width, shape.layers),
             shape.corrector == "gradient",
+            KINDS.index(shape.kind),
         )
         handle, listed = ctypes.c_void_p(), (c.SymWeight * len(weights))(*weights)
         if code := self._library.sym_create(architecture, listed, len(weights), handle):
@@ -114,7 +116,10 @@ class NativeModel(Model):
             distances = distances[np.ix_(rows, rows)]
         impulse = None if stress is None else self.info.timestep * stress
         outcome = (Status(result.status), result.evaluations, result.residual)
-        return SolvedStep(change, guess, *outcome, impulse, distances)
+        if not self.info.explicit or result.status == Status.NOT_FINITE:
+            return SolvedStep(change, guess, *outcome, impulse, distances)
+        novelty = (result.gap, result.atom, result.strangeness)
+        return SolvedStep(change, guess, *outcome, impulse, distances, *novelty)
 
     def _error(self, code: int, subject: str) -> Exception:
         reason = self._library.sym_last_error().decode(errors="replace")

@@ -10,7 +10,8 @@ from ipi_symplectic.models.builtin.implicit.preconditioner import Preconditioner
 from ipi_symplectic.models.builtin.neighbours import NeighbourCache, columns
 from ipi_symplectic.models.builtin.rows import RowSizes, StepRows
 from ipi_symplectic.models.builtin.storage import ModelFile
-from ipi_symplectic.models.implicit import Coverage, StepMap, Systems, TorchModel
+from ipi_symplectic.models.implicit import Coverage, StepMap, ImplicitModel
+from ipi_symplectic.models.in_torch import Systems, without_net_force
 from ipi_symplectic.units import FS
 
 #: A step's graph reaches beyond the cut-off, for the moves of the solve, by this share of the
@@ -26,7 +27,7 @@ _ATOMS_PER_THREAD = 500
 ACTION_AXES = (".N", ".N")
 
 
-class BuiltinModel(TorchModel):
+class BuiltinModel(ImplicitModel):
     """The networks of a built-in model file on a device."""
 
     def __init__(
@@ -85,7 +86,7 @@ class _BuiltinStep(StepMap):
         forces = forces.unflatten(2, self._kinds.shape)
         forces = (forces - forces.mean(3, keepdim=True)).flatten(2)
         change = self._phase(self._predicted + 2 * self._newton(self._mobility * forces))
-        return self._without_net_force(change, self._systems.momenta)
+        return without_net_force(change, self._systems, self._step)
 
     def restart(self) -> Tensor:
         return self._phase(self._predicted)
@@ -134,16 +135,6 @@ class _BuiltinStep(StepMap):
         model = self._model
         springs = (self._near, self._springs, model.durations, self._mobility)
         return model.preconditioner(*springs, residual)[0]
-
-    def _without_net_force(self, change: Tensor, momenta: Tensor) -> Tensor:
-        """Make the centre of mass fly freely to float64's precision, as it does under S³."""
-        if self._systems.free is not None:
-            return change
-        masses = self._systems.masses
-        total = masses.sum(1, keepdim=True)
-        excess_move = (masses * change[:, 0] - self._step * momenta).sum(1, keepdim=True) / total
-        net_kick = masses * change[:, 1].sum(1, keepdim=True) / total
-        return torch.stack([change[:, 0] - excess_move, change[:, 1] - net_kick], 1)
 
     def _predict(self) -> None:
         """This is needed even if another model guesses: it places S³'s graph and gives springs."""
