@@ -1,0 +1,1 @@
+"""Fitting the explicit kind of model."""

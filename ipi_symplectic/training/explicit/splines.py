@@ -1,0 +1,76 @@
+"""The pair forces as training sees them: smooth changes to their splines, and the core."""
+
+import torch
+from torch import Tensor, nn
+
+from ipi_symplectic.models.builtin.explicit.pair_kicks import INTERVALS, PairKicks
+
+#: A change is a sum of this many Gaussians, evenly spaced in log r.
+_FUNCTIONS = 16
+#: They start at this share of the closest approach in the data.
+_INSIDE_CLOSEST = 0.92
+#: They start within this share of the cut-off, so that species that never meet get wide ones.
+_LATEST_START = 0.7
+#: The innermost ones are this much higher than the others, since the repulsion is steep.
+_REPULSION = 4.0
+#: What the outer, the inner and the middle kick learn by themselves, beside what all of them learn.
+OWN_GAINS = [0.0, 0.0, 0.15]
+#: The core begins at this share of the closest approach.
+_CORE_START = 0.96
+#: The model vouches for no pair inside this share of it. The data has collisions of 14 kT, and in
+#: aluminium it takes over 40 kT to get here.
+_NEAREST = 0.85
+#: By there, the core has added this many typical forces to the tangent of the learned force.
+_CORE_FORCES = 8.0
+
+
+def radii(pairs: PairKicks) -> Tensor:
+    """Return the distance in Å of each control point."""
+    return (torch.arange(INTERVALS).to(pairs.cutoff) - 1) * pairs.cutoff / INTERVALS
+
+
+class SplineChanges(nn.Module):
+    """Adds smooth functions to the control points of some pair forces.
+
+    The points themselves would learn only where the data has pairs, and leave holes between.
+
+    :param closest: approach in the data, (S, S) in Å.
+    :param force: the size of a typical force in eV/Å.
+    """
+
+    basis: Tensor
+    gains: Tensor
+
+    def __init__(self, pairs: PairKicks, closest: Tensor, force: float) -> None:
+        super().__init__()
+        self.common = nn.Parameter(torch.zeros(closest.numel(), _FUNCTIONS))
+        self.own = nn.Parameter(torch.zeros(3 * closest.numel(), _FUNCTIONS))
+        r, cutoff, order = radii(pairs).cpu(), float(pairs.cutoff), torch.arange(_FUNCTIONS)
+        first = (_INSIDE_CLOSEST * closest).clamp(max=_LATEST_START * cutoff)[..., None]
+        place = (r.clamp(min=0.1) / first).log() / (cutoff / first).log() * (_FUNCTIONS - 1)
+        gaussians = (-0.5 * (place.clamp(min=0)[..., None] - order).square()).exp()
+        heights = force * (1 + _REPULSION * (-order / 3).exp())
+        envelope = (1 - (r / cutoff) ** 8).square()
+        self.register_buffer("basis", gaussians * heights * envelope[:, None], persistent=False)
+        self.register_buffer("gains", torch.tensor(OWN_GAINS).view(3, 1, 1), persistent=False)
+
+    def forward(self) -> Tensor:
+        """Return the change of the control points, (3, S, S, INTERVALS)."""
+        weights = self.common + self.gains * self.own.view(3, *self.common.shape)
+        weights = weights.unflatten(1, self.basis.shape[:2])
+        return (self.basis * (weights + weights.transpose(1, 2))[:, :, :, None]).sum(-1)
+
+
+@torch.no_grad()
+def add_core(pairs: PairKicks, closest: Tensor, force: float) -> None:
+    """Make the forces rise without end inside the closest approach, where no data says how."""
+    r, points = radii(pairs), pairs.control_points
+    closest = closest.to(r).clamp(max=pairs.cutoff)
+    pairs.nearest.copy_(_NEAREST * closest)
+    last = torch.searchsorted(r, _CORE_START * closest).clamp(1, INTERVALS - 2)[..., None] - 1
+    edge, outside = (points.gather(-1, k.expand(3, -1, -1, -1)) for k in (last, last + 1))
+    depth = r[last] - r
+    tangent = edge + (edge - outside).clamp(min=0) * depth / (r[1] - r[0])
+    thickness = (_CORE_START - _NEAREST) * closest[..., None]
+    core = tangent + _CORE_FORCES * force * (depth / thickness).square()
+    points.copy_(torch.where(depth > 0, core, points))

@@ -1,0 +1,86 @@
+"""The stages of an explicit model's fit: the pair forces alone, and then the whole step."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ipi_symplectic.models.arithmetic import exact_arithmetic
+from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
+from ipi_symplectic.training.descent import Checkpoint, Stage, descend
+from ipi_symplectic.training.distributed import ProcessGroup
+from ipi_symplectic.training.explicit import calibration
+from ipi_symplectic.training.explicit.loss import step_loss
+from ipi_symplectic.training.explicit.splines import SplineChanges, add_core
+from ipi_symplectic.training.pairs import Pairs
+from ipi_symplectic.training.sharing import shared_weights
+from ipi_symplectic.training.stages import FitSettings
+
+#: The pair forces alone learn at this rate.
+_PAIR_RATE = 0.04
+#: They get this share of a time limit.
+_PAIR_TIME = 0.08
+#: Each stage draws its batches from a random stream of its own.
+_STREAMS = {"pairs": 1, "step": 2}
+PAIR_GAIN = 0.5
+
+
+class ExplicitFit(nn.Module):
+    """One fit of some networks. Its state, which a checkpoint keeps, includes theirs.
+
+    :param numbers: the atomic numbers of the networks' species.
+    """
+
+    def __init__(self, networks: ExplicitNetworks, pairs: Pairs, numbers: tuple[int, ...]) -> None:
+        super().__init__()
+        self.networks, self._pairs = networks, pairs
+        self._force = calibration.typical_force(pairs)
+        self._closest = calibration.closest_in_frames(pairs, numbers, float(networks.pairs.cutoff))
+        self.changes = SplineChanges(networks.pairs, self._closest, self._force)
+
+    def run(self, settings: FitSettings, group: ProcessGroup, checkpoint: Checkpoint) -> None:
+        """Run the stages, or what a checkpoint has left of them, and finish the networks.
+
+        The first two of the settings' steps are those of the whole step and of the pair forces.
+        """
+        whole, alone = settings.steps[:2]
+        with exact_arithmetic(group.device):
+            if alone:
+                self._descend("pairs", alone, _PAIR_TIME, settings, group, checkpoint)
+            if whole:
+                self._descend("step", whole, 1 - _PAIR_TIME, settings, group, checkpoint)
+            self.requires_grad_(False)
+            self.networks.pairs.control_points += self.changes()
+            add_core(self.networks.pairs, self._closest, self._force)
+            calibration.learn_familiarity(self.networks, self._pairs, group.device)
+
+    def _descend(
+        self,
+        name: str,
+        steps: float,
+        time_share: float,
+        settings: FitSettings,
+        group: ProcessGroup,
+        checkpoint: Checkpoint,
+    ) -> None:
+        networks, pairs, whole = self.networks, self._pairs, name == "step"
+        self.requires_grad_(False)
+        modules = [self.changes, networks.network] if whole else [self.changes]
+        new = settings.new and whole and name not in checkpoint.stages
+        shared = shared_weights(modules, pairs, group.device, new)
+        weighting = settings.weighting(group.device)
+
+        def gradients(step: int) -> list[Tensor]:
+            late = whole and checkpoint.stages[name]["done"] >= settings.drift_from
+            rng = np.random.default_rng([settings.seed, group.rank, _STREAMS[name], step])
+            chosen = pairs.draw(rng, settings.batch_atoms, late and settings.drift_weight > 0)
+            points = networks.pairs.control_points + self.changes()
+            loss = step_loss(networks, points, pairs.batch(chosen, group.device), weighting, whole)
+            return [loss.detach(), *torch.autograd.grad(loss, shared.weights)]
+
+        seconds = time_share * settings.seconds
+        stage = Stage(name, shared, gradients, _PAIR_RATE, steps, seconds)
+        if whole:
+            gains = [PAIR_GAIN if k < 2 else 1.0 for k in range(len(shared.weights))]
+            rest = (settings.weight_decay, settings.variance_power, gains)
+            stage = Stage(name, shared, gradients, settings.rate, steps, seconds, *rest)
+        descend(stage, group, checkpoint)
