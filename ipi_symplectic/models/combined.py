@@ -3,8 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from ipi_symplectic.models.implicit import Coverage, StepMap, ImplicitModel
-from ipi_symplectic.models.in_torch import Systems
+from ipi_symplectic.models.implicit import Coverage, ImplicitModel, StepMap
+from ipi_symplectic.models.in_torch import Systems, TorchModel
 from ipi_symplectic.models.pairing import paired_info
 from ipi_symplectic.models.transfer import to_device
 
@@ -12,9 +12,10 @@ from ipi_symplectic.models.transfer import to_device
 class CombinedModel(ImplicitModel):
     """Guesses with ``direct`` and solves with ``action``."""
 
-    def __init__(self, action: ImplicitModel, direct: ImplicitModel) -> None:
+    def __init__(self, action: TorchModel, direct: TorchModel) -> None:
+        self.info = paired_info(action.info, direct.info)  # This refuses an explicit model.
+        assert isinstance(action, ImplicitModel) and isinstance(direct, ImplicitModel)
         self.action, self.direct, self.device = action, direct, action.device
-        self.info = paired_info(action.info, direct.info)
         rows = np.array([action.info.numbers.index(z) for z in self.info.numbers], dtype=np.int64)
         (self._rows,) = to_device([rows], self.device)
 

@@ -1,21 +1,16 @@
 """The step of any implicit model that runs in torch: bind it to the systems, guess, and solve."""
 
 import abc
-import contextlib
 import dataclasses
 import enum
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ipi_symplectic.models.arithmetic import exact_arithmetic
-from ipi_symplectic.models.cells import completed
 from ipi_symplectic.models.in_torch import Systems, TorchModel, gather_systems
-from ipi_symplectic.models.interface import MOST_THREADS, Model, SolvedStep
-from ipi_symplectic.models.transfer import to_device, to_host
+from ipi_symplectic.models.interface import SolvedStep
+from ipi_symplectic.models.transfer import to_host
 from ipi_symplectic.solver.equation import MidpointEquation
 from ipi_symplectic.solver.midpoint import Solution, solve
 from ipi_symplectic.step import REFERENCE_ENERGY, Status, StepRequest
@@ -109,7 +104,9 @@ def midpoint_equation(step_map: StepMap, systems: Systems, timestep: float) -> M
 class _Step:
     """One step of a batch. As a rule it makes one copy to the device and one from it."""
 
-    def __init__(self, model: ImplicitModel, requests: Sequence[StepRequest], closest: bool) -> None:
+    def __init__(
+        self, model: ImplicitModel, requests: Sequence[StepRequest], closest: bool
+    ) -> None:
         self._requests, self._settings, self._closest = requests, requests[0].settings, closest
         systems = gather_systems(requests, model.device)
         self._map = model.bind(systems)

@@ -21,7 +21,7 @@ from ipi_symplectic.models.storage import read_stored
 if TYPE_CHECKING:
     import torch
 
-    from ipi_symplectic.models.implicit import ImplicitModel
+    from ipi_symplectic.models.in_torch import TorchModel
 
 _LOG = logging.getLogger(__name__)
 
@@ -97,16 +97,16 @@ def _load_in_torch(
 ) -> Model:
     import torch
 
-    from ipi_symplectic.models.builtin.implicit.model import BuiltinModel
+    from ipi_symplectic.models.builtin.kinds import in_torch
     from ipi_symplectic.models.builtin.storage import read_model
     from ipi_symplectic.models.combined import CombinedModel
 
     precision = getattr(torch, dtype) if dtype else None
 
-    def load(source: str | Path, action: bool) -> "ImplicitModel":
+    def load(source: str | Path, action: bool) -> "TorchModel":
         path = builtin_path(source)
         if path is not None:
-            return BuiltinModel(read_model(path), place, precision, compile)
+            return in_torch(read_model(path), place, precision, compile)
         from ipi_symplectic.models.metatomic.adapter import MetatomicModel
 
         return MetatomicModel(str(source), action, place, precision, symmetrize)

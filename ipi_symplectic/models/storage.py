@@ -61,7 +61,10 @@ def from_stored_keys(weights: Mapping[str, _Weight]) -> dict[str, _Weight]:
 def write_stored(path: Path, model: StoredModel) -> None:
     """Store a model."""
     weights, info = to_stored_keys(model.weights), model.info
-    version, architecture = _VERSIONS[model.architecture.kind], dataclasses.asdict(model.architecture)
+    version, architecture = (
+        _VERSIONS[model.architecture.kind],
+        dataclasses.asdict(model.architecture),
+    )
     if version == 1:
         del architecture["kind"]
     record = {

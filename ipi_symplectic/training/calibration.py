@@ -9,12 +9,13 @@ import torch
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.models.architecture import Architecture
+from ipi_symplectic.models.builtin.environment import Environment
 from ipi_symplectic.models.builtin.graph import FAR, build_graph
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.interface import ModelInfo, StateRange
 from ipi_symplectic.models.validity import pair_name
 from ipi_symplectic.training.options import TrainingOptions
-from ipi_symplectic.training.pairs import Pairs
+from ipi_symplectic.training.pairs import Batch, Pairs
 from ipi_symplectic.training.priors import expected_sizes
 
 #: The default cut-off holds this many neighbours: three shells of a close-packed solid.
@@ -27,7 +28,7 @@ _INSIDE = 2
 _ALIKE = 1.1
 #: The springs reach this share of the cut-off, which is the first shell of a dense system.
 _SPRING_SHARE = 0.72
-_WIDTH = 64
+WIDTH = 64
 _CPU = torch.device("cpu")
 
 
@@ -101,24 +102,37 @@ def new_networks(pairs: Pairs, closest: torch.Tensor, shape: TrainingOptions) ->
     corrector = shape.corrector or ("gated" if len(closest) == 1 else "gradient")
     architecture = Architecture(
         *(shape.cutoff, round(_SPRING_SHARE * shape.cutoff, 2), radial),
-        *(shape.width or _WIDTH, shape.layers or 1, corrector),
+        *(shape.width or WIDTH, shape.layers or 1, corrector),
     )
     networks = Networks(len(closest), architecture)
-    # Pairs that are alike get the same functions, so that they can share weights.
-    calibrate(networks, pairs, torch.where(inner < _ALIKE * inner.min(), inner.min(), inner))
+    calibrate(networks, pairs, started_together(inner))
     return networks
+
+
+def started_together(inner: torch.Tensor) -> torch.Tensor:
+    """Give pairs that are alike the same radial functions, so that they can share weights."""
+    return torch.where(inner < _ALIKE * inner.min(), inner.min(), inner)
+
+
+def apply_priors(environment: Environment) -> None:
+    """Scale each kind of moment of a calibrated environment to its expected size."""
+    for mixer, sizes in zip(environment.mixers, expected_sizes(environment), strict=True):
+        mixer.get_buffer("scale").mul_(sizes.repeat(len(environment.pair_force)))
+
+
+def typical_force(batch: Batch) -> float:
+    """Return the root mean square of a component of a step's mean force, in eV/Å."""
+    return float((batch.change[1] / batch.mobility)[:, batch.weight > 0].square().mean().sqrt())
 
 
 def calibrate(networks: Networks, pairs: Pairs, closest: torch.Tensor) -> None:
     """Scale new networks so that their inputs and outputs are of order one on this data."""
     batch = pairs.sample(_CPU)
     graph, velocities, mobility = batch.graph, batch.velocities, batch.mobility
-    force = (batch.change[1] / mobility)[:, batch.weight > 0].square().mean().sqrt()
+    force = torch.tensor(typical_force(batch))
     for network in (networks.action, networks.corrector):
         network.environment.calibrate(graph, velocities, closest)
-    environment = networks.action.environment
-    for mixer, sizes in zip(environment.mixers, expected_sizes(environment), strict=True):
-        mixer.get_buffer("scale").mul_(sizes.repeat(len(closest)))
+    apply_priors(networks.action.environment)
     networks.predictor.basis.set_closest(closest)
     length = (0.1 if networks.architecture.layers == 1 else 0.03) * closest.min()
     networks.action.energy_scale.copy_(length * force)

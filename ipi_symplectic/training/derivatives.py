@@ -44,7 +44,9 @@ class _Derivatives(torch.autograd.Function):
         network, graph, moved, velocities, weights = ctx.point
         size = torch.cat([along[0], along[0], along[1]]).square().sum(0).mean().sqrt()
         # A sign that is as good as random lets the error from the curvature average out.
-        step = _MOVE / size.clamp(min=1e-20) * torch.where(along[1][0, 0] < 0, -1, 1)
+        step = (
+            _MOVE / size.clamp(min=1e-20) * torch.where(along[0][0, 0] + along[1][0, 0] < 0, -1, 1)
+        )
         vectors = moved.moved(step * along[0]).vectors
         vectors = vectors + (step * along[2][..., None, None] * graph.vectors).sum(1)
         there = (graph._replace(vectors=vectors), velocities + step * along[1])
@@ -63,4 +65,6 @@ def _gradients(
     with torch.enable_grad():
         inputs = [x.detach().requires_grad_(by_inputs) for x in (graph.vectors, velocities)]
         energy = network.energies(graph._replace(vectors=inputs[0]), inputs[1]).sum()
-        return torch.autograd.grad(energy, [*(inputs if by_inputs else ()), *weights])
+        return torch.autograd.grad(
+            energy, [*(inputs if by_inputs else ()), *weights], materialize_grads=True
+        )

@@ -47,6 +47,31 @@ def fast_work(difference: Tensor, batch: Batch) -> Tensor:
     return (fast.square().sum() / count.clamp(min=1) + _SMOOTH_MEAN).sqrt()
 
 
+def fitting_error(difference: Tensor, virial: Tensor, batch: Batch, weighting: Tensor) -> Tensor:
+    """Return the loss for errors of Δq and Δu, (2, 3, N), and a virial like the batch's.
+
+    :param weighting: the errors' power (1 is MAE, 2 MSE), and the weights of Δq, the virial and
+        the drift.
+    """
+    power, position_weight, virial_weight, drift_weight = weighting.unbind()
+    errors = squared_errors(difference, batch.weight)
+    errors = torch.stack([position_weight**2 * errors[0], errors[1]])
+
+    counts = batch.members.sum(1).clamp(min=1)
+    per_force = (batch.members * (batch.weight * batch.mobility[0])).sum(1) / counts
+    virial_errors = (virial - batch.virial) / counts * per_force / _VIRIAL_LENGTH
+    virial_errors = virial_errors.square().mean((0, 1))
+
+    def penalty(squares: Tensor) -> Tensor:
+        return (squares + _SMOOTH_ERROR) ** (0.5 * power)
+
+    total = (
+        penalty(errors).sum()
+        + virial_weight * (batch.has_virial * counts * penalty(virial_errors)).sum()
+    )
+    return total / batch.members.sum() + drift_weight * fast_work(difference, batch) ** power
+
+
 class ActionLoss(nn.Module):
     """The error of S³'s derivatives at the midpoints of the reference pairs."""
 
@@ -58,28 +83,11 @@ class ActionLoss(nn.Module):
         self.action = action
 
     def forward(self, graph: Graph, *tensors: Tensor) -> Tensor:
-        """Take a batch's fields, then the errors' power (1 is MAE, 2 MSE) and three weights."""
+        """Take a batch's fields, then the weighting of :func:`fitting_error`."""
         batch = Batch(graph, *tensors[:-1])
-        power, position_weight, virial_weight, drift_weight = tensors[-1].unbind()
         by_q, by_u, virials = self.action(graph, torch.zeros_like(tensors[0]), batch.velocities)
         difference = step_change(batch.velocities, batch.mobility, by_q, by_u) - batch.change
-        errors = squared_errors(difference, batch.weight)
-        errors = torch.stack([position_weight**2 * errors[0], errors[1]])
-
-        counts = batch.members.sum(1).clamp(min=1)
-        per_force = (batch.members * (batch.weight * batch.mobility[0])).sum(1) / counts
-        virial = virials @ batch.members.T
-        virial_errors = (virial - batch.virial) / counts * per_force / _VIRIAL_LENGTH
-        virial_errors = virial_errors.square().mean((0, 1))
-
-        def penalty(squares: Tensor) -> Tensor:
-            return (squares + _SMOOTH_ERROR) ** (0.5 * power)
-
-        total = (
-            penalty(errors).sum()
-            + virial_weight * (batch.has_virial * counts * penalty(virial_errors)).sum()
-        )
-        return total / batch.members.sum() + drift_weight * fast_work(difference, batch) ** power
+        return fitting_error(difference, virials @ batch.members.T, batch, tensors[-1])
 
 
 class GuessLoss:

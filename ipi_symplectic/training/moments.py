@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ipi_symplectic.models.builtin.environment import Environment
+from ipi_symplectic.models.builtin.explicit.network_kick import StaticEnvironment
 from ipi_symplectic.models.builtin.graph import Graph
 from ipi_symplectic.models.builtin.implicit.path import PathEnvironment
 from ipi_symplectic.models.builtin.radial import LOWEST_EXPONENT, SHARPNESS
@@ -28,37 +29,43 @@ _ROWS = {
     **{"d": 3, "rate_d": 3, "closing_v": 3, "f": 3, "pull_d": 3, "v": 3, "closing_d": 3},
     **{"closing": 1, "xx": 3, "xy": 3, "xyz": 1, "xxx": 3, "xyy": 3},
 }
+#: A :class:`StaticEnvironment` has those that hold no velocity.
+_MOVING = ("rate", "speed", "rate_d", "closing_v", "v", "closing_d", "closing")
+_STATIC_ROWS = {name: rows for name, rows in _ROWS.items() if name not in _MOVING}
 
 
 def moments(environment: Environment, graph: Graph, velocities: Tensor) -> list[Tensor]:
     """Return what :meth:`Environment.moments` does, for a graph with one row for each atom."""
-    if type(environment) not in (Environment, PathEnvironment):
+    if type(environment) not in (Environment, PathEnvironment, StaticEnvironment):
         return environment.moments(graph, velocities)
     tables, path = environment.pair_force[None], None
     if isinstance(environment, PathEnvironment):
         tables = torch.stack([environment.pair_force, environment.jerk])
         path = environment.factors()
     tables = (tables * environment.pair_force_scale).transpose(0, 1).flatten(1)
-    inputs = (graph.vectors[:, :, 0], velocities / environment.velocity_scale, tables, path)
+    static = isinstance(environment, StaticEnvironment)
+    scaled = None if static else velocities / environment.velocity_scale
+    inputs = (graph.vectors[:, :, 0], scaled, tables, path)
     return list(_Moments.apply(environment, graph, *inputs))
 
 
 class _Moments(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, environment: Environment, graph: Graph, *inputs: Tensor
+        ctx: Any, environment: Environment, graph: Graph, *inputs: Any
     ) -> tuple[Tensor, ...]:
         vectors, velocities, tables, path = inputs
         pairs, groups = _Pairs(environment, graph, vectors), environment.groups
-        velocity = pairs.differences(velocities)
-        closing = (pairs.direction * velocity).sum(0)
+        velocity: Any = None if velocities is None else pairs.differences(velocities)
+        closing: Any = None if velocities is None else (pairs.direction * velocity).sum(0)
 
         # The learned pair force on each atom, and its jerk.
         weights = (graph.species @ tables).unflatten(1, (-1, len(pairs.centres)))
         middle = pairs.gaussians(pairs.squared)
         strengths = pairs.weighted(weights, middle.values)
         pulls = strengths * pairs.envelope
-        pulls[_JERK:] *= closing
+        if path is not None:
+            pulls[_JERK] *= closing
         shared = pairs.differences((pulls[:, None] * pairs.direction).sum(3).flatten(0, 1))
         force, jerk = shared[:3], shared[3:]
 
@@ -130,7 +137,8 @@ class _Moments(torch.autograd.Function):
         along = (by_direction * pairs.direction).sum(0) * pairs.inverse_length
         by_vectors.addcmul_(pairs.inverse_length, by_direction)
         by_vectors.addcmul_(2 * by_squared / pairs.inverse_length - along, pairs.direction)
-        return None, None, by_vectors, pairs.differences_backward(by_velocity), by_tables, by_path
+        by_atoms = None if kept.velocity is None else pairs.differences_backward(by_velocity)
+        return None, None, by_vectors, by_atoms, by_tables, by_path
 
 
 class _Pairs:
@@ -199,23 +207,26 @@ def _by_group(pooled: Tensor, groups: Any) -> list[Tensor]:
 
 
 def _by_name(functions: Tensor) -> SimpleNamespace:
-    return SimpleNamespace(**dict(zip(_ROWS, functions.split([*_ROWS.values()]), strict=True)))
+    rows = _ROWS if len(functions) == sum(_ROWS.values()) else _STATIC_ROWS
+    return SimpleNamespace(**dict(zip(rows, functions.split([*rows.values()]), strict=True)))
 
 
-def _pair_functions_backward(functions: Tensor, by_functions: Tensor) -> tuple[Tensor, ...]:
-    """Return the derivatives by the direction, the pair force and the velocity."""
+def _pair_functions_backward(functions: Tensor, by_functions: Tensor) -> tuple[Tensor, Tensor, Any]:
+    """Return the derivatives by the direction, the pair force and, if it enters, the velocity."""
     own, by = _by_name(functions), _by_name(by_functions)
-    d, f, v, closing, pull = own.d, own.f, own.v, own.closing, own.pull
-    by_closing = torch.addcmul(by.closing_d, closing, by.rate_d, value=2).mul_(d)
-    by_closing = by_closing.addcmul_(by.closing_v, v).sum(0, True)
-    by_closing.add_(by.closing).addcmul_(closing, by.rate, value=2)
+    d, f, pull, by_v = own.d, own.f, own.pull, None
     by_pull = (by.pull_d * d).sum(0, True).add_(by.pull).addcmul_(pull, by.pull_squared, value=2)
     by_f = torch.addcmul(by.f, by.strain, f, value=2).addcmul_(by_pull, d)
-    by_v = torch.addcmul(by.v, by.speed, v, value=2).addcmul_(closing, by.closing_v)
-    by_v.addcmul_(by_closing, d)
+    by_d = torch.addcmul(by.d, pull, by.pull_d).addcmul_(by_pull, f)
+    if hasattr(own, "v"):
+        v, closing = own.v, own.closing
+        by_closing = torch.addcmul(by.closing_d, closing, by.rate_d, value=2).mul_(d)
+        by_closing = by_closing.addcmul_(by.closing_v, v).sum(0, True)
+        by_closing.add_(by.closing).addcmul_(closing, by.rate, value=2)
+        by_v = torch.addcmul(by.v, by.speed, v, value=2).addcmul_(closing, by.closing_v)
+        by_v.addcmul_(by_closing, d)
+        by_d.addcmul_(own.rate, by.rate_d).addcmul_(closing, by.closing_d).addcmul_(by_closing, v)
 
-    by_d = torch.addcmul(by.d, own.rate, by.rate_d).addcmul_(pull, by.pull_d)
-    by_d.addcmul_(closing, by.closing_d).addcmul_(by_closing, v).addcmul_(by_pull, f)
     squares, following, earlier = d * d, d.roll(-1, 0), d.roll(1, 0)
     by_d.addcmul_(by.xx, d, value=6**0.5)
     by_d.addcmul_(by.xy, following, value=3**0.5)

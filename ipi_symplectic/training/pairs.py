@@ -74,7 +74,7 @@ class Pairs:
     ) -> None:
         self.compiled = compiled
         self.trajectories, self.timestep = trajectories, timestep
-        self._numbers, self._radius, self._dtype = numbers, radius, dtype
+        self.numbers, self._radius, self._dtype = numbers, radius, dtype
         self._substeps = [trajectory.substeps(timestep) for trajectory in trajectories]
         self._starts = [
             (k, frame)
@@ -141,12 +141,12 @@ class Pairs:
     def sample(self, device: torch.device) -> Batch:
         """Return a large batch from all over the data to take statistics from."""
         size = max(len(trajectory.numbers) for trajectory in self.trajectories)
-        atoms = min(_SAMPLE_ATOMS, 8 * _SAMPLE_ATOMS // len(self._numbers))
+        atoms = min(_SAMPLE_ATOMS, 8 * _SAMPLE_ATOMS // len(self.numbers))
         chosen = self.spread(max(4, atoms // size))
         # Every species must be in it, however rare.
         firsts = [pair for pair, (_, start) in enumerate(self._starts) if start == 0]
         seen = {z for pair in chosen for z in self.trajectory_of(pair).numbers.tolist()}
-        for pair in firsts if len(seen) < len(self._numbers) else ():
+        for pair in firsts if len(seen) < len(self.numbers) else ():
             if not seen.issuperset(own := self.trajectory_of(pair).numbers.tolist()):
                 chosen.append(pair)
                 seen.update(own)
@@ -161,7 +161,7 @@ class Pairs:
         if self.compiled:
             graph, rows = concatenate(graphs).to(device), np.arange(len(kinds))
         else:
-            graph, rows = sorted_graph(graphs, kinds, len(self._numbers), device)
+            graph, rows = sorted_graph(graphs, kinds, len(self.numbers), device)
         room = max(MOST_STRUCTURES, len(pairs))
         virial, has_virial = np.zeros((3, 3, room)), np.zeros(room)
         for slot, pair in enumerate(pairs):
@@ -211,7 +211,7 @@ class Pairs:
         if trajectory.impulse is not None:
             mean = (trajectory.impulse[end] - trajectory.impulse[start]) / self.timestep
             virial = mean - middle.T @ (middle / masses)
-        kinds = (self._kinds[k], len(self._numbers)) if self.compiled else (0 * self._kinds[k], 1)
+        kinds = (self._kinds[k], len(self.numbers)) if self.compiled else (0 * self._kinds[k], 1)
         centre = 0.5 * (q[start] + q[end])
         graph = build_graph(*kinds, trajectory.cell, centre, self._radius, self._dtype)
         found = _Pair(graph, np.hstack(rows).T, virial)

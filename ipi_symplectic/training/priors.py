@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ipi_symplectic.models.builtin.environment import Environment
+from ipi_symplectic.models.builtin.explicit.network_kick import StaticEnvironment
 from ipi_symplectic.models.builtin.implicit.path import PathEnvironment
 
 _TWO_VELOCITIES = 0.08
@@ -23,6 +24,8 @@ _BY_KIND = (
     (1,),
     (1,),
 )
+#: The same for a :class:`StaticEnvironment`.
+_STATIC_BY_KIND = ((1, _ONE_FORCE, _TWO_FORCES, _TWO_FORCES), (1, _ONE_FORCE, _ONE_FORCE))
 
 
 def expected_sizes(environment: Environment) -> list[Tensor]:
@@ -32,7 +35,8 @@ def expected_sizes(environment: Environment) -> list[Tensor]:
     """
     centres = environment.basis.centres
     sizes = [centres.new_ones(group.kinds, len(centres)) for group in environment.groups]
-    if isinstance(environment, PathEnvironment):
-        for own, known in zip(sizes, _BY_KIND, strict=True):
+    if isinstance(environment, PathEnvironment | StaticEnvironment):
+        table = _BY_KIND if isinstance(environment, PathEnvironment) else _STATIC_BY_KIND
+        for own, known in zip(sizes, table, strict=False):
             own[: len(known)] = torch.tensor(known)[:, None]
     return [own.flatten() for own in sizes]

@@ -13,8 +13,12 @@ from torch import Tensor, nn
 from ipi_symplectic.models.builtin.dense import LEAST_SPREAD
 from ipi_symplectic.models.builtin.environment import Environment
 from ipi_symplectic.models.builtin.graph import Graph
+from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.priors import expected_sizes
 
+#: From this many elements on, they share what they learn. With fewer, each pair has data enough,
+#: and BaTiO3 learned a fifth faster without.
+_FEWEST_TO_SHARE = 4
 #: The parts of single species and of pairs learn this much more slowly than the common one.
 _OWN_GAIN = 0.5
 _PAIR_GAIN = 0.5
@@ -91,6 +95,23 @@ class SharedWeights:
             for gradient, own in zip(gradients, self._sums, strict=True)
             for piece in ([gradient] if own is None else own.by_parts(gradient))
         ]
+
+
+def shared_weights(
+    modules: Sequence[nn.Module], pairs: Pairs, device: torch.device, new: bool, share: bool = True
+) -> SharedWeights:
+    """Let some modules be trained on these pairs, with common parts if there are many elements.
+
+    :param new: whether their weights are still random.
+    """
+    sample = None
+    if share and len(pairs.numbers) >= _FEWEST_TO_SHARE:
+        many = pairs.sample(device)
+        sample = many.graph, many.velocities
+    shared = SharedWeights([module.requires_grad_() for module in modules], sample)
+    if new:
+        shared.forget_species()
+    return shared
 
 
 def _by_itself(weight: Tensor) -> Tensor:

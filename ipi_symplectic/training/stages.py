@@ -14,11 +14,8 @@ from ipi_symplectic.training.descent import Checkpoint, Stage, descend
 from ipi_symplectic.training.distributed import ProcessGroup
 from ipi_symplectic.training.losses import ActionLoss, GuessLoss
 from ipi_symplectic.training.pairs import Batch, Pairs
-from ipi_symplectic.training.sharing import SharedWeights
+from ipi_symplectic.training.sharing import SharedWeights, shared_weights
 
-#: From this many elements on, they share what they learn. With fewer, each pair has data enough,
-#: and BaTiO3 learned a fifth faster without.
-_FEWEST_TO_SHARE = 4
 #: The share of a time limit that the springs get.
 _SPRING_TIME = 0.08
 #: The same for the corrector.
@@ -59,6 +56,11 @@ class FitSettings:
     new: bool = False
     seed: int = 0
 
+    def weighting(self, device: torch.device) -> Tensor:
+        """Return that of :func:`losses.fitting_error`."""
+        weights = [self.position_weight, self.virial_weight, self.drift_weight]
+        return torch.tensor([self.power, *weights], device=device)
+
 
 def fit_networks(
     networks: Networks,
@@ -76,15 +78,8 @@ def fit_networks(
 
     def weights(name: str, *modules: nn.Module) -> SharedWeights:
         networks.requires_grad_(False)
-        sample = None
-        species = len(networks.action.readout.first_bias)
-        if checkpoint.version > 1 and species >= _FEWEST_TO_SHARE:
-            many = pairs.sample(group.device)
-            sample = many.graph, many.velocities
-        shared = SharedWeights([module.requires_grad_() for module in modules], sample)
-        if settings.new and name not in checkpoint.stages:
-            shared.forget_species()
-        return shared
+        new = settings.new and name not in checkpoint.stages
+        return shared_weights(modules, pairs, group.device, new, checkpoint.version > 1)
 
     def fit_action(steps: float, seconds: float) -> None:
         readout = networks.action.readout
@@ -95,13 +90,7 @@ def fit_networks(
         gains = [gain if weight is readout.first.weight else 1.0 for weight in shared.weights]
         loss = ActionLoss(networks.action)
         kernel = Kernel(loss, ActionLoss.AXES, "on", 0, gradients=True) if pairs.compiled else None
-        numbers = [
-            settings.power,
-            settings.position_weight,
-            settings.virial_weight,
-            settings.drift_weight,
-        ]
-        weighting = torch.tensor(numbers, device=group.device)
+        weighting = settings.weighting(group.device)
 
         def gradients(step: int) -> list[Tensor]:
             runs = (

@@ -11,7 +11,7 @@ import torch
 
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.models.backends import may_be_native
-from ipi_symplectic.models.builtin.implicit.model import BuiltinModel
+from ipi_symplectic.models.builtin.kinds import in_torch
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.models.native.library import KernelMissing
 from ipi_symplectic.models.native.selection import fastest_model
@@ -27,7 +27,7 @@ def runnable(model: ModelFile, device: torch.device, backend: str) -> Stepper:
         with contextlib.suppress(*(() if backend == "native" else (KernelMissing,))):
             return Stepper(fastest_model(model.stored()))
     own = dataclasses.replace(model, networks=copy.deepcopy(model.networks))
-    return Stepper(BuiltinModel(own, device, None, "off"))
+    return Stepper(in_torch(own, device, None, "off"))
 
 
 def request_at(trajectory: Trajectory, frame: int, timestep: float) -> StepRequest:

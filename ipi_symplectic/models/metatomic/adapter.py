@@ -14,7 +14,7 @@ from metatomic.torch import ModelEvaluationOptions, ModelOutput, System
 from torch import Tensor
 
 from ipi_symplectic.errors import ModelError
-from ipi_symplectic.models.implicit import StepMap, ImplicitModel
+from ipi_symplectic.models.implicit import ImplicitModel, StepMap
 from ipi_symplectic.models.in_torch import Systems
 from ipi_symplectic.models.metatomic import hub, reading
 from ipi_symplectic.models.metatomic.pairs import Edges, axis

@@ -28,17 +28,12 @@ _LEAST_LIMIT = 20.0
 _CPU = torch.device("cpu")
 
 
-def typical_force(pairs: Pairs) -> float:
-    """Return the root mean square of a component of a step's mean force, in eV/Å."""
-    batch = pairs.sample(_CPU)
-    return float((batch.change[1] / batch.mobility)[:, batch.weight > 0].square().mean().sqrt())
-
-
-def closest_in_frames(pairs: Pairs, numbers: tuple[int, ...], radius: float) -> Tensor:
+def closest_in_frames(pairs: Pairs, radius: float) -> Tensor:
     """Return the shortest distance in Å between each two species, (S, S), or else ``FAR``.
 
     The midpoints of steps, which serve the network, miss the turning points of collisions.
     """
+    numbers = pairs.numbers
     frames = [(t, q) for t in pairs.trajectories for q in t.positions]
     stride = -(-sum(len(q) for _, q in frames) // _SEARCHED_ATOMS)
     closest = np.full((len(numbers), len(numbers)), FAR, np.float32)
@@ -61,7 +56,9 @@ def new_networks(pairs: Pairs, closest: Tensor, shape: TrainingOptions) -> Expli
     batch, environment = pairs.sample(_CPU), networks.network.environment
     environment.calibrate(batch.graph, batch.velocities, calibration.started_together(inner))
     calibration.apply_priors(environment)
-    networks.network.energy_scale.fill_(_WORK_LENGTH * closest.min() * typical_force(pairs))
+    networks.network.energy_scale.fill_(
+        _WORK_LENGTH * closest.min() * calibration.typical_force(batch)
+    )
     return networks
 
 

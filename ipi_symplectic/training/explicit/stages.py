@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from ipi_symplectic.models.arithmetic import exact_arithmetic
 from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
+from ipi_symplectic.training.calibration import typical_force
 from ipi_symplectic.training.descent import Checkpoint, Stage, descend
 from ipi_symplectic.training.distributed import ProcessGroup
 from ipi_symplectic.training.explicit import calibration
@@ -25,16 +26,13 @@ PAIR_GAIN = 0.5
 
 
 class ExplicitFit(nn.Module):
-    """One fit of some networks. Its state, which a checkpoint keeps, includes theirs.
+    """One fit of some networks. Its state, which a checkpoint keeps, includes theirs."""
 
-    :param numbers: the atomic numbers of the networks' species.
-    """
-
-    def __init__(self, networks: ExplicitNetworks, pairs: Pairs, numbers: tuple[int, ...]) -> None:
+    def __init__(self, networks: ExplicitNetworks, pairs: Pairs) -> None:
         super().__init__()
         self.networks, self._pairs = networks, pairs
-        self._force = calibration.typical_force(pairs)
-        self._closest = calibration.closest_in_frames(pairs, numbers, float(networks.pairs.cutoff))
+        self._force = typical_force(pairs.sample(torch.device("cpu")))
+        self._closest = calibration.closest_in_frames(pairs, float(networks.pairs.cutoff))
         self.changes = SplineChanges(networks.pairs, self._closest, self._force)
 
     def run(self, settings: FitSettings, group: ProcessGroup, checkpoint: Checkpoint) -> None:

@@ -111,7 +111,10 @@ class _Kicks:
 
     def __init__(self, pairs: PairKicks, graph: Graph) -> None:
         self._pairs, self._graph, self._kinds = pairs, graph, pair_kinds(graph)
-        self._cubics, self._nearest = pairs.cubics(pairs.control_points), graph.by_pair(pairs.nearest)
+        self._cubics, self._nearest = (
+            pairs.cubics(pairs.control_points),
+            graph.by_pair(pairs.nearest),
+        )
         self.virials: list[Tensor] = []
         self.closeness: list[Tensor] = []
         self.squared_moves: list[Tensor] = []

@@ -140,7 +140,9 @@ class _Stretch:
             return 0, []
         if taken < count:
             change, virial = to_host(self._totals(reached[:taken]))
-        steps = [self._solved(k, change[k], virial[k], found[:taken, :, k]) for k in range(len(change))]
+        steps = [
+            self._solved(k, change[k], virial[k], found[:taken, :, k]) for k in range(len(change))
+        ]
         if not closest and any(step.status is not Status.SOLVED for step in steps):
             distances = to_host([self._wide.closest()])
         if distances:
@@ -158,7 +160,10 @@ class _Stretch:
         change, virial, gauges = self._model.composition(
             graph, velocities.to(self._model.dtype), self._mobility, self._inertia
         )
-        change, virial = change.double(), virial.unflatten(2, self._shape).sum(3, dtype=torch.double)
+        change, virial = (
+            change.double(),
+            virial.unflatten(2, self._shape).sum(3, dtype=torch.double),
+        )
         if last is not None:
             change, virial = last.change + change, last.virial + virial
         distance, strangeness, radius = gauges.unflatten(1, self._shape).double()

@@ -10,7 +10,7 @@ from ipi_symplectic.models.builtin.implicit.preconditioner import Preconditioner
 from ipi_symplectic.models.builtin.neighbours import NeighbourCache, columns
 from ipi_symplectic.models.builtin.rows import RowSizes, StepRows
 from ipi_symplectic.models.builtin.storage import ModelFile
-from ipi_symplectic.models.implicit import Coverage, StepMap, ImplicitModel
+from ipi_symplectic.models.implicit import Coverage, ImplicitModel, StepMap
 from ipi_symplectic.models.in_torch import Systems, without_net_force
 from ipi_symplectic.units import FS
 

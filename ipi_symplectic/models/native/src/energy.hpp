@@ -87,7 +87,8 @@ public:
 private:
     // Leaves the derivatives of the atoms' energies by their invariants in `scratch.moments`.
     template <class Slope>
-    void through_the_readout(const Tile& tile, const Field& features, Scratch& scratch, const Slope& slope) const {
+    void through_the_readout(const Tile& tile, const Field& features, Scratch& scratch,
+                             const Slope& slope) const {
         environment_.forward(tile, features, scratch);
         Vec energy;
         readout_.forward(tile.species, scratch.moments.invariants.data(), &energy, scratch.readout);

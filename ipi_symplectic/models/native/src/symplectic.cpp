@@ -73,7 +73,7 @@ void check_arrays(const SymSystem& system, const SymResult& result) {
 }
 
 void guess_and_solve(sym::Model& action, sym::Model& direct, const SymSystem& system,
-          const SymSettings& settings, SymResult& result) {
+                     const SymSettings& settings, SymResult& result) {
     action.bind(system, settings);
     if (&direct != &action) {
         direct.bind(system, settings);
@@ -91,7 +91,8 @@ void guess_and_solve(sym::Model& action, sym::Model& direct, const SymSystem& sy
     }
 }
 
-void step(SymModel& action, SymModel& direct, const SymSystem& system, const SymSettings& settings, SymResult& result) {
+void step(SymModel& action, SymModel& direct, const SymSystem& system, const SymSettings& settings,
+          SymResult& result) {
     check_arrays(system, result);
     const sym::FlushSubnormals flush;
     if (action.implicit_model && direct.implicit_model) {

@@ -32,7 +32,11 @@ enum SymInstructions { SYM_AVX2 = 1, SYM_AVX512 = 2 };
 
 enum SymSolver { SYM_PRECONDITIONED = 0, SYM_ANDERSON = 1, SYM_FIXED_POINT = 2 };
 
-enum SymStatus { SYM_SOLVED = 0, SYM_NOT_CONVERGED = 1, SYM_NOT_FINITE = 2, SYM_UNTRUSTED = 3 /* an explicit model cannot vouch for its step */
+enum SymStatus {
+    SYM_SOLVED = 0,
+    SYM_NOT_CONVERGED = 1,
+    SYM_NOT_FINITE = 2,
+    SYM_UNTRUSTED = 3 /* an explicit model cannot vouch for its step */
 };
 
 enum SymKind { SYM_IMPLICIT = 0, SYM_EXPLICIT = 1 };
@@ -51,7 +55,7 @@ struct SymArchitecture {
     int32_t width;
     int32_t layers;
     int32_t gradient_corrector; /* 0 for the gated one */
-    int32_t kind; /* a SymKind; an explicit model has no layers and no corrector */
+    int32_t kind;               /* a SymKind; an explicit model has no layers and no corrector */
 };
 
 struct SymSystem {
@@ -87,9 +91,9 @@ struct SymResult {
     int64_t evaluations;
     int32_t status; /* a SymStatus */
     /* An explicit model fills these three. */
-    double gap; /* the atoms' mean distance from the training data */
+    double gap;         /* the atoms' mean distance from the training data */
     double strangeness; /* the largest of any atom; above 1 the step is SYM_UNTRUSTED */
-    int64_t atom; /* that atom */
+    int64_t atom;       /* that atom */
 };
 
 struct SymModel;

@@ -3,8 +3,8 @@
 //     (drift, pair kick, drift, pair kick, drift) · (pair kick + network kick) · (the mirror image)
 //
 // The state is a Field of two records in Å: each atom's displacement from the middle of its free
-// flight, and its velocity u = h·p/m. A drift over a share t of the step adds t·u to the former, and
-// a kick adds t·(h²/m)·F to the latter.
+// flight, and its velocity u = h·p/m. A drift over a share t of the step adds t·u to the former,
+// and a kick adds t·(h²/m)·F to the latter.
 #pragma once
 
 #include <limits>
@@ -122,8 +122,8 @@ private:
                         }
                     });
             for (Size axis = 0; axis < 3 && wants_virial_; ++axis) {
-                virials_.write(tile.atoms, virials_.read(tile.atoms, axis) + KICK * push.virial[axis],
-                               axis);
+                virials_.write(tile.atoms,
+                               virials_.read(tile.atoms, axis) + KICK * push.virial[axis], axis);
             }
         });
     }
@@ -151,7 +151,8 @@ private:
         for (Size atom = 0; atom < atoms; ++atom) {
             const Double4 flight = half_flight(atom), first = 2.0 * widened(narrowed(flight));
             const Double4 move = flight + widened(state_(atom, DISPLACEMENT));
-            const Double4 kick = (widened(state_(atom, SPEED)) - first) / bound_.step_over_mass(atom);
+            const Double4 kick =
+                (widened(state_(atom, SPEED)) - first) / bound_.step_over_mass(atom);
             set_row(result.change, atom, move);
             set_row(result.change, atoms + atom, kick);
             size += dot(move, move) + dot(kick, kick);
@@ -179,9 +180,9 @@ private:
         for (Size atom = 0; atom < bound_.atoms; ++atom) {
             const auto [squared_move, closeness] = extremes_[atom];
             const float fourth = (closeness * closeness) * (closeness * closeness);
-            const double strangeness =
-                std::max({distances_(atom)[1],
-                          std::sqrt(squared_move) / (LONGEST_MOVE * pairs_.cutoff), fourth * fourth});
+            const double strangeness = std::max(
+                {distances_(atom)[1], std::sqrt(squared_move) / (LONGEST_MOVE * pairs_.cutoff),
+                 fourth * fourth});
             if (!(strangeness <= result.strangeness)) {
                 result.strangeness = std::isnan(strangeness) ? HUGE_VAL : strangeness;
                 result.atom = atom;

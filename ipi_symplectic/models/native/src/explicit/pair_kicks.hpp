@@ -36,9 +36,9 @@ public:
             };
             for (Size k = 0; k <= INTERVALS; ++k) {
                 const float a = point(k), b = point(k + 1), c = point(k + 2), d = point(k + 3);
-                cubics_.push_back(
-                    Float4{a + (4 * b) + c, 3 * (c - a), 3 * (a + c) - (6 * b), d - a + 3 * (b - c)} /
-                    6.0F);
+                cubics_.push_back(Float4{a + (4 * b) + c, 3 * (c - a), 3 * (a + c) - (6 * b),
+                                         d - a + 3 * (b - c)} /
+                                  6.0F);
             }
         }
     }
