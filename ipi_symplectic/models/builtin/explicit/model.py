@@ -202,7 +202,7 @@ class _Stretch:
     def _solved(
         self, k: int, change: np.ndarray, impulse: np.ndarray, gauges: np.ndarray
     ) -> SolvedStep:
-        """``gauges`` is (steps, 3). The atom is that of the first failure, or else the strangest."""
+        """``gauges`` is (steps, 3). The atom is the first failure's, or else the strangest."""
         own = impulse if self._requests[k].impulse else None
         if not np.isfinite(change).all():
             return SolvedStep(change, change, Status.NOT_FINITE, len(gauges), 0.0, own)

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from ipi_symplectic.models.builtin.graph import Graph
 
-#: The splines have this many intervals between r = 0 and their cut-off. Stored weights depend on it.
+#: The splines have this many intervals from r = 0 to their cut-off. Stored weights depend on it.
 INTERVALS = 64
 #: The outer kicks, the inner kicks and the middle kick each have a table.
 OUTER, INNER, MIDDLE = range(3)
