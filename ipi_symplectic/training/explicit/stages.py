@@ -10,6 +10,7 @@ from ipi_symplectic.training.calibration import typical_force
 from ipi_symplectic.training.descent import Checkpoint, Stage, descend
 from ipi_symplectic.training.distributed import ProcessGroup
 from ipi_symplectic.training.explicit import calibration
+from ipi_symplectic.training.explicit.aliasing import aliased_energy
 from ipi_symplectic.training.explicit.loss import step_loss
 from ipi_symplectic.training.explicit.splines import SplineChanges, add_core
 from ipi_symplectic.training.pairs import Pairs
@@ -23,6 +24,7 @@ _PAIR_TIME = 0.08
 #: Each stage draws its batches from a random stream of its own.
 _STREAMS = {"pairs": 1, "step": 2}
 PAIR_GAIN = 0.5
+EVERY = 2
 
 
 class ExplicitFit(nn.Module):
@@ -70,9 +72,12 @@ class ExplicitFit(nn.Module):
         def gradients(step: int) -> list[Tensor]:
             late = whole and checkpoint.stages[name]["done"] >= settings.drift_from
             rng = np.random.default_rng([settings.seed, group.rank, _STREAMS[name], step])
-            chosen = pairs.draw(rng, settings.batch_atoms, late and settings.drift_weight > 0)
+            chosen = pairs.draw(rng, settings.batch_atoms, late and settings.drift_weight > 0 and not EVERY)
             points = networks.pairs.control_points + self.changes()
             loss = step_loss(networks, points, pairs.batch(chosen, group.device), weighting, whole)
+            if late and settings.drift_weight and EVERY and step % EVERY == 0:
+                fast = aliased_energy(networks.network, pairs, rng, settings.batch_atoms, group.device)
+                loss = loss + EVERY * settings.drift_weight * fast
             return [loss.detach(), *torch.autograd.grad(loss, shared.weights)]
 
         seconds = time_share * settings.seconds
