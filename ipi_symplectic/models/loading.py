@@ -49,6 +49,8 @@ def load_model(
     """
     if dtype not in (None, "float32", "float64"):
         raise InputError(f"dtype must be float32 or float64, got {dtype!r}")
+    if direct == model and direct and builtin_path(direct):
+        direct = None  # A built-in model holds its own.
     mode, sources = compile_mode(compile), [source for source in (model, direct) if source]
     if not sources:
         raise ModelError("no model was given; name an S³ model, a direct model or both")

@@ -6,6 +6,8 @@ from ase.data import atomic_masses
 
 from ipi_symplectic import SolverSettings, StepRequest
 from ipi_symplectic.models.architecture import Architecture
+from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
+from ipi_symplectic.models.builtin.explicit.pair_kicks import INTERVALS
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.models.interface import ModelInfo
@@ -18,12 +20,38 @@ GEOMETRIES = ("triclinic", "tiny cell", "slab", "wire", "cluster", "lone atoms",
 
 def random_stored(seed, species=2, radial=6, width=32, layers=1, corrector="gated"):
     """A model in which every weight and every normalisation has a value of its own."""
-    rng, numbers = np.random.default_rng(seed), ELEMENTS[:species]
+    numbers = ELEMENTS[:species]
     with torch.random.fork_rng():
         torch.manual_seed(seed)
         networks = Networks(species, Architecture(CUTOFF, 3.4, radial, width, layers, corrector))
+    return _randomised(networks, numbers, seed)
+
+
+def random_explicit(seed, species=2, radial=6, width=32, numbers=None, timestep=TIMESTEP):
+    """An explicit model like that. It vouches for pairs down to about 1 Å."""
+    rng, numbers = np.random.default_rng(seed), numbers or ELEMENTS[:species]
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        shape = Architecture(CUTOFF, 3.7, radial, width, kind="explicit")
+        networks = ExplicitNetworks(len(numbers), shape)
+    stored, kinds = _randomised(networks, numbers, seed, timestep), (len(numbers), len(numbers))
+    r = 3.7 * (np.arange(INTERVALS) - 1) / INTERVALS
+    waves = np.cos(rng.uniform(1, 3, (3, *kinds, 1)) * r + rng.uniform(0, 6, (3, *kinds, 1)))
+    points = (0.3 * waves + 20 * np.exp(-2 * r)) * (1 - (r / 3.7) ** 2) ** 2
+    stored.weights["pairs.control_points"][...] = points + points.swapaxes(1, 2)
+    nearest = rng.uniform(0.4, 0.55, kinds)
+    stored.weights["pairs.nearest"][...] = nearest + nearest.T
+    stored.weights["familiarity.mean"][...] = rng.normal(size=(len(numbers), 1))
+    stored.weights["familiarity.limit"][...] = rng.uniform(1e3, 2e3, len(numbers))
+    return stored
+
+
+def _randomised(networks, numbers, seed, timestep=TIMESTEP):
+    rng, explicit = np.random.default_rng(seed), isinstance(networks, ExplicitNetworks)
     masses = {number: float(atomic_masses[number]) for number in numbers}
-    info = ModelInfo(f"random-{seed}", TIMESTEP, numbers, masses, has_impulse=True)
+    info = ModelInfo(
+        f"random-{seed}", timestep, numbers, masses, has_impulse=True, explicit=explicit
+    )
     stored = ModelFile(networks, info, {}).stored()
     for name, weight in stored.weights.items():
         noise, last = rng.normal(size=weight.shape), name.rpartition(".")[2]

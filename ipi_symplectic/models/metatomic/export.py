@@ -7,7 +7,7 @@ import tempfile
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Dict, List, Optional, Tuple
+from typing import Dict, List, Optional
 
 import torch
 from metatensor.torch import Labels, TensorBlock, TensorMap
@@ -23,93 +23,14 @@ from torch import Tensor, nn
 
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.io.atomic import refuse_to_replace, replacing
-from ipi_symplectic.models.builtin.graph import FAR, Graph
-from ipi_symplectic.models.builtin.implicit.corrector import GradientCorrector, bounded
+from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
+from ipi_symplectic.models.builtin.graph import FAR
 from ipi_symplectic.models.builtin.implicit.networks import Networks
-from ipi_symplectic.models.builtin.implicit.preconditioner import Preconditioner
 from ipi_symplectic.models.builtin.storage import read_model
 from ipi_symplectic.models.interface import ModelInfo
 from ipi_symplectic.models.loading import builtin_path
+from ipi_symplectic.models.metatomic import explicit_export, implicit_export
 from ipi_symplectic.units import FS
-
-#: The direct model gets its neighbours at the start of the step, and so needs this much more in Å.
-_DIRECT_MARGIN = 1.0
-
-
-class _Energy(nn.Module):
-    def __init__(self, networks: Networks) -> None:
-        super().__init__()
-        self.action = networks.action
-
-    def forward(
-        self, index: Tensor, vectors: Tensor, species: Tensor, u: Tensor, _: Tensor
-    ) -> Tensor:
-        return self.action.energies(Graph(index, vectors, species), u).sum()
-
-
-class _CorrectorEnergy(nn.Module):
-    def __init__(self, corrector: GradientCorrector) -> None:
-        super().__init__()
-        self.corrector = corrector
-
-    def forward(
-        self, index: Tensor, vectors: Tensor, species: Tensor, u: Tensor, moves: Tensor
-    ) -> Tensor:
-        return self.corrector.energies(Graph(index, vectors, species).moved(moves), u).sum()
-
-
-class _Slopes(nn.Module):
-    """A :class:`GradientCorrector` as TorchScript: a trace cannot hold a gradient."""
-
-    def __init__(self, energy: nn.Module) -> None:
-        super().__init__()
-        self.energy = energy
-
-    def forward(self, graph: Tuple[Tensor, Tensor, Tensor], u: Tensor) -> Tensor:
-        enabled = torch.is_grad_enabled()
-        torch.set_grad_enabled(True)
-        moves, u = torch.zeros_like(u).requires_grad_(), u.detach().requires_grad_()
-        energy = self.energy(graph[0], graph[1].detach(), graph[2], u, moves)
-        by_position, by_velocity = torch.autograd.grad([energy], [moves, u])
-        torch.set_grad_enabled(enabled)
-        assert by_position is not None and by_velocity is not None
-        return torch.stack([by_velocity, -by_position])
-
-
-class _Guess(nn.Module):
-    force_scale: Tensor
-
-    def __init__(self, networks: Networks) -> None:
-        super().__init__()
-        self.predictor, self.preconditioner = networks.predictor, Preconditioner()
-        self.corrector: nn.Module = networks.corrector
-        self.register_buffer("force_scale", networks.corrector.force_scale.clone())
-        if isinstance(networks.corrector, GradientCorrector):
-            energy = _traced(_CorrectorEnergy(networks.corrector), networks)
-            self.corrector = torch.jit.script(_Slopes(energy))
-
-    def forward(
-        self, index: Tensor, vectors: Tensor, species: Tensor, u: Tensor, mobility: Tensor
-    ) -> Tensor:
-        graph = Graph(index, vectors, species)
-        change, springs = self.predictor(graph.moved(u / 2), u, mobility)
-        forces = self.corrector(graph.moved(change[0] / 2), u + change[1] / 2)
-        forces = bounded(forces, self.force_scale)
-        residual = mobility * (forces - forces.mean(2, keepdim=True))
-        durations = self.predictor.durations()
-        return change + 2 * self.preconditioner(graph, springs, durations, mobility, residual)
-
-
-def _traced(network: nn.Module, networks: Networks) -> nn.Module:
-    """Trace a module of a graph's three parts and two arrays of (3, N)."""
-    like = networks.action.energy_scale
-    shape = (7, len(networks.action.environment.pair_force), 5)
-    example = (
-        torch.zeros(shape, dtype=torch.int64),
-        *(like.new_ones(s) for s in [(3, *shape), shape[:2], (3, 7), (3, 7)]),
-    )
-    traced: nn.Module = torch.jit.trace(network, example, check_trace=False)
-    return traced
 
 
 def _axis(name: str, size: int, device: torch.device) -> Labels:
@@ -127,6 +48,8 @@ class _Exported(nn.Module):
     def __init__(self, network: nn.Module, info: ModelInfo, cutoff: float, action: bool) -> None:
         super().__init__()
         self.network, self.action, self.step, self.far = network, action, info.timestep * FS, FAR
+        # An explicit model's S³ brings its own derivatives.
+        self.differentiates = action and not info.explicit
         self.options = NeighborListOptions(cutoff=cutoff, full_list=True, strict=False)
         masses = [info.masses.get(number, torch.nan) for number in range(max(info.numbers) + 1)]
         self.register_buffer("timestep", torch.tensor(info.timestep))
@@ -174,15 +97,17 @@ class _Exported(nn.Module):
         return results
 
     def _step(self, system: System) -> tuple[Tensor, Tensor, Tensor]:
-        q = system.positions.detach().requires_grad_(self.action)
+        q = system.positions.detach().requires_grad_(self.differentiates)
         p = system.get_data("momentum").block().values.detach().reshape(-1, 3)
-        p, masses = p.requires_grad_(self.action), system.get_data("mass").block().values
+        p, masses = p.requires_grad_(self.differentiates), system.get_data("mass").block().values
         masses = masses.reshape(-1, 1)
         index, vectors, species = self._graph(system, q)
         velocities, mobility = (self.step * p / masses).T, (self.step**2 / masses).expand(-1, 3).T
         result = self.network(index, vectors, species, velocities, mobility)
         if not self.action:
             return q + result[0].T, p + result[1].T * masses / self.step, result.new_zeros(1)
+        if not self.differentiates:
+            return result[0].T, result[1].T * masses / self.step, self.step * result[2, 0, 0]
         action = self.step * ((p * p / masses).sum() / 2 + result)
         by_q, by_p = torch.autograd.grad([action], [q, p])
         assert by_q is not None and by_p is not None
@@ -239,8 +164,16 @@ def export_model(
     return written
 
 
-def _serialised(networks: Networks, info: ModelInfo, dtype: str, action: bool) -> bytes:
-    cutoff = networks.architecture.cutoff + (0.0 if action else _DIRECT_MARGIN)
+def _serialised(
+    networks: Networks | ExplicitNetworks, info: ModelInfo, dtype: str, action: bool
+) -> bytes:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if isinstance(networks, ExplicitNetworks):
+            network, margin = explicit_export.scripted(networks, action)
+        else:
+            network, margin = implicit_export.scripted(networks, action)
+    cutoff = networks.architecture.cutoff + margin
     outputs = {
         "position": ModelOutput(unit="angstrom", sample_kind="atom"),
         "momentum": ModelOutput(unit="(eV*u)^(1/2)", sample_kind="atom"),
@@ -248,17 +181,16 @@ def _serialised(networks: Networks, info: ModelInfo, dtype: str, action: bool) -
     capabilities = ModelCapabilities(
         outputs=outputs,
         atomic_types=list(info.numbers),
-        interaction_range=(2 if action else 7) * cutoff,
+        interaction_range=(2 if action and not info.explicit else 7) * cutoff,
         length_unit="angstrom",
         supported_devices=["cpu", "cuda"],
         dtype=dtype,
     )
-    name, network = ("symplectic", _Energy) if action else ("direct", _Guess)
+    name = "symplectic" if action else "direct"
     # torch's own writer reports a full disk in no words that a user could act on.
     with warnings.catch_warnings(), tempfile.TemporaryDirectory() as scratch:
         warnings.simplefilter("ignore")
-        traced = _traced(network(networks), networks)
-        module = _Exported(traced, info, cutoff, action).to(getattr(torch, dtype)).eval()
+        module = _Exported(network, info, cutoff, action).to(getattr(torch, dtype)).eval()
         model = AtomisticModel(module, ModelMetadata(name=f"{info.name} {name}"), capabilities)
         model.save(f"{scratch}/{name}.pt")
         return Path(scratch, f"{name}.pt").read_bytes()

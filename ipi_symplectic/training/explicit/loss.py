@@ -44,9 +44,7 @@ class _NearPairs:
         """Return one kick's forces in eV/Å."""
         ends = [displacements.index_select(1, atoms) for atoms in (self._first, self._second)]
         vectors = self._vectors + ends[1] - ends[0]
-        distances = vectors.square().sum(0).sqrt()
-        strengths = self._pairs.strengths(self._cubics[table], self._kinds, distances)
-        pushes = strengths / distances * vectors
+        pushes = self._pairs.pushes(self._cubics[table], self._kinds, vectors)
         share = KICK / 2 if table == MIDDLE else KICK
         self._virials.append((share * pushes)[:, None] * vectors)
         forces = torch.zeros_like(displacements).index_add(1, self._second, pushes)

@@ -72,11 +72,15 @@ class ExplicitFit(nn.Module):
         def gradients(step: int) -> list[Tensor]:
             late = whole and checkpoint.stages[name]["done"] >= settings.drift_from
             rng = np.random.default_rng([settings.seed, group.rank, _STREAMS[name], step])
-            chosen = pairs.draw(rng, settings.batch_atoms, late and settings.drift_weight > 0 and not EVERY)
+            chosen = pairs.draw(
+                rng, settings.batch_atoms, late and settings.drift_weight > 0 and not EVERY
+            )
             points = networks.pairs.control_points + self.changes()
             loss = step_loss(networks, points, pairs.batch(chosen, group.device), weighting, whole)
             if late and settings.drift_weight and EVERY and step % EVERY == 0:
-                fast = aliased_energy(networks.network, pairs, rng, settings.batch_atoms, group.device)
+                fast = aliased_energy(
+                    networks.network, pairs, rng, settings.batch_atoms, group.device
+                )
                 loss = loss + EVERY * settings.drift_weight * fast
             return [loss.detach(), *torch.autograd.grad(loss, shared.weights)]
 

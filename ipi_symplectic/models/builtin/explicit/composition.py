@@ -121,10 +121,8 @@ class _Kicks:
 
     def forces(self, table: int, displacements: Tensor) -> Tensor:
         vectors = self._graph.moved(displacements).vectors
-        distances = vectors.square().sum(0).sqrt()
-        strengths = self._pairs.strengths(self._cubics[table], self._kinds, distances)
-        pushes = strengths / distances * vectors
+        pushes = self._pairs.pushes(self._cubics[table], self._kinds, vectors)
         self.virials.append(0.5 * (pushes[:, None] * vectors).sum((3, 4)))
-        self.closeness.append((self._nearest / distances).amax((1, 2)))
+        self.closeness.append((self._nearest * vectors.square().sum(0).rsqrt()).amax((1, 2)))
         self.squared_moves.append(displacements.square().sum(0))
         return -pushes.sum((2, 3))

@@ -44,6 +44,11 @@ class PairKicks(nn.Module):
         a, b, c, d = cubics.index_select(0, rows.flatten()).T.unflatten(1, rows.shape).unbind()
         return a + t * (b + t * (c + t * d))
 
+    def pushes(self, cubics: Tensor, kinds: Tensor, vectors: Tensor) -> Tensor:
+        """Return the force on the neighbour at the end of each vector, (3, ...) in eV/Å."""
+        distances = vectors.square().sum(0).sqrt()
+        return self.strengths(cubics, kinds, distances) / distances * vectors
+
     def energies(self, cubics: Tensor, kinds: Tensor, distances: Tensor) -> Tensor:
         """Return the integral of :meth:`strengths` from each distance to the cut-off, in eV."""
         rows, t = self._place(kinds, distances)

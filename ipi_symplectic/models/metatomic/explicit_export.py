@@ -1,0 +1,128 @@
+"""An explicit step as TorchScript: as a direct model, and as the generating function that it has.
+
+Arrays are as in :mod:`composition`. Displacements are from the positions of the graph.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from ipi_symplectic.models.builtin.explicit.composition import KICK, ExplicitNetworks, half_step
+from ipi_symplectic.models.builtin.explicit.pair_kicks import MIDDLE, pair_kinds
+from ipi_symplectic.models.builtin.graph import Graph
+from ipi_symplectic.models.metatomic.tracing import traced
+
+#: The direct model gets its neighbours at the start of the step. With this much more in Å, it has
+#: all of them for atoms that move as far in one step.
+_DIRECT_MARGIN = 1.5
+#: S³ gets them at the midpoint, from which the kicks are less than half as far.
+_ACTION_MARGIN = 0.7
+
+
+def _pair_energy(networks: ExplicitNetworks, table: int, graph: Graph) -> Tensor:
+    pairs = networks.pairs
+    cubics, distances = pairs.cubics(pairs.control_points), graph.vectors.square().sum(0).sqrt()
+    return 0.5 * KICK * pairs.energies(cubics[table], pair_kinds(graph), distances).sum()
+
+
+class _Half(nn.Module):
+    """Returns the displacements and velocities after half a step, and its action over h in eV."""
+
+    def __init__(self, networks: ExplicitNetworks, inward: bool) -> None:
+        super().__init__()
+        self.networks, self.inward = networks, inward
+
+    def forward(
+        self, index: Tensor, vectors: Tensor, species: Tensor, *state: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        graph, pairs, energies = Graph(index, vectors, species), self.networks.pairs, []
+
+        def forces(table: int, displacements: Tensor) -> Tensor:
+            moved, cubics = graph.moved(displacements), pairs.cubics(pairs.control_points)
+            energies.append(_pair_energy(self.networks, table, moved))
+            return -pairs.pushes(cubics[table], pair_kinds(graph), moved.vectors).sum((2, 3))
+
+        displacements, velocities, mobility = state
+        end = half_step(forces, displacements, velocities, mobility, self.inward)
+        kinetic = 0.5 * (end.squares.diagonal().T / mobility).sum()
+        return end.displacements, end.velocities, kinetic - energies[0] - energies[1]
+
+
+class _MiddleEnergy(nn.Module):
+    def __init__(self, networks: ExplicitNetworks) -> None:
+        super().__init__()
+        self.networks = networks
+
+    def forward(self, index: Tensor, vectors: Tensor, species: Tensor, moves: Tensor) -> Tensor:
+        graph = Graph(index, vectors, species).moved(moves)
+        network = self.networks.network.energies(graph, torch.zeros_like(moves)).sum()
+        return network + _pair_energy(self.networks, MIDDLE, graph)
+
+
+class _Direct(nn.Module):
+    """Returns Δq and Δu, (2, 3, N). This is TorchScript, since a trace cannot hold a gradient."""
+
+    def __init__(self, networks: ExplicitNetworks) -> None:
+        super().__init__()
+        shape = (networks.network.energy_scale, len(networks.pairs.nearest))
+        self.inward = traced(_Half(networks, inward=True), *shape, arrays=3)
+        self.outward = traced(_Half(networks, inward=False), *shape, arrays=3)
+        self.energy = traced(_MiddleEnergy(networks), *shape, arrays=1)
+
+    def middle(
+        self, index: Tensor, vectors: Tensor, species: Tensor, moves: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the energy of the middle kick, and its forces."""
+        enabled = torch.is_grad_enabled()
+        torch.set_grad_enabled(True)
+        moves = moves.detach().requires_grad_()
+        energy = self.energy(index, vectors.detach(), species, moves)
+        (gradient,) = torch.autograd.grad([energy], [moves])
+        torch.set_grad_enabled(enabled)
+        assert gradient is not None
+        return energy.detach(), -gradient
+
+    def forward(
+        self, index: Tensor, vectors: Tensor, species: Tensor, u: Tensor, mobility: Tensor
+    ) -> Tensor:
+        moves, before, _ = self.inward(index, vectors, species, torch.zeros_like(u), u, mobility)
+        after = before + mobility * self.middle(index, vectors, species, moves)[1]
+        moves, end, _ = self.outward(index, vectors, species, moves, after, mobility)
+        return torch.stack([moves, end - u])
+
+
+class _Action(_Direct):
+    """Returns Δq, Δu and S³/h, (3, 3, N), of the step whose midpoint is given.
+
+    It looks for the state at the middle kick from which the two halves end either side of that
+    midpoint. Each iteration multiplies the miss by 1 − cos(ωh/2). Then S³ = p̄·Δq − the action.
+    """
+
+    def __init__(self, networks: ExplicitNetworks) -> None:
+        super().__init__(networks)
+        self.tolerance = 8 * torch.finfo(networks.network.energy_scale.dtype).eps
+        self.most_iterations = 200
+
+    def forward(
+        self, index: Tensor, vectors: Tensor, species: Tensor, u: Tensor, mobility: Tensor
+    ) -> Tensor:
+        moves, middle = torch.zeros_like(u), u
+        for _ in range(self.most_iterations):
+            energy, forces = self.middle(index, vectors, species, moves)
+            kick = 0.5 * mobility * forces
+            end, last, later = self.outward(index, vectors, species, moves, kick + middle, mobility)
+            start, first, earlier = self.outward(
+                index, vectors, species, moves, kick - middle, mobility
+            )
+            miss = torch.stack([0.5 * (start + end), 0.5 * (last - first) - u])
+            if float(miss.abs().max()) <= self.tolerance:
+                action = (u * (end - start) / mobility).sum() - earlier - later + energy
+                return torch.stack([end - start, last + first, action.expand_as(u)])
+            moves, middle = moves - miss[0], middle - miss[1]
+        return torch.stack([u, u, u]) * torch.nan
+
+
+def scripted(networks: ExplicitNetworks, action: bool) -> tuple[nn.Module, float]:
+    """Return the module of S³ or of the step itself, and the margin on its cut-off in Å."""
+    if action:
+        return torch.jit.script(_Action(networks)), _ACTION_MARGIN
+    return torch.jit.script(_Direct(networks)), _DIRECT_MARGIN
