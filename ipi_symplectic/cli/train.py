@@ -1,4 +1,4 @@
-"""Fit the direct and S³ networks to a data set, and put them through short tests."""
+"""Fit a model to a data set, and put it through short tests."""
 
 import argparse
 import dataclasses
@@ -16,8 +16,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         **values.DURATION,
         help="fit for this long, such as 5min; the closing tests come on top (default no limit)",
     )
-    add("--steps", type=values.count, help="of S³'s fit (default 3000, without a time limit)")
+    add("--steps", type=values.count, help="of the main fit (default 3000, without a time limit)")
     add("--from", dest="start", metavar="MODEL", help="fine-tune this built-in model")
+    add(
+        "--kind",
+        choices=("auto", "explicit", "implicit"),
+        help="of step (default auto: that of --from, and else implicit)",
+    )
     add(
         "--loss",
         type=str.lower,
@@ -55,14 +60,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of the direct model; gradient is slower, and much closer where bonds have directions "
         "(default gated for one element, and gradient for several)",
     )
-    add("--learning-rate", type=float, help="of S³ (default 0.015, or 0.003 with --from)")
+    add("--learning-rate", type=float, help="of the main fit (default 0.015, or 0.003 with --from)")
     add("--weight-decay", type=float, help="more gives less drift but larger errors (default 0.15)")
     add("--virial-weight", type=float, help="of the integrated virial in the loss (default 1)")
     add(
         "--drift-weight",
         type=float,
         help="of the errors that heat a run; try 3 to 30, with three or more frames per long step "
-        "(default 0)",
+        "(default 0); for an explicit model, try 0.3 to 3 (default 1)",
     )
     add(
         "--batch-atoms",

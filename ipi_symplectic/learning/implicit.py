@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from ipi_symplectic.learning.kind import FitJob, Purpose
 from ipi_symplectic.learning.planning import MOST_SUBSTEPS
+from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.step import SolverSettings
 from ipi_symplectic.training import calibration
@@ -62,6 +63,7 @@ class Implicit:
             shape = replace(_SHAPE, cutoff=cutoff, width=_LARGE_WIDTH if job.plan.large else None)
             networks = calibration.new_networks(pairs, closest, shape)
         else:
+            assert isinstance(job.earlier.networks, Networks)
             networks = job.earlier.networks
             # Velocities enter as h·p/m, so they keep their meaning if their scale follows the step.
             for network in (networks.action, networks.corrector):

@@ -14,6 +14,7 @@ def describe(source: str) -> str:
         for z in info.numbers
     ]
     rows = {"time step": f"{info.timestep:g} fs", "elements": ", ".join(elements)}
+    rows["kind"] = "explicit" if info.explicit else "implicit"
     if info.states is not None:
         rows["temperature"] = "{:.0f} to {:.0f} K".format(*info.states.temperature)
         if info.states.volume is not None:

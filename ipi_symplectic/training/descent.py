@@ -78,11 +78,8 @@ class Checkpoint:
         saved = _read(self.path, device)
         self.version = saved["version"]
         try:
-            changed = [
-                key
-                for key, value in self._request.items()
-                if _plain(saved["request"][key]) != _plain(value)
-            ]
+            earlier = {"kind": "implicit"} | saved["request"]  # Older releases knew no other.
+            changed = [k for k, v in self._request.items() if _plain(earlier[k]) != _plain(v)]
             if not changed:
                 self._networks.load_state_dict(from_stored_keys(saved["weights"]))
                 self.stages = saved["stages"]

@@ -15,6 +15,7 @@ from ipi_symplectic.data.dataset import Dataset, read_dataset
 from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.io.atomic import refuse_to_replace
 from ipi_symplectic.models.backends import compile_mode, may_be_native
+from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.storage import ModelFile, read_model, write_model
 from ipi_symplectic.models.loading import builtin_path
@@ -22,6 +23,9 @@ from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.training import calibration, memory, verdict
 from ipi_symplectic.training.descent import Checkpoint
 from ipi_symplectic.training.distributed import join_process_group
+from ipi_symplectic.training.explicit.calibration import new_networks as new_explicit
+from ipi_symplectic.training.explicit.stages import SETTINGS as EXPLICIT_SETTINGS
+from ipi_symplectic.training.explicit.stages import ExplicitFit
 from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.stages import FitSettings, fit_networks
@@ -64,10 +68,11 @@ def train(
     trajectories = [trajectory for dataset in datasets for trajectory in dataset.trajectories]
     masses = selection.element_masses(trajectories)
     kept, held = selection.split(trajectories, options.validation, timestep, options.seed)
-    settings = _settings(options, version)
 
     torch.manual_seed(options.seed)
-    networks = None if options.start is None else _networks_of(options.start, masses)
+    networks = None if options.start is None else _networks_of(options.start, masses, options.kind)
+    explicit = isinstance(networks, ExplicitNetworks) or options.kind == "explicit"
+    settings = (_explicit_settings if explicit else _settings)(options, version)
     if networks is None:
         cutoff = options.cutoff or calibration.default_cutoff(kept)
     else:
@@ -76,7 +81,7 @@ def train(
         settings.steps[0] >= _LONG_STEPS and settings.seconds >= _LONG_SECONDS and len(masses) == 1
     )
     compiled = compile_mode(compile) == "on" or (compile_mode(compile) == "auto" and long)
-    pairs = Pairs(kept, timestep, tuple(masses), cutoff, compiled=compiled)
+    pairs = Pairs(kept, timestep, tuple(masses), cutoff, compiled=compiled and not explicit)
     if options.drift_weight and not pairs.has_runs():
         raise InputError(
             "--drift-weight needs trajectories that are a third longer than one step, with at "
@@ -84,12 +89,13 @@ def train(
         )
     closest = calibration.closest_approaches(pairs)
     info = calibration.describe(output.stem, pairs, masses, closest)
-    if options.virial_weight == 0:
-        info = dataclasses.replace(info, has_impulse=False)
+    has_impulse = info.has_impulse and options.virial_weight > 0
+    info = dataclasses.replace(info, has_impulse=has_impulse, explicit=explicit)
     if networks is None:
         corrector = options.corrector or ("gated" if version == 1 else None)
         shape = dataclasses.replace(options, cutoff=cutoff, corrector=corrector)
-        networks = calibration.new_networks(pairs, closest, shape)
+        networks = (new_explicit if explicit else calibration.new_networks)(pairs, closest, shape)
+    fit = ExplicitFit(networks, pairs) if isinstance(networks, ExplicitNetworks) else networks
 
     with join_process_group(device) as group:
         group.say(
@@ -97,12 +103,16 @@ def train(
             f"held out; cut-off {cutoff:g} Å; {group.size} process(es) on {group.device.type}"
         )
         request = dataclasses.asdict(options) | {"data": [len(pairs), repr(info)]}
-        checkpoint = Checkpoint(path, request, networks.to(group.device))
+        request |= {"drift_weight": settings.drift_weight, "kind": networks.architecture.kind}
+        checkpoint = Checkpoint(path, request, fit.to(group.device))
         if checkpoint.restore(group.device):
             group.say(f"Resuming from {path}")
         elif group.rank == 0:
             checkpoint.save()  # An output that cannot be written fails now, and not at the end.
-        fit_networks(networks, pairs, settings, group, checkpoint)
+        if isinstance(fit, ExplicitFit):
+            fit.run(settings, group, checkpoint)
+        else:
+            fit_networks(fit, pairs, settings, group, checkpoint)
     if group.rank > 0:
         return True
 
@@ -171,9 +181,22 @@ def _settings(options: TrainingOptions, version: int) -> FitSettings:
         power={"mae": 1.0, "mse": 2.0}[options.loss],
         position_weight=_POSITION_WEIGHTS[version],
         virial_weight=options.virial_weight,
-        drift_weight=options.drift_weight,
+        drift_weight=options.drift_weight or 0.0,
         new=options.start is None,
         seed=options.seed,
+    )
+
+
+def _explicit_settings(options: TrainingOptions, version: int) -> FitSettings:
+    shared = _settings(options, version)
+    steps = shared.steps[0]
+    return dataclasses.replace(
+        shared,
+        steps=(steps, 0 if options.start else min(steps, EXPLICIT_SETTINGS.steps[1]), 0),
+        position_weight=EXPLICIT_SETTINGS.position_weight,
+        drift_weight=1.0 if options.drift_weight is None else options.drift_weight,
+        drift_from=0.0 if options.start else EXPLICIT_SETTINGS.drift_from,
+        variance_power=EXPLICIT_SETTINGS.variance_power,
     )
 
 
@@ -185,8 +208,10 @@ def common_timestep(datasets: Sequence[Dataset]) -> float:
     return max(steps, default=0.0)
 
 
-def _networks_of(source: str, masses: dict[int, float]) -> Networks:
+def _networks_of(source: str, masses: dict[int, float], kind: str) -> Networks | ExplicitNetworks:
     start = read_builtin(source)
+    if kind not in ("auto", own := start.networks.architecture.kind):
+        raise ModelError(f"{source} is {own}, and --from keeps its kind; drop --kind or --from")
     if start.info.numbers != tuple(masses):
         names = [" ".join(chemical_symbols[z] for z in zs) for zs in (start.info.numbers, masses)]
         raise ModelError(

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.models.architecture import KINDS
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class TrainingOptions:
     :param validation: the share of the trajectories that is held out.
     :param spacing: of the radial functions in log r; without it, ``radial`` of them span the data.
     :param start: a built-in model to fine-tune.
+    :param kind: ``explicit``, ``implicit``, or ``auto`` for that of ``start``, and else implicit.
     """
 
     timestep: float | None = None
@@ -26,7 +28,7 @@ class TrainingOptions:
     learning_rate: float | None = None
     weight_decay: float = 0.15
     virial_weight: float = 1.0
-    drift_weight: float = 0.0
+    drift_weight: float | None = None
     batch_atoms: int = 200
     validation: float = 0.1
     cutoff: float | None = None
@@ -37,6 +39,7 @@ class TrainingOptions:
     corrector: str | None = None
     start: str | None = None
     seed: int = 0
+    kind: str = "auto"
 
     def __post_init__(self) -> None:
         for name in ("timestep", "time_limit", "learning_rate", "cutoff", "spacing"):
@@ -46,10 +49,16 @@ class TrainingOptions:
         if not 0 < self.validation <= 0.5:
             raise InputError(f"--validation must be above 0 and at most 0.5, got {self.validation}")
         for name, most in {"weight_decay": 10, "virial_weight": 1000, "drift_weight": 1000}.items():
-            if not 0 <= (value := getattr(self, name)) <= most:
+            if not 0 <= (value := getattr(self, name) or 0) <= most:
                 raise InputError(f"--{name.replace('_', '-')} must be 0 to {most}, got {value}")
         if self.seed < 0:
             raise InputError(f"--seed must be 0 or more, got {self.seed}")
+        if self.kind not in ("auto", *KINDS):
+            raise InputError(f"--kind must be auto, explicit or implicit, got {self.kind!r}")
+        if self.kind == "explicit" and (self.corrector or self.layers not in (None, 1)):
+            raise InputError(
+                "an explicit model has one layer and no corrector; drop --layers and --corrector"
+            )
         shape = ("cutoff", "radial", "spacing", "width", "layers", "corrector")
         given = [f"--{name}" for name in shape if getattr(self, name) is not None]
         if self.start is not None and given:

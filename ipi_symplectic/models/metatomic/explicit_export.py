@@ -18,12 +18,6 @@ _DIRECT_MARGIN = 1.5
 _ACTION_MARGIN = 0.7
 
 
-def _pair_energy(networks: ExplicitNetworks, table: int, graph: Graph) -> Tensor:
-    pairs = networks.pairs
-    cubics, distances = pairs.cubics(pairs.control_points), graph.vectors.square().sum(0).sqrt()
-    return 0.5 * KICK * pairs.energies(cubics[table], pair_kinds(graph), distances).sum()
-
-
 class _Half(nn.Module):
     """Returns the displacements and velocities after half a step, and its action over h in eV."""
 
@@ -38,7 +32,7 @@ class _Half(nn.Module):
 
         def forces(table: int, displacements: Tensor) -> Tensor:
             moved, cubics = graph.moved(displacements), pairs.cubics(pairs.control_points)
-            energies.append(_pair_energy(self.networks, table, moved))
+            energies.append(KICK * self.networks.pair_energy(table, moved))
             return -pairs.pushes(cubics[table], pair_kinds(graph), moved.vectors).sum((2, 3))
 
         displacements, velocities, mobility = state
@@ -54,8 +48,7 @@ class _MiddleEnergy(nn.Module):
 
     def forward(self, index: Tensor, vectors: Tensor, species: Tensor, moves: Tensor) -> Tensor:
         graph = Graph(index, vectors, species).moved(moves)
-        network = self.networks.network.energies(graph, torch.zeros_like(moves)).sum()
-        return network + _pair_energy(self.networks, MIDDLE, graph)
+        return self.networks.network_energy(graph) + KICK * self.networks.pair_energy(MIDDLE, graph)
 
 
 class _Direct(nn.Module):

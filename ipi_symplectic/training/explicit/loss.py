@@ -38,7 +38,7 @@ class _NearPairs:
         self._vectors = vectors[:, first, slots].repeat(1, 2)
         self._kinds = (graph.species.shape[1] * kinds[first] + kinds[second]).repeat(2)
         self._members = batch.members[:, first].repeat(1, 2)
-        self._virials: list[Tensor] = []
+        self._virials = vectors.new_zeros(())
 
     def forces(self, table: int, displacements: Tensor) -> Tensor:
         """Return one kick's forces in eV/Å."""
@@ -46,13 +46,13 @@ class _NearPairs:
         vectors = self._vectors + ends[1] - ends[0]
         pushes = self._pairs.pushes(self._cubics[table], self._kinds, vectors)
         share = KICK / 2 if table == MIDDLE else KICK
-        self._virials.append((share * pushes)[:, None] * vectors)
+        self._virials = self._virials.addcmul(pushes[:, None], vectors, value=share)
         forces = torch.zeros_like(displacements).index_add(1, self._second, pushes)
         return forces.index_add(1, self._first, pushes, alpha=-1)
 
     def virial(self) -> Tensor:
         """Return the step's mean virial by structure, of the kicks so far, (3, 3, structures)."""
-        return sum(self._virials) @ self._members.T
+        return self._virials @ self._members.T
 
 
 def mismatch(

@@ -61,6 +61,11 @@ class SplineChanges(nn.Module):
         return (self.basis * (weights + weights.transpose(1, 2))[:, :, :, None]).sum(-1)
 
 
+def closest_so_far(pairs: PairKicks) -> Tensor:
+    """Return the closest approaches in Å, (S, S), in the data of earlier fits; else infinity."""
+    return torch.where(pairs.nearest > 0, pairs.nearest / _NEAREST, torch.inf)
+
+
 @torch.no_grad()
 def add_core(pairs: PairKicks, closest: Tensor, force: float) -> None:
     """Make the forces rise without end inside the closest approach, where no data says how."""

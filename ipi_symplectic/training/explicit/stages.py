@@ -12,11 +12,22 @@ from ipi_symplectic.training.distributed import ProcessGroup
 from ipi_symplectic.training.explicit import calibration
 from ipi_symplectic.training.explicit.aliasing import aliased_energy
 from ipi_symplectic.training.explicit.loss import step_loss
-from ipi_symplectic.training.explicit.splines import SplineChanges, add_core
+from ipi_symplectic.training.explicit.splines import SplineChanges, add_core, closest_so_far
 from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.sharing import shared_weights
 from ipi_symplectic.training.stages import FitSettings
 
+#: For a new model. These were tuned on aluminium, BaTiO3, Li3PS4 and water, with NEP89.
+SETTINGS = FitSettings(
+    (1600, 200, 0),
+    rate=0.011,
+    weight_decay=0.1,
+    batch_atoms=100,
+    position_weight=0.5,
+    virial_weight=0.3,
+    drift_from=0.4,
+    variance_power=0.25,
+)
 #: The pair forces alone learn at this rate.
 _PAIR_RATE = 0.04
 #: They get this share of a time limit.
@@ -34,7 +45,8 @@ class ExplicitFit(nn.Module):
         super().__init__()
         self.networks, self._pairs = networks, pairs
         self._force = typical_force(pairs.sample(torch.device("cpu")))
-        self._closest = calibration.closest_in_frames(pairs, float(networks.pairs.cutoff))
+        closest = calibration.closest_in_frames(pairs, float(networks.pairs.cutoff))
+        self._closest = torch.minimum(closest, closest_so_far(networks.pairs).cpu())
         self.changes = SplineChanges(networks.pairs, self._closest, self._force)
 
     def run(self, settings: FitSettings, group: ProcessGroup, checkpoint: Checkpoint) -> None:

@@ -71,6 +71,16 @@ class ExplicitNetworks(nn.Module):
         self.network = KickNetwork(species, shape.radial, shape.cutoff, shape.width)
         self.familiarity = Familiarity(species, self.network.environment.size)
 
+    def pair_energy(self, table: int, graph: Graph) -> Tensor:
+        """Return the energy in eV whose gradient gives one table's pair forces."""
+        cubics = self.pairs.cubics(self.pairs.control_points)[table]
+        distances = graph.vectors.square().sum(0).sqrt()
+        return 0.5 * self.pairs.energies(cubics, pair_kinds(graph), distances).sum()
+
+    def network_energy(self, graph: Graph) -> Tensor:
+        """Return the same for the network's forces."""
+        return self.network.energies(graph, torch.zeros_like(graph.vectors[..., 0, 0])).sum()
+
     def forward(
         self, graph: Graph, velocities: Tensor, mobility: Tensor, inertia: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:

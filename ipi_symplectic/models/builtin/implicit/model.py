@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ipi_symplectic.models.builtin.compiled import Kernel
 from ipi_symplectic.models.builtin.implicit.corrector import bounded
+from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.implicit.preconditioner import Preconditioner
 from ipi_symplectic.models.builtin.neighbours import NeighbourCache, columns
 from ipi_symplectic.models.builtin.rows import RowSizes, StepRows
@@ -33,6 +34,7 @@ class BuiltinModel(ImplicitModel):
     def __init__(
         self, stored: ModelFile, device: torch.device, dtype: torch.dtype | None, compile: str
     ) -> None:
+        assert isinstance(stored.networks, Networks)
         self.info, self.device = stored.info, device
         self.dtype = dtype or stored.networks.action.energy_scale.dtype
         self.networks = networks = stored.networks.to(device, self.dtype).requires_grad_(False)

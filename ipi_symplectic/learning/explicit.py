@@ -1,0 +1,75 @@
+"""The explicit kind: pair kicks and one network kick, at a cost that is always the same."""
+
+from dataclasses import replace
+
+from ipi_symplectic.learning.kind import FitJob, Purpose
+from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
+from ipi_symplectic.models.builtin.storage import ModelFile
+from ipi_symplectic.step import SolverSettings
+from ipi_symplectic.training import calibration
+from ipi_symplectic.training.descent import Checkpoint
+from ipi_symplectic.training.explicit import stages
+from ipi_symplectic.training.explicit.calibration import new_networks
+from ipi_symplectic.training.options import TrainingOptions
+from ipi_symplectic.training.pairs import Pairs
+from ipi_symplectic.training.stages import FitSettings
+
+SETTINGS = {
+    "ROUGH": replace(stages.SETTINGS, steps=(200, 200, 0)),
+    "MAIN": stages.SETTINGS,
+    "FURTHER": replace(stages.SETTINGS, steps=(800, 0, 0), rate=0.005, drift_from=0.0),
+}
+#: The weight of the aliased energy in the loss, for each unit of a plan's drift weight.
+_DRIFT_WEIGHT = 0.5
+_FINE_TUNING_RATE = 0.006
+_SHAPE = TrainingOptions(spacing=0.11)
+_LARGE_WIDTH = 96
+_LARGE_CUTOFF_FACTOR = 1.13
+#: A step costs about as much as this many evaluations of S³.
+_COST = 1.3
+#: One kick in a step is resonant at a third of the fastest period, which is 8 substeps.
+_MOST_SUBSTEPS = 7
+
+
+class Explicit:
+    """See :class:`Kind`."""
+
+    prefix = "explicit-"
+    exploring_settings = SolverSettings()
+    _pairs: Pairs | None = None
+
+    def fit(self, job: FitJob) -> ModelFile:
+        if job.earlier is None:
+            factor = _LARGE_CUTOFF_FACTOR if job.plan.large else 1
+            cutoff = round(factor * calibration.default_cutoff(job.data), 1)
+        elif job.purpose is Purpose.FINISH:
+            return job.earlier
+        else:
+            cutoff = job.earlier.networks.architecture.cutoff
+        pairs = Pairs(job.data, job.timestep, tuple(job.masses), cutoff).keeping(self._pairs)
+        self._pairs, closest = pairs, calibration.closest_approaches(pairs)
+        shape = replace(_SHAPE, cutoff=cutoff, width=_LARGE_WIDTH if job.plan.large else None)
+        networks = job.earlier.networks if job.earlier else new_networks(pairs, closest, shape)
+        assert isinstance(networks, ExplicitNetworks)
+        fit = stages.ExplicitFit(networks, pairs).to(job.group.device)
+        checkpoint = Checkpoint(job.checkpoint, {}, fit)
+        checkpoint.restore(job.group.device)
+        fit.run(_settings(job), job.group, checkpoint)
+        info = calibration.describe("", pairs, job.masses, closest)
+        return ModelFile(networks, replace(info, explicit=True), {})
+
+    def step_cost(self, evaluations: float) -> float:
+        return _COST
+
+    def cost_in_words(self, evaluations: float) -> str:
+        return "explicit, with one evaluation per step"
+
+    def most_substeps(self, substeps: int, evaluations: float) -> int:
+        return _MOST_SUBSTEPS
+
+
+def _settings(job: FitJob) -> FitSettings:
+    own = SETTINGS[job.purpose.name]
+    rate = min(own.rate, _FINE_TUNING_RATE) if job.fine_tuning else own.rate
+    own = replace(own, rate=rate, drift_weight=_DRIFT_WEIGHT * job.plan.drift_weight)
+    return replace(own, seconds=job.seconds, new=job.earlier is None, seed=job.seed)
