@@ -59,7 +59,7 @@ def test_the_kinds_of_model_are_apart():
         if name.startswith("ipi_symplectic.models.builtin.") and name.split(".")[3] in kinds:
             kind = name.split(".")[3]
             if path.is_relative_to(builtin):
-                assert path.parent.name == kind or path == builtin / "storage.py", f"{path}: {name}"
+                assert path.parent.name == kind or path in choosers, f"{path}: {name}"
             if path.is_relative_to(ROOT / "learning"):
                 assert path.stem == kind, f"{path} imports {name}"
 
