@@ -53,8 +53,9 @@ def test_imports_point_one_way():
 
 
 def test_the_kinds_of_model_are_apart():
-    """Only ``storage``, which builds either kind from its file, may know both."""
+    """Only the two files that build either kind from its model file may know both."""
     builtin, kinds = ROOT / "models" / "builtin", {"implicit", "explicit"}
+    choosers = (builtin / "storage.py", builtin / "kinds.py")
     for path, _, name in imports():
         if name.startswith("ipi_symplectic.models.builtin.") and name.split(".")[3] in kinds:
             kind = name.split(".")[3]
