@@ -15,7 +15,7 @@ from ipi_symplectic.errors import InputError
 from ipi_symplectic.io import checkpoints, gromacs, lammps, pdb, xyz
 from ipi_symplectic.io.columns import Lines
 from ipi_symplectic.io.labels import Elements
-from ipi_symplectic.io.text import opened, plain_name, text_lines
+from ipi_symplectic.io.text import CutOff, opened, plain_name, text_lines
 
 #: Enough to get past the remarks of a pdb file, or the banner of a checkpoint.
 _HEAD_LINES = 2000
@@ -56,7 +56,7 @@ def iter_frames(
 
     :param elements: the element of each label or type that is ambiguous, such as ``{"CA": "C"}``.
     :param lammps_units: the unit style of a LAMMPS file that does not state it.
-    :param whole_lines: take a last line without its end for one that is still being written.
+    :param whole_lines: for a trajectory of i-PI, leave out each frame that is not written whole.
     :raises CutOff: after the last whole frame, if a part of another follows.
     """
     path, count = Path(path), 0
@@ -116,7 +116,7 @@ def _frames(
             yield from through_ase.read_other(stream, name, elements)
         return
     if whole_lines:
-        text = (line for line in text if line.endswith("\n"))
+        text = xyz.without_cut_frames(line for line in text if line.endswith("\n"))
     head: list[str] = []
     failure = None
     try:
@@ -124,7 +124,7 @@ def _frames(
     except EOFError as error:  # The frames before the cut are still good.
         failure = error
     if not any(map(str.strip, head)):
-        raise InputError("it is empty")
+        raise (CutOff if whole_lines else InputError)("it is empty")
     lines = Lines(itertools.chain(head, text if failure is None else _raising(failure)))
     match _format(head, name):
         case "xyz":

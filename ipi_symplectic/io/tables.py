@@ -49,19 +49,19 @@ def own_files(stem: Path, declared: Collection[str] = ()) -> list[Path]:
 def read_table(path: Path) -> Columns:
     """Return the properties by name without units, in eV, ps, K, Å³ and GPa where they are such."""
     # i-PI may still be writing the last line.
-    lines = [line for line in read_lines(path) if line.endswith("\n") and line.strip()]
-    data = [line for line in lines if not line.startswith("#")]
+    lines = [line.replace("\0", "") for line in read_lines(path) if line.endswith("\n")]
+    data = [line for line in lines if line.strip() and not line.startswith("#")]
     if not data:
         raise InputError(f"{path} holds no line of numbers yet")
     headers = _COLUMN.findall("".join(line for line in lines if line.startswith("#")))
+    headers = list(dict.fromkeys(headers))  # Joined files repeat them.
+    places = [(int(first) - 1, int(last or first)) for first, last, _ in headers]
     try:
-        rows = np.loadtxt(data, ndmin=2)
+        rows = np.loadtxt(_without_cut_lines(data, places[-1][1] if places else 0), ndmin=2)
     except ValueError as error:
         raise InputError(
             f"{path} is damaged, or its columns changed in a restart: {error}"
         ) from None
-    headers = list(dict.fromkeys(headers))  # Joined files repeat them.
-    places = [(int(first) - 1, int(last or first)) for first, last, _ in headers]
     if [start for start, _ in places] + [rows.shape[1]] != [0] + [stop for _, stop in places]:
         raise InputError(f"{path} has {rows.shape[1]} columns, which its header does not match")
     columns = {}
@@ -74,6 +74,19 @@ def read_table(path: Path) -> Columns:
             values = values * (ipi_unit(dimension, unit[1] if unit else "atomic_unit") / size)
         columns[name] = values
     return columns
+
+
+def _without_cut_lines(lines: list[str], width: int) -> list[str]:
+    """Leave out each line that a kill has cut off, and to which a restart has added its first.
+
+    Several lines in a row of another width mean that the columns have changed, and are kept.
+    """
+    widths = [width, *(len(line.partition("#")[0].split()) for line in lines), width]
+    return [
+        line
+        for line, before, own, after in zip(lines, widths, widths[1:], widths[2:], strict=False)
+        if (own == width and "#" not in line) or (own != width and own in (before, after))
+    ] or lines
 
 
 def select(columns: Columns, rows: np.ndarray) -> Columns:

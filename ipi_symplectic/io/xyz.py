@@ -1,8 +1,9 @@
 """The xyz family: plain, extended, and those of i-PI, CP2K and LAMMPS."""
 
 import io
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from ase import Atoms, units
@@ -20,7 +21,8 @@ _LATTICE = re.compile(
     r"""\blattice\s*=\s*["'{\[]+\s*[-+.\d]+[^"'\s,]*[\s,]+[-+.\d]""", re.IGNORECASE
 )
 _UNQUOTED_LATTICE = re.compile(r"(?i)\blattice\s*=\s*((?:[-+.\d][-+.\de]*\s+){8}[-+.\d][-+.\de]*)")
-_CP2K = re.compile(r"\s*i\s*=\s*(\d+),\s*time\s*=\s*[-\d.]+,\s*E\s*=\s*(-?\d+\.\d+)")
+#: An optimisation has no time.
+_CP2K = re.compile(r"\s*i\s*=\s*(\d+),\s*(?:time\s*=\s*[-\d.]+,\s*)?E\s*=\s*(-?\d+\.\d+)")
 _LAMMPS = re.compile(r"\s*Atoms\. Timestep:\s*(\d+)")
 _LABEL_COLUMNS = ("species", "symbols", "element", "z", "numbers", "type", "particle_type")
 #: Extended xyz fixes no unit for velocities; these are those that programs write, in ASE's.
@@ -48,6 +50,26 @@ def read_xyz(lines: Lines, name: str, elements: Elements) -> Iterator[Atoms]:
             yield _extended_frame(comment, rows, start + 2, elements)
         else:
             yield _plain_frame(comment, rows, start + 2, name, elements)
+
+
+def without_cut_frames(lines: Iterable[str]) -> Iterator[str]:
+    """Pass on the frames of i-PI's trajectory, but for those that a kill has cut off.
+
+    A restart adds its first frame to whatever the file ends in, even half a number.
+    """
+    comment, frame, announced, size = "", list[str](), "", 0
+    for line in itertools.chain(lines, [None]):
+        if line is not None and "Step:" not in line:
+            frame.append(line.replace("\0", ""))
+            continue
+        # The frame is whole if a count of atoms follows its rows, or if the file ends with them.
+        ends = [k for k, row in enumerate(frame) if row.strip().isdecimal()]
+        rows = ends[0] if ends else len(frame) if line is None else -1
+        if not comment:
+            size = int(frame[ends[0]]) if ends else 0
+        elif rows > 0 and (rows == size or str(rows) == announced):
+            yield from (f"{rows}\n", comment, *frame[:rows])
+        comment, announced, frame = line or "", frame[ends[-1]].strip() if ends else "", []
 
 
 def _plain_frame(
