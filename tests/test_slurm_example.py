@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import signal
+import subprocess
 import sysconfig
 from pathlib import Path
 
@@ -17,20 +18,32 @@ STAND_INS = {
 }
 
 
+def prepare(folder, stand_ins):
+    """Copy the example with two replicas, and return the environment of its job."""
+    shutil.copytree(Path(__file__).parents[1] / "examples/slurm", folder, dirs_exist_ok=True)
+    (folder / "bin").mkdir()
+    for name, body in stand_ins.items():
+        (folder / "bin" / name).write_text(f"#!/bin/bash\n{body}\n")
+        (folder / "bin" / name).chmod(0o755)
+    text = re.sub(r"<instance> \[ [456]\d0 \] </instance>", "", (folder / "input.xml").read_text())
+    (folder / "input.xml").write_text(text)
+    path = [str(folder / "bin"), sysconfig.get_path("scripts"), os.environ["PATH"]]
+    return {"PATH": os.pathsep.join(path), "SLURM_CPUS_PER_TASK": "1"}
+
+
+def test_a_job_that_made_no_step_is_not_submitted_again(tmp_path):
+    stuck = {"i-pi": "kill -USR1 $PPID; touch RESTART", "i-pi-driver-symplectic": "true"}
+    env = prepare(tmp_path, STAND_INS | stuck)
+    (tmp_path / "start.extxyz").touch()
+    (tmp_path / "RESTART").write_text("<simulation>\n   <step>70</step>\n</simulation>\n")
+    job = subprocess.run(["bash", "job.sh"], cwd=tmp_path, env=env, capture_output=True, text=True)
+    assert job.returncode == 1 and "made no step" in job.stderr
+    assert not (tmp_path / "submitted").exists()
+
+
 @pytest.mark.slow
 def test_it_stops_at_the_signal_and_the_next_job_continues(tmp_path, processes):
-    shutil.copytree(Path(__file__).parents[1] / "examples/slurm", tmp_path, dirs_exist_ok=True)
-    (tmp_path / "bin").mkdir()
-    for name, body in STAND_INS.items():
-        (tmp_path / "bin" / name).write_text(f"#!/bin/bash\n{body}\n")
-        (tmp_path / "bin" / name).chmod(0o755)
-    text = re.sub(
-        r"<instance> \[ [456]\d0 \] </instance>", "", (tmp_path / "input.xml").read_text()
-    )
-    (tmp_path / "input.xml").write_text(text)
-    path = [str(tmp_path / "bin"), sysconfig.get_path("scripts"), os.environ["PATH"]]
-    env = {"PATH": os.pathsep.join(path), "SLURM_CPUS_PER_TASK": "1"}
-
+    env = prepare(tmp_path, STAND_INS)
     first, table = processes.start("bash", "job.sh", env=env), tmp_path / "T350_run.out"
     wait_until(
         lambda: not first.running or (table.exists() and "1.00000000e+02" in table.read_text()),

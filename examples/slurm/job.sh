@@ -29,6 +29,8 @@ source=input.xml
 for saved in run.restart RESTART; do
     if [ -s $saved ] && [[ $source == input.xml || $saved -nt $source ]]; then source=$saved; fi
 done
+step_of() { grep -s -m 1 -oE '<step> *[0-9]+' "$1" | grep -oE '[0-9]+' || echo 0; }
+first_step=$(step_of $source)
 sed -E -e "/<address> *potential/! s|<address>.*</address>|<address>$host</address>|" \
     -e "s|<port>.*</port>|<port>$port</port>|" $source > job.xml
 
@@ -53,5 +55,12 @@ while kill -0 $ipi 2> /dev/null; do
 done
 rm -f EXIT
 wait $ipi
-if $out_of_time; then sbatch job.sh; fi
+if $out_of_time; then
+    # A job that made no step would only be followed by another like it, without end.
+    if [ "$(step_of RESTART)" -le "$first_step" ]; then
+        echo "This job made no step, so it is not submitted again; see the logs." >&2
+        exit 1
+    fi
+    sbatch job.sh
+fi
 kill -0 $drivers 2> /dev/null || wait $drivers  # The job fails if a driver did.
