@@ -68,7 +68,7 @@ class SymplecticNVE(MolecularDynamics):
         _free_coordinates(atoms)
         self._runaway = Runaway(self.tally, _coordinates(atoms))
         store = None if harvest is None else Harvest(harvest, self.stepper.model.info.timestep)
-        potential = CalculatorPotential(atoms, stress=store is not None)
+        potential = CalculatorPotential(atoms, store is not None, _warn)
         self._supervisor = Supervisor(self._checks, self.tally, potential, self._take, store, _warn)
         super().__init__(atoms, timestep, **options)
 

@@ -4,7 +4,6 @@ import argparse
 from pathlib import Path
 
 from ipi_symplectic.cli import values
-from ipi_symplectic.models.devices import available_cores
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -67,7 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.calculator or f"socket://{arguments.socket}",
         Protocol(arguments.timestep, arguments.temperatures, **values.given(arguments, *options)),
         arguments.output,
-        arguments.jobs or (min(available_cores(), 8) if arguments.device == "cpu" else 1),
+        arguments.jobs,
         arguments.device,
         arguments.force,
     )

@@ -12,8 +12,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("input", type=Path, metavar="INPUT", help="an XML or JSON input of i-PI, or a RESTART file")
     add_work_arguments(
         parser,
-        "a structure for a calculator that needs more than elements, such as magnetic moments "
-        "(default: the atoms of the input)",
+        "the structure that the calculator is given, with its charge or magnetic moments "
+        "(default: that of the input)",
     )
     add(
         "--steppers",

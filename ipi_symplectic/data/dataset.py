@@ -6,6 +6,7 @@ one file of records, to which :class:`DatasetWriter` adds.
 
 import json
 import math
+import urllib.parse
 import uuid
 import zipfile
 import zlib
@@ -17,17 +18,21 @@ from typing import Any
 import numpy as np
 import safetensors
 import safetensors.numpy
+from ase import Atoms
 
-from ipi_symplectic.data.records import RecordFile, read_records
+from ipi_symplectic.data.records import NoLocks, RecordFile, read_records
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import replacing, write_json
 from ipi_symplectic.io.text import decode, read_bytes
+from ipi_symplectic.potentials.attributes import restore
 from ipi_symplectic.units import KB
 
 FORMAT = "ipi-symplectic-dataset"
 VERSION = 2
 MANIFEST = "dataset.json"
 RECORDS = "trajectories.records"
+#: The start of the name of a trajectory that was added on a file system without locks.
+_ADDED = "trajectory-added-"
 #: The drift loss compares three pairs that start about this share of a long step apart.
 _TRIPLE_GAP = 1 / 6
 
@@ -44,6 +49,7 @@ class Trajectory:
     :param momenta: (frames, n, 3) in √(eV·u).
     :param impulse: the integral of Σ p⊗p/m + W since the first frame, (frames, 3, 3) in eV·fs;
         ``None`` where the virial is not known.
+    :param attributes: the ``info`` and the per-atom arrays that the potential was given, as JSON.
     """
 
     numbers: np.ndarray
@@ -53,15 +59,29 @@ class Trajectory:
     positions: np.ndarray
     momenta: np.ndarray
     impulse: np.ndarray | None = None
+    attributes: str = ""
 
     @classmethod
     def from_frames(
-        cls, numbers: np.ndarray, masses: np.ndarray, cell: np.ndarray, interval: float, frames: Any
+        cls,
+        numbers: np.ndarray,
+        masses: np.ndarray,
+        cell: np.ndarray,
+        interval: float,
+        frames: Any,
+        attributes: str = "",
     ) -> "Trajectory":
         """Gather frames of positions, momenta and impulse. The last may be NaN."""
         positions, momenta, impulse = map(np.array, zip(*frames, strict=True))
         known = cell.any(axis=1).all() and np.isfinite(impulse).all()
-        return cls(numbers, masses, cell, interval, positions, momenta, impulse if known else None)
+        system = numbers, masses, cell, interval
+        return cls(*system, positions, momenta, impulse if known else None, attributes)
+
+    def structure(self, frame: int) -> Atoms:
+        """Return a frame, without momenta, as the potential saw it."""
+        cell, positions = self.cell, self.positions[frame]
+        atoms = Atoms(self.numbers, positions, masses=self.masses, cell=cell, pbc=cell.any(axis=1))
+        return restore(atoms, self.attributes)
 
     def substeps(self, timestep: float) -> int:
         """Return the number of frames from the start of a pair to its end."""
@@ -130,16 +150,28 @@ class DatasetWriter:
             )
         elif manifest["version"] < VERSION:
             write_manifest(folder, manifest["timestep"], manifest["origin"], VERSION)
-        self._records = RecordFile(folder / RECORDS)
+        self._folder, self._records = folder, RecordFile(folder / RECORDS)
 
     def keys(self) -> set[str]:
         """Return the keys of the trajectories that have been added, by any process."""
-        return self._records.keys()
+        return self._records.keys() | set(_added_files(self._folder))
 
     def append(self, trajectory: Trajectory, key: str | None = None) -> bool:
         """Add a trajectory, unless the set has one of this key; return whether it was added."""
-        content = safetensors.numpy.save(_arrays(trajectory))
-        return self._records.append(uuid.uuid4().hex if key is None else key, content)
+        key = uuid.uuid4().hex if key is None else key
+        path = self._folder / f"{_ADDED}{urllib.parse.quote(key, safe='')}.npz"
+        if path.exists():
+            return False
+        try:
+            return self._records.append(key, safetensors.numpy.save(_arrays(trajectory)))
+        except NoLocks:
+            write_trajectory(path, trajectory)
+            return True
+
+
+def _added_files(folder: Path) -> dict[str, Path]:
+    paths = sorted(folder.glob(f"{_ADDED}*.npz"))
+    return {urllib.parse.unquote(path.stem.removeprefix(_ADDED)): path for path in paths}
 
 
 def own_files(folder: Path) -> list[Path]:
@@ -161,9 +193,12 @@ def write_trajectory(path: Path, trajectory: Trajectory) -> None:
 
 def _arrays(trajectory: Trajectory) -> dict[str, Any]:
     """Frames are kept in float32: 2e-6 Å is far below any model's error."""
+    text = (
+        np.frombuffer(trajectory.attributes.encode(), np.uint8) if trajectory.attributes else None
+    )
     return {
         name: np.asarray(value, np.float32 if name in ("positions", "momenta") else None, order="C")
-        for name, value in vars(trajectory).items()
+        for name, value in (vars(trajectory) | {"attributes": text}).items()
         if value is not None
     }
 
@@ -183,7 +218,7 @@ def read_trajectory(path: Path) -> Trajectory:
 
 
 def read_added(folder: Path) -> Iterator[tuple[str, Trajectory]]:
-    """Yield the key and the trajectory of all that :class:`DatasetWriter` has added, in order."""
+    """Yield the key and the trajectory of all that :class:`DatasetWriter` has added."""
     path = folder / RECORDS
     for record in read_records(path):
         try:
@@ -191,6 +226,8 @@ def read_added(folder: Path) -> Iterator[tuple[str, Trajectory]]:
         except safetensors.SafetensorError as error:
             raise InputError(f"{path} is damaged ({error}); restore it from a copy") from error
         yield record.key, _trajectory(arrays, path)
+    for key, own in _added_files(folder).items():
+        yield key, read_trajectory(own)
 
 
 def _trajectory(arrays: dict[str, np.ndarray], path: Path) -> Trajectory:
@@ -201,7 +238,8 @@ def _trajectory(arrays: dict[str, np.ndarray], path: Path) -> Trajectory:
         raise InputError(f"{path} lacks the array {error}; delete it and generate again") from error
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise InputError(f"{path} holds NaN or infinity; delete it and generate again")
-    return Trajectory(*system, frames[0], frames[1], arrays.get("impulse"))
+    attributes = bytes(arrays.get("attributes", b"")).decode()
+    return Trajectory(*system, frames[0], frames[1], arrays.get("impulse"), attributes)
 
 
 def write_manifest(folder: Path, timestep: float, origin: dict[str, Any], version: int = 1) -> None:
@@ -238,9 +276,10 @@ def read_dataset(folder: str | Path) -> Dataset:
     """Read the finished trajectories of a data set."""
     folder = Path(folder)
     manifest = read_manifest(folder)
-    trajectories = [read_trajectory(path) for path in sorted(folder.glob("trajectory-*.npz"))]
+    numbered = set(folder.glob("trajectory-*.npz")) - set(_added_files(folder).values())
+    trajectories = [read_trajectory(path) for path in sorted(numbered)]
     # Processes finish in any order, and the same data must always train to the same model.
-    added = sorted(read_added(folder), key=lambda pair: (len(pair[0]), pair[0]))
+    added = sorted(dict(read_added(folder)).items(), key=lambda pair: (len(pair[0]), pair[0]))
     trajectories += [trajectory for _, trajectory in added]
     if not trajectories:
         raise InputError(

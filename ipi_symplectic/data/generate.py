@@ -1,34 +1,42 @@
 """Making a data set: many reference trajectories, in parallel, resumable."""
 
+import contextlib
 import dataclasses
 import functools
-import hashlib
 import json
+import math
 import shlex
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import BaseCalculator
 from tqdm import tqdm
 
 from ipi_symplectic.data import dataset
 from ipi_symplectic.data.protocol import Protocol, prepared
 from ipi_symplectic.data.reference import Schedule, fastest_period, run_reference
+from ipi_symplectic.data.resuming import describe, objection_to_resuming
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import refuse_to_replace, writing
-from ipi_symplectic.potentials import calculator_name
-from ipi_symplectic.potentials.pool import SOCKET, CallCounter, Pool
+from ipi_symplectic.models.devices import available_cores, requested_threads
+from ipi_symplectic.potentials.guard import BadState, Guard
+from ipi_symplectic.potentials.pool import CallCounter, Pool
 
 #: S³ diverges at half the fastest period; warn from this share of that period on.
 _NEAR_CAUSTIC = 0.38
 #: A set of more trajectories keeps them all in one file.
 _MOST_FILES = 64
+#: The default number of workers, if there are as many cores.
+_MOST_JOBS = 8
 #: The seconds that a socket waits for another client when its last one has left.
 _PATIENCE = 20.0
+_REMEDY = (
+    "repeat that command to resume it, choose another output (train accepts several data sets), "
+    "or give --force to replace it"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,12 +67,15 @@ class _Task:
             return self.schedule.total
         return self.schedule.total - int(dataset.read_arrays(self.checkpoint)["done"])
 
-    def __call__(self, calculator: BaseCalculator, on_step: Callable[[], None]) -> np.ndarray:
-        """Store the trajectory, and return its last positions."""
-        trajectory = run_reference(
-            *(self.atoms, calculator, self.temperature, self.schedule),
-            *(self.seed, self.checkpoint, on_step),
-        )
+    def __call__(self, calculator: Guard, on_step: Callable[[], None]) -> np.ndarray | BadState:
+        """Store the trajectory, and return its last positions; or else why there is none."""
+        try:
+            trajectory = run_reference(
+                *(self.atoms, calculator, self.temperature, self.schedule),
+                *(self.seed, self.checkpoint, on_step),
+            )
+        except BadState as error:
+            return error
         if self.writer is None:
             dataset.write_trajectory(self.path, trajectory)
         else:
@@ -78,23 +89,38 @@ def generate(
     potential: str,
     protocol: Protocol,
     folder: Path,
-    jobs: int = 1,
+    jobs: int | None = 1,
     device: str = "cpu",
     force: bool = False,
 ) -> None:
     """Fill ``folder`` with reference trajectories, keeping those that it already holds.
 
     :param potential: a ``--calculator`` name, or ``socket://ADDRESS`` for i-PI clients.
+    :param jobs: the worker processes; ``None`` for one on each core, or one on a GPU.
     :param force: replace a file or another data set that is in the way.
     """
-    structures = prepared(structures, on_socket=potential.startswith(SOCKET))
+    structures = prepared(structures, potential)
     request = json.loads(json.dumps(describe(structures, potential) | dataclasses.asdict(protocol)))
     starts = protocol.starts(structures)
     with tempfile.TemporaryDirectory() as scratch:
         counter = CallCounter(Path(scratch, "calls"))
-        with Pool(potential, device, min(jobs, len(starts)), counter, _PATIENCE) as pool:
+        workers = min(jobs or min(available_cores(), _MOST_JOBS), len(starts))
+        with Pool(
+            *(potential, device, workers, counter, _PATIENCE),
+            trial=max((atoms for atoms, _ in starts), key=lambda a: _deformation(a, structures[0])),
+            threads=requested_threads() or available_cores(),
+            share_gpu=jobs is not None,
+        ) as pool:
             pool.prepare()
-            origin = _earlier_origin(folder, request, force)
+            origin = _earlier_origin(folder, force)
+            if origin is not None:
+                small = protocol.schedule(origin.get("fastest_period", math.inf)).step
+                labels = _stored_labels(folder)
+                if reason := objection_to_resuming(
+                    origin, request, labels, structures, pool, small
+                ):
+                    _clear(folder, force, f"{folder} {reason}; {_REMEDY}")
+                    origin = None
             if origin is None:
                 densest = min(starts, key=lambda start: start[0].cell.volume / len(start[0]))[0]
                 origin = request | {"fastest_period": min(_period(densest, pool), 1e9)}
@@ -130,15 +156,37 @@ def _fill(tasks: list[_Task], added: set[str], timestep: float, period: float, p
     before = done - int(pool.counter)
     with tqdm(total=total, initial=done, unit=" force calls", mininterval=1) as progress:
         ends = pool.run(left, lambda: progress.update(before + int(pool.counter) - progress.n))
-    if left and not warned:
+    faults = [end for end in ends if isinstance(end, BadState)]
+    _tell_failures(faults, len(tasks), pool.counter)
+    finished = [(t, end) for t, end in zip(left, ends, strict=True) if isinstance(end, np.ndarray)]
+    if finished and not warned:
         # Collisions in a hot state can be much stiffer than the structure that was given.
         hottest, end = max(
-            zip(left, ends, strict=True),
-            key=lambda pair: (pair[0].temperature, -pair[0].atoms.cell.volume),
+            finished, key=lambda pair: (pair[0].temperature, -pair[0].atoms.cell.volume)
         )
         atoms = hottest.atoms.copy()
         atoms.positions = end
-        _warn_of_caustic(timestep, _period(atoms, pool))
+        with contextlib.suppress(BadState):
+            _warn_of_caustic(timestep, _period(atoms, pool))
+
+
+def _tell_failures(faults: list[BadState], wanted: int, counter: CallCounter) -> None:
+    for fault in faults:
+        counter.note_loss(str(fault))
+    advice = (
+        f"{len(faults)} of {wanted} trajectories failed, and the same command tries those again. "
+        "Lower --temperatures, or more --substeps, may help"
+    )
+    if 2 * len(faults) > wanted:
+        raise InputError(f"{faults[0]}. {advice}")
+    if failures := counter.failures:
+        print(f"warning: {failures}" + (f". {advice}." if faults else ""), flush=True)
+
+
+def _deformation(atoms: Atoms, given: Atoms) -> tuple[float, float]:
+    """Return how far a cell is tilted, and how far it is from the one that was given."""
+    tilt = np.abs(atoms.cell.angles() - 90).sum().round(6)
+    return float(tilt), float(np.abs(atoms.cell.array - given.cell.array).sum())
 
 
 def _period(atoms: Atoms, pool: Pool) -> float:
@@ -170,40 +218,30 @@ def _warn_of_caustic(timestep: float, period: float) -> bool:
     return near
 
 
-def describe(structures: list[Atoms], potential: str) -> dict[str, Any]:
-    """Return what tells these structures and this potential from others, for resuming."""
-    digest = hashlib.sha256()
-    for atoms in structures:
-        for array in (atoms.numbers, atoms.get_masses(), atoms.positions, atoms.cell, atoms.pbc):
-            digest.update(np.rint(np.asarray(array) * 1e4).astype(np.int64).tobytes())
-    name = "socket" if potential.startswith(SOCKET) else calculator_name(potential)
-    return {"structures": digest.hexdigest()[:16], "calculator": name}
-
-
-def _earlier_origin(folder: Path, request: dict[str, Any], force: bool) -> dict[str, Any] | None:
-    """Return the record of the run that is being resumed, if there is one."""
+def _earlier_origin(folder: Path, force: bool) -> dict[str, Any] | None:
+    """Return the record of the data set in the folder, if there is one."""
     refuse_to_replace(folder, force, Path.is_dir)
     try:
-        if not (folder / dataset.MANIFEST).exists():
-            if folder.is_file() or dataset.own_files(folder):
-                raise InputError(
-                    f"{folder} exists and is not a data set; choose another output, or give "
-                    "--force to replace its trajectories"
-                )
-            return None
-        origin = dataset.read_manifest(folder)["origin"]
-        changed = [name for name, value in request.items() if origin.get(name) != value]
-        if changed:
-            raise InputError(
-                f"{folder} was started with other settings ({', '.join(changed)}); repeat that "
-                "command to resume it, choose another output (train accepts several data sets), "
-                "or give --force to replace it"
-            )
-    except InputError:
-        if not force:
-            raise
-        with writing(folder):
-            for path in [folder] if folder.is_file() else dataset.own_files(folder):
-                path.unlink()
-        return None
-    return origin
+        if (folder / dataset.MANIFEST).exists():
+            return dataset.read_manifest(folder)["origin"]
+    except InputError as error:
+        _clear(folder, force, str(error))
+    if folder.is_file() or dataset.own_files(folder):
+        remedy = "choose another output, or give --force to replace its trajectories"
+        _clear(folder, force, f"{folder} exists and is not a data set; {remedy}")
+    return None
+
+
+def _clear(folder: Path, force: bool, refusal: str) -> None:
+    if not force:
+        raise InputError(refusal)
+    with writing(folder):
+        for path in [folder] if folder.is_file() else dataset.own_files(folder):
+            path.unlink()
+
+
+def _stored_labels(folder: Path) -> Iterator[dataset.Trajectory]:
+    yield from (trajectory for _, trajectory in dataset.read_added(folder))
+    for path in sorted(folder.glob("trajectory-[0-9]*.npz")):
+        with contextlib.suppress(InputError):  # A damaged one is made again.
+            yield dataset.read_trajectory(path)

@@ -32,7 +32,9 @@ class Harvest:
         request = steps.request
         system = np.asarray(request.numbers), np.asarray(request.masses), request.cell
         frames = [(frame.positions, frame.momenta, frame.impulse) for frame in steps.frames]
-        trajectory = Trajectory.from_frames(*system, steps.interval, frames)
+        trajectory = Trajectory.from_frames(
+            *system, steps.interval, frames, steps.potential.attributes
+        )
         # A restart takes some steps again, from a state that was rounded: those are stored once.
         start = np.array([request.momenta, steps.dp], np.float16)
         self._writer.append(trajectory, hashlib.sha256(start.tobytes()).hexdigest()[:32])

@@ -14,8 +14,9 @@ from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import writing
 from ipi_symplectic.io.structures import periodic_cell
 from ipi_symplectic.models.cells import completed
-from ipi_symplectic.potentials import load_calculator
+from ipi_symplectic.potentials import attributes
 from ipi_symplectic.potentials.evaluator import Evaluator
+from ipi_symplectic.potentials.guard import Guard
 
 __all__ = ["ImportOptions", "import_trajectories"]
 
@@ -71,7 +72,9 @@ def _convert(source: Source, path: Path) -> int:
     q, p = (
         np.memmap(spool, np.float32, "r", shape=(len(steps), len(first), 3)) for spool in spools
     )
-    trajectory = dataset.Trajectory(first.numbers, masses, cell, options.interval, q, p)
+    trajectory = dataset.Trajectory(
+        first.numbers, masses, cell, options.interval, q, p, None, attributes.encode(first)
+    )
     substeps = trajectory.substeps(options.timestep)
     screen.require_right_masses()
     _screen_energies(source, screen, trajectory, steps, energies)
@@ -121,7 +124,7 @@ def _screen_energies(
         _, frames, rows = np.intersect1d(np.array(steps), table["step"], return_indices=True)
         screen.require_kinetic_energies(frames, table["kinetic_md"][rows])
     if options.calculator is not None:
-        evaluator = Evaluator(source.first, load_calculator(options.calculator))
+        evaluator = Evaluator(source.first, Guard().load(options.calculator))
         stride = max(1, len(steps) // _ENERGY_SAMPLES)
         sampled = [evaluator.energy(positions) for positions in trajectory.positions[::stride]]
         require_constant_energy(kinetic[::stride], np.array(sampled))

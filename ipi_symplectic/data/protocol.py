@@ -10,11 +10,15 @@ from ase import Atoms
 from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.data.selection import require_few_elements
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.potentials import attributes, is_built_in
+from ipi_symplectic.potentials.pool import SOCKET
 
 #: A periodic structure with fewer atoms is repeated: it has too few modes to learn from.
 FEWEST_ATOMS = 30
 #: It is not repeated beyond this many for the sake of its width.
 _MOST_ATOMS = 200
+#: A smaller sum of the atoms' charges, in e, comes from rounding in a file.
+_NEUTRAL = 0.01
 #: Velocity Verlet's frequencies are then right to 0.3 %.
 STEPS_PER_PERIOD = 24
 #: Short trajectories keep every small step, so that pairs overlap and no force call is wasted.
@@ -118,11 +122,13 @@ class Protocol:
         return starts
 
 
-def prepared(structures: list[Atoms], on_socket: bool, width: float = 0.0) -> list[Atoms]:
+def prepared(structures: list[Atoms], potential: str, width: float = 0.0) -> list[Atoms]:
     """Return users' structures as reference trajectories need them, or refuse them.
 
+    :param potential: a ``--calculator``, or ``socket://ADDRESS``.
     :param width: as in :func:`large_enough`.
     """
+    on_socket = potential.startswith(SOCKET)
     if on_socket and any(not np.array_equal(s.numbers, structures[0].numbers) for s in structures):
         raise InputError("a socket client knows one list of atoms; give it structures that match")
     require_few_elements({number for atoms in structures for number in atoms.numbers})
@@ -136,10 +142,49 @@ def prepared(structures: list[Atoms], on_socket: bool, width: float = 0.0) -> li
     for atoms in structures:
         atoms.set_constraint()
     if not on_socket:
-        structures = [large_enough(atoms, width) for atoms in structures]
+        structures = _repeated(structures, potential, width)
+    _warn_of_hidden_states(structures)
     if min(map(len, structures)) < 2:
         raise InputError("a structure must hold at least two atoms, or a periodic cell")
     return structures
+
+
+def _repeated(structures: list[Atoms], potential: str, width: float) -> list[Atoms]:
+    """Repeat small cells, but none with a total charge or spin, which may be a defect's."""
+    notes, found = [], []
+    for atoms in structures:
+        larger, cell = large_enough(atoms, width), f"cell of {atoms.get_chemical_formula()}"
+        if len(larger) > len(atoms) and (totals := attributes.totals(atoms, potential)):
+            larger = atoms
+            notes.append(
+                f"warning: the {cell} is too small to learn from well, but it has "
+                f"{', '.join(totals)}, so it is not repeated. Give a larger one with its own "
+                "charge and spin."
+            )
+        elif len(larger) > len(atoms):
+            note = f"The {cell} is repeated to {len(larger)} atoms"
+            if abs(charge := larger.get_initial_charges().sum()) > _NEUTRAL:
+                note += f", whose charges add up to {charge:g}"
+            if not is_built_in(potential):
+                note += "; a total charge or spin that the calculator sets must be for those"
+            notes.append(f"{note}.")
+        found.append(larger)
+    for note in dict.fromkeys(notes):
+        print(note, flush=True)
+    return found
+
+
+def _warn_of_hidden_states(structures: list[Atoms]) -> None:
+    states: dict[str, set[tuple[object, ...]]] = {}
+    for atoms in structures:
+        state = (*attributes.totals(atoms), round(atoms.get_initial_charges().sum()))
+        states.setdefault(atoms.get_chemical_formula(), set()).add(state)
+    for formula in (formula for formula, own in states.items() if len(own) > 1):
+        print(
+            f"warning: {formula} is given with several charges or spins. A model sees only "
+            "elements and positions, so it learns their mean; learn one model for each.",
+            flush=True,
+        )
 
 
 def widths(atoms: Atoms) -> np.ndarray:

@@ -12,11 +12,16 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.atomic import writing
 
 _MARK = b"\x89IPISYM\n"
 #: The mark, the lengths of the key and of the content, and the CRC-32 of those two together.
 _HEADER = struct.Struct("<8sIQI")
 _LOG = logging.getLogger(__name__)
+
+
+class NoLocks(Exception):
+    """The file system has no locks, so a second writer could overwrite or cut off a record."""
 
 
 class Entry(NamedTuple):
@@ -54,38 +59,49 @@ class RecordFile:
     def keys(self) -> set[str]:
         """Return the keys of the whole records."""
         if self._path.exists():
-            with self._caught_up():
-                pass
+            with writing(self._path), self._path.open("rb") as file:
+                with contextlib.suppress(OSError):
+                    fcntl.flock(file, fcntl.LOCK_SH)
+                self._catch_up(file)
         return set(self._keys)
 
     def append(self, key: str, content: bytes) -> bool:
-        """Add a record, unless its key is there already; return whether it was added."""
+        """Add a record, unless its key is there already; return whether it was added.
+
+        :raises NoLocks: if it is new, and cannot be added safely.
+        """
         body = key.encode() + content
         header = _HEADER.pack(_MARK, len(body) - len(content), len(content), zlib.crc32(body))
-        with self._caught_up() as file:
+        with writing(self._path), self._path.open("a+b") as file:
+            locked = self._lock(file)
+            self._catch_up(file)
             if key in self._keys:
                 return False
+            if not locked:
+                raise NoLocks
+            if os.fstat(file.fileno()).st_size > self._end:
+                file.truncate(self._end)  # What follows was cut short by a kill.
             file.write(header + body)
             file.flush()
             self._end = file.tell()
         self._keys.add(key)
         return True
 
-    @contextlib.contextmanager
-    def _caught_up(self) -> Iterator[BinaryIO]:
-        """Lock the file, and take note of what other processes have added."""
+    def _lock(self, file: BinaryIO) -> bool:
+        """Say whether the file is now ours alone. Some file systems grant a lock to all who ask."""
         try:
-            with self._path.open("a+b") as file:
-                with contextlib.suppress(OSError):  # Some network file systems have no locks.
-                    fcntl.flock(file, fcntl.LOCK_EX)
-                for record in _scan(file, self._end):
-                    self._keys.add(record.key)
-                    self._end = record.end
-                if os.fstat(file.fileno()).st_size > self._end:
-                    file.truncate(self._end)  # What follows was cut short by a kill.
-                yield file
+            fcntl.flock(file, fcntl.LOCK_EX)
+            with self._path.open("ab") as rival:
+                fcntl.flock(rival, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
-            raise InputError(f"cannot write {self._path}: {error.strerror}") from error
+            return isinstance(error, BlockingIOError)
+        return False
+
+    def _catch_up(self, file: BinaryIO) -> None:
+        """Take note of what other processes have added."""
+        for record in _scan(file, self._end):
+            self._keys.add(record.key)
+            self._end = record.end
 
 
 def _scan(file: BinaryIO, start: int) -> Iterator[Entry]:

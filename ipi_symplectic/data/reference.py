@@ -16,6 +16,8 @@ from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.io.structures import periodic_cell
 from ipi_symplectic.monitor.verlet import VerletState, verlet_step
 from ipi_symplectic.potentials.evaluator import BadState, Evaluator
+from ipi_symplectic.potentials.guard import Guard
+from ipi_symplectic.potentials.identity import difference
 from ipi_symplectic.units import FS, KB
 
 #: The most force calls that :func:`fastest_period` makes.
@@ -46,7 +48,7 @@ class Schedule:
 
 
 def fastest_period(
-    atoms: Atoms, calculator: BaseCalculator, on_call: Callable[[], None] = lambda: None
+    atoms: Atoms, calculator: BaseCalculator | Guard, on_call: Callable[[], None] = lambda: None
 ) -> float:
     """Return the period in fs of the stiffest mode, by Lanczos iteration on the Hessian."""
     potential, weight = Evaluator(atoms, calculator, on_call), atoms.get_masses()[:, None] ** -0.5
@@ -70,7 +72,7 @@ def fastest_period(
 
 def run_reference(
     atoms: Atoms,
-    calculator: BaseCalculator,
+    calculator: BaseCalculator | Guard,
     temperature: float,
     schedule: Schedule,
     seed: tuple[int, ...],
@@ -89,14 +91,14 @@ def run_reference(
         momenta = noise * np.sqrt(masses * KB * temperature)
         return momenta - masses * momenta.sum(axis=0) / masses.sum()
 
-    done, q, impulse = 0, atoms.positions, np.zeros((3, 3))
-    p = thermal_momenta(0) if momenta is None else momenta
     frames: list[tuple[np.ndarray, ...]] = []
-    if checkpoint.exists():
-        saved = read_arrays(checkpoint)
-        done, q, p, impulse = int(saved["done"]), saved["q"], saved["p"], saved["impulse"]
+    saved = read_arrays(checkpoint) if checkpoint.exists() else None
+    if saved is not None and (resumed := _resumed(saved, potential)) is not None:
+        done, state = int(saved["done"]), resumed
         frames = list(zip(*(saved[name] for name in _FRAME_ARRAYS), strict=True))
-    state = VerletState(q, p, *potential(q), impulse)
+    else:
+        q, p = atoms.positions, thermal_momenta(0) if momenta is None else momenta
+        done, state = 0, VerletState(q, p, *potential(q), np.zeros((3, 3)))
     saved_at = time.monotonic()
     memory = math.exp(-_RELAXATION_TIMES / max(schedule.equilibration_steps, 1))
 
@@ -118,12 +120,24 @@ def run_reference(
         if time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
             arrays = {name: [frame[k] for frame in frames] for k, name in enumerate(_FRAME_ARRAYS)}
             now = {"q": state.positions, "p": state.momenta, "impulse": state.impulse}
+            now["forces"] = state.forces
             with replacing(checkpoint) as temporary:
                 np.savez(temporary, done=done, **now, **arrays)  # type: ignore[arg-type]
             saved_at = time.monotonic()
 
     cell, interval = periodic_cell(atoms), schedule.step * schedule.stride
-    return Trajectory.from_frames(atoms.numbers, masses[:, 0], cell, interval, frames)
+    return Trajectory.from_frames(
+        atoms.numbers, masses[:, 0], cell, interval, frames, potential.attributes
+    )
+
+
+def _resumed(saved: dict[str, np.ndarray], potential: Evaluator) -> VerletState | None:
+    """Return the state of a checkpoint, unless another potential has led to it."""
+    q = saved["q"]
+    forces, virial = potential(q)
+    if difference(saved.get("forces", forces), lambda x: potential(x)[0], q, found=forces):
+        return None
+    return VerletState(q, saved["p"], forces, virial, saved["impulse"])
 
 
 def _refuse_explosion(momenta: np.ndarray, masses: np.ndarray, target: float) -> None:
@@ -131,5 +145,5 @@ def _refuse_explosion(momenta: np.ndarray, masses: np.ndarray, target: float) ->
     if temperature > 20 * target + 20_000:
         raise BadState(
             f"a reference trajectory at {target:g} K blew up to {temperature:.3g} K; relax the "
-            "structure, check its length unit (Å), or raise --substeps"
+            "structure, and check its length unit (Å)"
         )

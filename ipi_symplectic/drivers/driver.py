@@ -100,14 +100,14 @@ def _load_forces(spec: str, work: Work) -> Service:
     _import_vesin_without_torch()
     from ipi_symplectic.drivers.forces import Forces
     from ipi_symplectic.io.structures import read_structure
-    from ipi_symplectic.potentials import CHEAP, load_calculator
+    from ipi_symplectic.potentials import CHEAP
 
     template = read_structure(str(work.template), work.elements)
     if spec.strip().lower() not in CHEAP:
         # This one may give vesin tensors, so it must import a whole vesin of its own.
         for name in [name for name in sys.modules if name.partition(".")[0] == "vesin"]:
             del sys.modules[name]
-    return Forces(load_calculator(spec, work.device), template, _warn)
+    return Forces.load(spec, work.device, template, _warn)
 
 
 def _import_vesin_without_torch() -> None:

@@ -1,5 +1,6 @@
 """The service that gives ordinary forces from an ASE calculator."""
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -10,7 +11,10 @@ from ipi.utils.units import unit_to_internal
 from ipi_symplectic import wire
 from ipi_symplectic.drivers.transport import Answer
 from ipi_symplectic.errors import InputError, WireError
+from ipi_symplectic.potentials import is_built_in
 from ipi_symplectic.potentials.evaluator import Evaluator
+from ipi_symplectic.potentials.guard import Guard
+from ipi_symplectic.potentials.turns import Turns
 
 # i-PI's own constants, so that its outputs in eV and Å are the calculator's numbers again.
 _ANGSTROM = unit_to_internal("length", "angstrom", 1.0)
@@ -21,16 +25,29 @@ class Forces:
     """Evaluates a calculator on the atoms of a template, at i-PI's positions and cell.
 
     A template without a cell is periodic in i-PI's; one with a cell keeps its own ``pbc``.
+
+    :param turns: with the other drivers of this folder, for a calculator that may use files.
     """
 
     def __init__(
-        self, calculator: BaseCalculator, template: Atoms, warn: Callable[[str], None]
+        self,
+        calculator: BaseCalculator | Guard,
+        template: Atoms,
+        warn: Callable[[str], None],
+        turns: Turns | None = None,
     ) -> None:
-        self._evaluator, self._warn = Evaluator(template, calculator), warn
+        guard = calculator if isinstance(calculator, Guard) else Guard(calculator, warn)
+        self._evaluator, self._warn, self._turns = Evaluator(template, guard), warn, turns
         self._atoms = self._evaluator.atoms
         if not template.cell.rank:
             self._atoms.pbc = True
         self._evaluator.stress = bool(self._atoms.pbc.any())
+
+    @classmethod
+    def load(cls, spec: str, device: str, template: Atoms, warn: Callable[[str], None]) -> "Forces":
+        """Serve a ``--calculator``."""
+        turns = None if is_built_in(spec) else Turns(warn)
+        return cls(Guard(None, warn).load(spec, device), template, warn, turns)
 
     def __call__(self, cells: np.ndarray, positions: np.ndarray) -> list[Answer]:
         if wire.is_request(positions[0]):
@@ -48,11 +65,13 @@ class Forces:
         return [self._evaluate(*structure) for structure in zip(cells, positions, strict=True)]
 
     def _evaluate(self, cell: np.ndarray, positions: np.ndarray) -> Answer:
-        evaluator, had_stress = self._evaluator, self._evaluator.stress
+        evaluator = self._evaluator
         self._atoms.cell, positions = cell.T / _ANGSTROM, positions / _ANGSTROM
         # Without stress the virial is NaN: zero would let a barostat run on the kinetic pressure.
-        (forces, virial), energy = evaluator(positions), evaluator.energy(positions)
-        if had_stress and not evaluator.stress:
+        with self._turns.call() if self._turns else contextlib.nullcontext():
+            (forces, virial), energy = evaluator(positions), evaluator.energy(positions)
+        if evaluator.stress and evaluator.guard.has_stress is False:
+            evaluator.stress = False
             self._warn("the calculator gives no stress: pressures are NaN, and NPT cannot run")
         if not self._atoms.pbc.any():
             virial = forces.T @ positions

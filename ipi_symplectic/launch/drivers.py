@@ -9,7 +9,8 @@ from pathlib import Path
 from ase import Atoms
 
 from ipi_symplectic.launch.input_reader import InputSummary
-from ipi_symplectic.models.devices import gpu_count
+from ipi_symplectic.launch.template import whole_template
+from ipi_symplectic.models.devices import available_cores, gpu_count, requested_threads
 
 #: i-PI starts only once every driver has loaded, so the quickest may have to wait for long.
 _PATIENCE = "24h"
@@ -67,12 +68,15 @@ def driver_commands(
     }
     for name in summary.potentials if drivers.calculator is not None else ():
         template, options = drivers.template, flags("calculator")
-        template = summary.template(name, drivers.elements) if template is None else template
+        template = whole_template(summary, name, drivers.elements) if template is None else template
         if isinstance(template, Atoms):
             template = _write_template(template, scratch / "template.extxyz")
         elif drivers.elements:
             options += [f"--elements={spelled_elements(drivers)}"]
         options += [f"--template={template}"]
+        if drivers.calculators > 1 and drivers.threads is None:
+            allowed = requested_threads() or available_cores()
+            options += [f"--threads={max(1, allowed // drivers.calculators)}"]
         commands[name] = [command(name, options, drivers.device)] * drivers.calculators
     return commands
 

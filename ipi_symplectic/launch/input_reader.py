@@ -38,6 +38,7 @@ class InputSummary:
     :param potentials: likewise for ``<forces>``; a bias is not among them.
     :param table: the first properties file, relative to i-PI's folder, and its stride.
     :param state_columns: those of that file that hold an energy, a temperature or the volume.
+    :param prefix: of the outputs.
     """
 
     sockets: dict[str, Endpoint]
@@ -49,6 +50,7 @@ class InputSummary:
     systems: list[Any]
     folder: Path
     state_columns: Collection[int] = ()
+    prefix: str = ""
 
     @property
     def has_earlier_output(self) -> bool:
@@ -135,6 +137,7 @@ def read_input(path: Path, folder: Path, prefix: str | None = None) -> InputSumm
         systems=systems,
         folder=folder,
         state_columns=columns,
+        prefix=given.output.prefix.fetch(),
     )
 
 

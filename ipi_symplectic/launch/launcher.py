@@ -24,6 +24,8 @@ from ipi_symplectic.launch.watchdog import EXIT_GRACE
 __all__ = ["Drivers", "RunError", "launch"]
 
 _INTERVAL = 0.1
+#: What is passed on from the logs. A stepper's other warnings are in i-PI's log too.
+_WARNING = r"(?:!W! @symplectic|driver-symplectic: (?:note|warning(?=: the calculator))): (.*)"
 #: How often a driver that died without a reason of its own is started again.
 _MOST_RESTARTS = 3
 #: Seconds that i-PI gets to finish its step.
@@ -208,7 +210,7 @@ class _Run:
         elif child is self._ipi and line.startswith("Exception in thread poll_"):
             # Its main thread would wait for ever for that socket.
             self._errors.setdefault(child, "")
-        elif match := re.search(r"(?:!W! @symplectic|driver-symplectic: note): (.*)", line):
+        elif match := re.search(_WARNING, line):
             starting = any(f"socket {name!r} has no driver" in line for name in self._served)
             if not starting:
                 _tell(match[1])

@@ -15,8 +15,9 @@ from ipi_symplectic.launch.input_reader import InputSummary
 from ipi_symplectic.models.loading import builtin_path
 from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.models.validity import require_suitable
-from ipi_symplectic.potentials import CHEAP, load_calculator
+from ipi_symplectic.potentials import CHEAP
 from ipi_symplectic.potentials.evaluator import Evaluator
+from ipi_symplectic.potentials.guard import Guard
 
 
 def require_runnable(summary: InputSummary, drivers: Drivers, path: Path) -> None:
@@ -93,4 +94,6 @@ def _try_calculator(summary: InputSummary, drivers: Drivers) -> None:
     atoms = summary.template(min(summary.potentials), drivers.elements)
     firsts = np.unique(atoms.numbers, return_index=True)[1]
     sample = atoms[sorted({*range(min(3, len(atoms))), *firsts.tolist()})]
-    Evaluator(sample, load_calculator(str(drivers.calculator))).energy(sample.positions)
+    Evaluator(sample, Guard(warn=lambda _: None).load(str(drivers.calculator))).energy(
+        sample.positions
+    )

@@ -14,8 +14,10 @@ from ipi_symplectic.data.dataset import read_arrays
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import replacing, sole_use, write_json, writing
 
-FORMAT, VERSION = "ipi-symplectic-learn", 1
+FORMAT = "ipi-symplectic-learn"
+VERSION = 1
 _RECORD = "learn.json"
+_REMEDY = "choose another output, or give --force to start afresh there"
 
 
 def folder_of(model: Path) -> Path:
@@ -62,23 +64,32 @@ class Journal:
 
 
 @contextlib.contextmanager
-def open_journal(folder: Path, request: dict[str, Any], force: bool) -> Iterator[Journal]:
-    """Go on with a folder that was started for the same request, or else start one."""
+def open_journal(
+    folder: Path,
+    request: dict[str, Any],
+    force: bool,
+    objection: Callable[[dict[str, Any], dict[str, Any]], str | None],
+) -> Iterator[Journal]:
+    """Go on with a folder that was started for the same request, or else start one.
+
+    :param objection: says from the earlier request and this one why that cannot be done.
+    """
     request = json.loads(json.dumps(request))
     with writing(folder):
         if force and folder.is_file():
             folder.unlink()
     with sole_use(folder, f"another learn is using {folder}; choose another output"):
         try:
-            record = _earlier_record(folder, request)
-        except InputError:
-            if not force:
-                raise
+            record = _earlier_record(folder)
+        except InputError as error:
             record = None
-            with writing(folder):
-                for name in ("data", "tests", "states", "models"):
-                    shutil.rmtree(folder / name, ignore_errors=True)
-                (folder / "calls").unlink(missing_ok=True)
+            _clear(folder, force, str(error))
+        # An error of the potential in this must not cost the labels, even under --force.
+        if record is not None and (reason := objection(record["request"], request)):
+            record = None
+            kept = f"With another output, --data {folder / 'data'} keeps its labels"
+            remedy = f"repeat that command to resume it, or {_REMEDY}. {kept}"
+            _clear(folder, force, f"{folder} {reason}; {remedy}")
         new = {
             "format": FORMAT,
             "version": VERSION,
@@ -91,8 +102,17 @@ def open_journal(folder: Path, request: dict[str, Any], force: bool) -> Iterator
         yield journal
 
 
-def _earlier_record(folder: Path, request: dict[str, Any]) -> dict[str, Any] | None:
-    remedy = "choose another output, or give --force to start afresh there"
+def _clear(folder: Path, force: bool, refusal: str) -> None:
+    if not force:
+        raise InputError(refusal)
+    with writing(folder):
+        for name in ("data", "tests", "states", "models"):
+            shutil.rmtree(folder / name, ignore_errors=True)
+        for name in ("calls", "failures"):
+            (folder / name).unlink(missing_ok=True)
+
+
+def _earlier_record(folder: Path) -> dict[str, Any] | None:
     if all(path.name.startswith(".") for path in folder.iterdir()):
         return None
     try:
@@ -100,15 +120,9 @@ def _earlier_record(folder: Path, request: dict[str, Any]) -> dict[str, Any] | N
         if record["format"] != FORMAT or not {"seconds", "results"} <= set(record):
             raise ValueError(FORMAT)
         newer = record["version"] > VERSION
-        changed = [name for name, value in request.items() if record["request"].get(name) != value]
+        record["request"] = dict(record["request"])
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"{folder} exists and was not made by learn; {remedy}") from error
+        raise InputError(f"{folder} exists and was not made by learn; {_REMEDY}") from error
     if newer:
         raise InputError(f"{folder} was made by a later release; upgrade ipi-symplectic")
-    if changed:
-        raise InputError(
-            f"{folder} was started with other settings ({', '.join(changed)}); repeat that command "
-            f"to resume it, or {remedy}. With another output, --data {folder / 'data'} keeps its "
-            "labels"
-        )
     return record

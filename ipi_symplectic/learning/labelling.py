@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import BaseCalculator
 from tqdm import tqdm
 
 from ipi_symplectic.data import dataset
@@ -21,9 +20,13 @@ from ipi_symplectic.data.reference import (
     fastest_period,
     run_reference,
 )
+from ipi_symplectic.data.resuming import foreign_difference
 from ipi_symplectic.errors import SymplecticError
 from ipi_symplectic.learning.options import LearnOptions
+from ipi_symplectic.potentials.call_log import Failures
 from ipi_symplectic.potentials.evaluator import BadState, Evaluator
+from ipi_symplectic.potentials.guard import Guard
+from ipi_symplectic.potentials.identity import rattled
 from ipi_symplectic.potentials.pool import CallCounter, Job, Pool
 
 #: Under a time limit, the potential gets this share of it.
@@ -31,6 +34,8 @@ _TIME_SHARE = 0.3
 #: A label whose kinetic temperature ends this far above the wanted one began in a state that the
 #: material never visits, and would only distract the fit.
 _OVERHEATED = 3.0
+#: Of fewer labels than this, most may fail by chance.
+_TELLING_LABELS = 4
 
 
 class OutOfBudget(SymplecticError):
@@ -88,6 +93,12 @@ class Labeller:
         self._origin, self._seed = origin, seed
         #: The wall time of a call, with all workers or clients at work.
         self.pace = 0.0
+        self._told = Failures()
+
+    @property
+    def failures(self) -> Failures:
+        """The failed calls and the lost results of all runs in this folder."""
+        return self.budget.tally.failures
 
     def allowance(self, share: float) -> int:
         """Return a share of all the calls that the limits allow."""
@@ -99,30 +110,58 @@ class Labeller:
         affordable = _TIME_SHARE * self.budget.seconds / self.pace if self.pace else math.inf
         return int(share * min(self.budget.calls, affordable))
 
-    def periods(self, structures: Sequence[Atoms]) -> list[tuple[float, float]]:
-        """Return each one's fastest period in fs, and the seconds that a call takes."""
+    def periods(
+        self, structures: Sequence[Atoms], required: bool = False
+    ) -> list[tuple[float, float]]:
+        """Return each one's fastest period in fs, and the seconds that a call takes.
+
+        :param required: raise :class:`BadState` where the potential fails; else the period is inf.
+        """
         jobs = [functools.partial(_period, atoms) for atoms in structures]
-        return self._run(jobs, PERIOD_CALLS * len(jobs), "periods")
+        found = self._run(jobs, PERIOD_CALLS * len(jobs), "periods")
+        faults = [period for period, _ in found if isinstance(period, BadState)]
+        if faults and required:
+            raise faults[0]
+        self._tell(faults)
+        return [(math.inf if period in faults else period, seconds) for period, seconds in found]
 
     def energies(self, structures: Sequence[Atoms]) -> list[float]:
         """Return each one's energy in eV, or NaN if the potential fails on it."""
         jobs = [functools.partial(_energy, atoms) for atoms in structures]
-        return self._run(jobs, len(jobs), "energies")
+        found = self._run(jobs, len(jobs), "energies")
+        self._tell([energy for energy in found if isinstance(energy, BadState)])
+        return [math.nan if isinstance(energy, BadState) else energy for energy in found]
 
-    def label(self, part: str, name: str, labels: Sequence[Label]) -> list[Trajectory | None]:
+    def difference(
+        self, labels: Sequence[Trajectory], structures: Sequence[Atoms], step: float
+    ) -> float:
+        """Return the share by which the potential misses labels from elsewhere; NaN if it fails."""
+        try:
+            return foreign_difference(labels, structures, self._pool, step, self.budget.check)
+        except BadState:
+            return math.nan
+
+    def label(
+        self, part: str, name: str, labels: Sequence[Label], required: bool = True
+    ) -> list[Trajectory | None]:
         """Return the trajectories, with ``None`` where the potential failed on an odd state.
 
         Each is stored as soon as it is finished, and is never run again.
 
-        :raises BadState: if the potential fails on most of them.
+        :param required: raise :class:`BadState` if it fails on all of a few, or on most of many.
         """
         folder, writer = self._folder / part, self._writer(part, labels[0].schedule.step)
         keys, done = [f"{name}-{k:04d}" for k in range(len(labels))], writer.keys()
         left = [pair for pair in zip(keys, labels, strict=True) if pair[0] not in done]
         jobs = [functools.partial(_label, writer, folder, self._seed, *pair) for pair in left]
         faults = [*filter(None, self._run(jobs, sum(x.calls for _, x in left), "labelling"))]
-        if 2 * len(faults) > len(labels):
-            raise BadState(faults[0])
+        self._tell(faults)
+        bearable = len(labels) // 2 if len(labels) >= _TELLING_LABELS else len(labels) - 1
+        if required and len(faults) > bearable:
+            raise BadState(
+                f"{len(faults)} of {len(labels)} labels failed, since {faults[0]}. The others are "
+                "kept, and the same command goes on"
+            )
         found = dict(dataset.read_added(folder))
         return [found.get(key) for key in keys]
 
@@ -134,6 +173,14 @@ class Labeller:
     def set_timestep(self, timestep: float) -> None:
         """Record the long step that the data has come to serve."""
         dataset.write_manifest(self._folder / "data", timestep, self._origin, dataset.VERSION)
+
+    def _tell(self, faults: Sequence[BadState]) -> None:
+        """Count lost results, and say so if anything new has failed."""
+        for fault in faults:
+            self.budget.tally.note_loss(str(fault))
+        if (failures := self.failures) != self._told:
+            self._told = failures
+            print(f"warning: {failures}", flush=True)
 
     def _writer(self, part: str, timestep: float) -> DatasetWriter:
         """The long step is not known yet, so a new set records the small one."""
@@ -165,24 +212,31 @@ class Labeller:
 
 
 def _period(
-    atoms: Atoms, calculator: BaseCalculator, on_call: Callable[[], None]
-) -> tuple[float, float]:
+    atoms: Atoms, calculator: Guard, on_call: Callable[[], None]
+) -> tuple[float | BadState, float]:
     times: list[float] = []
 
     def timed() -> None:
         on_call()
         times.append(time.perf_counter())
 
-    period = fastest_period(atoms, calculator, timed)
+    period: float | BadState
+    # A self-consistent code may fail on a perfect crystal, or on any one state.
+    for state in (atoms, rattled(atoms)):
+        try:
+            period = fastest_period(state, calculator, timed)
+            break
+        except BadState as error:
+            period = error
     # The first call may have loaded something.
     return period, (time.perf_counter() - times[1]) / (len(times) - 1)
 
 
-def _energy(atoms: Atoms, calculator: BaseCalculator, on_call: Callable[[], None]) -> float:
+def _energy(atoms: Atoms, calculator: Guard, on_call: Callable[[], None]) -> float | BadState:
     try:
         return Evaluator(atoms, calculator, on_call).energy(atoms.positions)
-    except BadState:
-        return math.nan
+    except BadState as error:
+        return error
 
 
 def _label(
@@ -191,9 +245,9 @@ def _label(
     seed: int,
     key: str,
     label: Label,
-    calculator: BaseCalculator,
+    calculator: Guard,
     on_call: Callable[[], None],
-) -> str | None:
+) -> BadState | None:
     """Store a trajectory, or return why there is none."""
     checkpoint = folder / f"unfinished-{key}.npz"
     try:
@@ -204,7 +258,7 @@ def _label(
         )
     except BadState as error:
         checkpoint.unlink(missing_ok=True)
-        return str(error)
+        return error
     writer.append(trajectory, key)
     checkpoint.unlink(missing_ok=True)
     return None

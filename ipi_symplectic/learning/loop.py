@@ -1,6 +1,7 @@
 """The loop of ``learn``. Each stage replays what the journal holds, and goes on from there."""
 
 import dataclasses
+import functools
 import math
 import time
 from pathlib import Path
@@ -20,6 +21,7 @@ from ipi_symplectic.learning.kind import Purpose
 from ipi_symplectic.learning.labelling import Budget, Labeller, OutOfBudget, is_sound
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.learning.planning import Plan, Round
+from ipi_symplectic.learning.potential import objection_to_folder, open_pool
 from ipi_symplectic.learning.proof import prove
 from ipi_symplectic.learning.survey import first_data, take_survey
 from ipi_symplectic.learning.task import Start, read_task
@@ -28,7 +30,7 @@ from ipi_symplectic.learning.verdict import Progress, conclude
 from ipi_symplectic.models.backends import may_be_native
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.models.devices import choose_device
-from ipi_symplectic.potentials.pool import CallCounter, Pool
+from ipi_symplectic.potentials.pool import CallCounter
 from ipi_symplectic.training.fit import require_free
 
 _MOST_ROUNDS = 6
@@ -60,10 +62,10 @@ def learn(
     torch.set_num_threads(min(torch.get_num_threads(), _MOST_TORCH_THREADS))
     folder = folder_of(output)
     budget = Budget(options, CallCounter(folder / "calls"), started)
-    workers = options.jobs if device.type == "cpu" else 1
-    with Pool(potential, str(device), workers, budget.tally) as pool:
+    with open_pool(task, potential, str(device), options.jobs, budget.tally) as pool:
         pool.prepare()
-        with open_journal(folder, task.request, options.force) as journal:
+        objection = functools.partial(objection_to_folder, folder, task, pool, budget)
+        with open_journal(folder, task.request, options.force, objection) as journal:
             if journal.has("periods"):
                 print(f"Resuming from {folder}, after {int(budget.tally)} calls.", flush=True)
             labeller = Labeller(pool, budget, folder, task.origin, options.seed)

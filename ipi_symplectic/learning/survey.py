@@ -17,13 +17,12 @@ from ipi_symplectic.errors import InputError
 from ipi_symplectic.learning.collisions import with_collisions
 from ipi_symplectic.learning.journal import Journal
 from ipi_symplectic.learning.labelling import Label, Labeller
-from ipi_symplectic.learning.task import Start, Task
-from ipi_symplectic.training import memory
+from ipi_symplectic.learning.task import HUGE_ATOMS, Start, Task
 from ipi_symplectic.units import KB
 
 #: Data is this much hotter than the hottest run, for the rare collisions of a long one.
 HOT_MARGIN = 1.15
-_STRAIN = 0.015
+STRAIN = 0.015
 #: Small steps are one of these times a power of ten, so that long ones are round numbers too.
 _ROUND_STEPS = np.array([1, 1.2, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 10])
 #: With no stiff motion, as in a gas or among far molecules, the period is taken as this in fs.
@@ -74,7 +73,7 @@ class Survey:
     def variant(self, start: Start, count: int, rng: np.random.Generator) -> Atoms:
         """Return a structure at the next of its volumes, strained, and shuffled if an alloy."""
         volume = start.volumes[count % len(start.volumes)]
-        return self.shuffled(deformed(start.atoms, volume, _STRAIN, rng), rng)
+        return self.shuffled(deformed(start.atoms, volume, STRAIN, rng), rng)
 
     def shuffled(self, atoms: Atoms, rng: np.random.Generator) -> Atoms:
         """Return a copy with a new arrangement of the alloyed elements."""
@@ -84,18 +83,23 @@ class Survey:
 def take_survey(task: Task, labeller: Labeller, journal: Journal) -> Survey:
     """Measure the material, as given and after a short warm-up at its hottest."""
     given = [start.atoms for start in task.hottest]
-    period = _shortest(journal.value("periods", lambda: labeller.periods(given)))
+    periods = journal.value("periods", lambda: labeller.periods(given, required=True))
+    period = _shortest(periods)
+    if max(map(len, given)) > HUGE_ATOMS:
+        seconds = max(seconds for _, seconds in periods)
+        hours = seconds * labeller.budget.max_calls / 3600
+        print(f"A call takes {seconds:.2g} s, so all take up to {hours:.2g} h in turn.", flush=True)
     steps = journal.value(
         "warm-up", lambda: min(_WARM_UP_STEPS, labeller.allowance(0.06) // len(given))
     )
     schedule = Schedule(period / STEPS_PER_PERIOD, max(steps, 5), 1, 1)
     labels = [Label(s.atoms, HOT_MARGIN * s.temperature, schedule) for s in task.hottest]
     warm = [
-        atoms if trajectory is None else memory.state_of(trajectory)[0]
-        for atoms, trajectory in zip(given, labeller.label("tests", "warm", labels), strict=True)
+        start.atoms if found is None else start.at(found.positions[-1]).atoms
+        for start, found in zip(
+            task.hottest, labeller.label("tests", "warm", labels, required=False), strict=True
+        )
     ]
-    for atoms, own in zip(warm, given, strict=True):
-        atoms.set_cell(own.cell)  # A box around a molecule is kept for calculators that need one.
     hot_periods = journal.value("hot periods", lambda: labeller.periods(warm))
     period = min(period, _shortest(hot_periods))
     alloyed = journal.value("alloyed", lambda: _alloyed(task.hottest, labeller))
@@ -107,6 +111,7 @@ def take_survey(task: Task, labeller: Labeller, journal: Journal) -> Survey:
 
     labeller.pace = labeller.pace or hot_periods[0][1]
     small = _small_step(period, task.timestep)
+    _check_brought_data(task, small, labeller, journal)
     return Survey(period, small, alloyed, thermal(task.starts), thermal(task.hottest))
 
 
@@ -138,6 +143,23 @@ def first_data(
         momenta = with_collisions(atoms, momenta, kelvin, _COLLIDING, rng)
         labels.append(Label(atoms, kelvin, short, momenta))
     return [trajectory for trajectory in labeller.label("data", "seed", labels) if trajectory]
+
+
+def _check_brought_data(task: Task, step: float, labeller: Labeller, journal: Journal) -> None:
+    """The user may mean to mix two potentials, so another one gets only a warning."""
+    labels = task.data
+    if task.request["calculator"] == "socket":
+        labels = [t for t in labels if np.array_equal(t.numbers, task.starts[0].atoms.numbers)]
+    if not labels:
+        return
+    miss = journal.value("data miss", lambda: labeller.difference(labels, task.structures, step))
+    if miss:
+        how = "fails on one" if math.isnan(miss) else f"misses one by {miss:.0%}"
+        print(
+            f"warning: the labels of --data or --from seem to come from another potential: this "
+            f"one {how}. The model will learn a mixture of both.",
+            flush=True,
+        )
 
 
 def _shortest(periods: list[list[float]]) -> float:

@@ -2,7 +2,7 @@
 
 import contextlib
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,13 @@ from ase.data import chemical_symbols
 
 from ipi_symplectic.data import selection
 from ipi_symplectic.data.dataset import MANIFEST, Dataset, Trajectory, read_dataset
-from ipi_symplectic.data.generate import describe
 from ipi_symplectic.data.protocol import large_enough, prepared
+from ipi_symplectic.data.resuming import describe
 from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.learning.journal import folder_of
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.models.builtin.storage import ModelFile
+from ipi_symplectic.potentials.attributes import inherit
 from ipi_symplectic.potentials.pool import SOCKET
 from ipi_symplectic.training import memory
 from ipi_symplectic.training.fit import common_timestep, read_builtin
@@ -28,6 +29,12 @@ _MOST_PROVEN = 4
 #: In a cell that is narrower than this in Å, an atom's neighbours are images of one another. A
 #: model of copper from a cell of 7.2 Å had twice its own error in a large one.
 WIDTH = 9.0
+#: A cell of this many atoms is wide enough for most materials.
+_AMPLE_ATOMS = 200
+#: With more atoms, a cell costs several times what an ample one does.
+HUGE_ATOMS = 600
+#: The positions and the momenta of an atom in a frame that is held in memory.
+_BYTES_PER_ATOM = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +65,7 @@ class Task:
     :param hottest: those of ``starts`` at which the model is proven.
     :param timestep: in fs; ``None`` if it is to be chosen.
     :param request: what must be the same to resume.
+    :param structures: those that the user gave, as they are learned.
     """
 
     starts: list[Start]
@@ -67,6 +75,7 @@ class Task:
     model: ModelFile | None
     data: list[Trajectory]
     request: dict[str, Any]
+    structures: list[Atoms] = field(default_factory=list)
 
     @property
     def origin(self) -> dict[str, Any]:
@@ -83,10 +92,11 @@ def read_task(structures: list[Atoms], potential: str, output: Path, options: Le
     datasets = [read_dataset(folder) for folder in _data_folders(output, options)]
     timestep = options.timestep or (model.info.timestep if model else common_timestep(datasets))
     data = _serving(datasets, timestep, len(options.data))
-    structures = prepared(structures, on_socket, WIDTH) if structures else []
+    structures = prepared(structures, potential, WIDTH) if structures else []
     groups = _groups(structures, datasets, model, options)
     groups = _known_to_clients(groups) if on_socket else groups
     starts = [start for group in groups for start in group]
+    _advise_on_size(max(len(start.atoms) for start in starts), options)
     proven = np.unique(np.linspace(0, len(groups) - 1, _MOST_PROVEN).round().astype(int))
     hottest = [max(groups[k], key=lambda start: start.temperature) for k in proven]
     request = describe(structures, potential) | {
@@ -96,7 +106,19 @@ def read_task(structures: list[Atoms], potential: str, output: Path, options: Le
         "data": _digest(trajectory.momenta[0] for trajectory in data),
     }
     masses = _masses(starts, data, model, str(options.start))
-    return Task(starts, hottest, masses, timestep or None, model, data, request)
+    return Task(starts, hottest, masses, timestep or None, model, data, request, structures)
+
+
+def _advise_on_size(atoms: int, options: LearnOptions) -> None:
+    if atoms > HUGE_ATOMS:
+        gigabytes = _BYTES_PER_ATOM * atoms * options.max_calls / 1e9
+        print(
+            f"warning: a cell of {atoms} atoms is costly. Each of up to {options.max_calls} calls "
+            f"of the potential takes at least {atoms / _AMPLE_ATOMS:.0f} times as long as for "
+            f"{_AMPLE_ATOMS} atoms, and the labels need up to {gigabytes:.2g} GB of memory. Give a "
+            f"smaller cell of about {_AMPLE_ATOMS} atoms: its model runs on any size.",
+            flush=True,
+        )
 
 
 def _groups(
@@ -109,7 +131,11 @@ def _groups(
     remembered = _remembered(model)
     earlier = [*(_states_of(dataset, options.temperatures) for dataset in datasets), remembered]
     groups = [[Start(s, t, options.volumes) for t in sorted(temperatures)] for s in structures]
-    groups += [[Start(*state) for state in states] for states in earlier if states]
+    groups += [
+        [Start(inherit(atoms, structures), kelvin) for atoms, kelvin in states]
+        for states in earlier
+        if states
+    ]
     if not groups:
         raise InputError("there is nothing to start from; give a structure file, or --data")
     if not structures:

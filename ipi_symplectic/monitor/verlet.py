@@ -72,6 +72,8 @@ class Potential(abc.ABC):
     name: str
     #: The end of the sentence "A force that the model has not learned ...".
     advice: str
+    #: The ``info`` and the per-atom arrays of its structure, as a data set stores them.
+    attributes = ""
 
     @property
     @abc.abstractmethod
@@ -110,7 +112,7 @@ class ShortSteps:
     def __init__(
         self, potential: Potential, request: StepRequest, substeps: int, fixcom: bool, wait: bool
     ) -> None:
-        self._potential, self._fixcom, self._wait = potential, fixcom, wait
+        self.potential, self._fixcom, self._wait = potential, fixcom, wait
         self._masses = np.asarray(request.masses)[:, None]
         self.request, self.substeps = request, substeps
         self.interval = request.timestep / substeps
@@ -154,10 +156,10 @@ class ShortSteps:
         return pushes
 
     def _evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        forces, virial = self._potential.evaluate(self.request, positions, self._wait)
+        forces, virial = self.potential.evaluate(self.request, positions, self._wait)
         if not np.isfinite(forces).all():
             raise InputError(
-                f"{self._potential.name} returned NaN or infinity in the short steps of an audit "
+                f"{self.potential.name} returned NaN or infinity in the short steps of an audit "
                 "or a fallback; look for overlapping atoms"
             )
         self._term_forces.append(self.constrained(forces))

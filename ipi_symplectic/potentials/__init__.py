@@ -25,6 +25,11 @@ def calculator_name(spec: str) -> str:
     return re.sub(r"[^\s(='\"]*/", "", spec) if spec.endswith(")") else Path(spec).name
 
 
+def is_built_in(spec: str) -> bool:
+    """Say whether a potential is one of ours, with no scratch files, GPU or global settings."""
+    return spec.strip().lower() in CHEAP or (spec.startswith(_NEP) and not _is_users_module(spec))
+
+
 def load_calculator(spec: str, device: str = "cpu") -> BaseCalculator:
     """Build the calculator for a built-in name, ``nep:FILE``, a metatomic file or a callable."""
     match spec.strip().lower():

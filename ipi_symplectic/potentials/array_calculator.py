@@ -11,7 +11,7 @@ class ArrayCalculator(Calculator):
 
     implemented_properties = ["energy", "free_energy", "forces", "stress"]
 
-    def evaluate(self, atoms: Atoms) -> tuple[float, np.ndarray, np.ndarray]:
+    def evaluate(self, atoms: Atoms) -> tuple[float, np.ndarray, np.ndarray | None]:
         """Return the energy in eV, the forces (n, 3) in eV/Å and the virial (3, 3) in eV."""
         raise NotImplementedError
 
@@ -32,5 +32,5 @@ class ArrayCalculator(Calculator):
         assert self.atoms is not None
         energy, forces, virial = self.evaluate(self.atoms)
         self.results = {"energy": energy, "free_energy": energy, "forces": forces}
-        if self.atoms.pbc.all():
+        if self.atoms.pbc.all() and virial is not None:
             self.results["stress"] = full_3x3_to_voigt_6_stress(-virial / self.atoms.get_volume())

@@ -1,5 +1,7 @@
 """An ASE calculator as the true potential of audits and fallbacks."""
 
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,7 @@ from ase import Atoms
 
 from ipi_symplectic.monitor.verlet import Potential, Term
 from ipi_symplectic.potentials.evaluator import Evaluator
+from ipi_symplectic.potentials.guard import Guard
 from ipi_symplectic.step import StepRequest
 
 
@@ -19,8 +22,11 @@ class CalculatorPotential(Potential):
     name = "the calculator"
     advice = "needs a model that was trained on the sum, or i-PI's <bias>"
 
-    def __init__(self, atoms: Atoms, stress: bool) -> None:
-        self._atoms, self._stress = atoms, stress
+    def __init__(
+        self, atoms: Atoms, stress: bool, warn: Callable[[str], None] = warnings.warn
+    ) -> None:
+        self._atoms, self._stress, self._warn = atoms, stress, warn
+        self._guards: dict[int, Guard] = {}
 
     @property
     def terms(self) -> list[Term]:
@@ -30,8 +36,13 @@ class CalculatorPotential(Potential):
         self, request: StepRequest, positions: np.ndarray, wait: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         forces, virial = [], np.zeros((3, 3))
-        for part, weight in self._parts():
-            evaluator = Evaluator(self._atoms, part)
+        parts, known = self._parts(), self._guards
+        self._guards = {
+            id(part): known.get(id(part)) or Guard(part, self._warn) for part, _ in parts
+        }
+        for part, weight in parts:
+            evaluator = Evaluator(self._atoms, self._guards[id(part)])
+            self.attributes = evaluator.attributes
             evaluator.stress &= self._stress
             own_forces, own_virial = evaluator(positions)
             forces.append(weight * own_forces)

@@ -1,75 +1,46 @@
-"""Calls of someone else's calculator, with its faults turned into messages."""
+"""A calculator as a function of the positions of one structure."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import BaseCalculator, PropertyNotImplementedError
+from ase.calculators.calculator import BaseCalculator
 
-from ipi_symplectic.errors import InputError, SymplecticError
+from ipi_symplectic.potentials import attributes
+from ipi_symplectic.potentials.guard import BadState, Guard
 
-
-class BadState(InputError):
-    """The potential failed on one state, or its dynamics blew up; other states may be sound."""
+__all__ = ["BadState", "Evaluator"]
 
 
 class Evaluator:
     """Forces in eV/Å and the virial in eV (NaN where there is none) for one structure.
 
     :param on_call: is called before each evaluation.
-    :ivar atoms: a copy of the structure, with no constraints.
-    :ivar stress: whether to ask for it. It turns off by itself if the calculator gives none.
+    :ivar atoms: a copy of the structure with all its ``info`` and arrays, but no constraints.
+    :ivar stress: whether to ask for it.
     """
 
     def __init__(
-        self, atoms: Atoms, calculator: BaseCalculator, on_call: Callable[[], None] = lambda: None
+        self,
+        atoms: Atoms,
+        calculator: BaseCalculator | Guard,
+        on_call: Callable[[], None] = lambda: None,
     ) -> None:
+        self.guard = calculator if isinstance(calculator, Guard) else Guard(calculator)
         self.atoms, self._on_call, self.stress = atoms.copy(), on_call, bool(atoms.pbc.all())
         self.atoms.set_constraint()
-        self.atoms.calc = calculator
+        self.attributes = attributes.encode(atoms)
+        self.atoms.calc = self.guard.calculator
 
     def energy(self, positions: np.ndarray) -> float:
         """Return the energy in eV."""
-        with self._calling(positions) as atoms:
-            energy = float(atoms.get_potential_energy())
-        if not np.isfinite(energy):
-            raise BadState("the calculator returned an energy of NaN; look for overlapping atoms")
-        return energy
+        return self.guard.energy(self._placed(positions))
 
     def __call__(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with self._calling(positions) as atoms:
-            # The stress comes first: a calculator that finds it only on demand then runs just once.
-            virial = self._virial()
-            forces = atoms.get_forces().astype(np.float64)
-        if not np.isfinite(forces).all():
-            raise BadState(
-                "the calculator returned NaN forces; look for overlapping atoms, lower the highest "
-                "temperature or raise --substeps"
-            )
-        return forces, virial
+        return self.guard.forces(self._placed(positions), self.stress)
 
-    def _virial(self) -> np.ndarray:
-        try:
-            if self.stress:
-                return -self.atoms.get_volume() * self.atoms.get_stress(voigt=False).astype(float)
-        except PropertyNotImplementedError:
-            self.stress = False
-        return np.full((3, 3), np.nan)
-
-    @contextlib.contextmanager
-    def _calling(self, positions: np.ndarray) -> Iterator[Atoms]:
+    def _placed(self, positions: np.ndarray) -> Atoms:
         self._on_call()
+        self.guard.expect(self.attributes)
         self.atoms.positions = positions
-        try:
-            yield self.atoms
-        except (SymplecticError, InterruptedError):
-            raise
-        except PropertyNotImplementedError as error:
-            name = type(self.atoms.calc).__name__
-            raise InputError(f"{name} computes no forces; attach the true potential") from error
-        except Exception as error:
-            raise BadState(
-                f"the calculator failed on {self.atoms.get_chemical_formula()}: "
-                f"{type(error).__name__}: {error}"
-            ) from error
+        return self.atoms

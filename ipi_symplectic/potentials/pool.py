@@ -3,67 +3,60 @@
 import contextlib
 import functools
 import math
-import multiprocessing
-import os
-import signal
-import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import (
-    FIRST_EXCEPTION,
-    Future,
-    ProcessPoolExecutor,
-    ThreadPoolExecutor,
-    wait,
-)
-from concurrent.futures.process import BrokenProcessPool
-from dataclasses import dataclass
-from pathlib import Path
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
-from ase.calculators.calculator import BaseCalculator
+from ase import Atoms
 
-from ipi_symplectic.allocator import keep_freed_memory
-from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.atomic import writing
-from ipi_symplectic.potentials import load_calculator
+from ipi_symplectic.potentials import is_built_in
+from ipi_symplectic.potentials.call_log import CallCounter
+from ipi_symplectic.potentials.guard import Guard
+from ipi_symplectic.potentials.identity import rattled
+from ipi_symplectic.potentials.worker import Job, warn
+from ipi_symplectic.potentials.workers import Workers
+
+__all__ = ["SOCKET", "CallCounter", "Job", "Pool"]
 
 SOCKET = "socket://"
 _MOST_CLIENTS = 512
-_POLL_SECONDS = 0.5
+_POLL_SECONDS = 0.2
 _Result = TypeVar("_Result")
-#: Takes a calculator, and a function to call with each use of it. Other processes must be able
-#: to unpickle it.
-Job = Callable[[BaseCalculator, Callable[[], None]], _Result]
-
-
-@dataclass(frozen=True)
-class CallCounter:
-    """A count that any process may raise and that outlasts a kill: the size of a file."""
-
-    path: Path
-
-    def __call__(self) -> None:
-        with writing(self.path), self.path.open("ab") as file:
-            file.write(b".")
-
-    def __int__(self) -> int:
-        return self.path.stat().st_size if self.path.exists() else 0
 
 
 class Pool:
-    """Runs jobs in this process, in worker processes, or on the clients of a socket.
+    """Runs jobs in worker processes or on the clients of a socket. Use it in a ``with`` block.
 
-    Nothing is started before the first job. Use it in a ``with`` block.
+    Only a built-in calculator may run in this process.
 
     :param spec: a ``--calculator``, or ``socket://ADDRESS``.
     :param patience: the seconds to wait for a new client after the last has left.
+    :param trial: a structure in a cell as deformed as any to come. Clients are tested on it, and a
+        calculator shows on it whether several can work at once.
+    :param threads: for all workers together; by default, one for each.
+    :param share_gpu: keep all the workers even if the calculator runs on a GPU.
     """
 
     def __init__(
-        self, spec: str, device: str, workers: int, counter: CallCounter, patience: float = math.inf
+        self,
+        spec: str,
+        device: str,
+        workers: int,
+        counter: CallCounter,
+        patience: float = math.inf,
+        *,
+        trial: Atoms | None = None,
+        threads: int | None = None,
+        share_gpu: bool = False,
     ) -> None:
-        self._spec, self._device, self._workers = spec, device, workers
-        self.counter, self._patience = counter, patience
+        self._spec, self._patience = spec, patience
+        self.counter = CallCounter(counter.path.absolute())
+        self._trial = None if trial is None else rattled(trial)
+        self._on_socket = spec.startswith(SOCKET)
+        self._built_in = not self._on_socket and is_built_in(spec)
+        self._examined = self._on_socket or self._built_in
+        device = "cpu" if self._examined else device
+        self._workers = Workers(spec, device, self.counter, workers, threads or workers, share_gpu)
         self._opened = contextlib.ExitStack()
 
     def __enter__(self) -> "Pool":
@@ -72,25 +65,33 @@ class Pool:
     def __exit__(self, *_: object) -> None:
         self._opened.close()
 
+    @property
+    def workers(self) -> int:
+        """The most worker processes, as far as is known."""
+        return self._workers.count
+
     def prepare(self) -> None:
         """Load the calculator or open the socket now, so that a fault in either shows early."""
-        _ = self._submit_to_clients if self._spec.startswith(SOCKET) else self._calculator
+        if self._on_socket:
+            _ = self._submit
+        else:
+            self.run([_nothing], lambda: None)
 
     def run(self, jobs: Sequence[Job[_Result]], watch: Callable[[], Any]) -> list[_Result]:
         """Return the jobs' results. ``watch`` is called now and then, and may raise to end it."""
-        if not jobs:
-            return []
-        if self._spec.startswith(SOCKET):
-            futures = [self._submit_to_clients(job) for job in jobs]
-        elif self._workers > 1 and len(jobs) > 1:
-            futures = [self._submit_to_workers(job) for job in jobs]
-        else:
+        several = min(len(jobs), self._workers.count) > 1
+        if self._built_in and not several:
 
             def on_call() -> None:
                 self.counter()
                 watch()
 
-            return [job(self._calculator, on_call) for job in jobs]
+            return [job(self._guard, on_call) for job in jobs]
+        submit = self._submit
+        if several and not self._examined and self._trial is not None:
+            self._examined = True
+            self._workers.examine(self._trial)
+        futures = [submit(job) for job in jobs]
         pending = set(futures)
         try:
             while pending:
@@ -98,67 +99,38 @@ class Pool:
                 for future in finished:
                     future.result()
                 watch()
-        except BrokenProcessPool as error:
-            raise InputError(
-                "a worker died, perhaps for lack of memory; run again with fewer --jobs to resume"
-            ) from error
         finally:
             for future in pending:
                 future.cancel()
         return [future.result() for future in futures]
 
     @functools.cached_property
-    def _calculator(self) -> BaseCalculator:
-        return load_calculator(self._spec, self._device)
+    def _guard(self) -> Guard:
+        return Guard(None, warn, self.counter.note_failure).load(self._spec)
 
     @functools.cached_property
-    def _submit_to_clients(self) -> Callable[[Job[Any]], Future]:
+    def _submit(self) -> Callable[[Job[Any]], Future]:
+        threads = ThreadPoolExecutor(_MOST_CLIENTS if self._on_socket else self._workers.count)
+        self._opened.callback(threads.shutdown, cancel_futures=True)
+        if not self._on_socket:
+            self._opened.callback(self._workers.close)
+            return lambda job: threads.submit(self._workers.do, job)
+
         from ipi_symplectic.potentials.socket_server import serve
 
-        threads = ThreadPoolExecutor(_MOST_CLIENTS)
-        self._opened.callback(threads.shutdown, cancel_futures=True)
         address = self._spec.removeprefix(SOCKET)
-        clients = self._opened.enter_context(serve(address, self._patience))
+        clients = self._opened.enter_context(
+            serve(address, self._patience, self._trial, self.counter)
+        )
+
+        warn_once = functools.cache(warn)
 
         def work(job: Job[Any]) -> Any:
             with clients.calculator() as calculator:
-                return job(calculator, self.counter)
+                return job(Guard(calculator, warn_once, self.counter.note_failure), self.counter)
 
         return lambda job: threads.submit(work, job)
 
-    @functools.cached_property
-    def _submit_to_workers(self) -> Callable[[Job[Any]], Future]:
-        context = multiprocessing.get_context("spawn")
-        stop = context.Event()
-        # Workers read this as they start; threads within one would only fight the others for cores.
-        os.environ.setdefault("OMP_NUM_THREADS", "1")
-        processes = ProcessPoolExecutor(self._workers, context, _start_worker, (stop,))
-        self._opened.callback(processes.shutdown, cancel_futures=True)
-        self._opened.callback(stop.set)
-        return lambda job: processes.submit(_work, self._spec, self._device, self.counter, job)
 
-
-_worker: dict[str, Any] = {}
-_cached_calculator = functools.cache(load_calculator)
-
-
-def _start_worker(stop: Any) -> None:
-    def follow_parent() -> None:
-        parent = multiprocessing.parent_process()
-        assert parent is not None
-        parent.join()
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=follow_parent, daemon=True).start()
-    keep_freed_memory()
-    _worker.update(stop=stop)
-
-
-def _work(potential: str, device: str, counter: CallCounter, job: Job[_Result]) -> _Result:
-    def on_call() -> None:
-        counter()
-        if _worker["stop"].is_set():
-            raise InterruptedError
-
-    return job(_cached_calculator(potential, device), on_call)
+def _nothing(guard: Guard, on_call: Callable[[], None]) -> None:
+    """A job that only has the calculator loaded."""

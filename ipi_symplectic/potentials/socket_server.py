@@ -1,11 +1,12 @@
 """Forces from any number of programs that are i-PI clients, which may come and go."""
 
 import contextlib
+import functools
 import queue
 import socket
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,15 @@ from ase.calculators.socketio import IPIProtocol, actualunixsocketname
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.sockets import require_short_path, tune_tcp
 from ipi_symplectic.potentials.array_calculator import ArrayCalculator
+from ipi_symplectic.potentials.client_trial import ClientTrial
 
 _POLL_SECONDS = 0.1
 #: A structure on which this many clients have ended is not given to more.
 _MOST_LOSSES = 4
 #: No reply has an array of more numbers, so a larger count comes from something else.
 _MOST_NUMBERS = 30_000_000
+#: How a client that has left or gone wrong shows. ASE asserts each of the replies.
+_LOSSES = (OSError, AssertionError, ValueError)
 
 
 class _Client(IPIProtocol):
@@ -33,15 +37,43 @@ class _Client(IPIProtocol):
         content = self._recvall(count * np.dtype(dtype).itemsize)
         return np.frombuffer(content, dtype).reshape(shape).copy()
 
+    def evaluate(self, atoms: Atoms) -> tuple[float, np.ndarray, np.ndarray | None]:
+        """Return the energy, the forces and the virial, in the axes of ``atoms``."""
+        if atoms.cell.rank < 3:
+            raise InputError("a socket client needs a cell; put the structure in a box")
+        # Clients such as LAMMPS count on i-PI's triangular form of the cell.
+        cell, rotation = atoms.cell.standard_form()
+        reply = self.calculate(atoms.positions @ rotation.T, cell.array)
+        if len(reply["forces"]) != len(atoms):
+            raise InputError(f"a client has {len(reply['forces'])} atoms, not {len(atoms)}")
+        virial, forces = reply["virial"], reply["forces"] @ rotation
+        # A client without a virial sends zeros, which must not be learned as one.
+        if not virial.any():
+            return reply["energy"], forces, None
+        # i-PI reads one triangle, so LAMMPS and others leave the other empty.
+        if not (np.triu(virial, 1).any() and np.tril(virial, -1).any()):
+            virial = virial + virial.T - np.diag(virial.diagonal())
+        return reply["energy"], forces, rotation.T @ virial @ rotation
+
 
 class Clients:
     """The clients of a listening socket. Each serves one piece of work at a time.
 
     :param patience: the seconds to wait for a new client after the last has left.
+    :param trial: the structure on which each is tested as it joins, at a few calls of ``on_call``.
     """
 
-    def __init__(self, listener: socket.socket, patience: float) -> None:
-        self._listener, self._patience = listener, patience
+    def __init__(
+        self,
+        listener: socket.socket,
+        patience: float,
+        trial: Atoms | None,
+        on_call: Callable[[], None],
+    ) -> None:
+        self._listener, self._patience, self._on_call = listener, patience, on_call
+        self._trial = None if trial is None else ClientTrial(trial)
+        self._refusal: InputError | None = None
+        self._any_accepted = False
         self._idle: queue.Queue[_Client] = queue.Queue()
         self._sockets: set[socket.socket] = set()
         self._last_loss: float | None = None
@@ -63,6 +95,8 @@ class Clients:
         while not self._closed.is_set():
             with contextlib.suppress(queue.Empty):
                 return self._idle.get(timeout=_POLL_SECONDS)
+            if self._refusal is not None and not self._any_accepted and not self._sockets:
+                raise self._refusal
             lost = self._last_loss
             if not self._sockets and lost is not None and time.monotonic() > lost + self._patience:
                 raise InputError("the last client went away; start both again to resume")
@@ -102,10 +136,31 @@ class Clients:
             if connection.family != socket.AF_UNIX:
                 tune_tcp(connection)
             if client.status() in ("READY", "NEEDINIT"):
-                self._idle.put(client)
+                self._admit(client)
                 return
         self._sockets.discard(connection)
         connection.close()
+
+    def _admit(self, client: _Client) -> None:
+        try:
+            if self._trial is not None:
+                self._trial.require_sound(functools.partial(self._forces, client))
+        except InputError as error:
+            if self._any_accepted or len(self._sockets) > 1:
+                print(f"warning: {error}. That client is sent away.", flush=True)
+            self._refusal = error
+            self._sockets.discard(client.socket)
+            with client.socket:
+                client.end()
+        except _LOSSES:
+            self.drop(client)
+        else:
+            self._any_accepted = True
+            self._idle.put(client)
+
+    def _forces(self, client: _Client, atoms: Atoms) -> np.ndarray:
+        self._on_call()
+        return client.evaluate(atoms)[1]
 
 
 class _ClientCalculator(ArrayCalculator):
@@ -113,27 +168,22 @@ class _ClientCalculator(ArrayCalculator):
         super().__init__()
         self._clients = clients
         self.client: _Client | None = None
+        self._losses = 0
 
-    def evaluate(self, atoms: Atoms) -> tuple[float, np.ndarray, np.ndarray]:
-        if atoms.cell.rank < 3:
-            raise InputError("a socket client needs a cell; put the structure in a box")
-        # Clients such as LAMMPS count on i-PI's triangular form of the cell.
-        cell, rotation = atoms.cell.standard_form()
-        for _ in range(_MOST_LOSSES):
+    def evaluate(self, atoms: Atoms) -> tuple[float, np.ndarray, np.ndarray | None]:
+        while self._losses < _MOST_LOSSES:
             self.client = self.client or self._clients.take()
             try:
-                reply = self.client.calculate(atoms.positions @ rotation.T, cell.array)
-                break
-            except (OSError, AssertionError, ValueError):  # ASE asserts each of the replies.
+                answer = self.client.evaluate(atoms)
+            except InputError:
+                raise
+            except _LOSSES:
                 self._clients.drop(self.client)
-                self.client = None
-        else:
-            raise RuntimeError(f"{_MOST_LOSSES} clients in turn went away on one structure")
-        if len(reply["forces"]) != len(atoms):
-            raise InputError(f"a client has {len(reply['forces'])} atoms, not {len(atoms)}")
-        # A client without a virial sends zeros, which must not be learned as one.
-        virial = reply["virial"] if reply["virial"].any() else np.full((3, 3), np.nan)
-        return reply["energy"], reply["forces"] @ rotation, rotation.T @ virial @ rotation
+                self.client, self._losses = None, self._losses + 1
+            else:
+                self._losses = 0
+                return answer
+        raise RuntimeError(f"{_MOST_LOSSES} clients in turn went away on one structure")
 
 
 def require_usable(address: str) -> None:
@@ -144,7 +194,9 @@ def require_usable(address: str) -> None:
 
 
 @contextlib.contextmanager
-def serve(address: str, patience: float) -> Iterator[Clients]:
+def serve(
+    address: str, patience: float, trial: Atoms | None, on_call: Callable[[], None]
+) -> Iterator[Clients]:
     """Listen on a TCP port, if ``address`` is a number, or else on the UNIX socket of that name."""
     require_usable(address)
     path = None if address.isdecimal() else Path(actualunixsocketname(address))
@@ -158,7 +210,7 @@ def serve(address: str, patience: float) -> Iterator[Clients]:
         raise InputError(f"cannot listen on {address} ({error}); choose another address") from error
     place = f"the UNIX socket {address}" if path else f"port {address}"
     print(f"Waiting for i-PI clients on {place}; start one or more now.", flush=True)
-    with listener, contextlib.closing(Clients(listener, patience)) as clients:
+    with listener, contextlib.closing(Clients(listener, patience, trial, on_call)) as clients:
         try:
             yield clients
         finally:

@@ -7,6 +7,7 @@ import numpy as np
 from ase import Atoms
 
 from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.potentials import attributes
 
 _MOST_STATES = 12
 _MOST_ATOMS = 1500
@@ -29,11 +30,7 @@ def diverse(trajectories: Sequence[Trajectory]) -> list[Trajectory]:
 
 def state_of(trajectory: Trajectory) -> tuple[Atoms, float]:
     """Return a trajectory's last structure, and its mean temperature in K."""
-    cell, positions = trajectory.cell, trajectory.positions[-1]
-    atoms = Atoms(
-        trajectory.numbers, positions, masses=trajectory.masses, cell=cell, pbc=cell.any(1)
-    )
-    return atoms, float(trajectory.temperatures().mean())
+    return trajectory.structure(-1), float(trajectory.temperatures().mean())
 
 
 def samples(trajectories: Sequence[Trajectory]) -> list[dict[str, Any]]:
@@ -45,6 +42,7 @@ def samples(trajectories: Sequence[Trajectory]) -> list[dict[str, Any]]:
             "positions": atoms.positions.round(2).tolist(),
             "temperature": round(temperature),
         }
+        | ({"attributes": text} if (text := attributes.encode(atoms)) else {})
         for atoms, temperature in map(state_of, diverse(trajectories))
         if len(atoms) <= _MOST_ATOMS
     ]
@@ -57,6 +55,7 @@ def recall(training: dict[str, Any], masses: dict[int, float]) -> list[tuple[Ato
         cell = np.array(sample["cell"])
         atoms = Atoms(sample["numbers"], sample["positions"], cell=cell, pbc=cell.any(axis=1))
         atoms.set_masses([masses[number] for number in atoms.numbers])
+        attributes.restore(atoms, sample.get("attributes", ""))
         states.append((atoms, float(sample["temperature"])))
     return states
 

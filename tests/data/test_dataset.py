@@ -1,6 +1,8 @@
 """Adding to a data set: kills, damage, several writers, and sets of version 1."""
 
 import dataclasses
+import errno
+import fcntl
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -31,7 +33,8 @@ def test_many_steps_are_two_files_and_read_back_the_same(tmp_path):
     assert len(list(tmp_path.iterdir())) == 2 and stored.origin == {"calculator": "emt"}
     assert stored.trajectories[-1].impulse is None
     for name, value in vars(step(123)).items():
-        np.testing.assert_allclose(getattr(stored.trajectories[123], name), value, rtol=1e-6)
+        if name != "attributes":
+            np.testing.assert_allclose(getattr(stored.trajectories[123], name), value, rtol=1e-6)
 
 
 def test_a_kill_at_any_byte_costs_only_the_last_trajectory(tmp_path):
@@ -75,3 +78,22 @@ def test_a_set_of_version_1_is_added_to_at_its_own_time_step(tmp_path):
     DatasetWriter(folder, 20.0, {}).append(step(0))
     stored = read_dataset(folder)
     assert len(stored.trajectories) == 7 and stored.origin["calculator"] == "emt"
+
+
+def refuse(*_):
+    raise OSError(errno.ENOLCK, "No locks available")
+
+
+@pytest.mark.parametrize("flock", [refuse, lambda *_: None], ids=["refused", "granted to all"])
+def test_nothing_is_lost_without_locks(tmp_path, monkeypatch, flock):
+    DatasetWriter(tmp_path, 10.0, {}).append(step(0), "0")
+    monkeypatch.setattr(fcntl, "flock", flock)
+
+    def add(first):
+        writer = DatasetWriter(tmp_path, 10.0, {})
+        return [writer.append(step(seed), str(seed)) for seed in range(first, 60, 3)]
+
+    with ThreadPoolExecutor(3) as pool:
+        assert sum(sum(added) for added in pool.map(add, range(3))) == 59
+    assert seeds(tmp_path) == list(range(60)) and not any(add(1))
+    assert len(DatasetWriter(tmp_path, 10.0, {}).keys()) == 60

@@ -1,18 +1,26 @@
 """Work on the clients of a socket, which come and go."""
 
 import contextlib
+import importlib.util
 import os
+import shlex
 import socket
 import threading
 from pathlib import Path
 
+import ase.io
 import numpy as np
 import pytest
 from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.calculators.socketio import SocketClient, actualunixsocketname
+from support.processes import script
+from support.unruly import Scaled
 
 from ipi_symplectic import InputError
+from ipi_symplectic.data.dataset import read_dataset
+from ipi_symplectic.data.generate import generate
+from ipi_symplectic.data.protocol import Protocol
 from ipi_symplectic.potentials.evaluator import Evaluator
 from ipi_symplectic.potentials.pool import CallCounter, Pool
 
@@ -28,12 +36,12 @@ def job(seed):
     return lambda calculator, on_call: Evaluator(atoms, calculator, on_call)(atoms.positions)[0]
 
 
-def client(address, served, calls, before=lambda: None):
+def client(address, served, calls, before=lambda: None, factor=1.0):
     """Serve this many calls, and then leave in the middle of the next."""
 
     def serve():
         atoms, own = rattled(0), SocketClient(unixsocket=address)
-        atoms.calc = EMT()
+        atoms.calc = Scaled(factor)
         with contextlib.closing(own):
             for count, _ in enumerate(own.irun(atoms, use_stress=True)):
                 if count == calls:
@@ -82,3 +90,46 @@ def test_the_wait_for_another_client_can_end(tmp_path):
 def test_an_impossible_address_is_refused(tmp_path, address, words):
     with pytest.raises(InputError, match=words):
         Pool(f"socket://{address}", "cpu", 1, CallCounter(tmp_path / "calls")).prepare()
+
+
+def lammps(processes, address, change):
+    """Start LAMMPS, with its box changed by a command, once the socket is there."""
+    ase.io.write(processes.folder / "cu.data", LARGE, format="lammps-data", masses=True)
+    (processes.folder / "in.lmp").write_text(
+        f"units metal\natom_modify map array\nread_data cu.data\n{change}\npair_style lj/cut 5\n"
+        f"pair_coeff * * 0.2 2.3\nfix 1 all ipi {address} 1 unix\nrun 1000\n"
+    )
+    wait = f"until [ -S {actualunixsocketname(address)} ]; do sleep 0.05; done"
+    processes.start("bash", "-c", f"{wait}; exec {shlex.join(script('lmp'))} -in in.lmp -log none")
+
+
+LARGE = rattled(0).repeat(2)
+SHEARED = Protocol(4.0, (300.0,), (1.0,), 0.02, 0.0, 4.0, substeps=2, repeats=1)
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("lammps"), reason="needs LAMMPS")
+def test_lammps_is_refused_with_an_orthogonal_box_and_right_with_a_triclinic_one(processes):
+    address, folder = f"lammps-{os.getpid()}", processes.folder
+    lammps(processes, address, "")
+    with pytest.raises(InputError, match="change_box all triclinic"):
+        generate([LARGE], f"socket://{address}", SHEARED, folder / "socket")
+    lammps(processes, address, "change_box all triclinic")
+    generate([LARGE], f"socket://{address}", SHEARED, folder / "socket")
+    pairs = "ase.calculators.lj:LennardJones(epsilon=0.2, sigma=2.3, rc=5)"
+    generate([LARGE], pairs, SHEARED, folder / "direct")
+    ours, theirs = (read_dataset(folder / name).trajectories[0] for name in ("socket", "direct"))
+    np.testing.assert_allclose(ours.momenta, theirs.momenta, atol=1e-5)
+    np.testing.assert_allclose(ours.impulse, theirs.impulse, atol=1e-3)
+
+
+def test_a_client_with_another_potential_is_sent_away(tmp_path, capsys):
+    address, served = f"pool-mixed-{os.getpid()}", []
+    counter = CallCounter(tmp_path / "calls")
+    with Pool(f"socket://{address}", "cpu", 1, counter, trial=rattled(9)) as pool:
+        pool.prepare()
+        client(address, [], 99)
+        pool.run([job(0)], lambda: None)
+        client(address, served, 99, factor=1.1).join(60)
+        found = pool.run([job(seed) for seed in range(4)], lambda: None)
+    assert "from those of the first" in capsys.readouterr().out
+    np.testing.assert_allclose(found[3], EMT().get_forces(rattled(3)), atol=1e-6)
