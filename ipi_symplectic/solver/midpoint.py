@@ -66,7 +66,7 @@ def _iterate(
     for _ in range(stop.most_evaluations):
         residual = scaling.vector(equation.residual(scaling.phase(iterate)))
         proposal = rule.propose(iterate, residual)
-        active = stop.record(iterate, residual.norm(dim=1, keepdim=True), proposal)
+        active = stop.record(iterate, scaling.size(residual), proposal)
         if not active.any():  # the one value that an iteration sends to the host
             break
         iterate = proposal.where(active, iterate)

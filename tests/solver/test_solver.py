@@ -157,3 +157,14 @@ def test_fixed_coordinates_stay_and_the_rest_move_as_before():
 def test_bad_settings_are_named(settings):
     with pytest.raises(InputError, match=next(iter(settings))):
         SolverSettings(**settings)
+
+
+def test_one_bad_particle_is_not_hidden_among_many():
+    problem = Oscillators(0.6, count=100_000)
+    guess, settings = problem.exact, SolverSettings("fixed_point", 1e-3, max_iterations=1)
+    guess[0, 1, 0] += 0.6 * problem.masses[0, 0].sqrt()
+    residual = problem.equation().residual(guess / 2) * problem.equation().weights(guess)
+    assert residual.norm() < settings.tolerance
+    solution = solve(problem.equation(), guess, settings)
+    assert solution.status == Status.NOT_CONVERGED
+    assert float(solution.residual) == pytest.approx(10**0.5 * float(residual.norm()))
