@@ -24,8 +24,8 @@ INSTRUCTION_FLAGS = {
     "portable": [],
 }
 # No -ffast-math: the exact sums and the rounding tricks need arithmetic as it is written.
-_FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-ffp-contract=fast", "-fno-math-errno"]
-_FLAGS += ["-fPIC", "-fvisibility=hidden", "-pthread", "-Wno-psabi"]
+FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-ffp-contract=fast", "-fno-math-errno"]
+FLAGS += ["-fPIC", "-fvisibility=hidden", "-pthread", "-Wno-psabi"]
 #: With its own copy of the C++ runtime, a library also loads where that is older than the compiler,
 #: as it is under conda or on a node that has not loaded the compiler's module.
 _OWN_RUNTIME = ["-static-libstdc++", "-Wl,--exclude-libs,ALL", "-Wl,--gc-sections", "-s"]
@@ -53,21 +53,22 @@ def compile_library(
 
     :raises BuildError: with the compiler's words.
     """
-    command = [*_compiler(), *_FLAGS, *flags]
+    command = [*compiler(), *FLAGS, *flags]
     output.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=output.parent) as scratch:
         compiled, linked = Path(scratch, "kernel.o"), Path(scratch, output.name)
-        _run([*command, f"-I{SOURCES}", "-c", str(source), "-o", str(compiled)])
+        run([*command, f"-I{SOURCES}", "-c", str(source), "-o", str(compiled)])
         link = [*command, "-shared", str(compiled), "-o", str(linked)]
         try:
-            _run(link + (_OWN_RUNTIME if "-g" not in flags else []))
+            run(link + (_OWN_RUNTIME if "-g" not in flags else []))
         except BuildError:
-            _run(link)
+            run(link)
         # A process that has the old library loaded keeps it.
         linked.replace(output)
 
 
-def _compiler() -> list[str]:
+def compiler() -> list[str]:
+    """Return the command of the C++ compiler."""
     if os.environ.get("CXX"):
         return shlex.split(os.environ["CXX"])
     for name in ["c++", "g++", "clang++", *(sysconfig.get_config_var("CXX") or "").split()[:1]]:
@@ -76,7 +77,8 @@ def _compiler() -> list[str]:
     raise BuildError("there is no C++ compiler on the PATH, and CXX names none")
 
 
-def _run(command: list[str]) -> None:
+def run(command: list[str]) -> None:
+    """Run the compiler, and raise :class:`BuildError` if it fails."""
     try:
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
     except OSError as error:

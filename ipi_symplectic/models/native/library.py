@@ -9,9 +9,9 @@ from pathlib import Path
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.models.native.build import library_name
 
-INTERFACE_VERSION = 3
+INTERFACE_VERSION = 4
 #: The bit of ``sym_processor`` that each set of instructions needs, the fastest first.
-_PROCESSOR_BITS = {"avx512": 2, "avx2": 1}
+PROCESSOR_BITS = {"avx512": 2, "avx2": 1}
 _FOLDER = Path(__file__).parent
 REMEDY = (
     "install a C++17 compiler such as g++, and then this package again with "
@@ -60,6 +60,7 @@ class SymSystem(ctypes.Structure):
         positions=c_void_p,
         momenta=c_void_p,
         free=c_void_p,
+        domain=c_void_p,
     )
 
 
@@ -130,5 +131,5 @@ def usable_instructions() -> list[str]:
     """
     # Only the portable library may be asked: the others run their own instructions as they load.
     processor = installed_library("portable").sym_processor()
-    built = [name for name in _PROCESSOR_BITS if (_FOLDER / library_name(name)).exists()]
-    return [*(name for name in built if processor & _PROCESSOR_BITS[name]), "portable"]
+    built = [name for name in PROCESSOR_BITS if (_FOLDER / library_name(name)).exists()]
+    return [*(name for name in built if processor & PROCESSOR_BITS[name]), "portable"]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ipi_symplectic.errors import ModelError
-from ipi_symplectic.models.architecture import KINDS
+from ipi_symplectic.models.architecture import KINDS, Architecture
 from ipi_symplectic.models.cells import too_dense
 from ipi_symplectic.models.devices import available_cores, requested_threads
 from ipi_symplectic.models.interface import MOST_THREADS, Model, SolvedStep
@@ -66,12 +66,9 @@ class NativeModel(Model):
     def _create(self, stored: StoredModel) -> ctypes.c_void_p:
         arrays = {name: np.ascontiguousarray(w, np.float32) for name, w in stored.weights.items()}
         weights = [c.SymWeight(name.encode(), w.ctypes.data, w.size) for name, w in arrays.items()]
-        numbers, shape = np.array(stored.info.numbers, np.int32), stored.architecture
-        architecture = c.SymArchitecture(
-            *(numbers.ctypes.data, len(numbers), shape.radial, shape.width, shape.layers),
-            shape.corrector == "gradient",
-            KINDS.index(shape.kind),
-        )
+        numbers = np.array(stored.info.numbers, np.int32)
+        fields = architecture_fields(stored.architecture)
+        architecture = c.SymArchitecture(numbers.ctypes.data, len(numbers), **fields)
         handle, listed = ctypes.c_void_p(), (c.SymWeight * len(weights))(*weights)
         if code := self._library.sym_create(architecture, listed, len(weights), handle):
             raise self._error(code, stored.info.name)
@@ -131,6 +128,17 @@ class NativeModel(Model):
                 "use a smaller system or a node with more memory"
             )
         return ModelError(f"the native step failed on {subject} ({reason}); try --backend torch")
+
+
+def architecture_fields(shape: Architecture) -> dict[str, int]:
+    """Return the fields of ``SymArchitecture`` that follow the species."""
+    return {
+        "radial": shape.radial,
+        "width": shape.width,
+        "layers": shape.layers,
+        "gradient_corrector": 1 if shape.corrector == "gradient" else 0,
+        "kind": KINDS.index(shape.kind),
+    }
 
 
 def _address(array: np.ndarray | None) -> int | None:

@@ -64,3 +64,17 @@ def test_weights_that_do_not_fit_the_architecture(native):
     stored = random_stored(0)
     with pytest.raises(ModelError, match="is damaged.*no weight action.environment"):
         native(replace(stored, architecture=replace(stored.architecture, radial=7)))
+
+
+def test_one_bad_pair_is_not_hidden_among_many_lone_atoms(native):
+    stepper, pair = (
+        Stepper(native(random_stored(0))),
+        random_request(0, "cluster", atoms=2, iterations=1),
+    )
+    crowd = random_request(0, "lone atoms", atoms=40_000, iterations=1)
+    for name in ("numbers", "masses", "momenta"):
+        getattr(crowd, name)[:2] = getattr(pair, name)
+    crowd.positions[:2], crowd.positions[2:] = pair.positions, 5 * crowd.positions[2:] + 1000
+    # The pair's squared residual counts as if among 10,000 atoms, and one atom has half or more.
+    ratio = (stepper.step(crowd).residual / stepper.step(pair).residual) ** 2
+    assert 0.99e-4 < ratio < 2.01e-4

@@ -35,3 +35,19 @@ def test_a_null_pointer(native, monkeypatch, pointer):
     monkeypatch.setattr(library, name, with_null)
     with pytest.raises(ModelError, match=f"\\({pointer} must not be NULL"):
         Stepper(native(stored)).step(random_request(0, "triclinic"))
+
+
+@pytest.mark.parametrize("function", ["forward", "reverse", "reduce"])
+def test_a_domain_that_lacks_a_function(native, monkeypatch, function):
+    model = native(random_stored(0))
+    step, fields = model._library.sym_step, (ctypes.c_int64 * 7)()
+    # The functions follow four other fields. None is called before all have been checked.
+    fields[4:] = [0 if name == function else 1 for name in ("forward", "reverse", "reduce")]
+
+    def with_domain(action, direct, system, *rest):
+        system.domain = ctypes.addressof(fields)
+        return step(action, direct, system, *rest)
+
+    monkeypatch.setattr(model._library, "sym_step", with_domain)
+    with pytest.raises(ModelError, match=f"domain.{function} must not be NULL"):
+        Stepper(model).step(random_request(0, "triclinic"))

@@ -58,20 +58,19 @@ public:
         workspace.virials.zero(virial ? graph.atoms : 0, 3);
 
         environment_.share(graph, velocities, workspace);
-        workspace.sums.start(graph.atoms, RECORDS, threads.count());
+        workspace.sums.start(graph.atoms, RECORDS, threads.count(), workspace.domain);
         workspace.for_each_tile(graph, [&](const Tile& tile, Size thread) {
             through_the_readout(tile, workspace.features, workspace.scratch[thread], slope);
             environment_.backward(tile, thread, workspace, virial);
         });
-        workspace.sums.collect(RECORDS, threads, [&](Size atom, Size record, Float4 sum) {
-            found(atom, record) = sum;
-        });
-        workspace.sums.start(graph.atoms, 2, threads.count());
+        workspace.sums.collect(
+            threads, [&](Size atom, Size record, Float4 sum) { found(atom, record) = sum; });
+        workspace.sums.start(graph.atoms, 2, threads.count(), workspace.domain);
         workspace.for_each_tile(graph, [&](const Tile& tile, Size thread) {
             environment_.share_backward(tile, thread, workspace, virial);
         });
         workspace.sums.collect(
-            2, threads, [&](Size atom, Size record, Float4 sum) { found(atom, record) += sum; });
+            threads, [&](Size atom, Size record, Float4 sum) { found(atom, record) += sum; });
 
         const float per_velocity = unit_ / environment_.velocity_scale;
         threads.for_each_cheap(graph.atoms, [&](Size atom) {

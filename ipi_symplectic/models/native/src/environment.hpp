@@ -36,6 +36,7 @@ public:
     using Functions = typename Kind::Functions;
     static constexpr Size RECORDS =
         PairDerivatives::RECORDS + (Kind::MESSAGES ? MESSAGE_RECORDS : 0);
+    static_assert(4 * RECORDS <= SYM_WIDEST_EXCHANGE);
 
     Environment(const Weights& weights, Size species, Size radial, Size width)
         : basis(weights / "basis", species, radial),
@@ -62,10 +63,13 @@ public:
             workspace.threads().for_each_cheap(graph.atoms, [&](Size atom) {
                 features(atom, VELOCITY) = velocities(atom) / velocity_scale;
             });
+            features.share(workspace.domain, VELOCITY);
         }
         workspace.for_each_tile(graph, [&](const Tile& tile, Size thread) {
             share_tile(tile, features, workspace.scratch[thread]);
         });
+        features.share(workspace.domain, FORCE,
+                       (Kind::PATH ? 2 : 1) + (Kind::MESSAGES ? MESSAGE_RECORDS : 0));
     }
 
     // Fills the mixed moments and the invariants of `scratch.moments`.

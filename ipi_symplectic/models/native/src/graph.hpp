@@ -5,7 +5,7 @@
 // other. A lane that has run out of a species is padded, and adds exact zeros to every sum.
 #pragma once
 
-#include "vector.hpp"
+#include "domain.hpp"
 
 namespace sym {
 
@@ -18,7 +18,7 @@ struct Slot {
 };
 
 struct Tile {
-    Indices atoms;  // an empty lane has the index after the last atom
+    Indices atoms;  // NOBODY in an empty lane
     Size species;
     std::vector<Slot> slots;
     std::vector<int32_t> starts;  // of each neighbouring species' slots, and their end
@@ -36,13 +36,15 @@ struct Tile {
 };
 
 struct Graph {
-    Size atoms = 0;
+    Size atoms = 0;  // those in the tiles; a neighbour may be a ghost, with a higher index
     std::vector<Tile> tiles;
 
     [[nodiscard]] Size tile_count() const { return Size(tiles.size()); }
 
-    // Fills (species, species) with the shortest distances in Å.
-    void closest(Size species, double* distances) const {
+    // Fills (species, species) with the shortest distances in Å, and returns an atom of the
+    // shortest.
+    Size closest(Size species, double* distances, const Domain& domain) const {
+        Worst nearness;
         std::fill_n(distances, species * species, FAR);
         for (const Tile& tile : tiles) {
             tile.for_each_slot([&](Size other, Size k) {
@@ -50,21 +52,24 @@ struct Graph {
                 double& shortest = distances[(tile.species * species) + other];
                 for (Size lane = 0; lane < LANES; ++lane) {
                     shortest = std::min(shortest, double(lengths[lane]));
+                    nearness.consider(-lengths[lane], tile.atoms[lane]);
                 }
             });
         }
+        domain.reduce(distances, species * species, SYM_LEAST);
+        return domain.worst(nearness).atom;
     }
 };
 
-// Numbers for each atom, (atoms + 1, records, 4). The last row holds zeros for the empty lanes.
+// Numbers for each atom, (atoms + 1, records, 4). The first row, NOBODY's, holds zeros.
 class Field {
 public:
     // Keeps the values of the atoms if the sizes stay the same.
     void resize(Size atoms, Size records = 1) {
         atoms_ = atoms;
         records_ = records;
-        values_.resize((atoms + 1) * records);
-        std::fill_n(&(*this)(atoms), records, Float4{});
+        grow(values_, (atoms + 1) * records);
+        std::fill_n(values_.begin(), records, Float4{});
     }
 
     void zero(Size atoms, Size records) {
@@ -72,11 +77,17 @@ public:
         resize(atoms, records);
     }
 
+    // Gives the ghosts these records of their atoms. It must precede any reading of neighbours.
+    void share(const Domain& domain, Size first = 0, Size count = 1) {
+        grow(values_, (atoms_ + domain.ghosts() + 1) * records_);
+        domain.to_ghosts(values_.data() + records_ + first, records_, count);
+    }
+
     SYM_INLINE Float4& operator()(Size atom, Size record = 0) {
-        return values_[(atom * records_) + record];
+        return (values_.data() + records_ + record)[atom * records_];
     }
     SYM_INLINE const Float4& operator()(Size atom, Size record = 0) const {
-        return values_[(atom * records_) + record];
+        return (values_.data() + records_ + record)[atom * records_];
     }
 
     [[nodiscard]] SYM_INLINE Vec4 read4(const Indices& atoms, Size record = 0) const {
@@ -90,7 +101,7 @@ public:
 
     SYM_INLINE void write4(const Indices& atoms, const Vec4& values, Size record = 0) {
         scatter(values, [&](Size lane, Float4 value) {
-            if (atoms[lane] < atoms_) {
+            if (atoms[lane] != NOBODY) {
                 (*this)(atoms[lane], record) = value;
             }
         });

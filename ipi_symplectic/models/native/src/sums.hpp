@@ -18,15 +18,16 @@ SYM_INLINE Vec summable(Vec term) {
 class Sums {
 public:
     // Starts from zero, with this many records of four for each atom.
-    void start(Size atoms, Size records, Size threads) {
+    void start(Size atoms, Size records, Size threads, const Domain& domain) {
         atoms_ = atoms;
+        domain_ = domain;
         records_ = records;
         parts_.resize(threads);
         for (std::vector<Double4>& part : parts_) {
             if (!collected_) {
                 part.clear();
             }
-            grow(part, (atoms + 1) * records);
+            grow(part, (atoms + domain.ghosts() + 1) * records);
         }
         collected_ = false;
     }
@@ -35,7 +36,7 @@ public:
     template <size_t N>
     SYM_INLINE void add(Size thread, const Indices& atoms, const std::array<Vec, N>& terms,
                         Size first = 0) {
-        Double4* part = parts_[thread].data() + first;
+        Double4* part = parts_[thread].data() + records_ + first;
         const Indices starts = atoms;
         const Size stride = records_;
 #pragma GCC unroll 8
@@ -47,26 +48,34 @@ public:
         }
     }
 
-    // Calls `take(atom, record, total)` for the first `records` of each atom, and clears them.
-    template <class Take> void collect(Size records, Threads& threads, const Take& take) {
-        threads.for_each_cheap(atoms_ + 1, [&](Size atom) {
-            for (Size record = 0; record < records; ++record) {
-                Double4 total{};
-                for (std::vector<Double4>& part : parts_) {
-                    total += std::exchange(part[(atom * records_) + record], Double4{});
-                }
-                if (atom < atoms_) {
-                    take(atom, record, narrowed(total));
-                }
+    // Calls `take(atom, record, total)` for each record of each own atom, and clears the sums.
+    template <class Take> void collect(Threads& threads, const Take& take) {
+        Double4* totals = parts_[0].data() + records_;
+        const Size rows = atoms_ + domain_.ghosts();
+        threads.for_each_cheap(parts_.size() > 1 ? rows * records_ : 0, [&](Size n) {
+            for (auto part = parts_.begin() + 1; part != parts_.end(); ++part) {
+                totals[n] += std::exchange((*part)[records_ + n], Double4{});
             }
         });
+        domain_.from_ghosts(totals, records_);
+        threads.for_each_cheap(atoms_, [&](Size atom) {
+            for (Size record = 0; record < records_; ++record) {
+                take(atom, record,
+                     narrowed(std::exchange(totals[(atom * records_) + record], Double4{})));
+            }
+        });
+        std::fill(totals + (atoms_ * records_), totals + (rows * records_), Double4{});
+        for (std::vector<Double4>& part : parts_) {
+            std::fill_n(part.begin(), records_, Double4{});
+        }
         collected_ = true;
     }
 
 private:
     Size atoms_ = 0, records_ = 0;
+    Domain domain_;
     bool collected_ = true;                    // false if an error has left terms behind
-    std::vector<std::vector<Double4>> parts_;  // one for each thread
+    std::vector<std::vector<Double4>> parts_;  // one for each thread, with the rows of a Field
 };
 
 }  // namespace sym

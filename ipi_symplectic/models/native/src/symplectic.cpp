@@ -59,8 +59,14 @@ template <class T> T& checked(T* pointer, const char* name) {
 }
 
 void check_arrays(const SymSystem& system, const SymResult& result) {
-    if (system.atoms < 1) {
-        throw std::invalid_argument("system.atoms must be positive");
+    if (const SymDomain* part = system.domain; part != nullptr) {
+        checked(part->forward, "domain.forward");
+        checked(part->reverse, "domain.reverse");
+        checked(part->reduce, "domain.reduce");
+    }
+    if (system.domain != nullptr ? system.atoms < 0 || system.domain->ghosts < 0
+                                 : system.atoms < 1) {
+        throw std::invalid_argument("the number of atoms must be positive");
     }
     checked(system.numbers, "system.numbers");
     checked(system.masses, "system.masses");
@@ -86,9 +92,7 @@ void guess_and_solve(sym::Model& action, sym::Model& direct, const SymSystem& sy
         [&](const sym::Phase& shift) { return action.increments(shift, result.stress); },
         [&](const sym::Phase& residual) { return direct.precondition(residual); });
     sym::solve(equation, std::move(guess), std::move(restart), settings, result);
-    if (result.wants_closest != 0 || result.status != SYM_SOLVED) {
-        action.closest(result.closest);
-    }
+    action.finish(settings, result);
 }
 
 void step(SymModel& action, SymModel& direct, const SymSystem& system, const SymSettings& settings,

@@ -16,7 +16,7 @@ extern "C" {
 #define SYM_EXPORT __attribute__((visibility("default")))
 
 /* Changes whenever anything in this header does. */
-#define SYM_INTERFACE_VERSION 3
+#define SYM_INTERFACE_VERSION 4
 
 /* What a call returns. A solve that fails is no error: see SymResult.status. */
 enum SymError {
@@ -58,14 +58,44 @@ struct SymArchitecture {
     int32_t kind;               /* a SymKind; an explicit model has no layers and no corrector */
 };
 
+enum SymReduction { SYM_SUM = 0, SYM_LARGEST = 1, SYM_LEAST = 2 };
+
+/* No exchange moves more doubles than this for one atom. */
+#define SYM_WIDEST_EXCHANGE 36
+
+/* One part of a system that several processes share. A part may own no atom. Its ghosts are copies
+ * of the atoms and periodic images around its own, and follow those in `numbers`, in `positions`
+ * and in the rows of an exchange. Its `cell` is all zeros.
+ *
+ * All parts call sym_step together, with the same settings and wishes, and get the same status. The
+ * stress that each gets is its own share. An error is one part's alone, and leaves the others
+ * waiting in an exchange, so the caller must end them.
+ */
+struct SymDomain {
+    int64_t ghosts;
+    /* In Å, the same in all parts: every atom within it of an own atom is own or a ghost. */
+    double shell;
+    /* The step raises it to the shell that it needed. If that is above `shell` and the step has
+     * failed, take it again with more ghosts. */
+    double wanted_shell;
+    void* context; /* the first argument of the three functions; it may be NULL */
+    /* Copy the first `bytes` of each own row to its ghosts. Rows are `stride` bytes apart. */
+    void (*forward)(void* context, void* rows, int64_t stride, int64_t bytes);
+    /* Add each ghost's row of `width` doubles to its atom's. The ghosts' rows may change. */
+    void (*reverse)(void* context, double* rows, int64_t width);
+    /* Combine each value over the parts by a SymReduction, to the same bits in all of them. */
+    void (*reduce)(void* context, double* values, int64_t count, int32_t how);
+};
+
 struct SymSystem {
     int64_t atoms;
-    const int64_t* numbers;  /* (atoms), all known to the models */
-    const double* masses;    /* (atoms) */
-    const double* cell;      /* (3, 3), lattice vectors in rows; zeros for an open direction */
-    const double* positions; /* (atoms, 3) */
-    const double* momenta;   /* (atoms, 3) */
-    const uint8_t* free;     /* (atoms, 3), 0 for a fixed coordinate; NULL if all are free */
+    const int64_t* numbers;   /* (atoms), all known to the models */
+    const double* masses;     /* (atoms) */
+    const double* cell;       /* (3, 3), lattice vectors in rows; zeros for an open direction */
+    const double* positions;  /* (atoms, 3) */
+    const double* momenta;    /* (atoms, 3) */
+    const uint8_t* free;      /* (atoms, 3), 0 for a fixed coordinate; NULL if all are free */
+    struct SymDomain* domain; /* NULL for a whole system */
 };
 
 struct SymSettings {
@@ -90,10 +120,12 @@ struct SymResult {
     double residual;
     int64_t evaluations;
     int32_t status; /* a SymStatus */
-    /* An explicit model fills these three. */
-    double gap;         /* the atoms' mean distance from the training data */
-    double strangeness; /* the largest of any atom; above 1 the step is SYM_UNTRUSTED */
-    int64_t atom;       /* that atom */
+    /* An explicit model's is the atoms' mean distance from the training data. An implicit model's
+     * is the distance of its guess of Δp from the solution, as a share of the mass-weighted Δp. */
+    double gap;
+    double strangeness; /* the largest of any atom, or 0 if implicit; above 1 is SYM_UNTRUSTED */
+    /* That atom, or the likeliest cause of another failure; -1 in a part that does not own it. */
+    int64_t atom;
 };
 
 struct SymModel;

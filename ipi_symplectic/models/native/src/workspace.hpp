@@ -60,6 +60,7 @@ public:
                            [&](Size tile, Size thread) { work(graph.tiles[tile], thread); });
     }
 
+    Domain domain;
     std::vector<Scratch> scratch;
     Field features;     // what an atom shows its neighbours; see environment.hpp
     Field derivatives;  // of the energy, by the position and by those features

@@ -27,9 +27,7 @@ public:
         start(result.stress != nullptr);
         const bool finite = compose();
         finish(finite, result);
-        if (result.wants_closest != 0 || result.status != SYM_SOLVED) {
-            graph_.closest(bound_.species(), result.closest);
-        }
+        bound_.inspect(graph_, result.status != SYM_NOT_FINITE, network_.cutoff(), result);
     }
 
 private:
@@ -65,7 +63,7 @@ private:
         allowed_move_ = -1;
     }
 
-    // Returns false as soon as a position is not finite.
+    // Returns false as soon as the atoms cannot be placed.
     bool compose() {
         for (const Table table :
              {Table::OUTER, Table::INNER, Table::MIDDLE, Table::INNER, Table::OUTER}) {
@@ -101,7 +99,7 @@ private:
             squared = std::max(squared, own);
         }
         const float longest = LONGEST_MOVE * pairs_.cutoff;
-        furthest_ = std::min(std::sqrt(squared), longest);
+        furthest_ = std::min(std::sqrt(float(bound_.domain().largest(squared))), longest);
         if (furthest_ <= allowed_move_) {
             return true;
         }
@@ -111,12 +109,13 @@ private:
     }
 
     void kick_with_pairs(Table table) {
+        state_.share(bound_.domain(), DISPLACEMENT);
         bound_.workspace.for_each_tile(near_, [&](const Tile& tile, Size /*thread*/) {
             const Push push = wants_virial_ ? pairs_.push<true>(tile, table, state_)
                                             : pairs_.push<false>(tile, table, state_);
             scatter({push.force.x, push.force.y, push.force.z, push.closeness},
                     [&](Size lane, Float4 own) {
-                        if (const Size atom = tile.atoms[lane]; atom < bound_.atoms) {
+                        if (const Size atom = tile.atoms[lane]; atom != NOBODY) {
                             state_(atom, SPEED) += KICK * bound_.mobility(atom) * own;
                             extremes_[atom].closeness = std::max(extremes_[atom].closeness, own[3]);
                         }
@@ -159,14 +158,13 @@ private:
         }
         result.evaluations = 1;
         result.residual = 0;
-        if (finite && std::isfinite(size)) {
+        if (finite && std::isfinite(bound_.domain().sum(size))) {
             bound_.remove_net_force(result.change);
             judge(result);
             sum_stress(result.stress);
         } else {
             std::fill_n(result.change, 6 * atoms, std::numeric_limits<double>::quiet_NaN());
             result.status = SYM_NOT_FINITE;
-            graph_.tiles.clear();
         }
         std::copy_n(result.change, 6 * atoms, result.guess);
     }
@@ -175,21 +173,19 @@ private:
     // and its pairs' closeness, each over its limit. The last is raised to the eighth power, which
     // keeps ordinary neighbours far below 1.
     void judge(SymResult& result) const {
-        double total = 0;
-        result.strangeness = -1;
+        Worst strangest;
         for (Size atom = 0; atom < bound_.atoms; ++atom) {
             const auto [squared_move, closeness] = extremes_[atom];
             const float fourth = (closeness * closeness) * (closeness * closeness);
-            const double strangeness = std::max(
-                {distances_(atom)[1], std::sqrt(squared_move) / (LONGEST_MOVE * pairs_.cutoff),
-                 fourth * fourth});
-            if (!(strangeness <= result.strangeness)) {
-                result.strangeness = std::isnan(strangeness) ? HUGE_VAL : strangeness;
-                result.atom = atom;
-            }
-            total += distances_(atom)[0];
+            strangest.consider(std::max({distances_(atom)[1],
+                                         std::sqrt(squared_move) / (LONGEST_MOVE * pairs_.cutoff),
+                                         fourth * fourth}),
+                               atom);
         }
-        result.gap = total / double(bound_.atoms);
+        strangest = bound_.domain().worst(strangest);
+        result.strangeness = strangest.value;
+        result.atom = strangest.atom;
+        result.gap = bound_.mean([&](Size atom) { return widened(distances_(atom)); })[0];
         result.status = result.strangeness > 1 ? SYM_UNTRUSTED : SYM_SOLVED;
     }
 

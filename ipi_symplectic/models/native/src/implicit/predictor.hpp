@@ -27,12 +27,17 @@ using Springs = std::vector<std::vector<Spring>>;
 // Drifts and kicks a state in place. `force(tile number, stage, thread)` reads its displacements.
 template <class Force>
 void drift_and_kick(const Graph& graph, const Durations& durations, const Field& mobility,
-                    Field& state, Threads& threads, const Force& force) {
+                    Field& state, const Workspace& workspace, const Force& force) {
+    Threads& threads = workspace.threads();
     for (Size stage = 0; stage <= STAGES; ++stage) {
         threads.for_each_cheap(graph.atoms, [&](Size atom) {
             state(atom, DISPLACEMENTS) += durations[stage] * state(atom, VELOCITIES);
         });
-        threads.for_each(stage < STAGES ? graph.tile_count() : 0, [&](Size tile, Size thread) {
+        if (stage == STAGES) {
+            break;
+        }
+        state.share(workspace.domain, DISPLACEMENTS);
+        threads.for_each(graph.tile_count(), [&](Size tile, Size thread) {
             const Indices& atoms = graph.tiles[tile].atoms;
             const Vec3 push = force(tile, stage, thread), mobile = mobility.read(atoms);
             const Vec3 kick{mobile.x * push.x, mobile.y * push.y, mobile.z * push.z};
@@ -85,7 +90,7 @@ public:
             change(atom, DISPLACEMENTS) = -0.5F * velocities(atom);
             change(atom, VELOCITIES) = velocities(atom);
         }
-        drift_and_kick(graph, durations, mobility, change, workspace.threads(),
+        drift_and_kick(graph, durations, mobility, change, workspace,
                        [&](Size tile, Size stage, Size thread) {
                            const size_t slots = graph.tiles[tile].slots.size();
                            springs[tile].reserve(STAGES * slots);  // `resize` would double it

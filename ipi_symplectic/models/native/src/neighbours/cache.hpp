@@ -23,6 +23,11 @@ public:
 
     // Fills a graph with exactly the pairs within `radius`.
     void fill(Graph& graph, const Configuration& now, float radius, Threads& threads) {
+        graph.atoms = now.own_atoms();
+        if (graph.atoms == 0) {
+            graph.tiles.clear();
+            return;
+        }
         const Search& search = search_for(now, radius, threads);
         points_.resize(search.images.size());
         owners_.resize(search.images.size());
@@ -30,7 +35,6 @@ public:
             points_[k] = Search::place(search.images[k], now);
             owners_[k] = search.images[k].atom;
         });
-        graph.atoms = now.atoms();
         graph.tiles.resize(search.tiles.size());
         rows_.resize(threads.count());
         threads.for_each(graph.tile_count(), [&](Size tile, Size thread) {
@@ -69,7 +73,9 @@ private:
         if (worn_out != searches_.end()) {
             searches_.erase(worn_out);
         }
-        const size_t room = std::min(MOST_SEARCHES, size_t(MOST_ATOMS / now.atoms()));
+        // A part's atoms never come back in an earlier order.
+        const size_t room =
+            now.ghosts > 0 ? 1 : std::min(MOST_SEARCHES, size_t(MOST_ATOMS / now.atoms()));
         while (!searches_.empty() && searches_.size() >= room) {
             searches_.pop_back();
         }

@@ -23,7 +23,9 @@ struct Configuration {
     std::vector<int32_t> kinds;  // the index of each atom's species
     Cell cell{};
     std::vector<Double4> positions;
+    Size ghosts = 0;  // the last so many atoms are only neighbours
 
+    [[nodiscard]] Size own_atoms() const { return atoms() - ghosts; }
     [[nodiscard]] Size atoms() const { return Size(kinds.size()); }
 };
 
@@ -59,7 +61,7 @@ struct Image {
     // Its place in the order by species, atom and lattice vectors. Rows of neighbours keep that
     // order, which is the same in every search, so a sum does not depend on when one was made.
     int32_t rank;
-    bool is_home;  // it lies inside the cell
+    bool is_home;  // it lies inside the cell, and is no ghost
 };
 
 // The possible neighbours of the atoms of one tile.
@@ -104,7 +106,7 @@ public:
         const auto same = [&](Size axis) {
             return is_periodic(now.cell, axis) == is_periodic(at_.cell, axis);
         };
-        return same(0) && same(1) && same(2) && now.kinds == at_.kinds;
+        return same(0) && same(1) && same(2) && now.kinds == at_.kinds && now.ghosts == at_.ghosts;
     }
 
     // The radius within which this search still holds every pair, once the atoms and the cell have
@@ -186,8 +188,8 @@ private:
             for (int b = first[1]; b <= last[1]; ++b) {
                 for (int c = first[2]; c <= last[2]; ++c) {
                     const Double4 cells = home + Double4{double(a), double(b), double(c), 0};
-                    found.push_back(
-                        {cells, atom, int32_t(found.size()), a == 0 && b == 0 && c == 0});
+                    const bool is_home = a == 0 && b == 0 && c == 0 && atom < at_.own_atoms();
+                    found.push_back({cells, atom, int32_t(found.size()), is_home});
                 }
             }
         }
@@ -220,7 +222,7 @@ private:
             if (filled[species] == LANES) {
                 filling[species] = Size(tiles.size());
                 filled[species] = 0;
-                tiles.push_back({Indices{} + int32_t(at_.atoms()), Indices{}, species, {}, {}});
+                tiles.push_back({Indices{} + NOBODY, Indices{}, species, {}, {}});
             }
             tiles[filling[species]].atoms[filled[species]] = images[k].atom;
             tiles[filling[species]].homes[filled[species]++] = k;
@@ -231,7 +233,7 @@ private:
                          Buffers& buffers) const {
         tile.starts.assign((LANES * at_.species) + 1, 0);
         buffers.row.clear();
-        for (Size lane = 0; lane < LANES && tile.atoms[lane] < at_.atoms(); ++lane) {
+        for (Size lane = 0; lane < LANES && tile.atoms[lane] != NOBODY; ++lane) {
             const Size count = within_reach(tile.homes[lane], bins, points, buffers);
             append_by_rank(count, buffers);
             for (Size k = 0; k < count; ++k) {

@@ -5,8 +5,8 @@
 
 #include <functional>
 
-#include "../symplectic.h"
-#include "../vector.hpp"
+#include "../cells.hpp"
+#include "../domain.hpp"
 #include "recycling.hpp"
 
 namespace sym {
@@ -35,6 +35,7 @@ SYM_INLINE Double4 freedom(const SymSystem& system, Size atom) {
     return mask;
 }
 
+// The share of this part of the system.
 inline double dot(const Vector& a, const Vector& b) {
     std::array<double, 6> sums{};  // the length is a multiple of six, and one sum would be slow
     for (size_t n = 0; n < a.size(); n += 6) {
@@ -45,7 +46,9 @@ inline double dot(const Vector& a, const Vector& b) {
     return sums[0] + sums[1] + sums[2] + sums[3] + sums[4] + sums[5];
 }
 
-inline double norm(const Vector& a) { return std::sqrt(dot(a, a)); }
+inline double norm(const Vector& a, const Domain& domain) {
+    return std::sqrt(domain.sum(dot(a, a)));
+}
 
 // a + factor·b
 inline Vector plus(Vector a, double factor, const Vector& b) {
@@ -69,7 +72,8 @@ public:
 
     MidpointEquation(const SymSystem& system, const SymSettings& settings, Map increments,
                      Map precondition)
-        : increments_(std::move(increments)),
+        : domain(system.domain),
+          increments_(std::move(increments)),
           precondition_(std::move(precondition)),
           weights_(6 * system.atoms),
           inverse_weights_(6 * system.atoms) {
@@ -78,6 +82,8 @@ public:
             const Double4 mask = freedom(system, atom);
             free += mask[0] + mask[1] + mask[2];
         }
+        free = domain.sum(free);
+        crowd_ = free / 3 / MOST_SHARES;
         const double energy = settings.energy * 2 * std::max(free, 1.0);
         for (Size atom = 0; atom < system.atoms; ++atom) {
             const double root = std::sqrt(system.masses[atom] / energy);
@@ -107,7 +113,26 @@ public:
         return vector(precondition_(phase(std::move(residual))));
     }
 
+    // What the tolerance limits, with the atom that has most of it: the norm, or more if one atom
+    // holds more than the shares of MOST_SHARES atoms.
+    [[nodiscard]] Worst size(const Vector& residual) const {
+        const Size atoms = Size(residual.size()) / 6;
+        Worst square;
+        for (Size atom = 0; atom < atoms; ++atom) {
+            const Double4 q = row(residual.data(), atom), p = row(residual.data(), atoms + atom);
+            square.consider(dot(q, q) + dot(p, p), atom);
+        }
+        square = domain.worst(square);
+        return {std::max(norm(residual, domain), std::sqrt(crowd_ * std::max(square.value, 0.0))),
+                square.atom};
+    }
+
+    Domain domain;
+
 private:
+    // As in solver/equation.py, which gives the reason.
+    static constexpr double MOST_SHARES = 1e4;
+
     static Vector scaled(Vector values, const Vector& factors) {
         for (size_t n = 0; n < values.size(); ++n) {
             values[n] *= factors[n];
@@ -117,6 +142,7 @@ private:
 
     Map increments_, precondition_;
     Vector weights_, inverse_weights_;
+    double crowd_ = 0;  // the free atoms over MOST_SHARES
 };
 
 // An algorithm, with its memory of one solve.

@@ -16,7 +16,7 @@ inline std::unique_ptr<UpdateRule> update_rule(const MidpointEquation& equation,
         return std::make_unique<FixedPoint>(settings);
     }
     if (settings.solver == SYM_ANDERSON) {
-        return std::make_unique<Anderson>(settings);
+        return std::make_unique<Anderson>(settings, equation.domain);
     }
     return std::make_unique<Preconditioned>(equation, settings, std::move(restart));
 }
@@ -40,10 +40,10 @@ inline void solve(const MidpointEquation& equation, Phase guess, Phase restart,
     while (stop->needs_another()) {
         const Vector residual = equation.residual(iterate);
         Vector proposal = rule->propose(iterate, residual);
-        stop->record(iterate, norm(residual), proposal);
+        stop->record(iterate, equation.size(residual), proposal);
         iterate = std::move(proposal);
     }
-    stop->outcome(result);
+    stop->outcome(result, equation.domain);
     const Phase change = times(2, equation.phase(std::move(stop->answer)));
     std::copy(change.begin(), change.end(), result.change);
 }

@@ -11,8 +11,8 @@ public:
     Preconditioned(const MidpointEquation& equation, const SymSettings& settings, Vector restart)
         : equation_(equation),
           mixing_(settings.mixing > 0 ? settings.mixing : 1),
-          mixer_(settings.history > 0 ? settings.history : HISTORY),
-          safeguard_(std::move(restart)) {}
+          mixer_(settings.history > 0 ? settings.history : HISTORY, equation.domain),
+          safeguard_(std::move(restart), equation.domain) {}
 
     [[nodiscard]] bool recovers() const override { return true; }
 

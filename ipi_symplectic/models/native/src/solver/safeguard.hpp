@@ -11,14 +11,15 @@ namespace sym {
 // stalls far from any solution starts again, once, from a safer guess.
 class Safeguard {
 public:
-    explicit Safeguard(Vector restart) : restart_(std::move(restart)) {}
+    Safeguard(Vector restart, const Domain& domain)
+        : restart_(std::move(restart)), domain_(domain) {}
 
     // Returns the evaluation to go on from, and whether earlier ones still count.
     std::pair<Evaluation, bool> review(const Vector& iterate, const Vector& residual) {
-        const double size = norm(residual), growth = size / lowest_;
-        const bool improved = size < lowest_, first = best_.iterate.empty();
+        const double size = norm(residual, domain_), growth = size / lowest_;
+        const bool improved = size < lowest_, first = std::exchange(is_first_, false);
         if (first) {
-            lost_ = LOST * norm(plus(iterate, -1, restart_));
+            lost_ = LOST * norm(plus(iterate, -1, restart_), domain_);
         }
         if (improved || first) {
             best_ = {iterate, residual};
@@ -42,8 +43,9 @@ public:
             return restart_;
         }
         Vector move = plus(plus(std::move(start), share_, update), -1, best_.iterate);
-        const double share =
-            std::min(TRUST * largest(best_.residual) / std::max(largest(move), 1e-300), 1.0);
+        std::array<double, 2> sizes{largest(best_.residual), largest(move)};
+        domain_.reduce(sizes.data(), 2, SYM_LARGEST);
+        const double share = std::min(TRUST * sizes[0] / std::max(sizes[1], 1e-300), 1.0);
         return plus(times(share, std::move(move)), 1, best_.iterate);
     }
 
@@ -63,10 +65,11 @@ private:
     }
 
     Vector restart_;
+    Domain domain_;
     Evaluation best_;
     double lowest_ = NEVER, lost_ = NEVER, share_ = 1;
     int stalled_ = 0;
-    bool restarting_ = false;
+    bool is_first_ = true, restarting_ = false;
 };
 
 }  // namespace sym

@@ -18,19 +18,22 @@ public:
 
     [[nodiscard]] bool needs_another() const { return active_ && evaluations_ < most_evaluations_; }
 
-    void record(const Vector& iterate, double norm, const Vector& proposal) {
+    void record(const Vector& iterate, const Worst& size, const Vector& proposal) {
+        const double norm = size.value;
+        atom_ = norm < lowest_ ? size.atom : atom_;
         const bool unfinished = choose_answer(iterate, norm, proposal);
         lowest_ = std::fmin(lowest_, norm);
         ++evaluations_;
         active_ = unfinished && std::isfinite(recovers_ ? lowest_ : norm);
     }
 
-    // Fills the status, the evaluations and the residual.
-    void outcome(SymResult& result) const {
+    // Fills the status, the evaluations, the residual and the atom with most of that.
+    void outcome(SymResult& result, const Domain& domain) const {
         const auto [residual, unsolved] = judge();
-        const bool finite = std::isfinite(residual) && std::isfinite(norm(answer));
+        const bool finite = std::isfinite(residual) && std::isfinite(norm(answer, domain));
         const int32_t status = unsolved ? SYM_NOT_CONVERGED : SYM_SOLVED;
         result.status = finite ? status : SYM_NOT_FINITE;
+        result.atom = atom_;
         result.evaluations = evaluations_;
         result.residual = finite ? residual : std::numeric_limits<double>::quiet_NaN();
     }
@@ -47,6 +50,7 @@ private:
     [[nodiscard]] virtual std::pair<double, bool> judge() const = 0;
 
     int64_t most_evaluations_, evaluations_ = 0;
+    Size atom_ = NOBODY;
     bool recovers_, active_ = true;
     double lowest_ = std::numeric_limits<double>::infinity();
 };
