@@ -66,7 +66,7 @@ def test_native_against_autograd(native, oracle, geometry, seed, shape, atoms):
 @pytest.mark.parametrize(
     ("name", "part"),
     [("pairs.control_points", 0), ("pairs.control_points", 1), ("pairs.control_points", 2)]
-    + [("network.readout.first_bias", ...), ("familiarity.mean", ...)],
+    + [("network.readout.last.weight", ...), ("familiarity.mean", ...)],
 )
 def test_the_comparison_notices_a_small_part(native, oracle, name, part):
     stored, request = random_explicit(0), random_request(0, "triclinic")
