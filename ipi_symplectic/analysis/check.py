@@ -12,7 +12,9 @@ from ipi_symplectic.analysis.statistics import drift
 from ipi_symplectic.errors import SolverError
 from ipi_symplectic.models.loading import builtin_path, load_model
 from ipi_symplectic.models.storage import read_stored
-from ipi_symplectic.potentials import NAMES, load_calculator
+from ipi_symplectic.potentials import NAMES
+from ipi_symplectic.potentials.evaluator import Evaluator
+from ipi_symplectic.potentials.guard import Guard
 from ipi_symplectic.step import SolverSettings, StepRequest
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.units import FS, KB
@@ -73,7 +75,9 @@ def check_model(source: str, atoms: Atoms, options: CheckOptions) -> list[Measur
     except SolverError as error:
         measures = [Measure("structure", math.nan, 0.0, f"not measured, since {error}")]
     calculator = options.calculator or _learned_potential(source)
-    return measures + _dynamics(usual, state, temperature, options.steps, calculator)
+    return measures + _dynamics(
+        Rollout(usual, state), atoms, temperature, options.steps, calculator
+    )
 
 
 def _learned_potential(source: str) -> str | None:
@@ -112,19 +116,18 @@ def _structure(
 
 
 def _dynamics(
-    stepper: Stepper, state: StepRequest, temperature: float, steps: int, calculator: str | None
+    run: Rollout, atoms: Atoms, temperature: float, steps: int, calculator: str | None
 ) -> list[Measure]:
-    potential = None if calculator is None else load_calculator(calculator)
+    potential = None if calculator is None else Evaluator(atoms, Guard().load(calculator))
     stride = 1 if potential is None else max(1, steps // 40)
-    run, evaluations, energies = Rollout(stepper, state), [], []
+    state, evaluations, energies = run.state, [], []
     for step, (_, result) in enumerate(run.steps(steps)):
         evaluations.append(result.evaluations)
         if step % stride == 0:
             q, p = run.state.positions, run.state.momenta
             kinetic = (p**2 / state.masses[:, None]).sum() / 2
-            atoms = Atoms(state.numbers, q, cell=state.cell, pbc=state.cell.any(axis=1))
             # With no potential, equipartition must stand in for its half of the energy.
-            rest = kinetic if potential is None else potential.get_potential_energy(atoms)
+            rest = kinetic if potential is None else potential.energy(q)
             energies.append(1000 * (kinetic + rest) / len(q))
     if run.failure:
         return [Measure("convergence", 1, 0, f"at step {len(evaluations) + 1}, {run.failure}")]

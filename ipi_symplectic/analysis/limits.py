@@ -18,6 +18,10 @@ RUNAWAY_HEATING = 1.0
 UNEQUAL_TEMPERATURES = 0.05
 #: The share of a run that may be spent in states unlike the training data.
 NOVEL_SHARE = 0.1
+#: The same for the runs of a proof, which start in the states that the labels are of.
+PROOF_NOVEL_SHARE = 0.02
+#: The change of the true energy in kT, on the way into other states, that fails a proof.
+ENERGY_JUMP = 0.4
 #: The standard errors beyond which a difference is not put down to chance.
 SIGNIFICANT = 3.0
 

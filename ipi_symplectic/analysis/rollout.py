@@ -8,7 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from ipi_symplectic.io.structures import periodic_cell
-from ipi_symplectic.step import StepRequest, StepResult
+from ipi_symplectic.step import Status, StepRequest, StepResult
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.units import KB
 
@@ -32,12 +32,14 @@ class Rollout:
 
     :param state: from which the next step starts.
     :param temperature: in K, of the thermostat. A run that gets far hotter has failed.
+    :param daring: whether to go on through steps that the model only cannot vouch for.
     :param failure: why the run cannot go on, if it cannot.
     """
 
     stepper: Stepper
     state: StepRequest
     temperature: float = math.inf
+    daring: bool = False
     failure: str | None = None
 
     @classmethod
@@ -63,7 +65,8 @@ class Rollout:
             state = self.state
             (result,) = self.stepper.step_batch([state])
             positions, momenta = state.positions + result.dq, state.momenta + result.dp
-            self.failure = self.failure or result.failure
+            if not (self.daring and result.status is Status.UNTRUSTED):
+                self.failure = self.failure or result.failure
             if not self.failure and np.mean(momenta**2 / masses[:, None]) > KB * hottest:
                 self.failure = "the temperature ran away"
             if self.failure:

@@ -43,6 +43,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the long step, such as 16fs (default auto: that of --from or --data, or else the "
         "fastest within the limits on the drift and the error)",
     )
+    add(
+        "--kind",
+        type=str.lower,
+        choices=("auto", "explicit", "implicit"),
+        help="of model (default auto: that of --from; else explicit, and implicit if that misses "
+        "the limits or would be slower)",
+    )
     add("--volumes", **values.FACTORS, help="factors on the volume (default 0.96,1,1.04)")
     add(
         "--time-limit",
@@ -89,7 +96,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     names = ["temperatures", "volumes", "time_limit", "max_calls", "max_drift", "max_error"]
     options = LearnOptions(
-        **values.given(arguments, *names, "start", "seed", "device", "backend", "force"),
+        **values.given(arguments, *names, "kind", "start", "seed", "device", "backend", "force"),
         timestep=_timestep(" ".join(arguments.timestep or ["auto"])),
         data=tuple(arguments.data or ()),
         jobs=arguments.jobs or min(available_cores(), _MOST_JOBS),

@@ -20,12 +20,19 @@ from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.training.stepping import runnable
 
+#: A step of fewer atoms than this takes no less time, as that of Python then rules.
+FEWEST_ATOMS = 25
+#: In a step of a kind that solves for it.
+_USUAL_EVALUATIONS = 2.5
 _Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, eq=False)
 class Campaign:
-    """The material, the potential, the journal, and the means to run a model."""
+    """The material, the potential, the journal, and the means to run a model.
+
+    :param attempt: goes before the names of all results but those of the survey.
+    """
 
     task: Task
     options: LearnOptions
@@ -34,6 +41,21 @@ class Campaign:
     journal: Journal
     device: torch.device
     kind: Kind
+    attempt: str = ""
+
+    def name(self, name: str) -> str:
+        """Return the name in the folder of a model, a label or a result of this campaign."""
+        return self.attempt + self.kind.prefix + name
+
+    def step_work(self, atoms: int) -> float:
+        """Return the cost of a step, in atoms times evaluations of a network."""
+        return max(atoms, FEWEST_ATOMS) * self.kind.step_cost(_USUAL_EVALUATIONS)
+
+    def speed(self, substeps: int) -> float:
+        """Forecast the substeps per cost. Only a cell can grow until a step's overhead is lost."""
+        atoms = self.survey.hottest[0].atoms
+        overhead = 0 if atoms.pbc.any() else FEWEST_ATOMS / len(atoms)
+        return substeps / (self.kind.step_cost(_USUAL_EVALUATIONS) + overhead)
 
     @property
     def threads(self) -> int:

@@ -34,7 +34,9 @@ _MOST_SUBSTEPS = 7
 class Explicit:
     """See :class:`Kind`."""
 
+    name = "explicit"
     prefix = "explicit-"
+    first_substeps = 5
     exploring_settings = SolverSettings()
     _pairs: Pairs | None = None
 

@@ -34,9 +34,12 @@ class _Visit(NamedTuple):
     novelty: float
 
 
-def starts_of_round(campaign: Campaign, name: str, reached: list[Start]) -> list[Start]:
+def starts_of_round(
+    campaign: Campaign, name: str, basins: list[list[Start]], reached: list[Start]
+) -> list[Start]:
     """Return structures to explore from; a third of them are hotter than any run will be.
 
+    :param basins: for each of the hottest structures, the states that may stand in for it.
     :param reached: states from the long runs of a failed proof. A material may change slowly, as
         when its ions begin to hop, and short runs from its first structure never see that.
     """
@@ -47,6 +50,9 @@ def starts_of_round(campaign: Campaign, name: str, reached: list[Start]) -> list
     for k in range(int(np.clip(3 * len(usual) // 2, _FEWEST_RUNS, _MOST_RUNS))):
         among, turn = (usual, k - k // 3) if k % 3 < 2 else (hot, k // 3)
         start = among[turn % len(among)]
+        for hottest, own in zip(survey.hottest, basins, strict=True):
+            if start.atoms is hottest.atoms:
+                start = dataclasses.replace(start, atoms=own[-1 - k % len(own)].atoms)
         starts.append(Start(survey.variant(start, turn // len(among), rng), start.temperature))
     for turn, k in enumerate(k for k in range(len(starts)) if reached and k % 4):
         start = reached[turn % len(reached)]

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.learning.comparison import Comparison
-from ipi_symplectic.learning.proof import Trial
+from ipi_symplectic.learning.trial import Trial
 
 _AXES = {
     "g(r)": ("r (Å)", "g(r) around each element"),

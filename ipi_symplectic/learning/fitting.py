@@ -15,10 +15,13 @@ from ipi_symplectic.learning.kind import FitJob, Purpose
 from ipi_symplectic.learning.planning import Plan
 from ipi_symplectic.models.builtin.storage import ModelFile, read_model, write_model
 from ipi_symplectic.models.interface import StateRange
+from ipi_symplectic.training.descent import Checkpoint
 from ipi_symplectic.training.distributed import ProcessGroup
 
 #: Under a time limit, the share of the time that is left which a fit may take.
 _TIME_SHARES = {Purpose.ROUGH: 0.1, Purpose.MAIN: 0.4, Purpose.FURTHER: 0.4, Purpose.FINISH: 0.15}
+#: A fit is starved if its time ended before this share of its steps.
+_STARVED = 0.8
 #: A model knows the virial if this share of its labels has one; the others spoil nothing.
 _ENOUGH_VIRIALS = 0.25
 
@@ -33,6 +36,7 @@ def fit(
 ) -> ModelFile:
     """Return the model of this name: read it, go on with its fit, or begin that."""
     task, budget = campaign.task, campaign.labeller.budget
+    name = campaign.name(name)
     path = campaign.journal.folder / "models" / f"{name}.safetensors"
     budget.check()
     with contextlib.suppress(ModelError):
@@ -56,7 +60,10 @@ def fit(
     info = dataclasses.replace(
         model.info, has_impulse=bool(virials > _ENOUGH_VIRIALS), states=states
     )
-    write_model(path, ModelFile(model.networks, info, {}))
+    starved = purpose is not Purpose.FINISH and Checkpoint.share_done(job.checkpoint) < _STARVED
+    if starved:
+        campaign.journal.value(f"{campaign.attempt}starved", lambda: min(budget.time_limit, 1e9))
+    write_model(path, ModelFile(model.networks, info, {"starved": starved}))
     job.checkpoint.unlink(missing_ok=True)
     return read_model(path)
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ipi_symplectic.learning.kind import FitJob, Purpose
-from ipi_symplectic.learning.planning import MOST_SUBSTEPS
+from ipi_symplectic.learning.planning import FIRST_SUBSTEPS, MOST_SUBSTEPS
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.step import SolverSettings
@@ -47,7 +47,9 @@ _MOST_EVALUATIONS = 3.5
 class Implicit:
     """See :class:`Kind`."""
 
+    name = "implicit"
     prefix = ""
+    first_substeps = FIRST_SUBSTEPS
     exploring_settings = SolverSettings(tolerance=2e-3, max_iterations=20)
     _pairs: Pairs | None = None
 

@@ -53,8 +53,12 @@ class FitJob:
 class Kind(Protocol):
     """A kind of built-in model."""
 
+    #: As ``--kind`` takes it.
+    name: str
     #: Goes before the names of its models, labels and results in the folder.
     prefix: str
+    #: The length of the first round's step, of which 24 would make the fastest period.
+    first_substeps: int
     #: For steps that only find states to label, and so need not be exact.
     exploring_settings: SolverSettings
 

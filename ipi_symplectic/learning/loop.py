@@ -1,47 +1,31 @@
-"""The loop of ``learn``. Each stage replays what the journal holds, and goes on from there."""
+"""``learn``: a survey, the rounds of each kind of model until one is fit, and the verdict."""
 
-import dataclasses
 import functools
-import math
+import itertools
 import time
 from pathlib import Path
 
 import torch
 from ase import Atoms
 
-from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.learning import planning
+from ipi_symplectic.data.dataset import MANIFEST, Trajectory, read_added
 from ipi_symplectic.learning.campaign import Campaign
-from ipi_symplectic.learning.collisions import with_encounters
-from ipi_symplectic.learning.exploring import explore, starts_of_round
-from ipi_symplectic.learning.fitting import fit
-from ipi_symplectic.learning.implicit import Implicit
-from ipi_symplectic.learning.journal import folder_of, open_journal
-from ipi_symplectic.learning.kind import Purpose
+from ipi_symplectic.learning.journal import Journal, folder_of, open_journal
+from ipi_symplectic.learning.kinds import asked_kind, kinds_to_try
 from ipi_symplectic.learning.labelling import Budget, Labeller, OutOfBudget, is_sound
 from ipi_symplectic.learning.options import LearnOptions
-from ipi_symplectic.learning.planning import Plan, Round
 from ipi_symplectic.learning.potential import objection_to_folder, open_pool
-from ipi_symplectic.learning.proof import prove
-from ipi_symplectic.learning.survey import first_data, take_survey
-from ipi_symplectic.learning.task import Start, read_task
-from ipi_symplectic.learning.validation import usual_error, validate
-from ipi_symplectic.learning.verdict import Progress, conclude
+from ipi_symplectic.learning.rounds import PROOF_CALLS, Rounds
+from ipi_symplectic.learning.survey import HOT_MARGIN, take_survey
+from ipi_symplectic.learning.task import read_task
+from ipi_symplectic.learning.verdict import Progress, conclude, furthest
 from ipi_symplectic.models.backends import may_be_native
-from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.models.devices import choose_device
 from ipi_symplectic.potentials.pool import CallCounter
 from ipi_symplectic.training.fit import require_free
 
-_MOST_ROUNDS = 6
-#: The share of all calls for the labels of the first round.
-_FIRST_LABELS = 0.22
-#: The same for each later round.
-_LATER_LABELS = 0.08
-#: The share of all calls that another round must leave for a proof.
-_PROOF_CALLS = 0.15
-#: Another round starts only while this share of the time limit is left.
-_TIME_RESERVE = 0.5
+#: Fits that ran out of time are made again if the time limit has grown by this factor.
+_MORE_TIME = 1.5
 #: The operations are too small for more threads to help.
 _MOST_TORCH_THREADS = 4
 
@@ -59,6 +43,7 @@ def learn(
     may_be_native(options.backend, True, options.device, None)
     device = choose_device(options.device)
     task = read_task(structures, potential, output, options)
+    asked = asked_kind(options, task.model)
     torch.set_num_threads(min(torch.get_num_threads(), _MOST_TORCH_THREADS))
     folder = folder_of(output)
     budget = Budget(options, CallCounter(folder / "calls"), started)
@@ -69,116 +54,71 @@ def learn(
             if journal.has("periods"):
                 print(f"Resuming from {folder}, after {int(budget.tally)} calls.", flush=True)
             labeller = Labeller(pool, budget, folder, task.origin, options.seed)
-            progress = Progress(list(task.data))
+            kinds, tried = kinds_to_try(asked, journal), [Progress([])]
             try:
-                survey = take_survey(task, labeller, journal)
-                campaign = Campaign(task, options, survey, labeller, journal, device, Implicit())
-                campaign.say(survey.summary())
-                _Loop(campaign, progress).run()
+                survey, attempt = take_survey(task, labeller, journal), _attempt(journal, budget)
+                shared = (task, options, survey, labeller, journal, device)
+                _try_kinds([Campaign(*shared, kind, attempt) for kind in kinds], tried)
             except OutOfBudget as error:
-                progress.stopped = str(error)
+                tried[-1].stopped = str(error)
+            progress = furthest(tried)
             if progress.model is not None:
                 labeller.set_timestep(progress.model.info.timestep)
             progress.seconds, progress.calls = journal.seconds, int(budget.tally)
+            progress.failures = str(labeller.failures or "")
             journal.save()
             return conclude(progress, task.origin, output, options, next_run)
 
 
-class _Loop:
-    """The rounds and proofs of one kind of model. It keeps ``progress`` up to date."""
+def _try_kinds(campaigns: list[Campaign], tried: list[Progress]) -> None:
+    """Learn each kind in turn until one is fit, and add to ``tried`` how far each has come."""
+    campaigns[0].say(campaigns[0].survey.summary())
+    for campaign, following in itertools.pairwise([*campaigns, None]):
+        assert campaign is not None
+        progress = Progress(list(campaign.task.data), campaign.kind, bursts=list(tried[-1].bursts))
+        if (before := tried[-1]).kind is not None:
+            progress.instead_of = f"{before.kind.name}: {before.given_up}"
+        tried.append(progress)
+        rival = following.speed(following.kind.first_substeps) if following else None
+        Rounds(campaign, progress, _inherited(campaign), rival).run()
+        if following is None or not progress.given_up:
+            return
+        campaign.say(
+            f"The {campaign.kind.name} kind is given up, since {progress.given_up}. The "
+            f"{following.kind.name} kind is fitted to the same labels"
+        )
 
-    def __init__(self, campaign: Campaign, progress: Progress) -> None:
-        self._campaign, self._progress = campaign, progress
-        self._labeller, self._journal = campaign.labeller, campaign.journal
-        self._models: list[ModelFile] = []
-        self._rounds: list[Round] = []
-        self._reached: list[Start] = []
 
-    def run(self) -> None:
-        """Explore, label, fit, validate and plan, until a model passes its proof or none can."""
-        campaign, rounds = self._campaign, self._rounds
-        task, survey = campaign.task, campaign.survey
-        fixed = task.timestep
-        first = Plan(round(fixed / survey.small_step) if fixed else planning.FIRST_SUBSTEPS)
-        self._progress.data += first_data(survey, first.substeps, self._labeller, self._journal)
-        self._models.append(self._fit("round0", Purpose.ROUGH, first, task.model))
-        plan: Plan | None = first
-        while True:
-            if plan is not None and self._affords_round():
-                rounds.append(self._round(len(rounds) + 1, plan))
-            else:
-                chosen = planning.best(rounds)
-                # The last model is proven even against the odds, so that the verdict is measured.
-                hopeless = self._progress.proof and not (chosen.promising or chosen is rounds[-1])
-                if chosen.refuted or hopeless or self._passes_proof(chosen):
-                    return
-            plan = planning.next_plan(rounds, fixed_step=fixed is not None)
+def _attempt(journal: Journal, budget: Budget) -> str:
+    """Return the prefix of this attempt's results.
 
-    def _round(self, number: int, plan: Plan) -> Round:
-        campaign, name = self._campaign, self._name(f"round{number}")
-        labels = self._new_labels(name, plan, _LATER_LABELS if self._rounds else _FIRST_LABELS)
-        self._progress.data += labels
-        earlier: ModelFile | None = self._models[-1]
-        if number == 1 and campaign.task.model is None:
-            # The rough network's ranges and scales come from too few states to be kept.
-            earlier, plan = None, self._sized(plan, labels)
-        purpose = Purpose.FURTHER if self._rounds else Purpose.MAIN
-        self._models.append(self._fit(f"round{number}", purpose, plan, earlier))
-        return validate(campaign, name, number, plan, self._models[-1])
+    All that followed a fit which ran out of time rests on that fit. So with more time, the rounds
+    begin again under new names, and inherit the labels.
+    """
+    prefix = ""
+    for number in itertools.count(1):
+        following = f"again{number}-"
+        if not journal.has(f"{following}begun"):
+            starved_at = journal.has(f"{prefix}starved") and journal.value(
+                f"{prefix}starved", float
+            )
+            has_calls = budget.calls >= 2 * PROOF_CALLS * budget.max_calls
+            if not (starved_at and has_calls and budget.time_limit >= _MORE_TIME * starved_at):
+                break
+            print("The earlier fits ran out of time, and are made again on the same labels.")
+            journal.value(f"{following}begun", lambda: True)
+        prefix = following
+    return prefix
 
-    def _affords_round(self) -> bool:
-        number, budget = len(self._rounds) + 1, self._labeller.budget
-        if number == 1 or self._journal.has(self._name(f"round{number} count")):
-            return True
-        has_calls = budget.calls >= (_LATER_LABELS + _PROOF_CALLS) * budget.max_calls
-        has_time = budget.seconds >= _TIME_RESERVE * budget.time_limit
-        return number <= _MOST_ROUNDS and has_calls and has_time
 
-    def _new_labels(self, name: str, plan: Plan, share: float) -> list[Trajectory]:
-        """Explore, and spend a share of all calls on labels of a little over two long steps."""
-        campaign, step = self._campaign, self._campaign.long_step(plan.substeps)
-        schedule = dataclasses.replace(step, production_steps=2 * step.production_steps + 2)
-        affordable = self._labeller.allowance(share) // (schedule.total + 1)
-        count = self._journal.value(f"{name} count", lambda: max(2, affordable))
-        starts = starts_of_round(campaign, name, self._reached)
-        labels = explore(campaign, name, self._models[-1], starts, count, schedule)
-        labels = with_encounters(labels, campaign.rng(name, "collisions"))
-        found = zip(self._labeller.label("data", name, labels), labels, strict=True)
-        return [t for t, label in found if t and is_sound(t, label.temperature)]
-
-    def _sized(self, plan: Plan, unseen: list[Trajectory]) -> Plan:
-        campaign, name = self._campaign, self._name("rough error")
-        error = self._journal.value(name, lambda: usual_error(campaign, self._models[0], unseen))
-        plan = planning.after_rough_fit(plan, error / campaign.options.max_error)
-        size = "large" if plan.large else "small"
-        campaign.say(f"The rough model's Δp error is {error:.1%}, so the {size} network is fitted")
-        return plan
-
-    def _passes_proof(self, chosen: Round) -> bool:
-        campaign, progress, name = self._campaign, self._progress, f"proof{chosen.number}"
-        campaign.say(f"Proving the model of round {chosen.number}")
-        model = self._fit(name, Purpose.FINISH, chosen.plan, self._models[chosen.number])
-        proof = prove(campaign, self._name(name), model, chosen.plan)
-        progress.model, progress.proof = model, proof
-        objections = progress.objections(campaign.options)
-        if objections:
-            campaign.say(f"It failed: {'; '.join(objections)}")
-            drifts = [(abs(t.drift.value) + t.drift.error) / t.limit for t in proof.trials]
-            chosen.refuted = True
-            chosen.error = max(chosen.error, min(proof.error, 1) / campaign.options.max_error)
-            chosen.drift = max([chosen.drift, *filter(math.isfinite, drifts)])
-            # These states are where it went wrong, and the next proof will have new ones.
-            self._reached += [start for trial in proof.trials for start in trial.reached]
-            labels = [label for trial in proof.trials for label in trial.labels]
-            self._labeller.keep(self._name(name), labels)
-            progress.data += labels
-        return not objections
-
-    def _fit(self, name: str, purpose: Purpose, plan: Plan, earlier: ModelFile | None) -> ModelFile:
-        model = fit(self._campaign, self._name(name), purpose, plan, earlier, self._progress.data)
-        if not self._progress.proof:
-            self._progress.model = model
-        return model
-
-    def _name(self, name: str) -> str:
-        return self._campaign.kind.prefix + name
+def _inherited(campaign: Campaign) -> list[Trajectory]:
+    """Return the labels of rounds and proofs that were in the folder when this campaign began."""
+    journal, folder = campaign.journal, campaign.journal.folder / "data"
+    stored = dict(read_added(folder)) if (folder / MANIFEST).exists() else {}
+    hottest = HOT_MARGIN * max(start.temperature for start in campaign.survey.starts)
+    keys = [
+        k for k, label in stored.items() if not k.startswith("seed") and is_sound(label, hottest)
+    ]
+    own = journal.has(campaign.name("round1 count"))  # An earlier release kept no list.
+    keys = journal.value(campaign.name("inherited"), lambda: [] if own else sorted(keys))
+    return [stored[key] for key in keys if key in stored]

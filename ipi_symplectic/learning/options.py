@@ -9,6 +9,7 @@ from ipi_symplectic.errors import InputError
 
 #: With fewer calls, the first data and the proof cannot both be paid for.
 FEWEST_CALLS = 400
+DEFAULT_CALLS = 10_000
 _HOTTEST = 1e5
 
 
@@ -27,13 +28,14 @@ class LearnOptions:
     :param data: data sets to learn from as well.
     :param jobs: processes for the potential, and threads for runs with the model.
     :param force: replace files that ``learn`` did not make, or made for another request.
+    :param kind: of model; ``auto`` is that of ``start`` or of the folder, or else the fastest.
     """
 
     temperatures: tuple[float, ...] = ()
     timestep: float | None = None
     volumes: tuple[float, ...] = (0.96, 1.0, 1.04)
     time_limit: float = math.inf
-    max_calls: int = 10_000
+    max_calls: int = DEFAULT_CALLS
     max_drift: float = HARMLESS_DRIFT
     max_error: float = LEARN_ERROR
     start: str | None = None
@@ -43,6 +45,7 @@ class LearnOptions:
     device: str = "auto"
     backend: str = "auto"
     force: bool = False
+    kind: str = "auto"
 
     def __post_init__(self) -> None:
         if not all(0 < kelvin <= _HOTTEST for kelvin in self.temperatures):

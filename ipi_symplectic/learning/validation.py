@@ -25,6 +25,7 @@ HeldOut = list[tuple[Start, Trajectory]]
 
 def usual_error(campaign: Campaign, model: ModelFile, labels: list[Trajectory]) -> float:
     """Return the median error of Δp on the first steps of some labels; 1 if there are none."""
+    labels = [label for label in labels if label.serves(model.info.timestep)]
     stepper, stride = campaign.stepper(model), max(1, len(labels) // _SCORED_LABELS)
     errors = [min(score(stepper, label).error, 1) for label in labels[::stride]]
     return float(np.median(errors or [1]))
@@ -35,7 +36,8 @@ def held_out(campaign: Campaign, model: ModelFile, plan: planning.Plan) -> HeldO
     survey, labeller = campaign.survey, campaign.labeller
     longest = plan.substeps if campaign.task.timestep else planning.MOST_SUBSTEPS
     hot = (2 * survey.hottest)[: max(2, len(survey.hottest))]
-    each = campaign.journal.value("test calls", lambda: labeller.allowance(_CALLS) // len(hot))
+    name = f"{campaign.attempt}test"
+    each = campaign.journal.value(f"{name} calls", lambda: labeller.allowance(_CALLS) // len(hot))
     length = max(2 * longest, min((heating.WINDOW_STEPS + 2) * longest, each - 1))
     # A force's error is a larger share of a cold step, so the coldest state is tested too.
     starts, labels = [*hot, min(survey.starts, key=lambda start: start.temperature)], []
@@ -43,18 +45,18 @@ def held_out(campaign: Campaign, model: ModelFile, plan: planning.Plan) -> HeldO
         own = Start(survey.shuffled(start.atoms, campaign.rng("test", k)), start.temperature)
         steps = length if k < len(hot) else min(length, 4 * longest)
         schedule = Schedule(survey.small_step, 0, steps, 1)
-        labels += explore(campaign, f"test{k}", model, [own], 1, schedule)
-    found = zip(starts, labeller.label("tests", "test", labels), strict=True)
+        labels += explore(campaign, f"{name}{k}", model, [own], 1, schedule)
+    found = zip(starts, labeller.label("tests", name, labels), strict=True)
     return [(start, trajectory) for start, trajectory in found if trajectory]
 
 
 def validate(
-    campaign: Campaign, name: str, number: int, plan: planning.Plan, model: ModelFile
+    campaign: Campaign, number: int, plan: planning.Plan, model: ModelFile
 ) -> planning.Round:
     """Measure a round's model, and print how it did."""
     tests, kind = held_out(campaign, model, plan), campaign.kind
     error, drift, evaluations = campaign.journal.value(
-        name, lambda: _measure(campaign, model, tests)
+        campaign.name(f"round{number}"), lambda: _measure(campaign, model, tests)
     )
     estimate = f"{drift:.2g} times its limit" if drift else "not known"
     campaign.say(

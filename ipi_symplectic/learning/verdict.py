@@ -2,7 +2,7 @@
 
 import math
 import shlex
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,10 @@ from ipi_symplectic.data.protocol import widths
 from ipi_symplectic.learning import task
 from ipi_symplectic.learning.figure import draw
 from ipi_symplectic.learning.journal import folder_of
+from ipi_symplectic.learning.kind import Kind
 from ipi_symplectic.learning.options import LearnOptions
-from ipi_symplectic.learning.proof import Proof, Trial
+from ipi_symplectic.learning.proof import Proof
+from ipi_symplectic.learning.trial import Trial
 from ipi_symplectic.models.builtin.storage import ModelFile, write_model
 from ipi_symplectic.training import memory
 from ipi_symplectic.training.stepping import rms_error, typical_gap
@@ -22,44 +24,83 @@ from ipi_symplectic.training.stepping import rms_error, typical_gap
 #: The speed is compared with velocity Verlet at this many small steps, a twelfth of the fastest
 #: period, which is about the longest step that it is ever run with.
 _VERLET_STEPS = 2
+#: i-PI and the socket take about as long as this many atoms times evaluations of a network.
+_IPI_WORK = 400
+#: ``<repeat>`` is advised while i-PI would take more than this share beside the step.
+_IPI_SHARE = 0.4
+_REPEAT = 10
 
 
 @dataclass(eq=False)
 class Progress:
-    """What ``learn`` has so far.
+    """What ``learn`` has so far of one kind of model.
 
     :param model: the one of the last proof, or else the one that was last fitted.
+    :param bursts: the length in ps and the temperature in K of each part of the long, hot runs.
+    :param instead_of: the kind that was given up for this one, and why.
+    :param given_up: why this one was, if it was.
+    :param starved: whether a fit ran out of time.
+    :param short_of: the option whose limit allowed no further round, if one did.
     :param stopped: why the work ended early, if it did.
+    :param failures: of the potential, in words.
     """
 
     data: list[Trajectory]
+    kind: Kind | None = None
     model: ModelFile | None = None
     proof: Proof | None = None
+    bursts: list[list[float]] = field(default_factory=list)
+    instead_of: str | None = None
+    given_up: str | None = None
+    starved: bool = False
+    short_of: str | None = None
+    stopped: str | None = None
+    failures: str = ""
     seconds: float = 0.0
     calls: int = 0
-    stopped: str | None = None
 
     def objections(self, options: LearnOptions) -> list[str]:
         """Return the reasons why the model is not fit to run."""
         if self.proof is None:
-            return [f"it is not proven, since {self.stopped}"]
+            return [f"it is not proven, since {self.stopped or self.given_up}"]
         found, error = [], self.proof.error
-        if math.isinf(error):
+        if not self.proof.scores:
+            found.append("the potential failed on all fresh states, so its Δp error is not known")
+        elif math.isinf(error):
             found.append("a step failed on a fresh state")
         elif not error <= options.max_error:
             found.append(f"its Δp error is {error:.1%}, above {100 * options.max_error:g}%")
         return found + [text for trial in self.proof.trials for text in _objections(trial)]
 
 
+def furthest(tried: list[Progress]) -> Progress:
+    """Return the last kind that has a proof, or else a model, with the reason why work ended."""
+    best = max(reversed(tried), key=lambda each: (each.proof is not None, each.model is not None))
+    best.stopped = tried[-1].stopped
+    return best
+
+
 def _objections(trial: Trial) -> list[str]:
     found, size = [], abs(trial.drift.value)
     drift = f"{trial.drift} meV/atom/ps for {trial.start}"
     if trial.broken:
-        found.append(f"a run of {trial.start} ended in a failed step, or overheated")
-    elif not size <= trial.limit:
-        found.append(f"its drift is {drift}, above {trial.limit:.2g}")
-    elif not size + trial.drift.error <= trial.limit:
-        found.append(f"its drift is {drift}, which may be above {trial.limit:.2g}")
+        return [f"a run of {trial.start} ended in a failed step, or overheated"]
+    if "drift" not in trial.missing and not size + trial.drift.error <= trial.limit:
+        above = "which may be above" if size <= trial.limit else "above"
+        found.append(f"its drift is {drift}, {above} {trial.limit:.2g}")
+    if trial.novelty.stayed:
+        found.append(
+            f"runs of {trial.start} spent {trial.novelty.share:.0%} of their time in states that "
+            "it has not learned"
+        )
+    if trial.novelty.jumped:
+        found.append(
+            f"the true energy of {trial.start} jumps by {trial.novelty.jump} kT on the way into "
+            "states that it has not learned well"
+        )
+    if trial.missing:
+        missing = f"{', '.join(trial.missing)} of {trial.start}"
+        found.append(f"the potential failed too often to measure the {missing}")
     return found + [
         f"the {each.name} of {trial.start} and the potential's differ by {each.difference:.1%}, "
         f"and chance explains {each.limit:.1%}"
@@ -84,17 +125,18 @@ def conclude(
         "temperatures": origin["temperatures"],
         "calls": progress.calls,
         "objections": objections,
+        "explored": {"picoseconds": sum(length for length, _ in progress.bursts)},
         "samples": memory.samples(progress.data),
     }
     write_model(output, ModelFile(model.networks, model.info, account | _measured(proof)))
     timestep = model.info.timestep
-    rows = [("time step", f"{timestep:g} fs")]
+    rows = [("time step", f"{timestep:g} fs"), *_history(progress)]
     if proof:
         figure = folder_of(output) / "proof.png"
         draw(proof.trials, figure)
         rows += [*_findings(proof), *_costs(progress, proof, timestep), ("figure", str(figure))]
     print(f"\nWrote {output} after {progress.seconds / 60:.1f} minutes.")
-    print("\n".join(f"  {name:<15}{text}" for name, text in rows))
+    print("\n".join(f"  {name:<16}{text}" for name, text in rows))
     if objections or proof is None:
         print(f"The model is NOT fit to run: {'; '.join(objections)}.")
         print(_remedy(progress, options))
@@ -107,7 +149,33 @@ def conclude(
         f"{timestep:g} fs and a <symplectic> block, and run:\n"
         f"    i-pi-symplectic run input.xml --model {shlex.quote(str(output))} {next_run}".rstrip()
     )
+    assert progress.kind is not None
+    atoms = _IPI_WORK / _IPI_SHARE / progress.kind.step_cost(proof.scores[0].evaluations)
+    if len(proof.trials[0].start.atoms) < atoms:
+        print(
+            f"With fewer than about {round(atoms, -2):.0f} atoms, i-PI takes much of the time. "
+            f"There, put <repeat> {_REPEAT} </repeat> into that block, with a time step of "
+            f"{_REPEAT * timestep:g} fs."
+        )
     return True
+
+
+def _history(progress: Progress) -> list[tuple[str, str]]:
+    assert progress.kind is not None
+    instead = f" (not {progress.instead_of})" if progress.instead_of else ""
+    rows, explored = [("kind", progress.kind.name + instead)], "in short runs only"
+    if progress.bursts:
+        lengths, kelvins = np.transpose(progress.bursts)
+        at = [
+            f"{lengths[kelvins == k].sum():.3g} ps at {k:.0f} K" for k in np.unique(kelvins)[::-1]
+        ]
+        explored = ", ".join(at)
+    rows.append(("explored", f"{explored}; slower events stay unseen"))
+    if progress.starved:
+        rows.append(("caution", "fits ran out of time; a higher --time-limit makes them again"))
+    if progress.failures:
+        rows.append(("caution", progress.failures))
+    return rows
 
 
 def _measured(proof: Proof | None) -> dict[str, Any]:
@@ -136,6 +204,8 @@ def _findings(proof: Proof) -> list[tuple[str, str]]:
         rows.append(("  drift", f"{trial.drift} meV/atom/ps (limit {trial.limit:.2g})"))
         if scores := trial.scores:
             rows.append(("  Δp error", f"{rms_error(scores):.1%} on {len(scores)} of its states"))
+        if not trial.broken:
+            rows.append(("  novel states", f"{trial.novelty.share:.1%} of the time"))
         rows.append(("  work", trial.cost))
         differences = [f"{c.name} {c.difference:.1%} ({c.limit:.1%})" for c in trial.comparisons]
         if differences:
@@ -159,14 +229,21 @@ def _costs(progress: Progress, proof: Proof, timestep: float) -> list[tuple[str,
 
 
 def _remedy(progress: Progress, options: LearnOptions) -> str:
-    again = "Repeat the command with a higher --time-limit or --max-calls, and it goes on from here"
-    if progress.proof is None or progress.stopped:
-        return f"{again}."
-    if progress.proof.error > options.max_error:
+    proof = progress.proof
+    if proof is None or progress.stopped:
+        return "Repeat the command with that limit raised, and it goes on from here."
+    if proof.thinned:
+        return "Make the potential converge, and repeat the command; it makes the missing labels."
+    again = ""
+    if limit := progress.short_of or (progress.starved and "--time-limit"):
+        again = f" The budget is spent; repeat the command with a higher {limit}, and it goes on."
+    if proof.met_novelty:
+        return f"It needs more labels of those states. You may give them as structures.{again}"
+    if proof.error > options.max_error:
         return (
-            "The error limits it. Give a narrower range of states, or train a larger network on "
-            f"the data, with `train --layers 2 --width 128`. {again}."
+            "The error limits it. Give a narrower range of states, or a higher --max-error if you "
+            f"can bear it.{again}"
         )
     fixed_step = options.timestep or options.start or options.data
     step = "a shorter --timestep" if fixed_step else "a lower temperature"
-    return f"The hottest runs limit it. Give {step}. {again}."
+    return f"The hottest runs limit it. Give {step}, with another output.{again}"

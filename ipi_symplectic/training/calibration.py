@@ -69,7 +69,10 @@ def closest_approaches(pairs: Pairs) -> torch.Tensor:
     found = [pairs.batch([[k]], _CPU).graph.closest() for k in pairs.spread(400)]
     closest = torch.stack(found).amin(0)
     if not closest.min() < FAR:
-        raise InputError("no two atoms are within the cut-off; raise --cutoff")
+        raise InputError(
+            "no two atoms are within the cut-off; check that the lengths are in Å, and any "
+            "cut-off that you have set"
+        )
     return closest
 
 

@@ -71,6 +71,12 @@ class Checkpoint:
             path.unlink(missing_ok=True)
         return _CHECKPOINT_VERSION
 
+    @staticmethod
+    def share_done(path: Path) -> float:
+        """Return the share of its steps that the stage with the least time for them took."""
+        stages = _read(path, torch.device("cpu"))["stages"] if path.exists() else {}
+        return min((stage.get("share", 1.0) for stage in stages.values()), default=1.0)
+
     def restore(self, device: torch.device) -> bool:
         """Load the networks and the stages' progress, if there is a checkpoint."""
         if not self.path.exists():
@@ -153,7 +159,7 @@ def descend(stage: Stage, group: ProcessGroup, checkpoint: Checkpoint) -> None:
             if not math.isfinite(norm):
                 raise ModelError(
                     f"training {stage.name} gave NaN at step {optimizer.steps}; look for "
-                    "overlapping atoms in the data, or lower --learning-rate"
+                    "overlapping atoms in the data, or lower the learning rate if you have set one"
                 )
             # A rare close collision must not undo what all other batches have taught.
             limited = min(norm, 3 * record["norm"])
@@ -163,7 +169,8 @@ def descend(stage: Stage, group: ProcessGroup, checkpoint: Checkpoint) -> None:
             optimizer.step(flat[2:] * (limited / max(norm, 1e-30)), rate, stage.decay)
             stage.weights.compose()
 
-            record.update(steps=optimizer.steps, done=max(optimizer.steps / stage.steps, elapsed))
+            share = optimizer.steps / stage.steps
+            record.update(steps=optimizer.steps, share=share, done=max(share, elapsed))
             mean_loss = value if mean_loss is None else 0.99 * mean_loss + 0.01 * value
             bar.set_postfix_str(f"step {optimizer.steps}, loss {mean_loss:.4f}", refresh=False)
             bar.update(min(record["done"], 1.0) - bar.n)

@@ -15,8 +15,9 @@ from ipi_symplectic.learning import exploring, planning, survey
 from ipi_symplectic.learning.collisions import with_close_pairs, with_collisions
 from ipi_symplectic.learning.comparison import compare
 from ipi_symplectic.learning.options import LearnOptions
-from ipi_symplectic.learning.proof import Proof, Trial
+from ipi_symplectic.learning.proof import Proof
 from ipi_symplectic.learning.task import Start
+from ipi_symplectic.learning.trial import Trial
 from ipi_symplectic.learning.verdict import Progress
 from ipi_symplectic.training.stepping import Score
 from ipi_symplectic.units import KB

@@ -15,12 +15,12 @@ from ase import Atoms
 from ase.build import bulk
 from ase.md.verlet import VelocityVerlet
 from support.commands import command
-from support.learning import BRIEF_COMMAND, STEPS
+from support.learning import BRIEF_COMMAND, shorten
 from support.processes import script, wait_until
 
 from ipi_symplectic import InputError, ModelError, Stepper, StepRequest, load_model
 from ipi_symplectic.data.dataset import RECORDS, read_dataset
-from ipi_symplectic.learning import implicit, loop, planning
+from ipi_symplectic.learning import loop, planning, rounds
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.potentials import load_calculator
@@ -40,12 +40,7 @@ def argon():
 
 @pytest.fixture
 def brief(monkeypatch):
-    monkeypatch.setattr(loop, "_MOST_ROUNDS", 1)
-    for name, steps in STEPS.items():
-        short = {"batch_atoms": 30, "steps": np.minimum(steps, 25).tolist()}
-        monkeypatch.setitem(
-            implicit.SETTINGS, name, dataclasses.replace(implicit.SETTINGS[name], **short)
-        )
+    shorten(monkeypatch, 25, 1)
 
 
 @pytest.fixture(scope="module")
@@ -133,18 +128,20 @@ def test_a_poor_model_of_a_cluster_is_written_and_called_unfit(brief, tmp_path, 
 
 @pytest.mark.slow
 def test_after_a_failed_proof_the_next_round_explores_from_its_end(brief, tmp_path, monkeypatch):
-    walked, explored = [], loop.explore
+    walked, explored = [], rounds.explore
 
     def spy(self, name, model, walks, *rest):
         walked.extend(walk.atoms.positions for walk in walks if name == "round2")
         return explored(self, name, model, walks, *rest)
 
-    monkeypatch.setattr(loop, "explore", spy)
-    monkeypatch.setattr(loop, "_MOST_ROUNDS", 2)
+    monkeypatch.setattr(rounds, "explore", spy)
+    monkeypatch.setattr(rounds, "_MOST_ROUNDS", 2)
     monkeypatch.setattr(
         planning, "next_plan", lambda r, fixed_step: r[-1].plan if r[-1].refuted else None
     )
-    options = LearnOptions((40.0,), 60.0, max_calls=1800, max_drift=5.0, max_error=0.001)
+    options = LearnOptions(
+        (40.0,), 60.0, max_calls=1800, max_drift=5.0, max_error=0.001, kind="implicit"
+    )
     assert not loop.learn([argon()], "lj", tmp_path / "m", options)
     ends = [np.load(path)["end"][0] for path in tmp_path.glob("m.learn/states/proof1-0-leg*")]
     assert sum(any(np.array_equal(q, end) for end in ends) for q in walked) > len(walked) / 2

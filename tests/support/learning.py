@@ -1,18 +1,40 @@
 """``learn`` with a tenth of its usual steps, which is enough for an easy material."""
 
+import dataclasses
 import sys
+from pathlib import Path
 
-STEPS = {"ROUGH": (60, 20, 0), "MAIN": (140, 15, 5), "FURTHER": (30, 5, 0), "FINISH": (0, 10, 10)}
-STEPS["CLOSER"] = STEPS["FURTHER"]
-BRIEF = f"""
-import dataclasses, sys
-from ipi_symplectic.cli.main import main
-from ipi_symplectic.learning import implicit, loop, task
-for name, steps in {STEPS}.items():
-    usual = implicit.SETTINGS[name]
-    implicit.SETTINGS[name] = dataclasses.replace(usual, steps=steps, batch_atoms=30)
-loop._MOST_ROUNDS, task.WIDTH = 2, 0.0
-sys.exit(main(sys.argv[1:]))
-"""
+IMPLICIT = {
+    "ROUGH": (60, 20, 0),
+    "MAIN": (140, 15, 5),
+    "FURTHER": (30, 5, 0),
+    "FINISH": (0, 10, 10),
+}
+IMPLICIT["CLOSER"] = IMPLICIT["FURTHER"]
+EXPLICIT = {"ROUGH": (20, 60, 0), "MAIN": (80, 80, 0), "FURTHER": (30, 0, 0)}
 #: Stands for ``i-pi-symplectic``, as the ``prefix`` of :func:`support.commands.command`.
-BRIEF_COMMAND = [sys.executable, "-c", BRIEF]
+BRIEF_COMMAND = [sys.executable, "-P", str(Path(__file__))]
+
+
+def shorten(patch, most_steps, most_rounds):
+    """Shorten the fits and the excursions through a ``pytest.MonkeyPatch``."""
+    from ipi_symplectic.learning import excursions, explicit, implicit, rounds
+
+    for kind, table in ((implicit, IMPLICIT), (explicit, EXPLICIT)):
+        for name, usual in kind.SETTINGS.items():
+            steps = tuple(min(count, most_steps) for count in table.get(name, table["FURTHER"]))
+            short = dataclasses.replace(usual, steps=steps, batch_atoms=30)
+            patch.setitem(kind.SETTINGS, name, short)
+    patch.setattr(rounds, "_MOST_ROUNDS", most_rounds)
+    patch.setattr(excursions, "WORK", 0)
+
+
+if __name__ == "__main__":
+    import pytest
+
+    from ipi_symplectic.cli.main import main
+    from ipi_symplectic.learning import task
+
+    shorten(pytest.MonkeyPatch(), 1000, 2)
+    task.WIDTH = 0.0
+    sys.exit(main(sys.argv[1:]))

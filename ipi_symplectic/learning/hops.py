@@ -1,0 +1,47 @@
+"""The moments at which a run crosses a barrier in a solid, found from its distances alone.
+
+An atom on top of a barrier looks much like one in a hot basin. What tells it apart is the time
+before and after: some distance stays at one value, and then at quite another.
+"""
+
+import numpy as np
+import vesin
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import find_peaks
+
+from ipi_symplectic.models.cells import completed
+
+_CUTOFF = 5.0
+#: A hop changes a distance by more than this in Å. In a fluid, most distances change by more.
+_SHORTEST_HOP = 1.0
+#: The frames over which a distance must keep each value; they should span some vibrations.
+_STAY = 19
+#: The frames between the two stays, in which the hop takes place.
+_PASSAGE = 7
+#: The change must be this many times the spread within the stays. A steady flight gives 4.7.
+_SHARPNESS = 5.0
+
+
+def barrier_tops(positions: np.ndarray, cell: np.ndarray) -> list[int]:
+    """Return the frames at which a hop is half done, for unwrapped positions (t, n, 3) in Å."""
+    search = vesin.NeighborList(cutoff=_CUTOFF, full_list=False, n_threads=1)
+    first, second, shifts = search.compute(positions[0], completed(cell), cell.any(axis=1), "ijS")
+    apart, edge = _STAY + _PASSAGE, _STAY // 2
+    if not len(first) or len(positions) <= apart + 2 * edge:
+        return []
+    images = shifts @ cell
+    distances = np.array([np.linalg.norm(q[second] - q[first] + images, axis=1) for q in positions])
+    means, squares = (
+        uniform_filter1d(values, _STAY, axis=0)[edge:-edge] for values in (distances, distances**2)
+    )
+    if np.median(np.abs(means[-1] - means[0])) > _SHORTEST_HOP:
+        return []
+    changes, variances = np.abs(means[apart:] - means[:-apart]), squares - means**2
+    sharp = changes**2 > _SHARPNESS**2 * (variances[apart:] + variances[:-apart]) / 2
+    changes = np.where(sharp, changes, 0)
+    tops = []
+    for before in find_peaks(np.pad(changes.max(axis=1), 1), _SHORTEST_HOP, distance=apart)[0] - 1:
+        pair, start = changes[before].argmax(), before + edge
+        halfway = (means[before, pair] + means[before + apart, pair]) / 2
+        tops.append(int(start + np.abs(distances[start : start + apart, pair] - halfway).argmin()))
+    return tops
