@@ -13,7 +13,7 @@ from ipi_symplectic.potentials import is_built_in
 from ipi_symplectic.potentials.call_log import CallCounter
 from ipi_symplectic.potentials.guard import Guard
 from ipi_symplectic.potentials.identity import rattled
-from ipi_symplectic.potentials.worker import Job, warn
+from ipi_symplectic.potentials.worker import Job, load_only, warn
 from ipi_symplectic.potentials.workers import Workers
 
 __all__ = ["SOCKET", "CallCounter", "Job", "Pool"]
@@ -65,17 +65,12 @@ class Pool:
     def __exit__(self, *_: object) -> None:
         self._opened.close()
 
-    @property
-    def workers(self) -> int:
-        """The most worker processes, as far as is known."""
-        return self._workers.count
-
     def prepare(self) -> None:
         """Load the calculator or open the socket now, so that a fault in either shows early."""
         if self._on_socket:
             _ = self._submit
         else:
-            self.run([_nothing], lambda: None)
+            self.run([load_only], lambda: None)
 
     def run(self, jobs: Sequence[Job[_Result]], watch: Callable[[], Any]) -> list[_Result]:
         """Return the jobs' results. ``watch`` is called now and then, and may raise to end it."""
@@ -130,7 +125,3 @@ class Pool:
                 return job(Guard(calculator, warn_once, self.counter.note_failure), self.counter)
 
         return lambda job: threads.submit(work, job)
-
-
-def _nothing(guard: Guard, on_call: Callable[[], None]) -> None:
-    """A job that only has the calculator loaded."""

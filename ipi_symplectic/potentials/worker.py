@@ -12,6 +12,8 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, TypeVar
 
+from tqdm import tqdm
+
 from ipi_symplectic.allocator import keep_freed_memory
 from ipi_symplectic.errors import InputError, SymplecticError
 from ipi_symplectic.potentials.call_log import CallCounter
@@ -28,9 +30,19 @@ Job = Callable[[Guard, Callable[[], None]], _Result]
 _starting = threading.Lock()
 
 
+def say(text: str) -> None:
+    """Print a line, clear of any progress bar."""
+    with tqdm.external_write_mode(nolock=True):
+        print(text, flush=True)
+
+
 def warn(text: str) -> None:
     """Print a warning about the potential."""
-    print(f"warning: {text}", flush=True)
+    say(f"warning: {text}")
+
+
+def load_only(guard: Guard, on_call: Callable[[], None]) -> None:
+    """Do nothing, so that the calculator is loaded."""
 
 
 class Worker:

@@ -19,7 +19,7 @@ from ipi_symplectic.potentials.call_log import CallCounter
 from ipi_symplectic.potentials.evaluator import BadState, Evaluator
 from ipi_symplectic.potentials.footprint import WORKERS_PREFIX, Footprint, mirror, watched
 from ipi_symplectic.potentials.guard import Guard
-from ipi_symplectic.potentials.worker import Job, Worker
+from ipi_symplectic.potentials.worker import Job, Worker, load_only, say, warn
 
 #: A worker in a folder of its own must give the first one's forces to this share, or else it has
 #: missed a file. No self-consistent code is as noisy.
@@ -70,8 +70,11 @@ class Workers:
         with self._lock:
             if self._closed:
                 raise InterruptedError
-            worker = self._add() if self._idle.empty() and len(self._all) < self.count else None
-            worker = worker or self._idle.get()
+            if not self._all:
+                self._idle.put(self._add())
+            elif self._idle.empty() and len(self._all) < self.count:
+                threading.Thread(target=self._admit, args=(self._add(),), daemon=True).start()
+        worker = self._idle.get()
         try:
             return worker.do(job)
         finally:
@@ -92,14 +95,24 @@ class Workers:
             if obstacle := self._obstacle(first, job):
                 self._keep_one(obstacle)
             else:
-                print("The calculator works through files, so each worker gets its own folder.")
+                say("The calculator works through files, so each worker gets its own folder.")
 
     def close(self) -> None:
         """End the processes, and remove their folders."""
-        self._closed = True
+        with self._lock:
+            self._closed = True
         self._end_all()
-        with self._lock:  # One may have been starting.
-            self._end_all()
+
+    def _admit(self, worker: Worker) -> None:
+        """Loading may take long, so no job waits for it, and the others can do without it."""
+        try:
+            worker.do(load_only)
+        except SymplecticError as error:
+            warn(f"a further worker could not start, and the others go on without it: {error}")
+        except InterruptedError:
+            return
+        else:
+            self._idle.put(worker)
 
     def _obstacle(self, first: _Habits, job: Job[_Habits]) -> str | None:
         """Say why a second worker cannot work in a folder of its own, if it cannot."""
@@ -117,7 +130,7 @@ class Workers:
         return None
 
     def _keep_one(self, reason: str) -> None:
-        print(f"The calculator {reason}, so --jobs is 1 and not {self.count}.", flush=True)
+        say(f"The calculator {reason}, so --jobs is 1 and not {self.count}.")
         # The one that is left starts anew, with all the threads.
         self._end_all()
         self._all, self._idle, self._written, self.count = [], queue.LifoQueue(), None, 1
