@@ -121,6 +121,8 @@ def _dumped_atoms(
         cell=cell * length,
         pbc=pbc,
     )
+    if (charges := columns("q")) is not None:
+        _set_charges(atoms, charges[order, 0], style)
     if (velocities := columns("vx", "vy", "vz")) is not None:
         _set_velocities(atoms, velocities[order], style)
     return atoms
@@ -179,6 +181,8 @@ def read_data(lines: Lines, elements: Elements, style: str | None) -> Iterator[A
     atoms = labelled(
         labels, positions[order] * length, elements, masses, cell=cell * length, pbc=True
     )
+    if (kind, x) in (_COLUMNS["charge"], _COLUMNS["full"]):
+        _set_charges(atoms, _values(rows, x - 1, 1)[order, 0], style)
     if len(moving := sections.get("Velocities", [])) == len(rows):
         _set_velocities(atoms, _values(moving, 1, 3)[_order(_values(moving, 0, 1)[:, 0])], style)
     yield atoms
@@ -259,6 +263,12 @@ def _style(name: str | None) -> _Style:
     if name is not None and name not in STYLES:
         raise InputError(f"its units are {name}, and must be physical: {', '.join(STYLES)}")
     return STYLES[name or "metal"]
+
+
+def _set_charges(atoms: Atoms, charges: np.ndarray, style: str | None) -> None:
+    """Keep them for the potential, in the styles whose unit is the elementary charge."""
+    if charges.any() and style in (None, "metal", "real", "electron", "nano"):
+        atoms.set_initial_charges(charges)
 
 
 def _set_velocities(atoms: Atoms, velocities: np.ndarray, style: str | None) -> None:

@@ -67,6 +67,15 @@ def test_a_charged_cell_is_not_repeated_in_silence(info, charges, spec, count, w
     assert len(prepared([atoms], spec)[0]) == count and words in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("style", ["charge", "full"])
+def test_the_charges_of_a_lammps_file_are_kept(tmp_path, style):
+    atoms = copper()
+    atoms.set_initial_charges([0.5, -0.5, 0.25, -0.25])
+    atoms.write(tmp_path / "cu.data", format="lammps-data", masses=True, atom_style=style)
+    charges = read_structure(tmp_path / "cu.data").get_initial_charges()
+    assert charges.tolist() == [0.5, -0.5, 0.25, -0.25]
+
+
 def test_run_passes_them_on_and_keeps_them_for_a_restart(tmp_path):
     magnet().write(tmp_path / "start.extxyz")
     plain = ipi_inputs.simulation(
