@@ -183,8 +183,11 @@ class _HotRun:
         basin, masses = math.nan, self._state.masses[:, None]
         if self.states:
             kinetic = [(s.momenta**2 / masses).sum() / 2 for s in self.states[-_RESTING_STEPS:]]
+            kt, modes = KB * self.start.temperature, 1.5 * len(masses)
             # Vibrations hold as much potential as kinetic energy, and what is left is the basin's.
-            basin = (potential + kinetic[-1] - 2 * np.mean(kinetic)) / (KB * self.start.temperature)
+            # A poor model may have any kinetic energy, so no more is allowed than heat can explain.
+            vibrations = (2 * np.mean(kinetic) - kinetic[-1]) / kt
+            basin = potential / kt - min(vibrations, modes + 3 * math.sqrt(modes))
         if math.isnan(self._first_basin):
             if not math.isnan(basin):
                 self._state = dataclasses.replace(

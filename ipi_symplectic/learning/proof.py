@@ -56,11 +56,6 @@ class Proof:
         """Whether a run showed that the labels lack states which the material visits."""
         return any(trial.novelty.stayed or trial.novelty.jumped for trial in self.trials)
 
-    @property
-    def thinned(self) -> bool:
-        """Whether something was not measured, since the potential failed."""
-        return not self.scores or any(trial.missing for trial in self.trials)
-
 
 def prove(
     campaign: Campaign,

@@ -217,10 +217,9 @@ class Rounds:
         name = campaign.name(name)
         proof = prove(campaign, name, model, chosen.plan, self._basins(), progress.data)
         progress.model, progress.proof = model, proof
-        objections = progress.objections(campaign.options)
-        if not objections or proof.thinned:
+        if not (faults := progress.faults(campaign.options)):
             return True
-        campaign.say(f"It failed: {'; '.join(objections)}")
+        campaign.say(f"It failed: {'; '.join(faults)}")
         chosen.refuted = True
         if proof.met_novelty:
             self._rounds[:] = [chosen]

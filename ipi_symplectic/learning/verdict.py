@@ -63,14 +63,22 @@ class Progress:
         """Return the reasons why the model is not fit to run."""
         if self.proof is None:
             return [f"it is not proven, since {self.stopped or self.given_up}"]
+        unmeasured = [
+            f"{', '.join(t.missing)} of {t.start}" for t in self.proof.trials if t.missing
+        ]
+        unmeasured += [] if self.proof.scores else ["Δp error over the whole range"]
+        lost = [f"the potential failed too often to measure the {what}" for what in unmeasured]
+        return self.faults(options) + lost
+
+    def faults(self, options: LearnOptions) -> list[str]:
+        """Return those of the objections that are the model's own doing."""
+        assert self.proof is not None
         found, error = [], self.proof.error
-        if not self.proof.scores:
-            found.append("the potential failed on all fresh states, so its Δp error is not known")
-        elif math.isinf(error):
+        if math.isinf(error):
             found.append("a step failed on a fresh state")
-        elif not error <= options.max_error:
+        elif error > options.max_error:
             found.append(f"its Δp error is {error:.1%}, above {100 * options.max_error:g}%")
-        return found + [text for trial in self.proof.trials for text in _objections(trial)]
+        return found + [text for trial in self.proof.trials for text in _faults(trial)]
 
 
 def furthest(tried: list[Progress]) -> Progress:
@@ -80,7 +88,7 @@ def furthest(tried: list[Progress]) -> Progress:
     return best
 
 
-def _objections(trial: Trial) -> list[str]:
+def _faults(trial: Trial) -> list[str]:
     found, size = [], abs(trial.drift.value)
     drift = f"{trial.drift} meV/atom/ps for {trial.start}"
     if trial.broken:
@@ -98,9 +106,6 @@ def _objections(trial: Trial) -> list[str]:
             f"the true energy of {trial.start} jumps by {trial.novelty.jump} kT on the way into "
             "states that it has not learned well"
         )
-    if trial.missing:
-        missing = f"{', '.join(trial.missing)} of {trial.start}"
-        found.append(f"the potential failed too often to measure the {missing}")
     return found + [
         f"the {each.name} of {trial.start} and the potential's differ by {each.difference:.1%}, "
         f"and chance explains {each.limit:.1%}"
@@ -232,7 +237,7 @@ def _remedy(progress: Progress, options: LearnOptions) -> str:
     proof = progress.proof
     if proof is None or progress.stopped:
         return "Repeat the command with that limit raised, and it goes on from here."
-    if proof.thinned:
+    if not progress.faults(options):
         return "Make the potential converge, and repeat the command; it makes the missing labels."
     again = ""
     if limit := progress.short_of or (progress.starved and "--time-limit"):

@@ -14,6 +14,7 @@ from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.learning import exploring, planning, survey
 from ipi_symplectic.learning.collisions import with_close_pairs, with_collisions
 from ipi_symplectic.learning.comparison import compare
+from ipi_symplectic.learning.novelty import Novelty
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.learning.proof import Proof
 from ipi_symplectic.learning.task import Start
@@ -140,6 +141,9 @@ def test_a_smooth_but_wrong_run_is_told_from_chance(change, fails):
         ({"drift": Estimate(-0.05, 0.001)}, "above 0.04"),
         ({"drift": Estimate(0.03, 0.02)}, "may be above 0.04"),
         ({"drift": Estimate(math.nan, math.nan)}, "above 0.04"),
+        ({"novelty": Novelty(0.05)}, "5% of their time in states that it has not learned"),
+        ({"novelty": Novelty(0.0, Estimate(-1.0, 0.1))}, "jumps by -1.00 ± 0.10 kT"),
+        ({"missing": ("g(r)",)}, "the potential failed too often to measure the g(r)"),
         ({"broken": True}, "failed step"),
         ({"scores": [Score(0.2, 0.01)]}, "Δp error is 20.0%"),
         ({"scores": [Score(math.inf, 0.01)]}, "a step failed"),

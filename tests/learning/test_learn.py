@@ -19,7 +19,7 @@ from support.learning import BRIEF_COMMAND, shorten
 from support.processes import script, wait_until
 
 from ipi_symplectic import InputError, ModelError, Stepper, StepRequest, load_model
-from ipi_symplectic.data.dataset import RECORDS, read_dataset
+from ipi_symplectic.data.dataset import RECORDS, read_added, read_dataset
 from ipi_symplectic.learning import loop, planning, rounds
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.models.storage import read_stored
@@ -84,6 +84,7 @@ def test_a_killed_run_keeps_its_labels_and_ends_with_a_true_verdict(learned):
     folder, at_kill, said = learned
     assert "Resuming" in said and "The model is fit to run from 30 to 60 K" in said
     assert "i-pi-symplectic run input.xml --model argon.safetensors --calculator lj" in said
+    assert "slower events stay unseen" in said and "<repeat> 10 </repeat>" in said
     assert (folder / "argon.learn" / "proof.png").stat().st_size > 10_000
     stored, data = (
         read_stored(folder / "argon.safetensors"),
@@ -123,6 +124,10 @@ def test_a_poor_model_of_a_cluster_is_written_and_called_unfit(brief, tmp_path, 
     said, stored = capsys.readouterr().out, read_stored(tmp_path / "m")
     assert "NOT fit to run: its Δp error is" in said and "The error limits it" in said
     assert stored.training["calls"] <= 400 and stored.training["objections"]
+    assert "The explicit kind is given up, since its Δp error is" in said
+    keys = [key for key, _ in read_added(tmp_path / "m.learn" / "data")]
+    assert "explicit-round1-0000" in keys and "round1-0000" not in keys
+    assert not stored.info.explicit and re.search(r"kind +implicit \(not explicit: its Δp", said)
     assert stored.info.timestep == 60 and stored.info.states.volume is None
 
 
@@ -201,6 +206,7 @@ def test_nothing_of_the_users_is_replaced_without_force(tmp_path):
         ([argon()], {"max_calls": 50}, "--max-calls must be at least 400"),
         ([argon()], {"temperatures": (-5.0,)}, "--temperatures must be above 0"),
         ([argon()], {"start": "al-emt-30fs"}, "does not know Ar"),
+        ([], {"start": "al-emt-30fs", "kind": "explicit"}, "--from keeps its kind"),
         ([argon()], {"timestep": 900.0}, "past half the fastest period"),
         ([Atoms(range(1, 61), 3 * np.arange(180).reshape(60, 3))], {}, "at most 48 elements"),
     ],

@@ -68,6 +68,7 @@ def test_a_killed_learn_goes_on_to_a_verdict_with_all_its_labels(tmp_path):
     words += " --max-drift 0.5 --max-error 0.3 --jobs 1 -o half.safetensors"
     said = command(words, tmp_path, prefix=BRIEF_COMMAND)
     assert "Resuming" in said and "The model is fit to run from 30 to 60 K" in said
+    assert re.search(r"kind +implicit\n", said) and not list(tmp_path.glob("*/models/explicit*"))
     assert set(before) < set(labels()) and len(labels()) == len(set(labels()))
 
 
