@@ -1,7 +1,7 @@
 """Learn from one structure, and measure a slow event that this structure does not show.
 
     python examples/slow_events.py butane     # needs tblite
-    python examples/slow_events.py vacancy    # needs the PyPI package lammps
+    python examples/slow_events.py vacancy    # needs the PyPI package lammps[mpi]
 
 Butane is given as trans, and is judged by its share of gauche at 350 K on GFN2-xTB. Aluminium with
 one vacancy is judged by its rate of hops at 850 K, on the EAM potential of Mendelev and others that
@@ -10,6 +10,7 @@ chunks that are kept, so the same command goes on after a kill, and a higher --p
 """
 
 import argparse
+import ctypes
 import dataclasses
 import functools
 import os
@@ -51,6 +52,9 @@ def eam_commands() -> list[str]:
     """Return the LAMMPS commands that set the potential."""
     import lammps
 
+    # The package needs the MPI library of the package mpich, and does not find it by itself.
+    for library in Path(sys.prefix).glob("lib/libmpi.so.12"):
+        ctypes.CDLL(str(library), ctypes.RTLD_GLOBAL)
     path = Path(lammps.__file__).parent / "share/lammps/potentials/Al_mm.eam.fs"
     return ["pair_style eam/fs", f"pair_coeff * * {path} Al"]
 
@@ -105,16 +109,12 @@ def verlet_in_lammps(atoms: Atoms, step: float = 4.0) -> Advance:
     """Return velocity Verlet on the EAM potential."""
     from lammps import lammps
 
-    engine, mass, count = (
-        lammps(cmdargs=["-log", "none", "-screen", "none"]),
-        26.9815385,
-        len(atoms),
-    )
-    side = atoms.cell[0, 0]
+    potential, mass, count, side = eam_commands(), 26.9815385, len(atoms), atoms.cell[0, 0]
+    engine = lammps(cmdargs=["-log", "none", "-screen", "none"])
     setup = ["units metal", "atom_modify map array sort 0 0", f"region box block{f' 0 {side}' * 3}"]
     engine.commands_list([*setup, "create_box 1 box"])
     engine.create_atoms(count, None, [1] * count, atoms.positions.ravel().tolist())
-    engine.commands_list([*eam_commands(), f"mass 1 {mass}", f"timestep {step / 1000}"])
+    engine.commands_list([*potential, f"mass 1 {mass}", f"timestep {step / 1000}"])
     engine.commands_list(["fix 1 all nve", "neighbor 1.0 bin", "neigh_modify delay 0", "run 0"])
     to_velocity = 1000 * FS / mass
 
