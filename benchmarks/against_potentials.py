@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from systems import ALUMINIUM, advance, crystal, request, thermalised
+from systems import ALUMINIUM, EXPLICIT, advance, crystal, request, thermalised
 from timing import REPEATS, row, seconds
 
 from ipi_symplectic import Drivers, Dynamics, Stepper, load_model, simulate
@@ -72,16 +72,22 @@ def fast_potentials() -> list[dict]:
 
     runs = {name: _lammps(*setting) for name, setting in _LAMMPS.items()}
     steps = [lambda run=run: run.command("run 3 pre no post no") for run in runs.values()]
-    times = seconds(lambda: advance(stepper, states, _STEPS), nep, *steps, turns=3)
-    work = [_STEPS * len(atoms), len(atoms), *(3 * run.get_natoms() for run in runs.values())]
-    ours, *others = 1e6 * times / np.array(work)[:, None]
-    detail = f"{np.median(ours):.1f} against {np.median(others[0]):.0f} µs per atom"
-    rows = [row("a whole step over one NEP89 force call, 864 atoms", ours / others[0], detail)]
-    rows += [row(f"ms per atom and ps, {ALUMINIUM}", ours / model.info.timestep)]
+    explicit, own = Stepper(load_model(EXPLICIT, device="cpu")), list(states)
+    learned = [lambda: advance(explicit, own, _STEPS), lambda: advance(stepper, states, _STEPS)]
+    times = seconds(*learned, nep, *steps, turns=3)
+    work = [*[_STEPS * len(atoms)] * 2, len(atoms), *(3 * r.get_natoms() for r in runs.values())]
+    ours, implicit, *others = 1e6 * times / np.array(work)[:, None]
+    rows = []
+    for name, cost in ((EXPLICIT, ours), (ALUMINIUM, implicit)):
+        detail = f"{np.median(cost):.1f} against {np.median(others[0]):.0f} µs per atom"
+        rows += [row(f"a step of {name} over a NEP89 call, 864 atoms", cost / others[0], detail)]
+        rows += [row(f"ms per atom and ps, {name}", cost / model.info.timestep)]
     for name, call in zip(["NEP89", *runs], others, strict=True):
         gain = np.median(call / VERLET_STEP / (ours / model.info.timestep))
         measure, calls = f"ms per atom and ps, {name} at 4 fs", {name: np.median(call)}
-        rows.append(row(measure, call / VERLET_STEP, f"{gain:.0f} times ours", calls=calls))
+        rows.append(
+            row(measure, call / VERLET_STEP, f"{gain:.0f} times the explicit step's", calls=calls)
+        )
     return rows
 
 

@@ -1,6 +1,6 @@
 """Count what sets the speed of a torch step on a GPU: operations, blocking reads and copies.
 
-python benchmarks/operations.py [--compile on] [--steps 50]
+python benchmarks/operations.py [--compile on] [--steps 50] [--model al-emt-30fs-explicit]
 
 The counts are taken on a CPU, where the same calls are made. The script also runs against release
 0.1.0, if that comes first on PYTHONPATH.
@@ -23,7 +23,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from ipi_symplectic import Stepper, StepRequest, load_model
 
-KERNELS = ("predictor", "corrector", "action", "preconditioner")
+KERNELS = ("predictor", "corrector", "action", "preconditioner", "composition")
 #: These only describe memory, and launch nothing.
 FREE = {"empty", "_unsafe_view", "lift_fresh", "_local_scalar_dense"}
 
@@ -102,10 +102,10 @@ def advance(stepper: Stepper, state: StepRequest) -> tuple[StepRequest, int]:
     return replace(state, positions=q, momenta=p), result.evaluations
 
 
-def count(compile: str, steps: int) -> dict[str, float]:
+def count(name: str, compile: str, steps: int) -> dict[str, float]:
     """Return the mean counts per step for 108 aluminium atoms at 300 K."""
     backend = {"backend": "torch"} if "backend" in inspect.signature(load_model).parameters else {}
-    model = load_model("al-emt-30fs", device="cpu", compile=compile, **backend)
+    model = load_model(name, device="cpu", compile=compile, **backend)
     stepper, atoms = Stepper(model), bulk("Al", a=4.02, cubic=True).repeat(3)
     # Half of this kinetic energy becomes potential energy.
     momenta = np.random.default_rng(0).normal(size=(108, 3)) * (kB * 600 * 26.98) ** 0.5
@@ -114,15 +114,16 @@ def count(compile: str, steps: int) -> dict[str, float]:
     for _ in range(30):
         state, _ = advance(stepper, state)
     counts: Counter = Counter()
-    for name in KERNELS if compile == "on" else ():
-        setattr(model, name, CountedKernel(getattr(model, name), counts))
+    for part in KERNELS if compile == "on" else ():
+        if hasattr(model, part):
+            setattr(model, part, CountedKernel(getattr(model, part), counts))
     shapes: set = set()
     last_widths = None
     for _ in range(steps):
         shapes.clear()
         with Operations(counts, shapes), Transfers(counts):
             state, evaluations = advance(stepper, state)
-        counts["evaluations of S³"] += evaluations
+        counts["evaluations"] += evaluations
         widths = {shape[-1] for shape in shapes if shape[:3] == (3, 108, 1)}
         counts["changes of shape"] += last_widths not in (None, widths)
         last_widths = widths
@@ -133,7 +134,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--compile", choices=("on", "off"), default="off")
     parser.add_argument("--steps", type=int, default=50)
+    parser.add_argument("--model", default="al-emt-30fs", help="of aluminium, for 30 fs")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    for name, mean in count(arguments.compile, arguments.steps).items():
+    for name, mean in count(arguments.model, arguments.compile, arguments.steps).items():
         print(f"{name:<20}{mean:8.2f} per step")

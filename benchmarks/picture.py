@@ -10,11 +10,10 @@ _OURS, _BASELINE, _PEERS = "#0072B2", "#D55E00", "0.45"
 
 def draw(rows: list[dict], path: Path) -> None:
     """Plot whatever the rows hold. It needs the baseline's, which has the errors."""
-    baseline = next((line for line in rows if "curves" in line), None)
-    if baseline is None:
+    kinds = [line for line in rows if "curves" in line]
+    if not kinds:
         return
-    errors, costs = baseline["errors"], baseline["costs"]
-    curves = {name: np.array(values) for name, values in baseline["curves"].items()}
+    curves = {name: np.array(values) for name, values in kinds[0]["curves"].items()}
     figure, axes = plt.subplots(figsize=(7.5, 4.6), layout="constrained")
 
     def speed(step: float | np.ndarray, microseconds: float) -> float | np.ndarray:
@@ -32,10 +31,11 @@ def draw(rows: list[dict], path: Path) -> None:
 
     for name, call in (item for each in rows for item in each.get("calls", {}).items()):
         line(name, curves["exact"], call, _PEERS)
-    line("our kernel as a\nplain potential", curves["plain"], costs["plain"], _BASELINE)
-    error, ours = 100 * errors["symplectic"], speed(30, costs["symplectic"])
-    axes.plot(error, ours, "*", color=_OURS, markersize=23)
-    label("ipi-symplectic", error, ours, _OURS, -9, 6)
+    line("our kernel as a\nplain potential", curves["plain"], kinds[0]["call"], _BASELINE)
+    for name, kind in zip(("explicit step", "implicit step"), kinds, strict=True):
+        error, ours = 100 * kind["error"], speed(30, kind["cost"])
+        axes.plot(error, ours, "*", color=_OURS, markersize=20)
+        label(name, error, ours, _OURS, -9, 6)
     for pace in (speed(1000, each["flashmd"]) for each in rows if "flashmd" in each):
         axes.plot(error, pace, "sk")
         label("flashmd's solver,\nsame networks", error, pace, "k", 7, -14)

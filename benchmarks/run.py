@@ -18,7 +18,7 @@ from pathlib import Path
 PARTS = {
     "potentials": "against_potentials.fast_potentials",
     "sevennet": "against_potentials.sevennet",
-    "baseline": "plain_potential.measure",
+    "baseline": "against_plain.measure",
     "solver": "against_flashmd.evaluations",
     "flashmd": "against_flashmd.wall_time",
     "release": "against_release.measure",

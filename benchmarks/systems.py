@@ -14,7 +14,7 @@ from ipi_symplectic.demo.systems import SYSTEMS
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.units import FS, KB
 
-ALUMINIUM, WATER = "al-emt-30fs", "water-qtip4pf-2fs"
+ALUMINIUM, EXPLICIT, WATER = "al-emt-30fs", "al-emt-30fs-explicit", "water-qtip4pf-2fs"
 
 
 def thermalised(atoms: Atoms, model: Model, temperature: float = 300.0, seed: int = 0) -> Atoms:

@@ -8,7 +8,9 @@ import numpy as np
 REPEATS = 5
 
 
-def seconds(*tasks: Callable[[], object], turns: int = 1) -> np.ndarray:
+def seconds(
+    *tasks: Callable[[], object], turns: int = 1, clock: Callable[[], float] = time.perf_counter
+) -> np.ndarray:
     """Return each task's mean time in each repeat, (tasks, repeats), after one call to warm up.
 
     :param turns: how often the tasks alternate within a repeat, so that a busy spell slows all.
@@ -19,9 +21,9 @@ def seconds(*tasks: Callable[[], object], turns: int = 1) -> np.ndarray:
     for repeat in range(REPEATS):
         for _ in range(turns):
             for k, task in enumerate(tasks):
-                began = time.perf_counter()
+                began = clock()
                 task()
-                times[k, repeat] += time.perf_counter() - began
+                times[k, repeat] += clock() - began
     return times / turns
 
 
