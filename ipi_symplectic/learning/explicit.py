@@ -1,8 +1,10 @@
 """The explicit kind: pair kicks and one network kick, at a cost that is always the same."""
 
+import math
 from dataclasses import replace
 
 from ipi_symplectic.learning.kind import FitJob, Purpose
+from ipi_symplectic.learning.planning import FIRST_DRIFT_WEIGHT
 from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.step import SolverSettings
@@ -17,10 +19,11 @@ from ipi_symplectic.training.stages import FitSettings
 SETTINGS = {
     "ROUGH": replace(stages.SETTINGS, steps=(200, 200, 0)),
     "MAIN": stages.SETTINGS,
-    "FURTHER": replace(stages.SETTINGS, steps=(800, 0, 0), rate=0.005, drift_from=0.0),
+    "FURTHER": replace(stages.SETTINGS, steps=(700, 0, 0), rate=0.006, drift_from=0.0),
 }
-#: The weight of the aliased energy in the loss, for each unit of a plan's drift weight.
-_DRIFT_WEIGHT = 0.5
+#: With no weight at all on the aliased energy, BaTiO3 drifts forty times as fast as with a weight
+#: of 1. So a plan with no drift weight gets this one.
+_LEAST_DRIFT_WEIGHT = 0.35
 _FINE_TUNING_RATE = 0.006
 _SHAPE = TrainingOptions(spacing=0.11)
 _LARGE_WIDTH = 96
@@ -37,6 +40,7 @@ class Explicit:
     name = "explicit"
     prefix = "explicit-"
     first_substeps = 5
+    errs_less_if_shorter = True
     exploring_settings = SolverSettings()
     _pairs: Pairs | None = None
 
@@ -73,5 +77,7 @@ class Explicit:
 def _settings(job: FitJob) -> FitSettings:
     own = SETTINGS[job.purpose.name]
     rate = min(own.rate, _FINE_TUNING_RATE) if job.fine_tuning else own.rate
-    own = replace(own, rate=rate, drift_weight=_DRIFT_WEIGHT * job.plan.drift_weight)
+    # The drift falls about as 1/weight here, which is twice as steeply as a plan expects.
+    weight = max(math.sqrt(job.plan.drift_weight / FIRST_DRIFT_WEIGHT), _LEAST_DRIFT_WEIGHT)
+    own = replace(own, rate=rate, drift_weight=weight)
     return replace(own, seconds=job.seconds, new=job.earlier is None, seed=job.seed)

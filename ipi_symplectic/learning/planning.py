@@ -71,6 +71,7 @@ class Round:
     cost: float
     most_substeps: int = MOST_SUBSTEPS
     refuted: bool = False
+    errs_less_if_shorter: bool = False
 
     @property
     def promising(self) -> bool:
@@ -126,6 +127,8 @@ def _more_accurate_or_longer(rounds: list[Round], fixed_step: bool) -> Plan | No
             weight, gain = 0.0, gain / _DRIFT_GAIN_OF_ANY_WEIGHT
         elif last.drift * _DRIFT_GAIN_OF_MORE_WEIGHT < AIMED_DRIFT:
             weight, gain = weight / _WEIGHT_FACTOR, gain / _DRIFT_GAIN_OF_MORE_WEIGHT
+        elif last.errs_less_if_shorter and not fixed_step and substeps >= FIRST_SUBSTEPS:
+            return replace(plan, substeps=substeps - 1)
         plan = Plan(substeps, weight, smooth=False)
     failed = [r.plan.substeps for r in rounds if r.plan.substeps > substeps and not r.promising]
     longest = min(

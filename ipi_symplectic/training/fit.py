@@ -23,6 +23,7 @@ from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.training import calibration, memory, verdict
 from ipi_symplectic.training.descent import Checkpoint
 from ipi_symplectic.training.distributed import join_process_group
+from ipi_symplectic.training.explicit.aliasing import frame_gap
 from ipi_symplectic.training.explicit.calibration import new_networks as new_explicit
 from ipi_symplectic.training.explicit.stages import SETTINGS as EXPLICIT_SETTINGS
 from ipi_symplectic.training.explicit.stages import ExplicitFit
@@ -86,6 +87,12 @@ def train(
         raise InputError(
             "--drift-weight needs trajectories that are a third longer than one step, with at "
             "least three frames a step; generate such data, or drop it"
+        )
+    if explicit and not any(frame_gap(trajectory, timestep) for trajectory in kept):
+        print(
+            "warning: only data with two or more frames in a step, and a step and a half long, can "
+            "keep an explicit model from drifting; use generate or learn, or --kind implicit",
+            flush=True,
         )
     closest = calibration.closest_approaches(pairs)
     info = calibration.describe(output.stem, pairs, masses, closest)
@@ -192,7 +199,7 @@ def _explicit_settings(options: TrainingOptions, version: int) -> FitSettings:
     steps = shared.steps[0]
     return dataclasses.replace(
         shared,
-        steps=(steps, 0 if options.start else min(steps, EXPLICIT_SETTINGS.steps[1]), 0),
+        steps=(steps, 0 if options.start else EXPLICIT_SETTINGS.steps[1], 0),
         position_weight=EXPLICIT_SETTINGS.position_weight,
         drift_weight=1.0 if options.drift_weight is None else options.drift_weight,
         drift_from=0.0 if options.start else EXPLICIT_SETTINGS.drift_from,

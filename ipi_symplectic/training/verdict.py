@@ -12,7 +12,6 @@ from ipi_symplectic.analysis.rollout import Rollout
 from ipi_symplectic.analysis.statistics import block_means
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
-from ipi_symplectic.models.builtin.explicit.pair_kicks import INNER
 from ipi_symplectic.models.builtin.graph import build_graph
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.step import StepRequest
@@ -87,7 +86,7 @@ def _action_rate(
         like = networks.pairs.nearest
         whole = build_graph(kinds, len(like), middle.cell, middle.positions, cutoff, like.dtype)
         whole = whole.to(like.device)
-        return kinetic + float(networks.network_energy(whole) + networks.pair_energy(INNER, whole))
+        return kinetic + float(networks.network_energy(whole) + networks.pair_energy(whole))
     like = networks.action.readout.first_bias
     plain = build_graph(0 * kinds, 1, middle.cell, middle.positions, cutoff, like.dtype)
     graph, rows = sorted_graph([plain], kinds, len(like), like.device)

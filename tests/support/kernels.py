@@ -36,9 +36,9 @@ def random_explicit(seed, species=2, radial=6, width=32, numbers=None, timestep=
         networks = ExplicitNetworks(len(numbers), shape)
     stored, kinds = _randomised(networks, numbers, seed, timestep), (len(numbers), len(numbers))
     r = 3.7 * (np.arange(INTERVALS) - 1) / INTERVALS
-    waves = np.cos(rng.uniform(1, 3, (3, *kinds, 1)) * r + rng.uniform(0, 6, (3, *kinds, 1)))
+    waves = np.cos(rng.uniform(1, 3, (*kinds, 1)) * r + rng.uniform(0, 6, (*kinds, 1)))
     points = (0.3 * waves + 20 * np.exp(-2 * r)) * (1 - (r / 3.7) ** 2) ** 2
-    stored.weights["pairs.control_points"][...] = points + points.swapaxes(1, 2)
+    stored.weights["pairs.control_points"][...] = points + points.swapaxes(0, 1)
     nearest = rng.uniform(0.4, 0.55, kinds)
     stored.weights["pairs.nearest"][...] = nearest + nearest.T
     stored.weights["familiarity.mean"][...] = rng.normal(size=(len(numbers), 1))

@@ -6,6 +6,7 @@ import torch
 from ase.build import bulk
 
 from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.models.builtin.explicit.network_kick import KickNetwork
 from ipi_symplectic.training import calibration, derivatives
 from ipi_symplectic.training.losses import ActionLoss
 from ipi_symplectic.training.moments import moments
@@ -50,9 +51,10 @@ def test_the_gradients_are_those_of_automatic_differentiation(monkeypatch, speci
         assert (ours - exact).norm() < 1e-4 * exact.norm()
 
 
-@pytest.mark.parametrize("network", ["action", "corrector"])
+@pytest.mark.parametrize("network", ["action", "corrector", "explicit"])
 def test_the_written_out_moments_and_their_gradients_are_those_of_autograd(network):
     pairs, _, networks = alloy(3)
+    networks.explicit = KickNetwork(3, 5, 4.2, 32).double()
     batch, environment = pairs.batch([[0]], CPU), getattr(networks, network).environment
     inputs = [batch.graph.vectors.requires_grad_(), batch.velocities.requires_grad_()]
     inputs += [w for name, w in environment.named_parameters() if "." not in name]
@@ -60,7 +62,8 @@ def test_the_written_out_moments_and_their_gradients_are_those_of_autograd(netwo
     for function in (moments, type(environment).moments):
         values = torch.cat([x.flatten() for x in function(environment, batch.graph, inputs[1])])
         weights = torch.randn(len(values), generator=torch.Generator().manual_seed(0))
-        found.append([values, *torch.autograd.grad(values @ weights.double(), inputs)])
+        total = values @ weights.double()
+        found.append([values, *torch.autograd.grad(total, inputs, materialize_grads=True)])
     torch.testing.assert_close(*found, rtol=1e-7, atol=1e-7)
 
 

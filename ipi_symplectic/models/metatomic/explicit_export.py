@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ipi_symplectic.models.builtin.explicit.composition import KICK, ExplicitNetworks, half_step
-from ipi_symplectic.models.builtin.explicit.pair_kicks import MIDDLE, pair_kinds
+from ipi_symplectic.models.builtin.explicit.pair_kicks import pair_kinds
 from ipi_symplectic.models.builtin.graph import Graph
 from ipi_symplectic.models.metatomic.tracing import traced
 
@@ -30,10 +30,10 @@ class _Half(nn.Module):
     ) -> tuple[Tensor, Tensor, Tensor]:
         graph, pairs, energies = Graph(index, vectors, species), self.networks.pairs, []
 
-        def forces(table: int, displacements: Tensor) -> Tensor:
+        def forces(displacements: Tensor) -> Tensor:
             moved, cubics = graph.moved(displacements), pairs.cubics(pairs.control_points)
-            energies.append(KICK * self.networks.pair_energy(table, moved))
-            return -pairs.pushes(cubics[table], pair_kinds(graph), moved.vectors).sum((2, 3))
+            energies.append(KICK * self.networks.pair_energy(moved))
+            return -pairs.pushes(cubics, pair_kinds(graph), moved.vectors).sum((2, 3))
 
         displacements, velocities, mobility = state
         end = half_step(forces, displacements, velocities, mobility, self.inward)
@@ -48,7 +48,7 @@ class _MiddleEnergy(nn.Module):
 
     def forward(self, index: Tensor, vectors: Tensor, species: Tensor, moves: Tensor) -> Tensor:
         graph = Graph(index, vectors, species).moved(moves)
-        return self.networks.network_energy(graph) + KICK * self.networks.pair_energy(MIDDLE, graph)
+        return self.networks.network_energy(graph) + KICK * self.networks.pair_energy(graph)
 
 
 class _Direct(nn.Module):

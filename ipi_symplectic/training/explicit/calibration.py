@@ -12,7 +12,7 @@ from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import MOST_STRUCTURES, Pairs
 
 #: The pair forces reach this share of the network's cut-off.
-PAIR_SHARE = 0.82
+_PAIR_SHARE = 0.82
 #: The network's unit of energy is the work of a typical force over this share of the closest pair.
 _WORK_LENGTH = 0.1
 #: The closest approaches are taken from frames with about this many atoms in all.
@@ -20,9 +20,9 @@ _SEARCHED_ATOMS = 200_000
 #: The familiar surroundings are those of about this many atoms.
 _FAMILIAR_ATOMS = 30_000
 #: Each invariant's variance is raised by this share, since some are nearly sums of others.
-RIDGE = 0.01
+_RIDGE = 0.01
 #: The limit is this many times the largest distance in the data, whose collisions have 14 kT.
-LIMIT_FACTOR = 4.0
+_LIMIT_FACTOR = 4.0
 #: It is at least this. A few atoms of a rare element say little about the largest distance.
 _LEAST_LIMIT = 20.0
 _CPU = torch.device("cpu")
@@ -49,7 +49,7 @@ def new_networks(pairs: Pairs, closest: Tensor, shape: TrainingOptions) -> Expli
     """Return untrained networks for these pairs. ``shape`` must give the cut-off."""
     assert shape.cutoff is not None
     radial, inner = calibration.radial_functions(shape.cutoff, closest, shape.radial, shape.spacing)
-    pair_cutoff, width = round(PAIR_SHARE * shape.cutoff, 2), shape.width or calibration.WIDTH
+    pair_cutoff, width = round(_PAIR_SHARE * shape.cutoff, 2), shape.width or calibration.WIDTH
     networks = ExplicitNetworks(
         len(closest), Architecture(shape.cutoff, pair_cutoff, radial, width, kind="explicit")
     )
@@ -78,10 +78,10 @@ def learn_familiarity(networks: ExplicitNetworks, pairs: Pairs, device: torch.de
         centred = invariants[members] - mean
         covariance = centred.T @ centred / len(centred)
         # Few atoms would make every direction that they happen to miss look strange.
-        ridge = (RIDGE + len(mean) / len(centred)) * covariance.diag() + 1e-6 * covariance.trace()
+        ridge = (_RIDGE + len(mean) / len(centred)) * covariance.diag() + 1e-6 * covariance.trace()
         variances, axes = torch.linalg.eigh(covariance + ridge.clamp(min=1e-12).diag())
         whitening = axes * variances.rsqrt()
         distances = (centred @ whitening).norm(dim=1)
         usual = distances.square().mean().sqrt().clamp(min=1e-6)
         familiarity.mean[kind], familiarity.whitening.weight[kind] = mean, whitening / usual
-        familiarity.limit[kind] = (LIMIT_FACTOR * distances.max() / usual).clamp(min=_LEAST_LIMIT)
+        familiarity.limit[kind] = (_LIMIT_FACTOR * distances.max() / usual).clamp(min=_LEAST_LIMIT)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ipi_symplectic.models.builtin.explicit.composition import KICK, ExplicitNetworks, half_step
-from ipi_symplectic.models.builtin.explicit.pair_kicks import MIDDLE, PairKicks
+from ipi_symplectic.models.builtin.explicit.pair_kicks import PairKicks
 from ipi_symplectic.training.losses import fitting_error
 from ipi_symplectic.training.pairs import Batch
 
@@ -40,12 +40,11 @@ class _NearPairs:
         self._members = batch.members[:, first].repeat(1, 2)
         self._virials = vectors.new_zeros(())
 
-    def forces(self, table: int, displacements: Tensor) -> Tensor:
-        """Return one kick's forces in eV/Å."""
+    def forces(self, displacements: Tensor, share: float = KICK) -> Tensor:
+        """Return the forces in eV/Å of a kick that stands for this share of the step."""
         ends = [displacements.index_select(1, atoms) for atoms in (self._first, self._second)]
         vectors = self._vectors + ends[1] - ends[0]
-        pushes = self._pairs.pushes(self._cubics[table], self._kinds, vectors)
-        share = KICK / 2 if table == MIDDLE else KICK
+        pushes = self._pairs.pushes(self._cubics, self._kinds, vectors)
         self._virials = self._virials.addcmul(pushes[:, None], vectors, value=share)
         forces = torch.zeros_like(displacements).index_add(1, self._second, pushes)
         return forces.index_add(1, self._first, pushes, alpha=-1)
@@ -64,7 +63,7 @@ def mismatch(
     ends = torch.cat([-0.5 * dq, 0.5 * dq], 1)
     inward = torch.cat([batch.velocities - 0.5 * du, -batch.velocities - 0.5 * du], 1)
     places, velocities, squares = half_step(near.forces, ends, inward, mobility, inward=True)
-    velocities = velocities + KICK / 2 * mobility * near.forces(MIDDLE, places)
+    velocities = velocities + KICK / 2 * mobility * near.forces(places, KICK / 2)
 
     (before, after), kicks = places.chunk(2, 1), torch.add(*velocities.chunk(2, 1))
     inertia = torch.where(batch.weight > 0, 1 / batch.mobility[0], 0)

@@ -13,8 +13,6 @@ _INSIDE_CLOSEST = 0.92
 _LATEST_START = 0.7
 #: The innermost ones are this much higher than the others, since the repulsion is steep.
 _REPULSION = 4.0
-#: What the outer, the inner and the middle kick learn by themselves, beside what all of them learn.
-OWN_GAINS = [0.0, 0.0, 0.15]
 #: The core begins at this share of the closest approach.
 _CORE_START = 0.96
 #: The model vouches for no pair inside this share of it. The data has collisions of 14 kT, and in
@@ -39,12 +37,10 @@ class SplineChanges(nn.Module):
     """
 
     basis: Tensor
-    gains: Tensor
 
     def __init__(self, pairs: PairKicks, closest: Tensor, force: float) -> None:
         super().__init__()
-        self.common = nn.Parameter(torch.zeros(closest.numel(), _FUNCTIONS))
-        self.own = nn.Parameter(torch.zeros(3 * closest.numel(), _FUNCTIONS))
+        self.weights = nn.Parameter(torch.zeros(closest.numel(), _FUNCTIONS))
         r, cutoff, order = radii(pairs).cpu(), float(pairs.cutoff), torch.arange(_FUNCTIONS)
         first = (_INSIDE_CLOSEST * closest).clamp(max=_LATEST_START * cutoff)[..., None]
         place = (r.clamp(min=0.1) / first).log() / (cutoff / first).log() * (_FUNCTIONS - 1)
@@ -52,13 +48,11 @@ class SplineChanges(nn.Module):
         heights = force * (1 + _REPULSION * (-order / 3).exp())
         envelope = (1 - (r / cutoff) ** 8).square()
         self.register_buffer("basis", gaussians * heights * envelope[:, None], persistent=False)
-        self.register_buffer("gains", torch.tensor(OWN_GAINS).view(3, 1, 1), persistent=False)
 
     def forward(self) -> Tensor:
-        """Return the change of the control points, (3, S, S, INTERVALS)."""
-        weights = self.common + self.gains * self.own.view(3, *self.common.shape)
-        weights = weights.unflatten(1, self.basis.shape[:2])
-        return (self.basis * (weights + weights.transpose(1, 2))[:, :, :, None]).sum(-1)
+        """Return the change of the control points, (S, S, INTERVALS)."""
+        weights = self.weights.unflatten(0, self.basis.shape[:2])
+        return (self.basis * (weights + weights.transpose(0, 1))[:, :, None]).sum(-1)
 
 
 def closest_so_far(pairs: PairKicks) -> Tensor:
@@ -73,7 +67,7 @@ def add_core(pairs: PairKicks, closest: Tensor, force: float) -> None:
     closest = closest.to(r).clamp(max=pairs.cutoff)
     pairs.nearest.copy_(_NEAREST * closest)
     last = torch.searchsorted(r, _CORE_START * closest).clamp(1, INTERVALS - 2)[..., None] - 1
-    edge, outside = (points.gather(-1, k.expand(3, -1, -1, -1)) for k in (last, last + 1))
+    edge, outside = (points.gather(-1, k) for k in (last, last + 1))
     depth = r[last] - r
     tangent = edge + (edge - outside).clamp(min=0) * depth / (r[1] - r[0])
     thickness = (_CORE_START - _NEAREST) * closest[..., None]

@@ -19,7 +19,7 @@ from ipi_symplectic.training.stages import FitSettings
 
 #: For a new model. These were tuned on aluminium, BaTiO3, Li3PS4 and water, with NEP89.
 SETTINGS = FitSettings(
-    (1600, 200, 0),
+    (1400, 200, 0),
     rate=0.011,
     weight_decay=0.1,
     batch_atoms=100,
@@ -28,14 +28,14 @@ SETTINGS = FitSettings(
     drift_from=0.4,
     variance_power=0.25,
 )
-#: The pair forces alone learn at this rate.
-_PAIR_RATE = 0.04
+#: The pair forces alone learn at this rate. At a sixth of it, argon kept three times the error.
+_PAIR_RATE = 0.25
 #: They get this share of a time limit.
 _PAIR_TIME = 0.08
 #: Each stage draws its batches from a random stream of its own.
 _STREAMS = {"pairs": 1, "step": 2}
-PAIR_GAIN = 0.5
-EVERY = 2
+#: The drift loss costs twice as much as the other, so it joins only one step in this many.
+_DRIFT_STRIDE = 2
 
 
 class ExplicitFit(nn.Module):
@@ -82,24 +82,19 @@ class ExplicitFit(nn.Module):
         weighting = settings.weighting(group.device)
 
         def gradients(step: int) -> list[Tensor]:
-            late = whole and checkpoint.stages[name]["done"] >= settings.drift_from
             rng = np.random.default_rng([settings.seed, group.rank, _STREAMS[name], step])
-            chosen = pairs.draw(
-                rng, settings.batch_atoms, late and settings.drift_weight > 0 and not EVERY
-            )
+            batch = pairs.batch(pairs.draw(rng, settings.batch_atoms), group.device)
             points = networks.pairs.control_points + self.changes()
-            loss = step_loss(networks, points, pairs.batch(chosen, group.device), weighting, whole)
-            if late and settings.drift_weight and EVERY and step % EVERY == 0:
-                fast = aliased_energy(
-                    networks.network, pairs, rng, settings.batch_atoms, group.device
-                )
-                loss = loss + EVERY * settings.drift_weight * fast
+            loss = step_loss(networks, points, batch, weighting, whole)
+            late = whole and checkpoint.stages[name]["done"] >= settings.drift_from
+            if late and settings.drift_weight and step % _DRIFT_STRIDE == 0:
+                aliased = aliased_energy(networks.network, pairs, rng, settings.batch_atoms)
+                loss = loss + _DRIFT_STRIDE * settings.drift_weight * aliased
             return [loss.detach(), *torch.autograd.grad(loss, shared.weights)]
 
         seconds = time_share * settings.seconds
         stage = Stage(name, shared, gradients, _PAIR_RATE, steps, seconds)
         if whole:
-            gains = [PAIR_GAIN if k < 2 else 1.0 for k in range(len(shared.weights))]
-            rest = (settings.weight_decay, settings.variance_power, gains)
+            rest = (settings.weight_decay, settings.variance_power)
             stage = Stage(name, shared, gradients, settings.rate, steps, seconds, *rest)
         descend(stage, group, checkpoint)

@@ -65,8 +65,11 @@ def test_native_against_autograd(native, oracle, geometry, seed, shape, atoms):
 
 @pytest.mark.parametrize(
     ("name", "part"),
-    [("pairs.control_points", 0), ("pairs.control_points", 1), ("pairs.control_points", 2)]
-    + [("network.readout.last.weight", ...), ("familiarity.mean", ...)],
+    [
+        ("pairs.control_points", np.s_[..., 45:]),
+        ("network.readout.last.weight", ...),
+        ("familiarity.mean", ...),
+    ],
 )
 def test_the_comparison_notices_a_small_part(native, oracle, name, part):
     stored, request = random_explicit(0), random_request(0, "triclinic")
@@ -121,7 +124,7 @@ def test_pairs_that_cross_the_cutoffs_within_a_step(backend, oracle, distance, c
     result, wide = stepper.step(request), oracle(stored)
     wide.row_sizes.of(np.ones((1, 2), int)).stray = 5.0
     np.testing.assert_allclose(result.dp, Stepper(wide).step(request).dp, atol=10 * rounding)
-    stored.weights["pairs.control_points"][0] = 0
+    stored.weights["pairs.control_points"][...] = 0
     assert np.abs(result.dp - make(stored).step(request).dp).max() > 100 * rounding
 
 
@@ -145,7 +148,9 @@ def test_atoms_on_one_spot_give_no_finite_step_and_spoil_no_other_system(backend
 
 def test_repeats_are_the_steps_one_by_one_while_the_lists_run_out(backend):
     make, rounding = backend
-    stepper, count = make(random_explicit(4, numbers=(8, 13))), 24
+    stored, count = random_explicit(4, numbers=(8, 13)), 24
+    stored.weights["pairs.nearest"] /= 2
+    stepper = make(stored)
     state = random_request(4, "triclinic", species=1, atoms=8)
     state = replace(
         state, numbers=np.full(8, 8), masses=np.full(8, 15.999), momenta=16 * state.momenta

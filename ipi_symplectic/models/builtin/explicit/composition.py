@@ -16,9 +16,6 @@ from torch import Tensor, nn
 from ipi_symplectic.models.architecture import Architecture
 from ipi_symplectic.models.builtin.explicit.network_kick import Familiarity, KickNetwork
 from ipi_symplectic.models.builtin.explicit.pair_kicks import (
-    INNER,
-    MIDDLE,
-    OUTER,
     PairKicks,
     pair_kinds,
 )
@@ -32,8 +29,8 @@ DRIFTS = (KICK / 2, KICK, KICK)
 #: share of the pair forces' cut-off. It might pass through another between two kicks.
 LONGEST_MOVE = 0.25
 
-#: Maps the number of a table and the displacements to the pair forces in eV/Å.
-PairForces = Callable[[int, Tensor], Tensor]
+#: Maps the displacements to the pair forces in eV/Å.
+PairForces = Callable[[Tensor], Tensor]
 
 
 class HalfStep(NamedTuple):
@@ -51,13 +48,12 @@ def half_step(
     forces: PairForces, displacements: Tensor, velocities: Tensor, mobility: Tensor, inward: bool
 ) -> HalfStep:
     """Drift and kick from the start of a step to its middle, or else from the middle to the end."""
-    drifts, tables = (DRIFTS, (OUTER, INNER)) if inward else (DRIFTS[::-1], (INNER, OUTER))
-    squares = []
-    for drift, table in zip(drifts, (*tables, None), strict=True):
+    squares: list[Tensor] = []
+    for drift in DRIFTS if inward else DRIFTS[::-1]:
+        if squares:
+            velocities = velocities + KICK * mobility * forces(displacements)
         displacements = displacements + drift * velocities
         squares.append(drift * velocities[:, None] * velocities)
-        if table is not None:
-            velocities = velocities + KICK * mobility * forces(table, displacements)
     return HalfStep(displacements, velocities, squares[0] + squares[1] + squares[2])
 
 
@@ -71,9 +67,9 @@ class ExplicitNetworks(nn.Module):
         self.network = KickNetwork(species, shape.radial, shape.cutoff, shape.width)
         self.familiarity = Familiarity(species, self.network.environment.size)
 
-    def pair_energy(self, table: int, graph: Graph) -> Tensor:
-        """Return the energy in eV whose gradient gives one table's pair forces."""
-        cubics = self.pairs.cubics(self.pairs.control_points)[table]
+    def pair_energy(self, graph: Graph) -> Tensor:
+        """Return the energy in eV whose gradient gives the pair forces."""
+        cubics = self.pairs.cubics(self.pairs.control_points)
         distances = graph.vectors.square().sum(0).sqrt()
         return 0.5 * self.pairs.energies(cubics, pair_kinds(graph), distances).sum()
 
@@ -96,7 +92,7 @@ class ExplicitNetworks(nn.Module):
         before = half_step(kicks.forces, start, velocities, mobility, inward=True)
         middle = before.displacements
         forces, virial, invariants = self.network(graph, middle)
-        kicked = before.velocities + mobility * (forces + KICK * kicks.forces(MIDDLE, middle))
+        kicked = before.velocities + mobility * (forces + KICK * kicks.forces(middle))
         after = half_step(kicks.forces, middle, kicked, mobility, inward=False)
 
         change = torch.stack([after.displacements - start, after.velocities - velocities])
@@ -129,9 +125,9 @@ class _Kicks:
         self.closeness: list[Tensor] = []
         self.squared_moves: list[Tensor] = []
 
-    def forces(self, table: int, displacements: Tensor) -> Tensor:
+    def forces(self, displacements: Tensor) -> Tensor:
         vectors = self._graph.moved(displacements).vectors
-        pushes = self._pairs.pushes(self._cubics[table], self._kinds, vectors)
+        pushes = self._pairs.pushes(self._cubics, self._kinds, vectors)
         self.virials.append(0.5 * (pushes[:, None] * vectors).sum((3, 4)))
         self.closeness.append((self._nearest * vectors.square().sum(0).rsqrt()).amax((1, 2)))
         self.squared_moves.append(displacements.square().sum(0))

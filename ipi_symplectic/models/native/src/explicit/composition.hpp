@@ -32,8 +32,9 @@ public:
 
 private:
     static constexpr Size DISPLACEMENT = 0, SPEED = 1;  // the records of the state
+    static constexpr Size KICKS = 5;
     // The share of the step that a pair kick stands for.
-    static constexpr float KICK = 0.2F;
+    static constexpr float KICK = 1.0F / KICKS;
     // The step vouches for no atom that is kicked further from the middle of its free flight than
     // this share of the pair forces' cut-off. It might pass through another between two kicks.
     static constexpr float LONGEST_MOVE = 0.25F;
@@ -65,13 +66,12 @@ private:
 
     // Returns false as soon as the atoms cannot be placed.
     bool compose() {
-        for (const Table table :
-             {Table::OUTER, Table::INNER, Table::MIDDLE, Table::INNER, Table::OUTER}) {
-            drift(allowed_move_ < 0 ? KICK / 2 : KICK);
-            if (!cover_the_moves() || (table == Table::MIDDLE && !kick_with_the_network())) {
+        for (Size kick = 0; kick < KICKS; ++kick) {
+            drift(kick == 0 ? KICK / 2 : KICK);
+            if (!cover_the_moves() || (kick == KICKS / 2 && !kick_with_the_network())) {
                 return false;
             }
-            kick_with_pairs(table);
+            kick_with_pairs();
         }
         drift(KICK / 2);
         return true;
@@ -108,11 +108,11 @@ private:
                             [&](Size atom) { return half_flight(atom); });
     }
 
-    void kick_with_pairs(Table table) {
+    void kick_with_pairs() {
         state_.share(bound_.domain(), DISPLACEMENT);
         bound_.workspace.for_each_tile(near_, [&](const Tile& tile, Size /*thread*/) {
-            const Push push = wants_virial_ ? pairs_.push<true>(tile, table, state_)
-                                            : pairs_.push<false>(tile, table, state_);
+            const Push push =
+                wants_virial_ ? pairs_.push<true>(tile, state_) : pairs_.push<false>(tile, state_);
             scatter({push.force.x, push.force.y, push.force.z, push.closeness},
                     [&](Size lane, Float4 own) {
                         if (const Size atom = tile.atoms[lane]; atom != NOBODY) {

@@ -1,16 +1,13 @@
 // The pair forces of the explicit step: Fᵢ = −Σⱼ f(r)·r̂, with r̂ from atom i to its neighbour j.
 //
-// f is a uniform cubic B-spline from r = 0 to the cut-off, for each table and pair of species. Its
-// control points are (tables, species, species, intervals), and all that follow them are zero.
+// f is a uniform cubic B-spline from r = 0 to the cut-off, for each pair of species. Its
+// control points are (species, species, intervals), and all that follow them are zero.
 #pragma once
 
 #include "../graph.hpp"
 #include "../storage.hpp"
 
 namespace sym {
-
-// The outer kicks, the inner kicks and the middle kick each have a table.
-enum class Table : uint8_t { OUTER, INNER, MIDDLE };
 
 // What one kick does to the atoms of a tile.
 struct Push {
@@ -28,7 +25,7 @@ public:
         if (!(cutoff > 0 && cutoff < 50)) {
             throw BadWeights("the cut-off of its pair forces is not a length");
         }
-        const Size splines = TABLES * species * species;
+        const Size splines = species * species;
         const std::vector<float> points = weights.array("control_points", splines * INTERVALS);
         for (Size spline = 0; spline < splines; ++spline) {
             const auto point = [&](Size k) {
@@ -44,8 +41,7 @@ public:
     }
 
     // The tile's slots are moved by the first record of `state`, in Å.
-    template <bool Virial>
-    [[nodiscard]] Push push(const Tile& tile, Table table, const Field& state) const {
+    template <bool Virial> [[nodiscard]] Push push(const Tile& tile, const Field& state) const {
         const Vec3 own = state.read(tile.atoms);
         const float density = INTERVALS / cutoff;
         Push total;
@@ -53,8 +49,7 @@ public:
             const Size kinds = (tile.species * species_) + other;
             const Vec3 vector = tile.slots[k].vector + (state.read(tile.slots[k].index) - own);
             const Vec squared = dot(vector, vector), inverse_length = 1.0F / sqrt(squared);
-            const Float4* cubics =
-                &cubics_[((Size(table) * species_ * species_) + kinds) * (INTERVALS + 1)];
+            const Float4* cubics = &cubics_[kinds * (INTERVALS + 1)];
             const Vec strength = spline(cubics, density * squared * inverse_length);
             const Vec3 force = (-strength * inverse_length) * vector;
             total.force += force;
@@ -72,7 +67,6 @@ public:
     float cutoff;
 
 private:
-    static constexpr Size TABLES = 3;
     static constexpr Size INTERVALS = 64;
 
     // `place` is r in intervals. Beyond the cut-off, and for a NaN, this is exactly zero.
