@@ -137,7 +137,10 @@ def _dynamics(
     limit += limits.SIGNIFICANT * np.nan_to_num(slope.error)
     source = calculator or "the kinetic energy alone; give --calculator for a sharper test"
     counts = f"{np.mean(evaluations):.1f} S³ evaluations per step, at most {max(evaluations)}"
+    failures = f"failed solves in {steps} steps; {counts}"
+    if run.stepper.model.info.explicit:
+        failures = f"untrusted steps among {steps}; an explicit step needs no iteration"
     return [
-        Measure("convergence", 0, 0, f"failed solves in {steps} steps; {counts}"),
+        Measure("convergence", 0, 0, failures),
         Measure("drift", slope.value, limit, f"{slope} meV/atom/ps in {span:g} ps, from {source}"),
     ]
