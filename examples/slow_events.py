@@ -39,7 +39,7 @@ INTERVAL = 100.0
 #: The thermostat's time constant in fs. It is weak, so that it does not slow the events down.
 THERMOSTAT = 1000.0
 CHUNK_FRAMES = 100
-#: Copies of butane run as one system, which costs a third as much as running each alone.
+#: Copies of butane run far apart in one system, and their scatter gives the error.
 COPIES = 16
 #: An atom belongs to a lattice site from the time that it comes this near to it, in Å.
 CORE = 0.7

@@ -61,8 +61,10 @@ _FRAMES_PER_LABEL = 3
 _MOST_NOVEL_STATES = 150
 #: The most of a round's labels that go to what excursions have found.
 _SHARE = 0.65
-#: The most that go to novel states alone, or to the tops of barriers alone.
-_SHARE_OF_EACH = 0.45
+#: The most for each part. Tops get few, since a liquid such as water has hops all the time.
+_SHARES = {"novel": 0.45, "tops": 0.25}
+#: Only this many tops are kept, those in the calmest surroundings.
+_MOST_TOPS = 20
 #: The frames around a top from which labels start, the most useful first.
 _AROUND_TOP = (-1, 0, -2, 1)
 
@@ -126,9 +128,9 @@ def excursions(
 def labels_of(found: list[Excursion], count: int, schedule: Schedule) -> list[Label]:
     """Return the part of a round's ``count`` labels that goes to what the excursions found."""
     labels: list[Label] = []
-    for part in ("novel", "tops"):
+    for part, share in _SHARES.items():
         ranked = [(k, e.start, frame) for e in found for k, frame in enumerate(getattr(e, part))]
-        room = int(min(_SHARE_OF_EACH * count, _SHARE * count - len(labels)))
+        room = int(min(share * count, _SHARE * count - len(labels)))
         for _, start, (q, p) in sorted(ranked, key=lambda row: row[0])[:room]:
             kelvin = HOT_MARGIN * start.temperature
             own = np.mean(p**2 / start.atoms.get_masses()[:, None]) / KB
@@ -223,7 +225,7 @@ def _findings(
                 continue
             states = run.states[::_STRIDE]
             for top in barrier_tops(np.array([s.positions for s in states]), states[0].cell):
-                tops.append([states[top + offset] for offset in _AROUND_TOP])
+                tops.append((top.disorder, [states[top.frame + k] for k in _AROUND_TOP]))
             states = states[::_NOVELTY_STRIDE]
             atoms = [environments.strangest(s.numbers, s.cell, s.positions) for s in states]
             lasting = median_filter([atom.novelty for atom in atoms], 5) > _NOVEL
@@ -233,6 +235,7 @@ def _findings(
             bursts.append(run.burst)
     wanted = min(len(novel) // _FRAMES_PER_LABEL, _MOST_NOVEL_STATES)
     chosen = [novel[k][0] for k in most_varied([atom for _, atom in novel], wanted)]
-    frames = {"novel": chosen, "tops": sum(zip(*tops, strict=True), ()), "ends": ends}
+    calmest = [around for _, around in sorted(tops, key=lambda top: top[0])[:_MOST_TOPS]]
+    frames = {"novel": chosen, "tops": sum(zip(*calmest, strict=True), ()), "ends": ends}
     found = {part: [(s.positions, s.momenta) for s in own] for part, own in frames.items()}
     return found | {"bursts": np.reshape(bursts, (-1, 2)), "new_basin": new_basin}

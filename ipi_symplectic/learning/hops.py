@@ -4,6 +4,8 @@ An atom on top of a barrier looks much like one in a hot basin. What tells it ap
 before and after: some distance stays at one value, and then at quite another.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import vesin
 from scipy.ndimage import uniform_filter1d
@@ -22,8 +24,19 @@ _PASSAGE = 7
 _SHARPNESS = 5.0
 
 
-def barrier_tops(positions: np.ndarray, cell: np.ndarray) -> list[int]:
-    """Return the frames at which a hop is half done, for unwrapped positions (t, n, 3) in Å."""
+class Top(NamedTuple):
+    """The frame at which a hop is half done.
+
+    :param disorder: how far in Å the usual distance is from its mean there. Where that is high,
+        the hop may be the start of a melt.
+    """
+
+    frame: int
+    disorder: float
+
+
+def barrier_tops(positions: np.ndarray, cell: np.ndarray) -> list[Top]:
+    """Return the tops that a run crosses, given its unwrapped positions (t, n, 3) in Å."""
     search = vesin.NeighborList(cutoff=_CUTOFF, full_list=False, n_threads=1)
     first, second, shifts = search.compute(positions[0], completed(cell), cell.any(axis=1), "ijS")
     apart, edge = _STAY + _PASSAGE, _STAY // 2
@@ -43,5 +56,6 @@ def barrier_tops(positions: np.ndarray, cell: np.ndarray) -> list[int]:
     for before in find_peaks(np.pad(changes.max(axis=1), 1), _SHORTEST_HOP, distance=apart)[0] - 1:
         pair, start = changes[before].argmax(), before + edge
         halfway = (means[before, pair] + means[before + apart, pair]) / 2
-        tops.append(int(start + np.abs(distances[start : start + apart, pair] - halfway).argmin()))
+        frame = int(start + np.abs(distances[start : start + apart, pair] - halfway).argmin())
+        tops.append(Top(frame, float(np.median(np.abs(distances[frame] - means[before])))))
     return tops

@@ -39,7 +39,10 @@ def test_the_top_of_a_hop_is_found_among_vibrations_but_not_in_a_fluid():
     assert barrier_tops(positions, cell) == []
     share = np.clip((np.arange(200) - 117) / 6, 0, 1)
     positions[:, 0] += share[:, None] * (sites.positions[0] - sites.positions[1])
-    assert barrier_tops(positions, cell) == [pytest.approx(120, abs=1)]
+    (top,) = barrier_tops(positions, cell)
+    assert top.frame == pytest.approx(120, abs=1)
+    positions[115:125, 1:] = thermal(sites[2:], 10, 0.4)
+    assert barrier_tops(positions, cell)[0].disorder > 1.5 * top.disorder
     positions[60:] += 2 * np.random.default_rng(1).normal(size=(107, 3))
     assert barrier_tops(positions, cell) == []
 

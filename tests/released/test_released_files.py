@@ -16,6 +16,7 @@ import ipi_symplectic
 from ipi_symplectic import Stepper, StepRequest, load_model
 from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.models.builtin.storage import read_model, write_model
+from ipi_symplectic.training.stepping import rms_error, spread_scores
 
 RELEASE = Path(__file__).with_name("e3f9dc4")
 WITH_LEARN = Path(__file__).with_name("76e70c2")
@@ -49,10 +50,13 @@ def test_a_training_checkpoint_resumes(tmp_path):
     assert 0 < torch.load(tmp_path / "half.checkpoint")["stages"]["S³"]["steps"] < 200
     shape = "--width 32 --radial 4 --cutoff 4.2 --batch-atoms 32 --layers 2 --corrector gradient"
     assert "Resuming" in command(f"train data --steps 200 {shape} -o half", tmp_path, (0, 3))
-    whole, resumed = (read_model(tmp_path / name) for name in ("model.safetensors", "half"))
-    assert resumed.training["errors"]["dp"] == pytest.approx(
-        whole.training["errors"]["dp"], rel=0.1
+    # That release recorded the error at the true midpoint, so both models are scored here.
+    data = read_dataset(tmp_path / "data").trajectories
+    whole, resumed = (
+        rms_error(spread_scores(Stepper(load_model(path)), data, 30))
+        for path in (tmp_path / "model.safetensors", tmp_path / "half")
     )
+    assert resumed == pytest.approx(whole, rel=0.1) and whole < 0.15
 
 
 @pytest.mark.slow
