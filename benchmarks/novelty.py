@@ -17,7 +17,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.build import fcc100, fcc111
 from ase.md.langevin import Langevin
-from systems import ALUMINIUM, WATER, crystal, request, thermalised, water
+from systems import ALUMINIUM, EXPLICIT, WATER, crystal, request, thermalised, water
 
 from ipi_symplectic import load_model
 from ipi_symplectic.ase import SymplecticLangevin, SymplecticNVE
@@ -77,6 +77,11 @@ CASES = {
     "Al(100), 14 layers, 300 K": Case(True, ALUMINIUM, "emt", slab(fcc100, 14), 300, 6),
     "Al, 25 % less volume": Case(True, ALUMINIUM, "emt", lambda: crystal(lattice=3.65), 300, 6),
 }
+CASES |= {
+    f"explicit: {name}": case._replace(model=EXPLICIT)
+    for name, case in CASES.items()
+    if case.model == ALUMINIUM
+}
 
 
 def run(name: str, case: Case) -> bool:
@@ -88,7 +93,8 @@ def run(name: str, case: Case) -> bool:
     steps, step = round(1000 * case.ps / model.info.timestep), model.info.timestep * units.fs
     bath = {"temperature_K": case.temperature, "friction": 0.05 / step, "rng": rng}
     stride = steps // AUDITS
-    dynamics = SymplecticLangevin(atoms, step, model, audit=stride * bool(case.calculator), **bath)
+    checks = {"audit": stride * bool(case.calculator), "on_failure": "warn"}
+    dynamics = SymplecticLangevin(atoms, step, model, **checks, **bath)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         seen = [(dynamics.tally.novelty, dynamics.tally.error) for _ in dynamics.irun(steps)]

@@ -1,6 +1,6 @@
 """The physics of the aluminium models through i-PI, against EMT itself.
 
-python benchmarks/physics.py [drift] [phases] [pressure] [metropolis] [fixed] [--dir work/physics]
+python benchmarks/physics.py [drift] [explicit] [phases] [pressure] [metropolis] [fixed]
 """
 
 import argparse
@@ -13,7 +13,7 @@ from ase.build import bulk, fcc110
 from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms
 from ase.md.verlet import VelocityVerlet
-from systems import ALUMINIUM, crystal, thermalised
+from systems import ALUMINIUM, EXPLICIT, crystal, thermalised
 
 from ipi_symplectic import load_model
 from ipi_symplectic.analysis.report import energy_drift, format_table, summarise
@@ -50,6 +50,22 @@ def measure_drift(folder: Path, model: Model) -> dict:
         for ensemble in ("nve", "nvt")
     }
     return {name: summary.rows for name, summary in summarise(runs).items()}
+
+
+def measure_explicit(folder: Path, _: Model) -> dict:
+    """The drift and the audited error of the explicit model, for 108 atoms at constant energy."""
+    model, table = load_model(EXPLICIT), {}
+    for kelvin, picoseconds, lattice in ((300, 150, 4.03), (520, 900, 4.05)):
+        steps = round(picoseconds / 0.3)
+        options = {"repeat": 10}
+        dynamics = Dynamics(300.0, steps, "nve", options, stride=steps // 250)
+        atoms = thermalised(crystal(lattice=lattice), model, kelvin)
+        result = run(folder / f"explicit-{kelvin}K", atoms, dynamics, 0.0, EXPLICIT)
+        table[f"{kelvin} K"] = summarise({"explicit": result})["explicit"].rows
+        audited = Dynamics(30.0, 400, "nvt", {"audit": 40}, kelvin, energies=False)
+        result = run(folder / f"explicit-audits-{kelvin}K", atoms, audited, 0.0, EXPLICIT)
+        table[f"{kelvin} K, audits"] = summarise({"explicit": result})["explicit"].rows
+    return table
 
 
 def measure_phases(folder: Path, _: Model) -> dict:
@@ -154,6 +170,7 @@ def measure_fixed(folder: Path, model: Model) -> dict:
 if __name__ == "__main__":
     measures = {
         "drift": measure_drift,
+        "explicit": measure_explicit,
         "phases": measure_phases,
         "pressure": measure_pressure,
         "metropolis": measure_metropolis,
