@@ -10,6 +10,7 @@ from ipi_symplectic.models.builtin.graph import FAR, build_graph
 from ipi_symplectic.training import calibration
 from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import MOST_STRUCTURES, Pairs
+from ipi_symplectic.units import KB
 
 #: The pair forces reach this share of the network's cut-off.
 _PAIR_SHARE = 0.82
@@ -25,6 +26,8 @@ _RIDGE = 0.01
 _LIMIT_FACTOR = 4.0
 #: It is at least this. A few atoms of a rare element say little about the largest distance.
 _LEAST_LIMIT = 20.0
+#: No atom may have this many kT of the hottest data. A thermal one has it once in 10¹⁴ steps.
+_MOST_KINETIC = 35.0
 _CPU = torch.device("cpu")
 
 
@@ -64,7 +67,9 @@ def new_networks(pairs: Pairs, closest: Tensor, shape: TrainingOptions) -> Expli
 
 @torch.no_grad()
 def learn_familiarity(networks: ExplicitNetworks, pairs: Pairs, device: torch.device) -> None:
-    """Fit the distance from the data, and its limit, to the invariants of the trained network."""
+    """Fit the distance from the data, and the limits beyond which a step fails."""
+    hottest = max(trajectory.temperatures().mean() for trajectory in pairs.trajectories)
+    networks.most_kinetic.fill_(_MOST_KINETIC * KB * hottest)
     size = np.mean([len(trajectory.numbers) for trajectory in pairs.trajectories])
     chosen = pairs.spread(int(np.clip(_FAMILIAR_ATOMS / size, 8, 2000)))
     batches = [pairs.sample(device)]  # It holds every species.

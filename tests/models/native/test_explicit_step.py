@@ -139,6 +139,15 @@ def test_atoms_that_are_shot_at_each_other_fail_the_step(backend, distance, clos
     assert stepper.step(dimer(2.5, 0.1)).strangeness < 1
 
 
+@pytest.mark.parametrize(("distance", "closing"), [(9.0, 0.2), (1.3, 0.0)], ids=["start", "end"])
+def test_an_atom_that_is_too_fast_at_either_end_fails_the_step(backend, distance, closing):
+    stored, request = random_explicit(3), dimer(distance, closing)
+    end = request.momenta + backend[0](stored).step(request).dp
+    stored.weights["most_kinetic"][...] = (end[0] ** 2).sum() / (2 * request.masses[0]) / 1.5
+    (result,) = backend[0](stored).step_batch([request])
+    assert result.status is Status.UNTRUSTED and result.strangeness == pytest.approx(1.5, rel=1e-4)
+
+
 def test_atoms_on_one_spot_give_no_finite_step_and_spoil_no_other_system(backend):
     stepper = backend[0](random_explicit(3))
     spoiled, sound = stepper.step_batch([dimer(0.0, 0.0), dimer(2.5, 0.1)])

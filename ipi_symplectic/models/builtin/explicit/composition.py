@@ -58,7 +58,12 @@ def half_step(
 
 
 class ExplicitNetworks(nn.Module):
-    """All weights of an explicit model. Calling it takes one step."""
+    """All weights of an explicit model. Calling it takes one step.
+
+    :ivar most_kinetic: the kinetic energy of an atom in eV beyond which it vouches for no step.
+    """
+
+    most_kinetic: Tensor
 
     def __init__(self, species: int, architecture: Architecture) -> None:
         super().__init__()
@@ -66,6 +71,7 @@ class ExplicitNetworks(nn.Module):
         self.pairs = PairKicks(species, shape.spring_cutoff)
         self.network = KickNetwork(species, shape.radial, shape.cutoff, shape.width)
         self.familiarity = Familiarity(species, self.network.environment.size)
+        self.register_buffer("most_kinetic", torch.tensor(1e6))
 
     def pair_energy(self, graph: Graph) -> Tensor:
         """Return the energy in eV whose gradient gives the pair forces."""
@@ -99,7 +105,9 @@ class ExplicitNetworks(nn.Module):
         virial = virial + KICK * sum(kicks.virials) + inertia * (before.squares + after.squares)
         distance = self.familiarity(invariants, graph.species)
         furthest = torch.stack(kicks.squared_moves).amax(0).sqrt()
+        squared_speed = torch.maximum(velocities.square().sum(0), after.velocities.square().sum(0))
         alarms = [
+            0.5 * inertia * squared_speed / self.most_kinetic,
             distance / (graph.species * self.familiarity.limit).sum(1),
             furthest / (LONGEST_MOVE * self.pairs.cutoff),
             # The high power keeps ordinary neighbours far below 1.

@@ -18,7 +18,8 @@ namespace sym {
 class ExplicitModel {
 public:
     ExplicitModel(const SymArchitecture& architecture, const Weights& weights)
-        : pairs_(weights / "pairs", architecture.species),
+        : most_kinetic_(weights.number("most_kinetic")),
+          pairs_(weights / "pairs", architecture.species),
           network_(weights, {architecture.species, architecture.radial, architecture.width}),
           bound_(architecture, std::max(network_.cutoff(), pairs_.cutoff)) {}
 
@@ -169,15 +170,19 @@ private:
         std::copy_n(result.change, 6 * atoms, result.guess);
     }
 
-    // An atom's strangeness is the largest of three ratios: its distance from the data, its move
-    // and its pairs' closeness, each over its limit. The last is raised to the eighth power, which
-    // keeps ordinary neighbours far below 1.
+    // An atom's strangeness is the largest of four ratios: its distance from the data, its kinetic
+    // energy at either end, its move and its pairs' closeness, each over its limit. The last is
+    // raised to the eighth power, which keeps ordinary neighbours far below 1.
     void judge(SymResult& result) const {
         Worst strangest;
         for (Size atom = 0; atom < bound_.atoms; ++atom) {
             const auto [squared_move, closeness] = extremes_[atom];
             const float fourth = (closeness * closeness) * (closeness * closeness);
-            strangest.consider(std::max({distances_(atom)[1],
+            const Double4 first = bound_.momenta[atom],
+                          last = first + row(result.change, bound_.atoms + atom);
+            const double kinetic =
+                std::max(dot(first, first), dot(last, last)) / (2 * bound_.system.masses[atom]);
+            strangest.consider(std::max({distances_(atom)[1], float(kinetic) / most_kinetic_,
                                          std::sqrt(squared_move) / (LONGEST_MOVE * pairs_.cutoff),
                                          fourth * fourth}),
                                atom);
@@ -201,6 +206,7 @@ private:
         }
     }
 
+    float most_kinetic_;  // in eV; the step vouches for no atom that has more
     PairKicks pairs_;
     KickNetwork network_;
     BoundSystem bound_;
