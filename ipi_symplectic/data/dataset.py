@@ -23,7 +23,7 @@ from ase import Atoms
 from ipi_symplectic.data.records import NoLocks, RecordFile, read_records
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import replacing, write_json
-from ipi_symplectic.io.text import decode, read_bytes
+from ipi_symplectic.io.text import read_lines
 from ipi_symplectic.potentials.attributes import restore
 from ipi_symplectic.units import KB
 
@@ -257,7 +257,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             "`i-pi-symplectic generate` or `i-pi-symplectic import`"
         )
     try:
-        manifest = json.loads(decode(read_bytes(path)) or "")
+        manifest = json.loads("".join(read_lines(path)))
         known = manifest["format"] == FORMAT and manifest["timestep"] > 0 and "origin" in manifest
         version = int(manifest["version"])
     except (ValueError, KeyError, TypeError) as error:

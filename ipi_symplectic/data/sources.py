@@ -11,8 +11,7 @@ from ase import Atoms
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.checkpoints import known_elements, systems_that_wrote
-from ipi_symplectic.io.cp2k import add_run_details
-from ipi_symplectic.io.frames import iter_frames, require_finite
+from ipi_symplectic.io.frames import complete_frames
 from ipi_symplectic.io.tables import Columns, is_table, own_files, read_table
 from ipi_symplectic.io.text import CutOff, plain_name
 from ipi_symplectic.units import FS
@@ -148,9 +147,7 @@ def _frames(path: Path, options: ImportOptions) -> Iterator[Atoms]:
     if path.exists() and not path.is_file():
         raise InputError(f"{path} must be a file, since it is read more than once")
     elements = known_elements(_stem(path)) | dict(options.elements or {})
-    for atoms in add_run_details(iter_frames(path, elements, options.units), path):
-        require_finite(atoms, path)
-        yield atoms
+    return complete_frames(path, elements, options.units)
 
 
 def _stem(path: Path) -> Path:

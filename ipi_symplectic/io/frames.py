@@ -14,6 +14,7 @@ from ase import Atoms
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io import checkpoints, gromacs, lammps, pdb, xyz
 from ipi_symplectic.io.columns import Lines
+from ipi_symplectic.io.cp2k import add_run_details
 from ipi_symplectic.io.labels import Elements
 from ipi_symplectic.io.text import CutOff, opened, plain_name, text_lines
 
@@ -75,11 +76,16 @@ def iter_frames(
             yield atoms
 
 
-def require_finite(atoms: Atoms, path: str | Path) -> None:
-    """Refuse a frame that holds NaN, infinity or absurdly large numbers."""
-    moving = [atoms.arrays[name] for name in ("momenta", "velocities") if atoms.has(name)]
-    if not all((np.abs(x) < _FARTHEST).all() for x in (atoms.positions, atoms.cell.array, *moving)):
-        raise InputError(f"{path} holds NaN, infinity or numbers beyond {_FARTHEST:g}")
+def complete_frames(
+    path: str | Path, elements: Elements = None, lammps_units: str | None = None
+) -> Iterator[Atoms]:
+    """Yield frames with what CP2K writes beside them; refuse NaN, infinity and absurd numbers."""
+    for atoms in add_run_details(iter_frames(path, elements, lammps_units), Path(path)):
+        moving = [atoms.arrays[name] for name in ("momenta", "velocities") if atoms.has(name)]
+        arrays = (atoms.positions, atoms.cell.array, *moving)
+        if not all((np.abs(array) < _FARTHEST).all() for array in arrays):
+            raise InputError(f"{path} holds NaN, infinity or numbers beyond {_FARTHEST:g}")
+        yield atoms
 
 
 @contextlib.contextmanager

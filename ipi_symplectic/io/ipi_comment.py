@@ -7,6 +7,7 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+from ase import Atoms
 from ase.cell import Cell
 
 from ipi_symplectic.errors import InputError
@@ -44,10 +45,11 @@ class Comment:
     cell_size: float
     step: int | None
 
-    @property
-    def info(self) -> dict[str, object]:
-        """The entries for a frame's ``info``."""
-        return {"holds": self.holds} | ({} if self.step is None else {"step": self.step})
+    def apply(self, atoms: Atoms, values: np.ndarray) -> None:
+        """Give a frame its values, (n, 3), and convert them and its cell from the file's units."""
+        atoms.arrays[self.holds] = values * self.size
+        atoms.cell = atoms.cell.array * self.cell_size
+        atoms.info |= {"holds": self.holds} | ({} if self.step is None else {"step": self.step})
 
 
 def read_comment(text: str, unit: str = "atomic_unit") -> Comment | None:
@@ -65,10 +67,8 @@ def read_comment(text: str, unit: str = "atomic_unit") -> Comment | None:
         return None
     name, step = name or "positions", _STEP.search(text)
     holds, dimension = _QUANTITIES[name]
-    size, cell_size = (
-        ipi_unit(dimension, units.get(name, unit)),
-        ipi_unit("length", units.get("cell", unit)),
-    )
+    size = ipi_unit(dimension, units.get(name, unit))
+    cell_size = ipi_unit("length", units.get("cell", unit))
     return Comment(name, holds, size, cell, cell_size, int(step[1]) if step else None)
 
 

@@ -65,9 +65,7 @@ def _frame(
     values = np.concatenate([numbers([_position(line)], 3, number) for number, line in records])
     atoms = labelled(labels, values, elements, cell=cell, pbc=cell is not None)
     if given := read_comment(title, "angstrom"):
-        atoms.arrays[given.holds] = values * given.size
-        atoms.cell = atoms.cell.array * given.cell_size
-        atoms.info |= given.info
+        given.apply(atoms, values)
     return atoms
 
 

@@ -2,24 +2,17 @@
 
 import itertools
 from collections import deque
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.cp2k import add_run_details
-from ipi_symplectic.io.frames import iter_frames, require_finite
+from ipi_symplectic.io.frames import complete_frames
 from ipi_symplectic.io.labels import Elements
 
 #: Even H₂ is 0.74 Å long; nearer atoms are duplicates, or the file is in another unit.
 _CLOSEST = 0.5
-
-
-def read_frames(path: str | Path, elements: Elements = None) -> list[Atoms]:
-    """Read every frame of a file, whatever it holds; see :func:`frames.iter_frames`."""
-    return list(_finite_frames(path, elements))
 
 
 def read_structures(path: str | Path, elements: Elements = None) -> list[Atoms]:
@@ -27,18 +20,12 @@ def read_structures(path: str | Path, elements: Elements = None) -> list[Atoms]:
 
     :param elements: the element of each label or type that is ambiguous, such as ``{"CA": "C"}``.
     """
-    return [_structure(atoms, path) for atoms in _finite_frames(path, elements)]
+    return [_structure(atoms, path) for atoms in complete_frames(path, elements)]
 
 
 def read_structure(path: str | Path, elements: Elements = None) -> Atoms:
     """Read the last frame of a file, and refuse it if it cannot be a state of matter."""
-    return _structure(deque(_finite_frames(path, elements), maxlen=1)[0], path)
-
-
-def _finite_frames(path: str | Path, elements: Elements) -> Iterator[Atoms]:
-    for atoms in add_run_details(iter_frames(path, elements), Path(path)):
-        require_finite(atoms, path)
-        yield atoms
+    return _structure(deque(complete_frames(path, elements), maxlen=1)[0], path)
 
 
 def _structure(atoms: Atoms, path: str | Path) -> Atoms:

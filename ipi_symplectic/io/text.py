@@ -31,6 +31,7 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\ufeff\u200b", "")
 )
 _SAMPLE = 4096
+_BEGINNING = 16384
 #: Far more than any format needs, even a checkpoint; it bounds what a wrong file can cost.
 _LONGEST_LINE = 1 << 27
 
@@ -78,24 +79,14 @@ def read_lines(path: Path) -> Iterator[str]:
         yield from text_lines(stream) or ()
 
 
-def beginning(path: Path, size: int = 16384) -> str:
+def beginning(path: Path) -> str:
     """Return the text at the start of a file, to tell what it is; nothing if it cannot be read."""
     if path.is_file():
         with contextlib.suppress(InputError), opened(path) as stream:
-            return decode(stream.read(size)) or ""
+            content = stream.read(_BEGINNING)
+            if encoding := _encoding(content[:_SAMPLE]):
+                return "".join(_lines(io.BytesIO(content), encoding))
     return ""
-
-
-def read_bytes(path: Path) -> bytes:
-    """Return a file's content, or say why it cannot be read."""
-    with opened(path) as stream:
-        return stream.read()
-
-
-def decode(content: bytes) -> str | None:
-    """Decode text as :func:`text_lines` does; ``None`` for binary data."""
-    encoding = _encoding(content[:_SAMPLE])
-    return None if encoding is None else "".join(_lines(io.BytesIO(content), encoding))
 
 
 def _encoding(sample: bytes) -> str | None:

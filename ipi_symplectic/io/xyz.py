@@ -83,10 +83,9 @@ def _plain_frame(
     elif match := _CP2K.match(comment):
         _as_cp2k(atoms, name, int(match[1]), float(match[2]))
     elif given := read_comment(comment):
-        atoms.arrays[given.holds] = values * given.size
-        atoms.info |= given.info
         if given.cell is not None:
-            atoms.cell, atoms.pbc = given.cell * given.cell_size, True
+            atoms.cell, atoms.pbc = given.cell, True
+        given.apply(atoms, values)
     return atoms
 
 
@@ -153,9 +152,7 @@ def _extended_frame(comment: str, rows: list[list[str]], line: int, elements: El
         labels = _spelled(labels, elements, certain=label.lower() in ("z", "numbers"))
     identify(atoms, labels, elements, column(mass, 1)[:, 0] if mass else None)
     if given := read_comment(str(atoms.info.pop("ipi_comment", "")), "ase"):
-        atoms.arrays[given.holds] = atoms.arrays.pop(given.name) * given.size
-        atoms.cell = atoms.cell.array * given.cell_size
-        atoms.info |= given.info
+        given.apply(atoms, atoms.arrays.pop(given.name))
     elif (speed or "velocities" in atoms.arrays) and not atoms.has("momenta"):
         atoms.arrays["velocities"] = atoms.arrays.pop(speed or "velocities")
         atoms.info["velocity_units"] = _VELOCITY_UNITS

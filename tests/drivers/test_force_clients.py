@@ -15,7 +15,7 @@ from support.socket_runs import TRAJECTORIES, crystal, free_port, learned, tcp_s
 
 from ipi_symplectic import InputError
 from ipi_symplectic.drivers.forces import Forces
-from ipi_symplectic.io.structures import read_frames
+from ipi_symplectic.io.frames import complete_frames
 
 ASE_CLIENT = """
 import sys, ase.io
@@ -59,7 +59,7 @@ def start(processes, model, sockets, atoms):
 
 
 def frames_and_columns(processes, name):
-    frames = read_frames(processes.folder / f"{name}_run.q_0.xyz")[::2]
+    frames = list(complete_frames(processes.folder / f"{name}_run.q_0.xyz"))[::2]
     assert len(frames) == 3 and np.abs(frames[2].positions - frames[0].positions).max() > 0.05
     return frames, read_properties(processes.folder / f"{name}_run.out")
 

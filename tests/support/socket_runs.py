@@ -8,7 +8,7 @@ from support import ipi_inputs, springs
 from support.processes import wait_until
 
 from ipi_symplectic import SolverSettings, StepRequest
-from ipi_symplectic.io.structures import read_frames
+from ipi_symplectic.io.frames import complete_frames
 
 TRAJECTORIES = """
     <trajectory filename='q' cell_units='angstrom' flush='1'>positions{angstrom}</trajectory>
@@ -71,7 +71,7 @@ def answered(driver):
 def assert_each_frame_follows(folder, stepper, systems):
     """Each frame must be one step, taken here, after the one before; return the number of steps."""
     for k in range(systems):
-        frames, others = (read_frames(folder / f"r{k}_run.{name}_0.xyz") for name in "qp")
+        frames, others = (list(complete_frames(folder / f"r{k}_run.{x}_0.xyz")) for x in "qp")
         assert [frame.info["step"] for frame in frames] == list(range(len(frames)))
         q = np.array([frame.positions for frame in frames])
         p = np.array([frame.get_momenta() for frame in others])
