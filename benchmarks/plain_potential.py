@@ -53,7 +53,7 @@ class PlainPotential(EnergyNetwork):
     def forces(self, graph: Graph, rows: np.ndarray) -> torch.Tensor:
         """Return (n, 3) in eV/Å."""
         at_rest = torch.zeros(3, len(graph.index))
-        return -self.derivatives(graph, at_rest, at_rest)[0].T[rows]
+        return -graph.derivatives(self, at_rest, at_rest)[0].T[rows]
 
 
 def fitted(

@@ -21,7 +21,7 @@ _MOVE = 5e-4
 def derivatives(
     network: EnergyNetwork, graph: Graph, moves: Tensor, velocities: Tensor
 ) -> tuple[Tensor, ...]:
-    """Return what :meth:`EnergyNetwork.derivatives` does."""
+    """Return what :meth:`Graph.derivatives` does."""
     trained = torch.is_grad_enabled() and network.environment.pair_force.requires_grad
     weights = network.parameters() if trained else ()
     return _Derivatives.apply(network, graph, moves.detach(), velocities.detach(), *weights)

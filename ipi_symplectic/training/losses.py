@@ -149,5 +149,5 @@ class GuessLoss:
         return noise
 
     def _increments(self, batch: Batch, displacements: Tensor, velocities: Tensor) -> Tensor:
-        by_q, by_u, _ = self._networks.action.derivatives(batch.graph, displacements, velocities)
+        by_q, by_u, _ = batch.graph.derivatives(self._networks.action, displacements, velocities)
         return step_change(velocities, batch.mobility, by_q, by_u)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ipi_symplectic.models.builtin.dense import SortedSpecies
 from ipi_symplectic.models.builtin.energy import EnergyNetwork
-from ipi_symplectic.models.builtin.graph import FAR, Graph
+from ipi_symplectic.models.builtin.graph import FAR, Graph, concatenate
 from ipi_symplectic.models.builtin.moments import pool
 from ipi_symplectic.training.derivatives import derivatives
 from ipi_symplectic.training.moments import moments
@@ -40,7 +40,7 @@ class SortedGraph(Graph):
         return moments(environment, self, velocities)
 
     def derivatives(
-        self, network: EnergyNetwork, moves: Tensor, velocities: Tensor, strain: bool
+        self, network: EnergyNetwork, moves: Tensor, velocities: Tensor, strain: bool = False
     ) -> tuple[Tensor, ...]:
         return derivatives(network, self, moves, velocities)
 
@@ -64,15 +64,11 @@ def sorted_graph(
     runs = -(-counts // length)
     gaps = runs * length - counts
     rows = np.argsort(np.argsort(kinds, kind="stable")) + (gaps.cumsum() - gaps)[kinds]
-    shape = (runs.sum() * length, 1, max(graph.index.shape[-1] for graph in graphs))
+    joined = concatenate(list(graphs))
+    shape = (runs.sum() * length, *joined.index.shape[1:])
     index = np.repeat(np.arange(shape[0]), shape[2]).reshape(shape)
-    vectors, start = np.full((3, *shape), FAR, graphs[0].vectors.numpy().dtype), 0
-    for graph in graphs:
-        count, _, width = graph.index.shape
-        own = rows[start : start + count]
-        index[own, :, :width] = own[graph.index.numpy()]
-        vectors[:, own, :, :width] = graph.vectors.numpy()
-        start += count
+    vectors = np.full((3, *shape), FAR, joined.vectors.numpy().dtype)
+    index[rows], vectors[:, rows] = rows[joined.index.numpy()], joined.vectors.numpy()
     one_hot = np.zeros((shape[0], species_count), vectors.dtype)
     one_hot[rows, kinds] = 1
 

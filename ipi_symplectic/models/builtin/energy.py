@@ -25,20 +25,10 @@ class EnergyNetwork(nn.Module):
         invariants, _ = self.environment(graph, velocities)
         return self.unit() * self.readout(invariants, graph.species)[:, 0]
 
-    def derivatives(
-        self, graph: Graph, displacements: Tensor, velocities: Tensor, strain: bool = False
-    ) -> tuple[Tensor, ...]:
-        """Return the energy's derivatives once the atoms are displaced by (3, N) in Å.
-
-        They are by position and by velocity, (3, N) in eV/Å. The third is that by a strain of the
-        graph's vectors, (3, 3, N) in eV, if ``strain`` asks for it.
-        """
-        return graph.derivatives(self, displacements, velocities, strain)
-
     def backpropagate(
         self, graph: Graph, displacements: Tensor, velocities: Tensor, strain: bool
     ) -> tuple[Tensor, ...]:
-        """Return :meth:`derivatives` by automatic differentiation."""
+        """Return :meth:`Graph.derivatives` by automatic differentiation."""
         training = any(parameter.requires_grad for parameter in self.parameters())
         with torch.enable_grad():
             displacements = displacements.detach().requires_grad_()

@@ -57,29 +57,31 @@ class Graph(NamedTuple):
         return environment.moments(self, velocities)
 
     def derivatives(
-        self, network: Any, moves: Tensor, velocities: Tensor, strain: bool
+        self, network: Any, moves: Tensor, velocities: Tensor, strain: bool = False
     ) -> tuple[Tensor, ...]:
-        """Return an energy network's derivatives; likewise."""
+        """Return an energy network's derivatives once the atoms have moved by (3, N) in Å.
+
+        They are by position and by velocity, (3, N) in eV/Å. The third is that by a strain of the
+        vectors, (3, 3, N) in eV, if ``strain`` asks for it. Training has a faster way here too.
+        """
         return network.backpropagate(self, moves, velocities, strain)
 
     def within(self, radius: float) -> "Graph":
         """Return the pairs closer than ``radius`` in Å, in rows no longer than they need."""
-        keep = self.shorter(radius)
-        slots = keep.cumsum(-1)
-        width = aligned(int(slots[..., -1].max()))
-        # Pairs that are dropped all go to column 0, which is then cut off.
-        source = slots.new_full((*slots.shape[:2], width + 1), -1)
-        columns = torch.arange(slots.shape[-1], device=slots.device).expand_as(slots)
-        source = source.scatter_(-1, slots.where(keep, 0), columns)[..., 1:]
-        return self.picked(source.clamp(min=0), source < 0)
+        ranks = self.ranks(radius)
+        return self.packed(ranks, aligned(int(ranks[..., -1].max())))
 
-    def shorter(self, radius: float) -> Tensor:
-        """Say for each slot whether its pair is closer than ``radius`` in Å."""
+    def ranks(self, radius: float) -> Tensor:
+        """Count, along each row, the pairs that are closer than ``radius`` in Å."""
         x, y, z = self.vectors.unbind(0)
-        return (x * x).addcmul_(y, y).addcmul_(z, z) < radius**2
+        return ((x * x).addcmul_(y, y).addcmul_(z, z) < radius**2).cumsum(-1)
 
-    def picked(self, source: Tensor, padding: Tensor) -> "Graph":
-        """Return the slots ``source`` of each row, (N, S, new K), but for those of ``padding``."""
+    def packed(self, ranks: Tensor, width: int) -> "Graph":
+        """Return rows of ``width`` slots with the pairs that :meth:`ranks` has counted."""
+        # Each slot looks up its pair. Scattering the pairs would have threads write to one place.
+        slots = torch.arange(1, width + 1, device=ranks.device).repeat(*ranks.shape[:-1], 1)
+        source = torch.searchsorted(ranks, slots).clamp(max=ranks.shape[-1] - 1)
+        padding = slots > ranks[..., -1:]
         own = torch.arange(len(source), device=source.device)[:, None, None]
         return type(self)(
             torch.where(padding, own, self.index.gather(-1, source)),

@@ -81,13 +81,6 @@ class NeighbourCache:
         self._dtype, self._device = dtype, device
         self._searches: list[Search] = []
 
-    def graph(
-        self, kinds: np.ndarray, cells: np.ndarray, positions: np.ndarray, radius: float
-    ) -> Graph:
-        """Return the pairs within ``radius`` for species (b, n), cells and positions (b, n, 3)."""
-        search, _ = self.search(kinds, cells, positions, radius)
-        return search.at(cells, *to_device([_boxes(cells), positions], self._device)).within(radius)
-
     def search(
         self, kinds: np.ndarray, cells: np.ndarray, positions: np.ndarray, radius: float
     ) -> tuple[Search, float]:

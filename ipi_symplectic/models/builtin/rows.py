@@ -8,7 +8,6 @@ step's result. In the rare case that a pair was lost, the step is taken again.
 from dataclasses import dataclass, field
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ipi_symplectic.models.builtin.graph import Graph
@@ -115,17 +114,9 @@ class StepRows:
         return search.at(systems.cells, systems.boxes, systems.positions + shift), complete
 
     def _pruned(self, graph: Graph, radius: float) -> Graph:
-        ranks = graph.shorter(radius).cumsum(-1)
+        ranks = graph.ranks(radius)
         count, width = ranks[..., -1].amax(), self._sizes.widths.get(radius, 0)
         if self.careful or not width:
             width = self._sizes.widths[radius] = steady_width(int(count), width)
         self._counts.append((radius, width, count))
-        return packed(graph, ranks, width)
-
-
-def packed(graph: Graph, ranks: Tensor, width: int) -> Graph:
-    """Return rows of ``width`` slots with the pairs that ``ranks`` counts along each row."""
-    # Each slot looks up its pair. Scattering the pairs would have threads write to one place.
-    slots = torch.arange(1, width + 1, device=ranks.device).repeat(*ranks.shape[:-1], 1)
-    source = torch.searchsorted(ranks, slots).clamp(max=ranks.shape[-1] - 1)
-    return graph.picked(source, padding=slots > ranks[..., -1:])
+        return graph.packed(ranks, width)

@@ -71,7 +71,7 @@ def mismatch(
     virials = inertia * squares
     if with_network:
         middle, at_rest = batch.graph.moved(0.5 * (before + after).detach()), torch.zeros_like(dq)
-        by_position, _, by_strain = networks.network.derivatives(middle, at_rest, at_rest, True)
+        by_position, _, by_strain = middle.derivatives(networks.network, at_rest, at_rest, True)
         kicks, virials = kicks - batch.mobility * by_position, virials - by_strain
     return torch.stack([before - after, kicks]), virials @ batch.members.T + near.virial()
 

@@ -18,7 +18,7 @@ from ipi_symplectic.models.builtin.compiled import Kernel
 from ipi_symplectic.models.builtin.explicit.composition import LONGEST_MOVE, ExplicitNetworks
 from ipi_symplectic.models.builtin.graph import Graph
 from ipi_symplectic.models.builtin.neighbours import NeighbourCache, columns, steady_width
-from ipi_symplectic.models.builtin.rows import RowSizes, packed
+from ipi_symplectic.models.builtin.rows import RowSizes
 from ipi_symplectic.models.in_torch import TorchModel, gather_systems, without_net_force
 from ipi_symplectic.models.interface import ModelInfo, SolvedStep
 from ipi_symplectic.models.transfer import to_host
@@ -173,8 +173,8 @@ class _Stretch:
         return _Reached(change, virial, gauges, needs)
 
     def _pruned(self, wide: Graph) -> tuple[Graph, Tensor]:
-        ranks = wide.shorter(self._radius).cumsum(-1)
-        return packed(wide, ranks, self._width), ranks[..., -1].amax()
+        ranks = wide.ranks(self._radius)
+        return wide.packed(ranks, self._width), ranks[..., -1].amax()
 
     def _totals(self, reached: list[_Reached]) -> list[Tensor]:
         """Return (Δq, Δp), (b, 2, n, 3), and the impulses in eV·fs, (b, 3, 3)."""

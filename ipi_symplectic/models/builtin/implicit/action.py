@@ -28,8 +28,8 @@ class ActionNetwork(EnergyNetwork):
         They are ∂U/∂q̄ and ∂U/∂u, (3, N) in eV/Å, and each atom's share of −∂U/∂ε under
         q → (1 + ε)q, p → (1 + ε)⁻ᵀp, (3, 3, N) in eV.
         """
-        by_position, by_velocity, by_strain = self.derivatives(
-            graph, displacements, velocities, strain=True
+        by_position, by_velocity, by_strain = graph.derivatives(
+            self, displacements, velocities, strain=True
         )
         # The displacements' share is summed over atoms, which is cheaper than over pairs.
         virial = by_velocity[:, None] * velocities.detach()

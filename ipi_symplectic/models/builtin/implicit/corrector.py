@@ -72,5 +72,5 @@ class GradientCorrector(EnergyNetwork):
     def forward(self, graph: Graph, velocities: Tensor) -> Tensor:
         """Return what :class:`GatedCorrector` does."""
         at_rest = torch.zeros_like(velocities)
-        by_position, by_velocity, _ = self.derivatives(graph, at_rest, velocities)
+        by_position, by_velocity, _ = graph.derivatives(self, at_rest, velocities)
         return torch.stack([by_velocity, -by_position])
