@@ -51,7 +51,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     import dataclasses
 
-    from ipi_symplectic.data.importing import ImportOptions, import_trajectories
+    from ipi_symplectic.data.importing import import_trajectories
+    from ipi_symplectic.data.sources import ImportOptions
 
     names = (field.name for field in dataclasses.fields(ImportOptions))
     options = ImportOptions(**values.given(arguments, *names))

@@ -58,10 +58,6 @@ class _Task:
     def key(self) -> str:
         return f"{self.seed[1]:04d}"
 
-    def is_whole(self) -> bool:
-        """Say whether the trajectory's own file is there and sound; remove it if it is damaged."""
-        return _is_sound(self.path, dataset.read_trajectory)
-
     def steps_left(self) -> int:
         if not _is_sound(self.checkpoint, dataset.read_arrays):
             return self.schedule.total
@@ -143,7 +139,8 @@ def generate(
 
 
 def _fill(tasks: list[_Task], added: set[str], timestep: float, period: float, pool: Pool) -> None:
-    left = [task for task in tasks if task.key not in added and not task.is_whole()]
+    left = [task for task in tasks if task.key not in added]
+    left = [task for task in left if not _is_sound(task.path, dataset.read_trajectory)]
     sizes, schedule = sorted({str(len(task.atoms)) for task in tasks}), tasks[0].schedule
     print(
         f"{len(tasks)} trajectories ({len(tasks) - len(left)} done) of {' or '.join(sizes)} atoms; "
@@ -194,6 +191,7 @@ def _period(atoms: Atoms, pool: Pool) -> float:
 
 
 def _is_sound(path: Path, read: Callable[[Path], object]) -> bool:
+    """Say whether a file is there and can be read; remove it if it is damaged."""
     if not path.exists():
         return False
     try:

@@ -18,8 +18,6 @@ from ipi_symplectic.potentials import attributes
 from ipi_symplectic.potentials.evaluator import Evaluator
 from ipi_symplectic.potentials.guard import Guard
 
-__all__ = ["ImportOptions", "import_trajectories"]
-
 #: The frames at which a calculator is asked for the energy.
 _ENERGY_SAMPLES = 30
 

@@ -51,14 +51,13 @@ def sole_use(folder: Path, refusal: str) -> Iterator[bool]:
         folder.mkdir(parents=True, exist_ok=True)
         handle = os.open(folder, os.O_RDONLY)
     try:
-        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        locked = True
-    except OSError as error:
-        locked = False
-        if isinstance(error, BlockingIOError):
-            os.close(handle)
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            locked = True
+        except BlockingIOError:
             raise InputError(refusal) from None
-    try:
+        except OSError:
+            locked = False
         yield locked
     finally:
         os.close(handle)

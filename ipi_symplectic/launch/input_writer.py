@@ -178,16 +178,14 @@ def is_on(option: object) -> bool:
 
 
 def _sockets(folder: Path, dynamics: Dynamics) -> list[str]:
-    potential = [_tag("address", socket_address(folder, "potential"))]
+    address = [_tag("address", socket_address(folder, "potential"))]
+    potential = _block("ffsocket", ' name="potential" mode="unix"', address)
     if dynamics.symplectic is None:
-        return _block("ffsocket", ' name="potential" mode="unix"', potential)
+        return potential
     stepper = [_tag("address", socket_address(folder, "stepper"))]
     if dynamics.batch_size > 1:
         stepper += [_tag("batch_size", dynamics.batch_size)]
-    return [
-        *_block("ffsocket", f' name="stepper" mode="{dynamics.socket}"', stepper),
-        *_block("ffsocket", ' name="potential" mode="unix"', potential),
-    ]
+    return _block("ffsocket", f' name="stepper" mode="{dynamics.socket}"', stepper) + potential
 
 
 def _system(atoms: Atoms, dynamics: Dynamics, start: list[str]) -> list[str]:

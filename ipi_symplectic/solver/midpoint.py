@@ -44,25 +44,14 @@ def solve(
     :param restart: a safer guess, from which the default solver starts again if it gets lost.
     """
     scaling = Scaling(equation, guess)
-    start = scaling.vector(equation.restrict(0.5 * guess))
+    iterate = scaling.vector(equation.restrict(0.5 * guess))
     safer = None if restart is None else scaling.vector(equation.restrict(0.5 * restart))
     rule = _update_rule(equation, scaling, settings, safer)
     stop: StoppingRule
     if settings.iterations is None:
-        stop = UntilConverged(start, settings.max_iterations, rule.recovers, settings.tolerance)
+        stop = UntilConverged(iterate, settings.max_iterations, rule.recovers, settings.tolerance)
     else:
-        stop = FixedCount(start, settings.iterations, rule.recovers)
-    _iterate(equation, scaling, start, rule, stop)
-    return Solution(2 * scaling.phase(stop.answer), *stop.outcome())
-
-
-def _iterate(
-    equation: MidpointEquation,
-    scaling: Scaling,
-    iterate: Tensor,
-    rule: UpdateRule,
-    stop: StoppingRule,
-) -> None:
+        stop = FixedCount(iterate, settings.iterations, rule.recovers)
     for _ in range(stop.most_evaluations):
         residual = scaling.vector(equation.residual(scaling.phase(iterate)))
         proposal = rule.propose(iterate, residual)
@@ -70,6 +59,7 @@ def _iterate(
         if not active.any():  # the one value that an iteration sends to the host
             break
         iterate = proposal.where(active, iterate)
+    return Solution(2 * scaling.phase(stop.answer), *stop.outcome())
 
 
 def _update_rule(

@@ -20,7 +20,8 @@ from support.commands import command
 from ipi_symplectic import InputError
 from ipi_symplectic.cli.main import main
 from ipi_symplectic.data.dataset import read_dataset
-from ipi_symplectic.data.importing import ImportOptions, import_trajectories
+from ipi_symplectic.data.importing import import_trajectories
+from ipi_symplectic.data.sources import ImportOptions
 from ipi_symplectic.io.structures import read_structure
 
 OPTIONS = ImportOptions(timestep=30.0, interval=15.0)

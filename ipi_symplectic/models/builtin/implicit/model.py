@@ -72,11 +72,10 @@ class _BuiltinStep(StepMap):
         self._step = model.info.timestep * FS
         step_over_mass = self._step / systems.masses
         self._to_lengths = torch.stack([torch.ones_like(step_over_mass), step_over_mass], 1)
-        self._velocities = self._columns(step_over_mass * systems.momenta)
+        self._velocities = columns(step_over_mass * systems.momenta, model.dtype)
         mobility = (self._step * step_over_mass).expand_as(systems.momenta)
-        self._mobility = self._columns(
-            mobility if systems.free is None else mobility * systems.free
-        )
+        mobility = mobility if systems.free is None else mobility * systems.free
+        self._mobility = columns(mobility, model.dtype)
         self._flight = 0.5 * step_over_mass * systems.momenta
         self._pairs = StepRows(model.neighbours, model.row_sizes, self._kinds, systems, self._step)
         self._predict()
@@ -95,10 +94,9 @@ class _BuiltinStep(StepMap):
 
     def increments(self, shift: Tensor) -> Tensor:
         masses, momenta = self._systems.masses, self._systems.momenta + shift[:, 1]
-        velocities = self._columns(self._to_lengths[:, 1] * momenta)
-        by_position, by_velocity, self._virial = self._model.action(
-            self._graph, self._columns(shift[:, 0] - self._centre), velocities
-        )
+        velocities = columns(self._to_lengths[:, 1] * momenta, self._model.dtype)
+        moves = columns(shift[:, 0] - self._centre, self._model.dtype)
+        by_position, by_velocity, self._virial = self._model.action(self._graph, moves, velocities)
         self._momenta = momenta
         gradient = self._rows(torch.stack([by_velocity, by_position]))
         # Both sums vanish by symmetry; this removes what rounding in float32 leaves of them.
@@ -155,9 +153,6 @@ class _BuiltinStep(StepMap):
     def _moved(self, shift: Tensor) -> Tensor:
         """Return how far the furthest atom is from where the graph was placed, in Å."""
         return (shift[:, 0] - self._centre).norm(dim=-1).amax()
-
-    def _columns(self, rows: Tensor) -> Tensor:
-        return columns(rows, self._model.dtype)
 
     def _rows(self, state: Tensor) -> Tensor:
         """Turn the networks' (2, 3, b·n) into (b, 2, n, 3) in float64."""
