@@ -91,8 +91,7 @@ def complete_frames(
 @contextlib.contextmanager
 def _explained(path: Path) -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             yield
     except InputError as error:
         raise type(error)(f"cannot read {path}: {error}") from error

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import itertools
-import os
 import re
 import threading
 from collections.abc import Collection, Iterator
@@ -144,18 +143,15 @@ def read_input(path: Path, folder: Path, prefix: str | None = None) -> InputSumm
 @contextlib.contextmanager
 def _as_ipi(folder: Path, subject: str) -> Iterator[None]:
     """Run i-PI's code in its folder, and silently: the real i-PI will log the same."""
-    with _changing_folder, contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
-        home = Path.cwd()
-        os.chdir(folder)
+    with _changing_folder, contextlib.chdir(folder):
         try:
-            yield
+            with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
+                yield
         except SymplecticError:
             raise
         except (Exception, SystemExit) as error:
             reason = f"{type(error).__name__}: {error}"
             raise InputError(f"i-PI cannot read {subject} ({reason})") from error
-        finally:
-            os.chdir(home)
 
 
 def _learned_motions(motion: Any) -> Iterator[Any]:

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.atomic import writing
 from ipi_symplectic.launch.watchdog import Watchdog
 
 _PR_SET_PDEATHSIG = 1
@@ -74,21 +74,18 @@ class Child:
             os.close(held)
 
     def _spawn(self, prepare: Callable[[], object] | None, descriptors: list[int]) -> None:
-        try:
-            with self.log.path.open("ab") as stream:
-                self._process = subprocess.Popen(
-                    self._command,
-                    cwd=self._folder,
-                    env=self._environment,
-                    stdin=subprocess.DEVNULL,
-                    stdout=stream,
-                    stderr=subprocess.STDOUT,
-                    start_new_session=True,
-                    preexec_fn=prepare,
-                    pass_fds=descriptors,
-                )
-        except OSError as error:
-            raise InputError(f"cannot write {self.log.path}: {error.strerror}") from error
+        with writing(self.log.path), self.log.path.open("ab") as stream:
+            self._process = subprocess.Popen(
+                self._command,
+                cwd=self._folder,
+                env=self._environment,
+                stdin=subprocess.DEVNULL,
+                stdout=stream,
+                stderr=subprocess.STDOUT,
+                start_new_session=True,
+                preexec_fn=prepare,
+                pass_fds=descriptors,
+            )
 
     @property
     def status(self) -> int | None:

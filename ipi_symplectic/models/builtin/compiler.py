@@ -49,8 +49,7 @@ def build(function: Function, inputs: Sequence[Tensor], axes: Sequence[str], pat
 
     examples = [x.new_zeros(_example_shape(x, a)) for x, a in zip(inputs, axes, strict=True)]
     shapes = [{k: torch.export.Dim.DYNAMIC for k, c in enumerate(a) if c in _FREE} for a in axes]
-    with warnings.catch_warnings(), replacing(path) as temporary:
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), replacing(path) as temporary:
         # Tracing first turns the backward pass into ordinary operations, which export accepts.
         traced = make_fx(function, tracing_mode="symbolic")(examples)
         program = torch.export.export(traced, (examples,), dynamic_shapes=(shapes,))
@@ -61,8 +60,7 @@ def load(path: Path, device: torch.device) -> Function:
     """Load compiled code for a tensor's device. Without the index it would go to the first GPU."""
     from torch._inductor import aoti_load_package
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         index = -1 if device.index is None else device.index
         return aoti_load_package(str(path), device_index=index)
 

@@ -192,6 +192,5 @@ class _MetatomicStep(StepMap):
         data.set_info("unit", _UNITS[name])
         system.add_data(name, data)
         # A model from before the names changed reads the old one, and cannot ask for it.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             system.add_data(reading.SPELLINGS[name], data, _private_warn_on_deprecated=False)

@@ -167,8 +167,7 @@ def export_model(
 def _serialised(
     networks: Networks | ExplicitNetworks, info: ModelInfo, dtype: str, action: bool
 ) -> bytes:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         if isinstance(networks, ExplicitNetworks):
             network, margin = explicit_export.scripted(networks, action)
         else:
@@ -188,8 +187,7 @@ def _serialised(
     )
     name = "symplectic" if action else "direct"
     # torch's own writer reports a full disk in no words that a user could act on.
-    with warnings.catch_warnings(), tempfile.TemporaryDirectory() as scratch:
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as scratch:
         module = _Exported(network, info, cutoff, action).to(getattr(torch, dtype)).eval()
         model = AtomisticModel(module, ModelMetadata(name=f"{info.name} {name}"), capabilities)
         model.save(f"{scratch}/{name}.pt")

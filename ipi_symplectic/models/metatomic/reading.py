@@ -20,8 +20,7 @@ SPELLINGS = {"position": "positions", "momentum": "momenta", "mass": "masses"}
 def open_model(path: Path, name: str) -> AtomisticModel:
     """Load a model onto the CPU. Both kinds of file hold code, which this runs."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             if path.suffix != ".ckpt":
                 return load_atomistic_model(path)
             from metatrain.utils.io import model_from_checkpoint
