@@ -12,9 +12,9 @@ from ipi_symplectic.io.outputs import Frames
 _BLOCKS = 5
 _FEWEST_LAGS = 2
 FEWEST_FRAMES = 2 * _FEWEST_LAGS * _BLOCKS + 1
-#: Out to half of the run, a diffusing species keeps at least this share of its fitted slope, and
-#: its displacement grows by at least this factor. In a crystal, these are 0 and 1.
+#: Out to half of the run, diffusion keeps at least this share of its slope; a crystal keeps none.
 _KEPT_SLOPE = 0.3
+#: By then its displacement has grown by at least this factor; a crystal's does not grow.
 _GROWTH = 1.5
 
 

@@ -18,7 +18,7 @@ from ipi_symplectic.launch.drivers import Drivers, driver_commands, spelled_elem
 from ipi_symplectic.launch.input_reader import InputSummary, read_input
 from ipi_symplectic.launch.preflight import require_runnable
 from ipi_symplectic.launch.processes import Child, deferred_signals
-from ipi_symplectic.launch.progress import Progress, Timing
+from ipi_symplectic.launch.progress import StepCounter, Timing
 from ipi_symplectic.launch.watchdog import EXIT_GRACE
 
 __all__ = ["Drivers", "RunError", "launch"]
@@ -98,7 +98,7 @@ class _Run:
     """The processes of one run."""
 
     def __init__(self, summary: InputSummary, label: str | None) -> None:
-        self.progress = Progress(summary, label)
+        self.progress = StepCounter(summary, label)
         self._summary = summary
         self._ipi: Child | None = None
         self._drivers: list[Child] = []

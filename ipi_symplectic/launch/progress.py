@@ -27,7 +27,7 @@ class Timing:
     seconds_per_step: float | None
 
 
-class Progress:
+class StepCounter:
     """Counts the lines of a properties file, whatever its columns.
 
     :param label: of the progress bar; ``None`` for none.

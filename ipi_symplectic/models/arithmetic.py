@@ -61,7 +61,8 @@ def _sum_in_order(undo: contextlib.ExitStack) -> None:
     _assign(undo, torch.utils.deterministic, "fill_uninitialized_memory", False)
 
 
-_ALL_DIGITS, _ORDERED_SUMS = _Shared(_use_all_digits), _Shared(_sum_in_order)
+_ALL_DIGITS = _Shared(_use_all_digits)
+_ORDERED_SUMS = _Shared(_sum_in_order)
 
 
 @contextlib.contextmanager

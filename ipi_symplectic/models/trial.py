@@ -13,7 +13,9 @@ AGREEMENT = 1e-3
 _SPACING = 2.8
 #: Otherwise they are this many times as far apart as the largest of the closest approaches.
 _CLEARANCE = 1.15
-_MOST_SPECIES, _RATTLE = 4, 0.05
+_MOST_SPECIES = 4
+#: The atoms lie about this far in Å from their sites, so that the forces do not vanish.
+_RATTLE = 0.05
 
 
 def trial_request(info: ModelInfo, side: int = 3) -> StepRequest:

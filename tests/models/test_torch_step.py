@@ -85,7 +85,7 @@ def test_a_search_that_was_too_short_for_the_predicted_midpoint_is_renewed(monke
     """With no skin, a search holds the pairs of free flight and no others."""
     monkeypatch.setattr(rows, "_STRAY_HEADROOM", 0.0)
     state, used, fresh = request(rattle=0.2, iterations=1), model(), model()
-    used.neighbours.reach = used.radius = fresh.radius = used.networks.architecture.cutoff
+    used.neighbours.search_radius = used.radius = fresh.radius = used.networks.architecture.cutoff
     used.advance([state], False)
     used.neighbours._searches.clear()
     (found,), (expected,) = used.advance([state], False), fresh.advance([state], False)

@@ -72,12 +72,12 @@ class Search:
 
 
 class NeighbourCache:
-    """Searches for batches of systems. One reaches to ``reach`` in Å and is then pruned."""
+    """Searches for batches of systems. Each covers at least ``search_radius`` in Å."""
 
     def __init__(
-        self, species_count: int, reach: float, dtype: torch.dtype, device: torch.device
+        self, species_count: int, search_radius: float, dtype: torch.dtype, device: torch.device
     ) -> None:
-        self._species_count, self.reach = species_count, reach
+        self._species_count, self.search_radius = species_count, search_radius
         self._dtype, self._device = dtype, device
         self._searches: list[Search] = []
 
@@ -93,9 +93,9 @@ class NeighbourCache:
             if complete > radius - _JUST_RUN_OUT:
                 self._searches.remove(search)
                 break
-        reach = max(self.reach, radius)
+        radius = max(self.search_radius, radius)
         graphs = [
-            build_graph(own_kinds, self._species_count, cell, own_positions, reach, self._dtype)
+            build_graph(own_kinds, self._species_count, cell, own_positions, radius, self._dtype)
             for own_kinds, cell, own_positions in zip(kinds, cells, positions, strict=True)
         ]
         needed = max(graph.index.shape[-1] for graph in graphs)
@@ -104,10 +104,10 @@ class NeighbourCache:
         arrays = [*(part.numpy() for part in graph), positions, np.linalg.inv(_boxes(cells))]
         *parts, origin, inverses = to_device(arrays, self._device)
         search = Search(
-            kinds.copy(), cells.copy(), positions.copy(), reach, Graph(*parts), origin, inverses
+            kinds.copy(), cells.copy(), positions.copy(), radius, Graph(*parts), origin, inverses
         )
         self._searches = [search, *self._searches[: MOST_SEARCHES - 1]]
-        return search, reach
+        return search, radius
 
 
 def columns(rows: Tensor, dtype: torch.dtype) -> Tensor:

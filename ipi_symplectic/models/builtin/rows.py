@@ -77,7 +77,7 @@ class StepRows:
         """
         systems, self._flight = self._systems, flight
         positions = systems.host_positions + 0.5 * self._step * systems.host_velocities
-        skin = self._cache.reach - outer_radius
+        skin = self._cache.search_radius - outer_radius
         allowance = min(_STRAY_HEADROOM * self._sizes.stray, 0.5 * skin)
         self._wide, complete = self._search(positions, flight, outer_radius + allowance)
         self._spare = complete - outer_radius

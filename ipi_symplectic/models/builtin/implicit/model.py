@@ -48,8 +48,8 @@ class BuiltinModel(ImplicitModel):
         self.spring_radius = networks.architecture.spring_cutoff
         self.radius = networks.architecture.cutoff + self.margin
         # A search is made where free flight puts the midpoint, a margin or two from the true one.
-        reach = self.radius + 2 * self.margin + _SKIN
-        self.neighbours = NeighbourCache(len(self.info.numbers), reach, self.dtype, device)
+        searched = self.radius + 2 * self.margin + _SKIN
+        self.neighbours = NeighbourCache(len(self.info.numbers), searched, self.dtype, device)
         self.row_sizes = RowSizes()
 
     def bind(self, systems: Systems) -> StepMap:
