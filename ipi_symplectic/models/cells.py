@@ -7,6 +7,8 @@ from ipi_symplectic.errors import InputError
 
 def completed(cell: np.ndarray) -> np.ndarray:
     """Return the cell with unit vectors, normal to the others, in its open directions."""
+    if cell.ndim > 2:  # several cells
+        return np.array([completed(each) for each in cell])
     is_open = ~cell.any(axis=1)
     if not is_open.any():
         return cell

@@ -56,9 +56,8 @@ def gather_systems(requests: Sequence[StepRequest], device: torch.device) -> Sys
         rows = [np.ones(momenta.shape[1:]) if r.free is None else r.free for r in requests]
         free = [np.array(rows, dtype=np.float64)]
         momenta *= free[0]
-    boxes = np.array([completed(cell) for cell in cells])
     numbers = np.array([request.numbers for request in requests])
-    tensors = to_device([boxes, masses, positions, momenta, *free], device)
+    tensors = to_device([completed(cells), masses, positions, momenta, *free], device)
     return Systems(numbers, cells, positions, momenta / masses, *tensors)
 
 

@@ -56,7 +56,7 @@ class _Moments(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:
         vectors, velocities, tables, path = inputs
         pairs, groups = _Pairs(environment, graph, vectors), environment.groups
-        velocity: Any = None if velocities is None else pairs.differences(velocities)
+        velocity: Any = None if velocities is None else graph.differences(velocities)[:, :, 0]
         closing: Any = None if velocities is None else (pairs.direction * velocity).sum(0)
 
         # The learned pair force on each atom, and its jerk.
@@ -66,8 +66,8 @@ class _Moments(torch.autograd.Function):
         pulls = strengths * pairs.envelope
         if path is not None:
             pulls[_JERK] *= closing
-        shared = pairs.differences((pulls[:, None] * pairs.direction).sum(3).flatten(0, 1))
-        force, jerk = shared[:3], shared[3:]
+        shared = graph.differences((pulls[:, None] * pairs.direction).sum(3).flatten(0, 1))
+        force, jerk = shared[:3, :, 0], shared[3:, :, 0]
 
         points, sampled, bare = None, middle, middle.values
         if path is not None:
@@ -159,10 +159,6 @@ class _Pairs:
         table = torch.stack([0.5 * math.log(2) * density, -basis.log_inner * density])
         self._gain, self._offset = graph.by_pair(table)[:, :, 0]
         self.centres = _STRETCH * basis.centres
-
-    def differences(self, values: Tensor) -> Tensor:
-        others = values.index_select(1, self._index.reshape(-1)).unflatten(1, self._index.shape)
-        return others.sub_(values[:, :, None])
 
     def differences_backward(self, by: Tensor) -> Tensor:
         return by.sum(2).neg_().index_add_(1, self._index.reshape(-1), by.flatten(1))

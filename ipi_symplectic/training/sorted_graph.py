@@ -10,7 +10,6 @@ from torch import Tensor
 from ipi_symplectic.models.builtin.dense import SortedSpecies
 from ipi_symplectic.models.builtin.energy import EnergyNetwork
 from ipi_symplectic.models.builtin.graph import FAR, Graph, concatenate
-from ipi_symplectic.models.builtin.moments import pool
 from ipi_symplectic.training.derivatives import derivatives
 from ipi_symplectic.training.moments import moments
 
@@ -34,7 +33,7 @@ class SortedGraph(Graph):
 
     def pool(self, functions: Tensor, basis: Tensor) -> Tensor:
         apart = (self.gather(self.species.T)[:, None] * basis).flatten(0, 1)
-        return pool(functions, apart)[:, 0].unflatten(2, (-1, len(basis))).transpose(1, 2)
+        return super().pool(functions, apart)[:, 0].unflatten(2, (-1, len(basis))).transpose(1, 2)
 
     def moments(self, environment: Any, velocities: Tensor) -> list[Tensor]:
         return moments(environment, self, velocities)

@@ -7,7 +7,7 @@ import torch
 import vesin
 from torch import Tensor
 
-from ipi_symplectic.models.builtin.moments import pool
+from ipi_symplectic.models.builtin.moments import Pooling
 from ipi_symplectic.models.cells import completed, too_dense
 
 #: A padding slot points at its own atom from this far away in Å, beyond every cut-off.
@@ -50,7 +50,10 @@ class Graph(NamedTuple):
 
     def pool(self, functions: Tensor, basis: Tensor) -> Tensor:
         """Sum products of (c, N, S, K) and (B, N, S, K) over each species, to (N, S, c, B)."""
-        return pool(functions, basis)
+        left, right = (x.flatten(1, 2).transpose(0, 1) for x in (functions, basis))
+        # A traced module cannot hold a Python function.
+        pooled = right @ left.mT if torch.jit.is_tracing() else Pooling.apply(left, right)
+        return pooled.mT.unflatten(0, (-1, basis.shape[2]))
 
     def moments(self, environment: Any, velocities: Tensor) -> list[Tensor]:
         """Return an environment's moments. The graphs of training have a faster way."""

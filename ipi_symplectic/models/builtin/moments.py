@@ -33,7 +33,7 @@ def tensor_harmonics(direction: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack(second), torch.stack(third)
 
 
-class _Pool(torch.autograd.Function):
+class Pooling(torch.autograd.Function):
     """Sums products of pair functions (r, c, K) and radial ones (r, B, K) over K, to (r, B, c).
 
     torch's own gradient of this product has K on the middle axis for one factor. That is several
@@ -49,11 +49,3 @@ class _Pool(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
         functions, basis = ctx.saved_tensors
         return gradient.mT @ basis, gradient @ functions
-
-
-def pool(functions: Tensor, basis: Tensor) -> Tensor:
-    """Sum products of (c, N, S, K) and (B, N, S, K) over each row of slots, to (N, S, c, B)."""
-    left, right = (x.flatten(1, 2).transpose(0, 1) for x in (functions, basis))
-    # A traced module cannot hold a Python function.
-    pooled = right @ left.mT if torch.jit.is_tracing() else _Pool.apply(left, right)
-    return pooled.mT.unflatten(0, (-1, basis.shape[2]))

@@ -51,7 +51,7 @@ class Search:
         """Return the distance in Å within which it still has every pair."""
         radius, before = self.radius, self.positions
         if not np.array_equal(cells, self.cells):
-            deformation = np.linalg.solve(_boxes(self.cells), _boxes(cells))
+            deformation = np.linalg.solve(completed(self.cells), completed(cells))
             radius *= np.linalg.svd(deformation, compute_uv=False).min()
             before = before @ deformation
         moves = positions - before
@@ -101,7 +101,7 @@ class NeighbourCache:
         needed = max(graph.index.shape[-1] for graph in graphs)
         last_width = fitting[0].graph.index.shape[-1] if fitting else 0
         graph = concatenate(graphs, steady_width(needed, last_width))
-        arrays = [*(part.numpy() for part in graph), positions, np.linalg.inv(_boxes(cells))]
+        arrays = [*(part.numpy() for part in graph), positions, np.linalg.inv(completed(cells))]
         *parts, origin, inverses = to_device(arrays, self._device)
         search = Search(
             kinds.copy(), cells.copy(), positions.copy(), radius, Graph(*parts), origin, inverses
@@ -113,7 +113,3 @@ class NeighbourCache:
 def columns(rows: Tensor, dtype: torch.dtype) -> Tensor:
     """Turn (b, n, 3) in float64 into the networks' (3, b·n)."""
     return rows.reshape(-1, 3).T.to(dtype, memory_format=torch.contiguous_format)
-
-
-def _boxes(cells: np.ndarray) -> np.ndarray:
-    return np.array([completed(cell) for cell in cells])
