@@ -10,7 +10,7 @@ import numpy as np
 from ase import Atoms
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.checkpoints import known_elements, systems_that_wrote
+from ipi_symplectic.io.checkpoints import system_that_wrote
 from ipi_symplectic.io.frames import complete_frames
 from ipi_symplectic.io.tables import Columns, is_table, own_files, read_table
 from ipi_symplectic.io.text import CutOff, plain_name
@@ -146,7 +146,8 @@ def find_sources(paths: Sequence[Path], options: ImportOptions) -> list[Source]:
 def _frames(path: Path, options: ImportOptions) -> Iterator[Atoms]:
     if path.exists() and not path.is_file():
         raise InputError(f"{path} must be a file, since it is read more than once")
-    elements = known_elements(_stem(path)) | dict(options.elements or {})
+    system = system_that_wrote(_stem(path))
+    elements = (system.label_elements() if system else {}) | dict(options.elements or {})
     return complete_frames(path, elements, options.units)
 
 
@@ -166,7 +167,7 @@ def _set_masses(source: Source) -> None:
     if unknown := set(given) - set(symbols):
         raise InputError(f"--masses names {min(unknown)}, which {source.path} does not hold")
     if _is_ipi(atoms):
-        system = next(systems_that_wrote(_stem(source.path)), None)
+        system = system_that_wrote(_stem(source.path))
         if system is not None and system.masses is not None and len(system.masses) == len(atoms):
             # Where i-PI's table of weights was used, ASE's serves as well, as in generate.
             usual = np.isclose(system.masses, atoms.get_masses(), rtol=1e-3)

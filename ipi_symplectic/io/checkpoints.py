@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
@@ -141,10 +141,10 @@ def is_ipi_xml(text: str) -> bool:
     return text.lstrip().startswith("<") and "<simulation" in text
 
 
-def systems_that_wrote(stem: Path) -> Iterator[SystemNode]:
-    """Yield the systems of the files beside some outputs whose prefix is theirs.
+def system_that_wrote(stem: Path) -> SystemNode | None:
+    """Return the system, in the files beside some outputs, whose prefix is theirs.
 
-    RESTART comes first, then other checkpoints from the latest step down, and inputs last.
+    RESTART is preferred, then other checkpoints from the latest step down, and inputs last.
     """
     found = []
     for path in sorted(stem.parent.glob("[!#.]*")):
@@ -155,10 +155,4 @@ def systems_that_wrote(stem: Path) -> Iterator[SystemNode]:
                     for system in read_systems(read_lines(path))
                     if system.stem == stem.name
                 ]
-    yield from (system for _, system in sorted(found, key=lambda entry: entry[0]))
-
-
-def known_elements(stem: Path) -> dict[str, str]:
-    """Return the elements of a run's labels, as far as its masses or its ``<elements>`` tell."""
-    system = next(systems_that_wrote(stem), None)
-    return {} if system is None else system.label_elements()
+    return min(found, key=lambda entry: entry[0])[1] if found else None

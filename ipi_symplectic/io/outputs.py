@@ -15,7 +15,7 @@ from ase.data import chemical_symbols
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io import tables
-from ipi_symplectic.io.checkpoints import SystemNode, systems_that_wrote
+from ipi_symplectic.io.checkpoints import SystemNode, system_that_wrote
 from ipi_symplectic.io.frames import iter_frames
 from ipi_symplectic.io.text import CutOff, beginning, plain_name
 from ipi_symplectic.units import KB
@@ -226,7 +226,7 @@ def read_run(
 
 
 def _outputs(stem: Path) -> tuple[SystemNode | None, list[Path]]:
-    system = next(systems_that_wrote(stem), None) if stem.name else None
+    system = system_that_wrote(stem) if stem.name else None
     return system, tables.own_files(stem, system.filenames if system else ())
 
 
@@ -250,6 +250,6 @@ def _only_stem(place: Path) -> Path:
             f"found no i-PI properties file for {place}; give the prefix of <output>, with its "
             "folder, as in demo/symplectic/run"
         )
-    if not place.exists() and next(systems_that_wrote(stems[0]), None):
+    if not place.exists() and system_that_wrote(stems[0]):
         raise InputError(f"found no outputs of {place}, but those of another run, {stems[0]}")
     return stems[0]
