@@ -234,12 +234,10 @@ def _only_stem(place: Path) -> Path:
     """Return the prefix of the one run that a folder, a properties file or part of a name means."""
     if place.is_dir():
         near = sorted(place.glob("[!#]*"))
+    elif place.is_file():
+        near = [place]
     else:
-        near = (
-            [place]
-            if place.is_file()
-            else sorted(place.parent.glob(f"{glob.escape(place.name)}.*"))
-        )
+        near = sorted(place.parent.glob(f"{glob.escape(place.name)}.*"))
     found = [path.with_name(plain_name(path)) for path in near if tables.is_table(path)]
     stems = sorted({path.with_suffix("") for path in found})
     if len(stems) > 1:

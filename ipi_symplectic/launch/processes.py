@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from ipi_symplectic.io.atomic import writing
-from ipi_symplectic.launch.watchdog import Watchdog
+from ipi_symplectic.launch.watchdog import start_watchdog
 
 _PR_SET_PDEATHSIG = 1
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -54,7 +54,7 @@ class Child:
         exit_file: Path | None = None,
     ) -> None:
         self._command, self._folder, self._exit_file = command, folder, exit_file
-        self._watchdog: Watchdog | None = None
+        self._watchdog: subprocess.Popen[bytes] | None = None
         self._environment = {**defaults, **os.environ, "PYTHONUNBUFFERED": "1"}
         self.log = Tail(log, from_end=True)
         self.start()
@@ -68,7 +68,7 @@ class Child:
         watched, held = os.pipe()
         try:
             self._spawn(None, [held])
-            self._watchdog = Watchdog(self._process.pid, watched, self._exit_file)
+            self._watchdog = start_watchdog(self._process.pid, watched, self._exit_file)
         finally:
             os.close(watched)
             os.close(held)
@@ -106,7 +106,8 @@ class Child:
                     os.killpg(self._process.pid, number)
                 self.wait(seconds)
         if self._watchdog is not None:
-            self._watchdog.stop()
+            self._watchdog.kill()
+            self._watchdog.communicate()
 
 
 @contextlib.contextmanager

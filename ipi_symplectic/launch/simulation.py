@@ -73,9 +73,10 @@ def simulate(
             for name in _CHECKPOINTS:
                 (folder / name).unlink(missing_ok=True)
         step, checkpoint = _last_checkpoint(folder)
-        earlier = _read_timing(folder) if checkpoint is not None else Timing(0, 0.0, None)
+        record = {} if checkpoint is None else _read_record(folder)
+        earlier = Timing(step, record.get("wall_time", 0.0), record.get("seconds_per_step"))
         if step >= dynamics.steps:
-            return dataclasses.replace(earlier, step=step)
+            return earlier
         _write_timing(folder, earlier, drivers)
         path = write_input(folder, atoms, dynamics)
         if checkpoint is not None:
@@ -200,13 +201,6 @@ def _sources(drivers: Drivers) -> list[str]:
 
 def _read_record(folder: Path) -> dict:
     return read_json(folder / "timing.json", _TIMING_VERSION, "sources")
-
-
-def _read_timing(folder: Path) -> Timing:
-    record = _read_record(folder)
-    return Timing(
-        record.get("step", 0), record.get("wall_time", 0.0), record.get("seconds_per_step")
-    )
 
 
 def _write_timing(folder: Path, timing: Timing, drivers: Drivers) -> None:

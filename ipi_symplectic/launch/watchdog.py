@@ -16,26 +16,19 @@ from pathlib import Path
 EXIT_GRACE = 30.0
 
 
-class Watchdog:
-    """A process that watches two pipes, which close when the launcher and i-PI end.
+def start_watchdog(pid: int, ipi_pipe: int, exit_file: Path) -> subprocess.Popen[bytes]:
+    """Start a process that watches two pipes, which close when the launcher and i-PI end.
 
     :param ipi_pipe: the reading end of a pipe whose other end only i-PI holds.
     """
-
-    def __init__(self, pid: int, ipi_pipe: int, exit_file: Path) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, "-I", "-S", __file__, str(pid), str(ipi_pipe), str(exit_file)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            pass_fds=[ipi_pipe],
-            start_new_session=True,
-        )
-
-    def stop(self) -> None:
-        """End the watch."""
-        self._process.kill()
-        self._process.communicate()
+    return subprocess.Popen(
+        [sys.executable, "-I", "-S", __file__, str(pid), str(ipi_pipe), str(exit_file)],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        pass_fds=[ipi_pipe],
+        start_new_session=True,
+    )
 
 
 def _watch(pid: int, ipi_pipe: int, exit_file: Path) -> None:

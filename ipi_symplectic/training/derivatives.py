@@ -18,16 +18,9 @@ from ipi_symplectic.models.builtin.graph import Graph
 _MOVE = 5e-4
 
 
-def derivatives(
-    network: EnergyNetwork, graph: Graph, moves: Tensor, velocities: Tensor
-) -> tuple[Tensor, ...]:
-    """Return what :meth:`Graph.derivatives` does."""
-    trained = torch.is_grad_enabled() and network.environment.pair_force.requires_grad
-    weights = network.parameters() if trained else ()
-    return _Derivatives.apply(network, graph, moves.detach(), velocities.detach(), *weights)
+class Derivatives(torch.autograd.Function):
+    """Gives what :meth:`Graph.derivatives` does, with gradients by the weights that it is given."""
 
-
-class _Derivatives(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, network: Any, graph: Graph, moves: Tensor, velocities: Tensor, *weights: Tensor

@@ -10,7 +10,7 @@ from torch import Tensor
 from ipi_symplectic.models.builtin.dense import SortedSpecies
 from ipi_symplectic.models.builtin.energy import EnergyNetwork
 from ipi_symplectic.models.builtin.graph import FAR, Graph, concatenate
-from ipi_symplectic.training.derivatives import derivatives
+from ipi_symplectic.training.derivatives import Derivatives
 from ipi_symplectic.training.moments import moments
 
 #: Copying a species' weights for one more run of atoms costs about as much as this many atoms.
@@ -41,7 +41,9 @@ class SortedGraph(Graph):
     def derivatives(
         self, network: EnergyNetwork, moves: Tensor, velocities: Tensor, strain: bool = False
     ) -> tuple[Tensor, ...]:
-        return derivatives(network, self, moves, velocities)
+        trained = torch.is_grad_enabled() and network.environment.pair_force.requires_grad
+        weights = network.parameters() if trained else ()
+        return Derivatives.apply(network, self, moves.detach(), velocities.detach(), *weights)
 
     def closest(self) -> Tensor:
         count, distances = self.species.shape[1], self.vectors.square().sum(0).sqrt()

@@ -13,10 +13,6 @@ from ipi_symplectic.models.builtin.implicit.predictor import Predictor
 #: By the number of layers, S³'s environment and the gain of its perceptron. Materials that need two
 #: layers also need more of its non-linearity.
 _LAYERS = {1: (PathEnvironment, 0.1), 2: (MessageEnvironment, 0.5)}
-_CORRECTORS: dict[str, type[GatedCorrector | GradientCorrector]] = {
-    "gated": GatedCorrector,
-    "gradient": GradientCorrector,
-}
 
 
 class Networks(nn.Module):
@@ -30,6 +26,5 @@ class Networks(nn.Module):
         self.action = ActionNetwork(kind(species, radial, cutoff, width), species, width, gain)
         self.predictor = Predictor(species, architecture.spring_cutoff)
         narrow = width // 2
-        self.corrector = _CORRECTORS[architecture.corrector](
-            Environment(species, radial, cutoff, narrow), species, narrow
-        )
+        corrector = GatedCorrector if architecture.corrector == "gated" else GradientCorrector
+        self.corrector = corrector(Environment(species, radial, cutoff, narrow), species, narrow)
