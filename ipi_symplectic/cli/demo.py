@@ -1,4 +1,4 @@
-"""Run a shipped model with and without the symplectic solve, and compare the two."""
+"""Run shipped models with symplectic steps and with a direct model alone, and compare them."""
 
 import argparse
 from pathlib import Path

@@ -9,7 +9,9 @@ import textwrap
 
 from ipi_symplectic.doctor.findings import Finding
 
-_NAME_WIDTH, _STATUS_WIDTH, _WIDTH = 18, 9, 100
+_NAME_WIDTH = 28
+_STATUS_WIDTH = 9
+_WIDTH = 100
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--model",
         metavar="M",
         help="the model whose steps are compared and timed: a built-in or metatomic file, or a "
-        "shipped or hub name (default al-emt-30fs, which the runs through i-PI always use)",
+        "shipped or hub name (default al-emt-30fs-explicit and al-emt-30fs; the runs through i-PI "
+        "always use the latter)",
     )
     add(
         "--device",

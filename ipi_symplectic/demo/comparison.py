@@ -1,4 +1,4 @@
-"""One system run twice, with a table and a figure of the difference."""
+"""One system run with each method, with a table and a figure of the difference."""
 
 import dataclasses
 import itertools
@@ -15,7 +15,6 @@ from ipi_symplectic.launch.launcher import Drivers, RunError
 from ipi_symplectic.launch.progress import Timing
 from ipi_symplectic.launch.simulation import holds_run, require_own_folder, simulate
 
-_METHODS: dict[str, dict[str, object]] = {"symplectic": {}, "direct": {"iterations": 0}}
 #: A run has at least this many lines of output, however short it is.
 _FEWEST_LINES = 20
 
@@ -28,7 +27,7 @@ def demonstrate(
     backend: str | None = None,
     force: bool = False,
 ) -> None:
-    """Run a system of :data:`SYSTEMS` with both methods, and print what came of it.
+    """Run a system of :data:`SYSTEMS` with each method, and print what came of it.
 
     :param folder: by default a new one, ``demo-NAME``. One that holds the same runs continues them.
     :param force: replace what else the folder holds under the same names.
@@ -44,30 +43,32 @@ def demonstrate(
             dynamics, steps=steps, stride=stride, trajectory_stride=stride
         )
     drivers = Drivers(system.model, system.calculator, device=device, backend=backend)
-    runs = {
-        name: dataclasses.replace(dynamics, symplectic=given) for name, given in _METHODS.items()
-    }
-    for method, settings in runs.items() if not force else ():
-        require_own_folder(folder / method, atoms, settings, drivers)
+    runs = {"symplectic": (dynamics, drivers)}
+    if system.explicit:
+        runs["explicit"] = dynamics, dataclasses.replace(drivers, model=system.explicit)
+    runs["direct"] = dataclasses.replace(dynamics, symplectic={"iterations": 0}), drivers
+    for method, run in runs.items() if not force else ():
+        require_own_folder(folder / method, atoms, *run)
+    also = f", then with the explicit step of {system.explicit}" if system.explicit else ""
     earlier = holds_run(folder / "direct") and is_figure(folder / "demo.png")
     with owning(folder, ["demo.png"], force or earlier):
         print(
             f"{len(atoms)} atoms of {system.title}, {dynamics.ensemble.upper()} from "
             f"{dynamics.temperature:g} K: {dynamics.steps} steps of {dynamics.timestep:g} fs with "
-            "the symplectic step, then with the direct model alone",
+            f"the symplectic step{also}, then with the direct model alone",
             flush=True,
         )
         outcomes: dict[str, Timing] = {}
-        for method, settings in runs.items():
+        for method, run in runs.items():
             place = folder / method
             try:
-                outcomes[method] = simulate(place, atoms, settings, drivers, f"{method:10}", force)
+                outcomes[method] = simulate(place, atoms, *run, f"{method:10}", force)
             except RunError as error:
                 # Nothing holds the direct model's energy, so blowing up is one of its results.
                 if method != "direct" or not (place / "RESTART").exists():
                     raise
                 print(f"the direct model did not reach the end: {error}")
-        _show(system, folder, outcomes)
+        _show(system, folder, list(runs), outcomes)
 
 
 def _new_folder(name: str) -> Path:
@@ -75,14 +76,19 @@ def _new_folder(name: str) -> Path:
     return next(path for path in map(Path, names) if not path.exists())
 
 
-def _show(system: DemoSystem, folder: Path, outcomes: dict[str, Timing]) -> None:
+def _show(
+    system: DemoSystem, folder: Path, methods: list[str], outcomes: dict[str, Timing]
+) -> None:
     summaries = report.summarise(
-        {method: read_run(folder / method) for method in _METHODS}, structure=False
+        {method: read_run(folder / method) for method in methods}, structure=False
     )
-    wanted = ("time", "temperature", report.DRIFT, report.EVALUATIONS, report.FAILURES)
+    wanted = ("time", "temperature", report.DRIFT)
     table: dict[str, dict[str, object]] = {}
     for method, summary in summaries.items():
         table[method] = {key: row for key, row in summary.rows.items() if key.startswith(wanted)}
+        # These two are named for all kinds of model, and an explicit one has no solve and no S³.
+        table[method]["failed steps"] = summary.rows.get(report.FAILURES)
+        table[method]["evaluations per step"] = summary.rows.get(report.EVALUATIONS)
         pace = outcomes[method].seconds_per_step if method in outcomes else None
         table[method]["wall time per step (ms)"] = pace and round(1000 * pace, 1)
     draw(summaries, folder / "demo.png", ("conserved", "temperature"))

@@ -14,13 +14,17 @@ from ipi_symplectic.launch.input_writer import Dynamics
 
 @dataclass(frozen=True)
 class DemoSystem:
-    """A shipped model, the potential that it learned, and a short run."""
+    """A shipped model, the potential that it learned, and a short run.
+
+    :param explicit: a shipped explicit model of the same potential and step, if there is one.
+    """
 
     title: str
     atoms: Callable[[], Atoms]
     model: str
     calculator: str
     dynamics: Dynamics
+    explicit: str | None = None
 
 
 def _aluminium() -> Atoms:
@@ -41,6 +45,7 @@ SYSTEMS = {
         "al-emt-30fs",
         "emt",
         Dynamics(30.0, 2000, stride=20, trajectory_stride=20),
+        "al-emt-30fs-explicit",
     ),
     "argon": DemoSystem(
         "liquid argon (Lennard-Jones)",

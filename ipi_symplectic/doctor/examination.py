@@ -1,5 +1,6 @@
 """All the checks, in the order in which one fault would cause another."""
 
+import dataclasses
 from collections.abc import Iterator
 
 from ipi_symplectic.doctor import environment, runs
@@ -9,12 +10,13 @@ from ipi_symplectic.doctor.findings import REPORT, Finding, in_words, isolated
 _TIMEOUT = 180.0
 #: The same while torch compiles, which takes minutes for each network.
 _COMPILING_TIMEOUT = 1800.0
+_SAME_FOR_ANY_MODEL = ("metatomic", "GPUs", "native kernel")
 
 
 def examine(model: str | None, device: str, compile: str) -> Iterator[Finding]:
     """Yield the findings as they are made.
 
-    :param model: whose steps are compared and timed; by default, a shipped one.
+    :param model: whose steps are compared and timed; by default, a shipped one of each kind.
     :param device: the GPU to check besides the CPU; ``auto`` for all of them.
     :param compile: ``auto`` checks compiled code that is in the cache, and ``on`` makes it.
     """
@@ -23,9 +25,19 @@ def examine(model: str | None, device: str, compile: str) -> Iterator[Finding]:
     yield runs.hook(_TIMEOUT)
     try:
         yield from _back_ends(model or runs.SHIPPED, device, compile)
+        if model is None:
+            yield from _explicit_back_ends(device, compile)
     except ImportError as error:
         yield Finding("libraries", "failed", in_words(error), f"install it again; {REPORT}")
     yield from isolated("short run", runs.RUN_REMEDY, _TIMEOUT, runs.short_run, device)
+
+
+def _explicit_back_ends(device: str, compile: str) -> Iterator[Finding]:
+    for finding in _back_ends(runs.SHIPPED_EXPLICIT, device, compile):
+        if finding.name not in _SAME_FOR_ANY_MODEL:
+            yield dataclasses.replace(finding, name=f"explicit: {finding.name}")
+        if finding.name == "model":
+            return
 
 
 def _back_ends(source: str, device: str, compile: str) -> Iterator[Finding]:

@@ -12,6 +12,7 @@ from pathlib import Path
 from ipi_symplectic.doctor.findings import REPORT, Finding
 
 SHIPPED = "al-emt-30fs"
+SHIPPED_EXPLICIT = "al-emt-30fs-explicit"
 RUN_REMEDY = (
     "mend any failure above first, and check that /tmp can be written to and holds sockets; "
     f"{REPORT}"

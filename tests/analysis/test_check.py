@@ -48,3 +48,10 @@ def test_the_command_on_a_good_and_a_bad_model(tmp_path):
     ase.io.write(tmp_path / "four.xyz", ATOMS)
     oscillator_file(tmp_path / "s.pt")
     assert "The model fails: momentum." in command("check s.pt four.xyz --steps 30", tmp_path, 3)
+
+
+@pytest.mark.slow
+def test_an_explicit_model_passes_with_no_word_of_a_solve():
+    findings = check_model("al-emt-30fs-explicit", aluminium(), CheckOptions(steps=60))
+    assert len(findings) == 5 and all(finding.passed for finding in findings)
+    assert not any("solve" in finding.detail or "S³" in finding.detail for finding in findings)

@@ -28,6 +28,7 @@ def test_this_installation_works(tmp_path, monkeypatch):
     for name in ("versions", "i-pi hook", "metatomic", "native kernel", "short run"):
         assert checks[name]["status"] == "ok", checks[name]
     for name in ("torch on cpu", "native, portable"):
+        assert 0 < checks[f"explicit: {name}"]["values"]["difference"] < 1e-4
         assert 0 < checks[name]["values"]["difference"] < 1e-4
         assert checks[name]["values"]["microseconds_per_atom_step"] > 0
 

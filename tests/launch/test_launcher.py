@@ -361,9 +361,9 @@ def test_the_demo_runs_without_torch(processes):
     folder = processes.folder / "demo-al"
     assert (folder / "demo.png").read_bytes().startswith(b"\x89PNG")
     assert "drift (meV/atom/ps)" in output and "10/10" in output
-    for method in ("symplectic", "direct"):
+    for method in ("symplectic", "explicit", "direct"):
         columns = read_properties(folder / method / "run.out")
         assert restart_step(folder / method) == columns["step"][-1] == 10
-        assert columns["symplectic_iterations"].any() == (method == "symplectic")
+        assert columns["symplectic_iterations"].any() == (method != "direct")
         sockets = read_input(folder / method / "input.xml", folder / method).sockets.values()
         assert not any(Path(endpoint.path).exists() for endpoint in sockets)
