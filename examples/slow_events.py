@@ -25,11 +25,11 @@ from ase.build import bulk, molecule
 from study import options
 
 from ipi_symplectic import Stepper, StepRequest, load_model
-from ipi_symplectic.analysis.rollout import thermal_momenta
 from ipi_symplectic.analysis.statistics import Estimate, block_average
 from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.io.structures import periodic_cell
 from ipi_symplectic.models.storage import read_stored
+from ipi_symplectic.monitor.verlet import thermal_momenta
 from ipi_symplectic.potentials import load_calculator
 from ipi_symplectic.units import FS, KB
 

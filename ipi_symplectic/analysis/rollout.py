@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from ipi_symplectic.io.structures import periodic_cell
+from ipi_symplectic.monitor.verlet import thermal_momenta
 from ipi_symplectic.step import Status, StepRequest, StepResult
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.units import KB
@@ -18,12 +19,6 @@ _THERMOSTAT_STEPS = 12
 SETTLING_STEPS = 30
 #: A run whose temperature is this many times the wanted one has gone wrong.
 _RUNAWAY = 2.5
-
-
-def thermal_momenta(masses: np.ndarray, kelvin: float, rng: np.random.Generator) -> np.ndarray:
-    """Draw momenta, (n, 3) in √(eV·u), that add up to zero."""
-    momenta = rng.normal(size=(len(masses), 3)) * np.sqrt(KB * kelvin * masses)[:, None]
-    return momenta - masses[:, None] * momenta.sum(axis=0) / masses.sum()
 
 
 @dataclasses.dataclass(eq=False)

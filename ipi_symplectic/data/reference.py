@@ -14,7 +14,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from ipi_symplectic.data.dataset import Trajectory, read_arrays
 from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.io.structures import periodic_cell
-from ipi_symplectic.monitor.verlet import VerletState, verlet_step
+from ipi_symplectic.monitor.verlet import VerletState, thermal_momenta, verlet_step
 from ipi_symplectic.potentials.evaluator import BadState, Evaluator
 from ipi_symplectic.potentials.guard import Guard
 from ipi_symplectic.potentials.identity import difference
@@ -86,10 +86,8 @@ def run_reference(
     """
     potential, masses = Evaluator(atoms, calculator), atoms.get_masses()[:, None]
 
-    def thermal_momenta(step: int) -> np.ndarray:
-        noise = np.random.default_rng([*seed, step]).normal(size=(len(atoms), 3))
-        momenta = noise * np.sqrt(masses * KB * temperature)
-        return momenta - masses * momenta.sum(axis=0) / masses.sum()
+    def noise(step: int) -> np.ndarray:
+        return thermal_momenta(masses[:, 0], temperature, np.random.default_rng([*seed, step]))
 
     frames: list[tuple[np.ndarray, ...]] = []
     saved = read_arrays(checkpoint) if checkpoint.exists() else None
@@ -97,7 +95,7 @@ def run_reference(
         done, state = int(saved["done"]), resumed
         frames = list(zip(*(saved[name] for name in _FRAME_ARRAYS), strict=True))
     else:
-        q, p = atoms.positions, thermal_momenta(0) if momenta is None else momenta
+        q, p = atoms.positions, noise(0) if momenta is None else momenta
         done, state = 0, VerletState(q, p, *potential(q), np.zeros((3, 3)))
     saved_at = time.monotonic()
     memory = math.exp(-_RELAXATION_TIMES / max(schedule.equilibration_steps, 1))
@@ -113,7 +111,7 @@ def run_reference(
             state = verlet_step(state, masses, schedule.step, potential)
         else:
             state = verlet_step(state, masses, 2 * schedule.step, potential)
-            p = memory * state.momenta + math.sqrt(1 - memory**2) * thermal_momenta(done)
+            p = memory * state.momenta + math.sqrt(1 - memory**2) * noise(done)
             state = state._replace(momenta=p, impulse=np.zeros((3, 3)))
         _refuse_explosion(state.momenta, masses, temperature)
         on_step()

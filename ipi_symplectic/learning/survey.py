@@ -9,7 +9,6 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols, covalent_radii
 
-from ipi_symplectic.analysis.rollout import thermal_momenta
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.protocol import STEPS_PER_PERIOD, deformed
 from ipi_symplectic.data.reference import Schedule
@@ -18,6 +17,7 @@ from ipi_symplectic.learning.collisions import with_collisions
 from ipi_symplectic.learning.journal import Journal
 from ipi_symplectic.learning.labelling import Label, Labeller
 from ipi_symplectic.learning.task import HUGE_ATOMS, Start, Task
+from ipi_symplectic.monitor.verlet import thermal_momenta
 from ipi_symplectic.units import KB
 
 #: Data is this much hotter than the hottest run, for the rare collisions of a long one.

@@ -9,7 +9,7 @@ import numpy as np
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.step import REFERENCE_ENERGY, StepRequest
-from ipi_symplectic.units import FS
+from ipi_symplectic.units import FS, KB
 
 #: The phase ω·δt by which the forces should turn in a short step. The Δp of aluminium and of water
 #: is then right to 0.4 %.
@@ -37,6 +37,12 @@ class VerletState(NamedTuple):
     forces: np.ndarray
     virial: np.ndarray
     impulse: np.ndarray
+
+
+def thermal_momenta(masses: np.ndarray, kelvin: float, rng: np.random.Generator) -> np.ndarray:
+    """Draw momenta, (n, 3) in √(eV·u), that add up to zero."""
+    momenta = rng.normal(size=(len(masses), 3)) * np.sqrt(KB * kelvin * masses)[:, None]
+    return momenta - masses[:, None] * momenta.sum(axis=0) / masses.sum()
 
 
 def verlet_step(
