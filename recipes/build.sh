@@ -21,6 +21,15 @@ al-emt-30fs() {
     --radial 9 --spacing 0.155 --virial-weight 20 --drift-weight 30
 }
 
+al-emt-30fs-explicit() {
+  i-pi-symplectic learn al-crystal.extxyz --calculator emt --temperatures 100,700 \
+    --timestep 30fs --kind explicit -o al-crystal.safetensors
+  # A longer fit to the same labels, with less weight on the drift, lowers the error by a fifth.
+  i-pi-symplectic train al-crystal.learn/data -o "$1" --kind explicit --steps 4000 \
+    --batch-atoms 100 --cutoff 5.4 --radial 10 --spacing 0.11 --drift-weight 0.45 \
+    --virial-weight 0.5 --weight-decay 0.02
+}
+
 al-emt-20fs() {
   i-pi-symplectic learn al-phases.extxyz --calculator emt --temperatures 200,1100 \
     --timestep 20fs -o "$1"

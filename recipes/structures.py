@@ -50,6 +50,7 @@ if __name__ == "__main__":
     skewed = [[3, 1, 0], [0, 3, 1], [1, 0, 4]]
     rhombic = [[4, 0, 0], [0, 4, 0], [0, 0, 4]]
     ase.io.write("al-emt.extxyz", aluminium(4.02, [cubic(3), rhombic, skewed]))
+    ase.io.write("al-crystal.extxyz", aluminium(4.02, [cubic(3)]))
     ase.io.write("al-phases.extxyz", aluminium_phases())
     ase.io.write("al-sevennet.extxyz", aluminium(4.07, [skewed]))
     ase.io.write("argon.extxyz", bulk("Ar", a=5.727, cubic=True).repeat(4))

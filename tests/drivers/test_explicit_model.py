@@ -13,7 +13,7 @@ from support.socket_runs import TRAJECTORIES, learned
 from ipi_symplectic import SolverError, Status
 from ipi_symplectic.ase import SymplecticNVE
 from ipi_symplectic.data.dataset import read_dataset
-from ipi_symplectic.io.structures import read_frames
+from ipi_symplectic.io.frames import complete_frames
 
 MODEL, STEPS = "al-emt-30fs-explicit", 20
 CHECKS = ("iterations", "residual", "failures", "fallbacks", "acceptance", "novelty")
@@ -65,7 +65,7 @@ def table(run, name):
 
 
 def positions(run, name):
-    return np.array([frame.positions for frame in read_frames(run[0] / f"{name}_run.q_0.xyz")])
+    return np.array([frame.positions for frame in complete_frames(run[0] / f"{name}_run.q_0.xyz")])
 
 
 @pytest.mark.parametrize("name", ["nve", "npt", "mc", "fixed"])
@@ -98,6 +98,7 @@ def test_a_step_that_it_cannot_vouch_for_falls_back_and_is_harvested(run):
     assert not re.search("guess|solve |solves|S³", run[1])
     assert columns["symplectic_fallbacks"][1] == 2
     assert abs(columns["conserved"][1] - columns["conserved"][0]) < 0.05
+    assert np.ptp(columns["conserved"]) < 0.4  # The atom had 8 eV.
 
 
 def test_in_ase_it_takes_the_same_steps_as_through_ipi(run):

@@ -1,5 +1,6 @@
 """The shipped models, each against its potential on states that it was not trained on."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from ase import Atoms
 from ase.build import bulk, fcc110
 from ase.md.verlet import VelocityVerlet
+from support.networks import advanced
 
 from ipi_symplectic import Stepper, load_model
 from ipi_symplectic.analysis.rollout import Rollout
@@ -30,7 +32,8 @@ def test_they_are_small_and_fit_and_know_their_states(name):
     assert shipped_models()[name].stat().st_size < 1e6
     assert read_model(shipped_models()[name]).training["objections"] == []
     info = load_model(name).info
-    assert name.endswith(f"-{info.timestep:g}fs") and info.has_impulse and info.states
+    ending = f"-{info.timestep:g}fs" + ("-explicit" if info.explicit else "")
+    assert name.endswith(ending) and info.has_impulse and info.states
 
 
 def melt():
@@ -43,6 +46,7 @@ CRYSTAL = bulk("Al", a=4.02, cubic=True).repeat(2)
 #: A structure of no model's data, its potential, a temperature, and the largest error.
 FRESH = [
     ("al-emt-30fs", CRYSTAL, "emt", 500, 0.04),
+    ("al-emt-30fs-explicit", CRYSTAL, "emt", 500, 0.03),
     ("al-emt-20fs", CRYSTAL, "emt", 700, 0.03),
     ("al-emt-20fs", melt(), "emt", 1000, 0.03),
     ("al-emt-20fs", fcc110("Al", (3, 4, 6), vacuum=6.0, periodic=True), "emt", 500, 0.04),
@@ -66,6 +70,41 @@ def test_a_step_from_a_fresh_state_follows_the_potential(name, atoms, calculator
     atoms.calc = load_calculator(calculator)
     VelocityVerlet(atoms, timestep / 8 * FS).run(8)
     assert relative_error(result.dp, atoms.get_momenta() - state.momenta, state.masses) < limit
+
+
+def hot_crystal(cells):
+    stepper, rng = Stepper(load_model("al-emt-30fs-explicit")), np.random.default_rng(0)
+    run = Rollout.thermal(stepper, bulk("Al", a=4.05, cubic=True).repeat(cells), 700, rng)
+    assert len(list(run.steps(40, rng))) == 40
+    return stepper, run.state
+
+
+def test_the_explicit_model_names_one_misplaced_atom_among_thousands():
+    stepper, state = hot_crystal(10)
+    sound, positions = stepper.step(state), state.positions.copy()
+    positions[1234] += [1.0, 1.0, 0.0]
+    (result,) = stepper.step_batch([replace(state, positions=positions)])
+    assert result.failure and np.linalg.norm(positions[result.atom] - positions[1234]) < 2.1
+    assert sound.strangeness < 0.6 and result.gap < 1.1 * sound.gap
+
+
+@pytest.mark.parametrize("electronvolts", [0.5, 1.0, 2.0, 4.0, 8.0, 30.0])
+def test_atoms_that_are_shot_at_each_other_bounce_or_fail_the_step(electronvolts):
+    stepper, state = hot_crystal(2)
+    atoms = Atoms(state.numbers, state.positions, cell=state.cell, pbc=True)
+    atoms.calc, along = load_calculator("emt"), atoms.get_distance(0, 1, mic=True, vector=True)
+    along *= np.sqrt(state.masses[0] * electronvolts) / np.linalg.norm(along)
+    state.momenta[:2], energies = [along, -along], []
+    for _ in range(4):
+        atoms.set_positions(state.positions)
+        atoms.set_momenta(state.momenta)
+        energies.append(atoms.get_total_energy())
+        (result,) = stepper.step_batch([state])
+        if result.failure:
+            break
+        state = advanced(state, result)
+    assert np.ptp(energies) < 0.15
+    assert (result.failure is None) == (electronvolts < 3)
 
 
 @pytest.mark.parametrize(("name", "folders", "limit"), SEVENNET)

@@ -51,8 +51,8 @@ class ExplicitModel(TorchModel):
         self.dtype = dtype or networks.network.energy_scale.dtype
         self.networks = networks.to(device, self.dtype).requires_grad_(False)
         self.composition = Kernel(self.networks, (".N", ".N", "N"), compile, _WORTH_COMPILING)
-        reach = networks.architecture.cutoff + _SKIN
-        self.neighbours = NeighbourCache(len(info.numbers), reach, self.dtype, device)
+        search_radius = networks.architecture.cutoff + _SKIN
+        self.neighbours = NeighbourCache(len(info.numbers), search_radius, self.dtype, device)
         self.row_sizes = RowSizes()
 
     def needs_autograd(self, atoms: int) -> bool:
