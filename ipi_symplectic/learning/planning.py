@@ -97,6 +97,8 @@ def after_rough_fit(plan: Plan, error: float) -> Plan:
 def next_plan(rounds: list[Round], fixed_step: bool) -> Plan | None:
     """Return what to fit next, or ``None`` if the best model so far should go to its proof."""
     last = rounds[-1]
+    if not fixed_step and _needs_shorter_step_for_accuracy(rounds):
+        return replace(last.plan, substeps=last.plan.substeps - 1)
     if last.promising:
         return _more_accurate_or_longer(rounds, fixed_step)
     if any(earlier.promising for earlier in rounds):
@@ -115,6 +117,14 @@ def best(rounds: list[Round]) -> Round:
     return min(rounds, key=lambda r: (r.refuted, max(r.drift, r.error), -r.number))
 
 
+def _needs_shorter_step_for_accuracy(rounds: list[Round]) -> bool:
+    """Say whether the first step errs too much, and has no drift to spare for a closer fit."""
+    last = rounds[-1]
+    is_first = all(each.plan.substeps == FIRST_SUBSTEPS for each in rounds)
+    no_room = last.drift * _DRIFT_GAIN_OF_MORE_WEIGHT >= AIMED_DRIFT
+    return last.errs_less_if_shorter and is_first and no_room and last.error > _GOOD_ERROR
+
+
 def _more_accurate_or_longer(rounds: list[Round], fixed_step: bool) -> Plan | None:
     """Spend what room the drift leaves: first on accuracy, and then on a longer step."""
     last, substeps = rounds[-1], rounds[-1].plan.substeps
@@ -127,8 +137,6 @@ def _more_accurate_or_longer(rounds: list[Round], fixed_step: bool) -> Plan | No
             weight, gain = 0.0, gain / _DRIFT_GAIN_OF_ANY_WEIGHT
         elif last.drift * _DRIFT_GAIN_OF_MORE_WEIGHT < AIMED_DRIFT:
             weight, gain = weight / _WEIGHT_FACTOR, gain / _DRIFT_GAIN_OF_MORE_WEIGHT
-        elif last.errs_less_if_shorter and not fixed_step and substeps >= FIRST_SUBSTEPS:
-            return replace(plan, substeps=substeps - 1)
         plan = Plan(substeps, weight, smooth=False)
     failed = [r.plan.substeps for r in rounds if r.plan.substeps > substeps and not r.promising]
     longest = min(
