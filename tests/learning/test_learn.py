@@ -48,7 +48,9 @@ def learned(tmp_path_factory):
     """Return the folder, the labels that were there at the kill, and what the rest printed."""
     folder, prefix = tmp_path_factory.mktemp("learn"), BRIEF_COMMAND
     argon().write(folder / "argon.extxyz")
-    process, path = subprocess.Popen([*prefix, *WORDS.split()], cwd=folder), folder / "argon.learn"
+    # The second command names no kind, and must keep the folder's.
+    words = [*WORDS.split(), "--kind", "implicit"]
+    process, path = subprocess.Popen([*prefix, *words], cwd=folder), folder / "argon.learn"
     while process.poll() is None and b"round1-0003" not in labels_in(path):
         time.sleep(0.01)
     process.kill()
@@ -108,7 +110,7 @@ def test_going_on_from_a_model_adds_states_and_keeps_the_old(learned, brief, tmp
     options = LearnOptions((40.0,), None, (1.0,), max_calls=900, max_drift=1.0, max_error=0.3)
     loop.learn([dense], "lj", new, dataclasses.replace(options, start=str(old)))
     before, after = (read_stored(path).info for path in (old, new))
-    assert after.timestep == before.timestep
+    assert after.timestep == before.timestep and not before.explicit and not after.explicit
     assert after.states.volume[0] < 0.95 * before.states.volume[0]
     assert after.states.volume[1] >= before.states.volume[1]
     assert capsys.readouterr().out.count("ps at constant energy") == 2
