@@ -11,7 +11,7 @@ LAYERS = [
     {"io", "solver"},
     {"models", "potentials"},
     {"stepper", "data"},
-    {"drivers", "analysis"},
+    {"drivers", "analysis", "lammps"},
     {"launch", "training", "ase"},
     {"learning", "demo", "doctor"},
     {"cli"},

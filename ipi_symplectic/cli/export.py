@@ -1,16 +1,31 @@
-"""Write a built-in model as metatomic files, or a data set as files for metatrain."""
+"""Write a built-in model for metatomic or LAMMPS, or a data set as files for metatrain."""
 
 import argparse
 import shlex
 from pathlib import Path
 
 from ipi_symplectic.cli import values
+from ipi_symplectic.cli.lammps import quoted
+from ipi_symplectic.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("source", metavar="MODEL|DATA", help="a built-in model or shipped name, or a data set")
-    add("-o", "--output", required=True, type=Path, metavar="OUT", help="the folder to write")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        type=Path,
+        metavar="OUT",
+        help="the folder to write, or the file for LAMMPS",
+    )
+    add(
+        "--format",
+        choices=("metatomic", "lammps"),
+        default="metatomic",
+        help="of an exported model (default metatomic)",
+    )
     add(
         "--dtype",
         choices=("float32", "float64"),
@@ -21,7 +36,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if Path(arguments.source).is_dir():
+    if arguments.format == "lammps":
+        _export_for_lammps(arguments)
+    elif Path(arguments.source).is_dir():
         from ipi_symplectic.data.metatrain import write_metatrain_files
 
         written = write_metatrain_files(Path(arguments.source), arguments.output, arguments.force)
@@ -37,3 +54,22 @@ def run(arguments: argparse.Namespace) -> int:
             *export_model(arguments.source, arguments.output, arguments.dtype, arguments.force),
         )
     return 0
+
+
+def _export_for_lammps(arguments: argparse.Namespace) -> None:
+    from ase.data import chemical_symbols
+
+    from ipi_symplectic.lammps.export import export_for_lammps
+
+    if arguments.dtype != "float32":
+        raise InputError("the step in LAMMPS runs in float32; drop --dtype")
+    stored = export_for_lammps(arguments.source, arguments.output, arguments.force)
+    info = stored.info
+    print(f"Wrote {arguments.output}. In metal units, with one element for each atom type:")
+    for kind, number in enumerate(info.numbers, start=1):
+        print(f"  mass {kind} {info.masses[number]:g}")
+    print(f"  timestep {info.timestep / 1000:g}")
+    elements = (chemical_symbols[number] for number in info.numbers)
+    print("  fix step all symplectic", quoted(arguments.output), *elements)
+    for objection in stored.training.get("objections") or ():
+        print(f"warning: the model is NOT fit to run: {objection}")

@@ -21,6 +21,7 @@ COMMANDS = {
     "check": "check",
     "report": "report",
     "export": "export",
+    "lammps": "lammps",
     "models": "models",
     "doctor": "doctor",
 }

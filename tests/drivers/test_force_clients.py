@@ -102,7 +102,7 @@ def test_ase_the_py_driver_and_ours(processes, model):
     np.testing.assert_allclose(columns["potential"], 0.0005 * units.Ha * np.array(squares), 1e-4)
 
 
-@pytest.mark.skipif(not importlib.util.find_spec("lammps"), reason="pip install lammps mpich")
+@pytest.mark.skipif(not importlib.util.find_spec("lammps.core"), reason="needs LAMMPS")
 @pytest.mark.slow
 def test_lammps_fix_ipi(processes, model):
     port = free_port()

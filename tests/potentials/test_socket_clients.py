@@ -107,7 +107,7 @@ LARGE = rattled(0).repeat(2)
 SHEARED = Protocol(4.0, (300.0,), (1.0,), 0.02, 0.0, 4.0, substeps=2, repeats=1)
 
 
-@pytest.mark.skipif(not importlib.util.find_spec("lammps"), reason="needs LAMMPS")
+@pytest.mark.skipif(not importlib.util.find_spec("lammps.core"), reason="needs LAMMPS")
 def test_lammps_is_refused_with_an_orthogonal_box_and_right_with_a_triclinic_one(processes):
     address, folder = f"lammps-{os.getpid()}", processes.folder
     lammps(processes, address, "")

@@ -1,0 +1,49 @@
+"""Build the plugin that gives LAMMPS the command fix symplectic."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from ipi_symplectic.cli import values
+from ipi_symplectic.models.native.build import instruction_sets
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("action", choices=["build"], help="compile the plugin, and print the line that loads it")
+    add(
+        "--lammps",
+        type=Path,
+        metavar="PATH",
+        help="the source tree that your LAMMPS was built from (default: the LAMMPS from pip)",
+    )
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("symplecticplugin.so"),
+        metavar="PLUGIN",
+        help="the file to write (default symplecticplugin.so)",
+    )
+    add(
+        "--instructions",
+        choices=instruction_sets(),
+        help="the vector instructions of the nodes that will run it (default: this processor's)",
+    )
+    add("--force", **values.FORCE)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ipi_symplectic.lammps import build
+
+    lammps = build.source_tree(arguments.lammps) if arguments.lammps else build.installed_wheel()
+    instructions = arguments.instructions or build.fastest_instructions()
+    print(f"Compiling for LAMMPS {lammps.version} with {instructions} code.", file=sys.stderr)
+    build.build_plugin(arguments.output, lammps, instructions, arguments.force)
+    print("plugin load", quoted(arguments.output.absolute()))
+    return 0
+
+
+def quoted(path: Path) -> str:
+    """Return a path as one word of a LAMMPS input."""
+    return f'"{path}"' if set(str(path)) & set(" \t#$&'") else str(path)

@@ -1,0 +1,153 @@
+// One step of the model on the atoms of LAMMPS. Units change here, and nowhere else.
+#pragma once
+
+#include "ghosts.hpp"
+#include "options.hpp"
+
+namespace symplectic {
+
+class Step : protected Pointers {
+public:
+    Step(LAMMPS* lammps, const Fix& fix, const ModelFile& model, const Options& options,
+         Ghosts& ghosts)
+        : Pointers(lammps),
+          closest(model.closest.size()),
+          fix_(fix),
+          model_(model),
+          options_(options),
+          ghosts_(ghosts) {}
+
+    void ask_for_ghosts() const { ghosts_.ask_for(model_.cutoff + FIRST_MARGIN); }
+
+    [[nodiscard]] bool moves(int index) const { return (atom->mask[index] & fix_.groupbit) != 0; }
+
+    [[nodiscard]] double mass(int index) const {
+        return atom->rmass_flag != 0 ? atom->rmass[index] : atom->mass[atom->type[index]];
+    }
+
+    // In √(eV·u); zero for an atom outside the group.
+    [[nodiscard]] Triple momentum(int index) const {
+        const double factor = moves(index) ? mass(index) / velocity_unit() : 0, *v = atom->v[index];
+        return {factor * v[0], factor * v[1], factor * v[2]};
+    }
+
+    // Fills the result, but moves nothing. If the ghosts fall short, it takes more and starts
+    // again.
+    void compute(bool with_stress, bool with_closest) {
+        for (;;) {
+            SymDomain part = ghosts_.part();
+            attempt(part, with_stress, with_closest);
+            const double wanted = std::min(part.wanted_shell, WIDEST_SHELL * model_.cutoff);
+            if (result.status == SYM_SOLVED || !(wanted > part.shell)) {
+                return;
+            }
+            ghosts_.ask_for(wanted + HEADROOM);
+            ghosts_.choose_again();
+        }
+    }
+
+    void move_the_atoms() const {
+        const size_t count = atom->nlocal;
+        for (int i = 0; i < atom->nlocal; ++i) {
+            const double factor = velocity_unit() / mass(i);
+            for (size_t axis = 0; axis < 3 && moves(i); ++axis) {
+                atom->x[i][axis] += change_[(3 * size_t(i)) + axis];
+                atom->v[i][axis] += factor * change_[(3 * (count + i)) + axis];
+            }
+        }
+    }
+
+    // The step's stress is the mean of Σ m·v⊗v + W over its length. LAMMPS adds the present Σ m·v⊗v
+    // to a virial, so that is taken off.
+    void fill_virial(double* virial) const {
+        constexpr std::array<size_t, 6> ROW{0, 1, 2, 0, 0, 1}, COLUMN{0, 1, 2, 1, 2, 2};
+        std::array<double, 6> kinetic{};
+        for (int i = 0; i < atom->nlocal; ++i) {
+            const double *v = atom->v[i], weight = moves(i) ? mass(i) : 0;
+            for (size_t k = 0; k < 6; ++k) {
+                kinetic[k] += weight * v[ROW[k]] * v[COLUMN[k]];
+            }
+        }
+        for (size_t k = 0; k < 6; ++k) {
+            const double stress =
+                stress_[(3 * ROW[k]) + COLUMN[k]] * velocity_unit() * velocity_unit();
+            virial[k] = force->mvv2e * (stress - kinetic[k]);
+        }
+    }
+
+    SymResult result{};
+    std::vector<double> closest;  // (elements, elements) in Å
+
+private:
+    // The shell starts this much wider than the cut-off in Å: twice the 0.5 Å that the fastest atom
+    // of hot aluminium goes in half a step.
+    static constexpr double FIRST_MARGIN = 1.0;
+    // It grows by this much more than a step has asked for, so that it seldom grows again.
+    static constexpr double HEADROOM = 0.2;
+    // No sound step needs more than this many cut-offs: its atoms would fly through each other.
+    static constexpr double WIDEST_SHELL = 2.5;
+
+    // √(eV/u) in the units of LAMMPS.
+    [[nodiscard]] double velocity_unit() const { return SYM_FS / force->femtosecond; }
+
+    void attempt(SymDomain& part, bool with_stress, bool with_closest) {
+        copy_the_atoms();
+        const std::array<double, 9> no_cell{};
+        const double* positions = atom->nlocal + atom->nghost > 0 ? atom->x[0] : no_cell.data();
+        const SymSystem system{atom->nlocal,
+                               numbers_.data(),
+                               masses_.data(),
+                               no_cell.data(),
+                               positions,
+                               momenta_.data(),
+                               fix_.igroup == 0 ? nullptr : free_.data(),
+                               &part};
+        SymSettings settings = options_.solver;
+        settings.threads = settings.threads > 0 ? settings.threads : comm->nthreads;
+        result = {};
+        result.change = change_.data();
+        result.guess = guess_.data();
+        result.stress = with_stress ? stress_.data() : nullptr;
+        result.closest = closest.data();
+        result.wants_closest = with_closest ? 1 : 0;
+        const int32_t code =
+            sym_step(model_.handle(), model_.handle(), &system, &settings, &result);
+        if (code != SYM_OK) {
+            // The other ranks are waiting in an exchange, and this ends them.
+            error->one(FLERR, Error::NOLASTLINE, "Fix symplectic failed: {}; {}", sym_last_error(),
+                       code == SYM_NO_MEMORY
+                           ? "a step takes about 5 kB for each atom, so use more nodes"
+                           : "check the box and the units");
+        }
+    }
+
+    // Each array has a spare row, so that it exists on a rank without atoms.
+    void copy_the_atoms() {
+        const size_t rows = size_t(atom->nlocal) + 1;
+        numbers_.resize(rows + atom->nghost);
+        masses_.resize(rows);
+        momenta_.resize(3 * rows);
+        free_.resize(3 * rows);
+        change_.resize(6 * rows);
+        guess_.resize(6 * rows);
+        for (int i = 0; i < atom->nlocal + atom->nghost; ++i) {
+            numbers_[i] = model_.numbers[options_.species(i)];
+        }
+        for (int i = 0; i < atom->nlocal; ++i) {
+            masses_[i] = mass(i);
+            std::copy_n(momentum(i).begin(), 3, &momenta_[3 * size_t(i)]);
+            std::fill_n(&free_[3 * size_t(i)], 3, moves(i) ? 1 : 0);
+        }
+    }
+
+    const Fix& fix_;
+    const ModelFile& model_;
+    const Options& options_;
+    Ghosts& ghosts_;
+    std::vector<int64_t> numbers_;
+    std::vector<double> masses_, momenta_, change_, guess_;
+    std::vector<uint8_t> free_;
+    std::array<double, 9> stress_{};
+};
+
+}  // namespace symplectic
