@@ -169,6 +169,7 @@ if __name__ == "__main__":
     export = ["export", model.name, "--format", "lammps", "-o", "model.lammps"]
     subprocess.run([*COMMAND, *export], cwd=folder, check=True)
     fix = [
+        "pair_style none",
         "plugin load ./symplecticplugin.so",
         "fix step all symplectic model.lammps Al on_failure warn",
     ]
