@@ -32,7 +32,7 @@ al-emt-30fs-explicit() {
 
 al-emt-20fs() {
   i-pi-symplectic learn al-phases.extxyz --calculator emt --temperatures 200,1100 \
-    --timestep 20fs -o "$1"
+    --timestep 20fs --kind implicit -o "$1"
 }
 
 argon-lj-16fs() {

@@ -19,7 +19,7 @@ from ipi_symplectic.training.stages import FitSettings
 SETTINGS = {
     "ROUGH": replace(stages.SETTINGS, steps=(200, 200, 0)),
     "MAIN": stages.SETTINGS,
-    "FURTHER": replace(stages.SETTINGS, steps=(700, 0, 0), rate=0.006, drift_from=0.0),
+    "FURTHER": replace(stages.SETTINGS, steps=(700, 0, 0), rate=0.006),
 }
 #: With no weight at all on the aliased energy, BaTiO3 drifts forty times as fast as with a weight
 #: of 1. So a plan with no drift weight gets this one.
@@ -76,6 +76,8 @@ class Explicit:
 
 def _settings(job: FitJob) -> FitSettings:
     own = SETTINGS[job.purpose.name]
+    if job.earlier:  # Its pair forces, if fitted alone, would learn again what its network holds.
+        own = replace(own, steps=(own.steps[0], 0, 0), drift_from=0.0)
     rate = min(own.rate, _FINE_TUNING_RATE) if job.fine_tuning else own.rate
     # The drift falls about as 1/weight here, which is twice as steeply as a plan expects.
     weight = max(math.sqrt(job.plan.drift_weight / FIRST_DRIFT_WEIGHT), _LEAST_DRIFT_WEIGHT)
