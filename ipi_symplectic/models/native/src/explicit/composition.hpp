@@ -21,7 +21,7 @@ public:
         : most_kinetic_(weights.number("most_kinetic")),
           pairs_(weights / "pairs", architecture.species),
           network_(weights, {architecture.species, architecture.radial, architecture.width}),
-          bound_(architecture, std::max(network_.cutoff(), pairs_.cutoff)) {}
+          bound_(architecture, std::max(network_.cutoff(), USUAL_RADIUS * pairs_.cutoff)) {}
 
     void step(const SymSystem& system, const SymSettings& settings, SymResult& result) {
         bound_.bind(system, settings);
@@ -41,7 +41,10 @@ private:
     static constexpr float LONGEST_MOVE = 0.25F;
     // The near pairs allow for this many times the longest move so far. That of 100 atoms varies
     // by a seventh from step to step, and finding the pairs again costs a tenth of a step.
-    static constexpr float HEADROOM = 1.25F;
+    static constexpr float HEADROOM = 1.15F;
+    // Neighbour searches expect the near pairs to reach this many times their cut-off. With none of
+    // that margin, a hot crystal spent an eighth of its time on new searches.
+    static constexpr float USUAL_RADIUS = 1.3F;
 
     // What the kicks have seen of one atom.
     struct Extremes {
