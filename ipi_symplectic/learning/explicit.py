@@ -40,7 +40,6 @@ class Explicit:
     name = "explicit"
     prefix = "explicit-"
     first_substeps = 5
-    errs_less_if_shorter = True
     exploring_settings = SolverSettings()
     _pairs: Pairs | None = None
 

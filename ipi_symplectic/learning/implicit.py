@@ -50,7 +50,6 @@ class Implicit:
     name = "implicit"
     prefix = ""
     first_substeps = FIRST_SUBSTEPS
-    errs_less_if_shorter = False
     exploring_settings = SolverSettings(tolerance=2e-3, max_iterations=20)
     _pairs: Pairs | None = None
 

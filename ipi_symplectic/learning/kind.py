@@ -59,8 +59,6 @@ class Kind(Protocol):
     prefix: str
     #: The length of the first round's step, of which 24 would make the fastest period.
     first_substeps: int
-    #: Whether a shorter step lowers the error, and not only the drift.
-    errs_less_if_shorter: bool
     #: For steps that only find states to label, and so need not be exact.
     exploring_settings: SolverSettings
 

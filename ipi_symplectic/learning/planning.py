@@ -71,7 +71,6 @@ class Round:
     cost: float
     most_substeps: int = MOST_SUBSTEPS
     refuted: bool = False
-    errs_less_if_shorter: bool = False
 
     @property
     def promising(self) -> bool:
@@ -97,8 +96,6 @@ def after_rough_fit(plan: Plan, error: float) -> Plan:
 def next_plan(rounds: list[Round], fixed_step: bool) -> Plan | None:
     """Return what to fit next, or ``None`` if the best model so far should go to its proof."""
     last = rounds[-1]
-    if not fixed_step and _needs_shorter_step_for_accuracy(rounds):
-        return replace(last.plan, substeps=last.plan.substeps - 1)
     if last.promising:
         return _more_accurate_or_longer(rounds, fixed_step)
     if any(earlier.promising for earlier in rounds):
@@ -115,14 +112,6 @@ def best(rounds: list[Round]) -> Round:
         good = max(_GOOD_ERROR, min(r.error for r in promising) / _PROGRESS)
         return max((r for r in promising if r.error <= good), key=lambda r: (r.speed, r.number))
     return min(rounds, key=lambda r: (r.refuted, max(r.drift, r.error), -r.number))
-
-
-def _needs_shorter_step_for_accuracy(rounds: list[Round]) -> bool:
-    """Say whether the first step errs too much, and has no drift to spare for a closer fit."""
-    last = rounds[-1]
-    is_first = all(each.plan.substeps == FIRST_SUBSTEPS for each in rounds)
-    no_room = last.drift * _DRIFT_GAIN_OF_MORE_WEIGHT >= AIMED_DRIFT
-    return last.errs_less_if_shorter and is_first and no_room and last.error > _GOOD_ERROR
 
 
 def _more_accurate_or_longer(rounds: list[Round], fixed_step: bool) -> Plan | None:

@@ -66,7 +66,6 @@ def validate(
     return planning.Round(
         *(number, plan, error / campaign.options.max_error, drift or planning.AIMED_DRIFT),
         *(kind.step_cost(evaluations), kind.most_substeps(plan.substeps, evaluations)),
-        errs_less_if_shorter=kind.errs_less_if_shorter,
     )
 
 

@@ -155,14 +155,3 @@ def test_the_verdict_names_what_limits_a_model(changes, words):
     proof = Proof(scores, [dataclasses.replace(trial, **changes)], 1.0, 1.0, 1.0)
     found = Progress([], proof=proof).objections(LearnOptions())
     assert found == [] if words is None else len(found) == 1 and words in found[0]
-
-
-@pytest.mark.parametrize(
-    ("errs_less", "drift", "substeps"),
-    [(True, 0.5, 4), (True, 0.7, 4), (False, 0.5, 5), (True, 0.2, 5)],
-)
-def test_an_inaccurate_step_is_shortened_only_if_that_helps_and_nothing_else_can(
-    errs_less, drift, substeps
-):
-    first = planning.Round(1, planning.Plan(5), 0.7, drift, 1.0, errs_less_if_shorter=errs_less)
-    assert planning.next_plan([first], fixed_step=False).substeps == substeps
