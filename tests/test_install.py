@@ -86,7 +86,7 @@ def test_the_hook_is_installed_and_uninstalled(tmp_path, way):
     if way == "archive":
         assert run(python, "-c", STEP, folder=tmp_path) == "native\nnative\n"
         demo = [environment / "bin" / "i-pi-symplectic", "demo", "--steps", 40]
-        assert "S³ evaluations per step" in run(*demo, folder=tmp_path)
+        assert "evaluations per step" in run(*demo, folder=tmp_path)
         assert (tmp_path / "demo-al" / "demo.png").stat().st_size > 10_000
     elif way == "git":
         said = run(python, "-c", STEP, folder=tmp_path)

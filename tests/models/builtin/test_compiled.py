@@ -8,9 +8,10 @@ import torch
 from support.networks import aluminium, thermal_request
 
 from ipi_symplectic import load_model
-from ipi_symplectic.models.builtin import compiler, environment
+from ipi_symplectic.models.builtin import compiler
 from ipi_symplectic.models.builtin.compiled import Kernel
 from ipi_symplectic.models.builtin.graph import Graph
+from ipi_symplectic.models.builtin.implicit import path
 from ipi_symplectic.models.builtin.implicit.model import ACTION_AXES
 
 pytestmark = pytest.mark.xdist_group("compiled")
@@ -56,7 +57,7 @@ class TestWithCode:
         assert list(cache.parent.iterdir()) == [cache]
 
     def test_code_that_disagrees_with_plain_torch_is_dropped(self, cache, monkeypatch, caplog):
-        monkeypatch.setattr(environment, "_REACH", 0.3)
+        monkeypatch.setattr(path, "_OFFSET", 0.3)
         stepping = model("auto")
         np.testing.assert_array_equal(change(stepping), change(model()))
         assert not stepping.action.compiled_for(32)
