@@ -6,6 +6,7 @@ It takes about four minutes on one core, and fails if a case gives the wrong ans
 """
 
 import argparse
+import contextlib
 import sys
 import time
 import warnings
@@ -19,7 +20,7 @@ from ase.build import fcc100, fcc111
 from ase.md.langevin import Langevin
 from systems import ALUMINIUM, EXPLICIT, WATER, crystal, request, thermalised, water
 
-from ipi_symplectic import load_model
+from ipi_symplectic import ModelError, load_model
 from ipi_symplectic.ase import SymplecticLangevin, SymplecticNVE
 from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.demo.systems import SYSTEMS
@@ -95,14 +96,19 @@ def run(name: str, case: Case) -> bool:
     stride = steps // AUDITS
     checks = {"audit": stride * bool(case.calculator), "on_failure": "warn"}
     dynamics = SymplecticLangevin(atoms, step, model, **checks, **bath)
-    with warnings.catch_warnings(record=True) as caught:
+    seen = []
+    # An audit that finds a gross error stops the run.
+    with warnings.catch_warnings(record=True) as caught, contextlib.suppress(ModelError):
         warnings.simplefilter("always")
-        seen = [(dynamics.tally.novelty, dynamics.tally.error) for _ in dynamics.irun(steps)]
+        for _ in dynamics.irun(steps):
+            seen.append((dynamics.tally.novelty, dynamics.tally.error))
+    if len(seen) <= steps:
+        seen.append((dynamics.tally.novelty, dynamics.tally.error))
     said = [str(warning.message) for warning in caught]
     novelty, error = np.array(seen).T
     errors = "{:.1%} ({:.1%} to {:.1%})".format(*np.percentile(error[stride::stride], [50, 0, 100]))
     print(
-        f"{name:<27} {case.ps:>4} ps  novelty {np.median(novelty[10:]):5.2f} "
+        f"{name:<27} {dynamics.nsteps * model.info.timestep / 1000:4.3g} ps  novelty {np.median(novelty[10:]):5.2f} "
         f"({novelty[10:].min():.2f} to {novelty[10:].max():.2f})  Δp error "
         f"{errors if case.calculator else 'not audited'}\n    {dynamics.summary()}",
         flush=True,
