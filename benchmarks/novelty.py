@@ -108,7 +108,8 @@ def run(name: str, case: Case) -> bool:
     novelty, error = np.array(seen).T
     errors = "{:.1%} ({:.1%} to {:.1%})".format(*np.percentile(error[stride::stride], [50, 0, 100]))
     print(
-        f"{name:<27} {dynamics.nsteps * model.info.timestep / 1000:4.3g} ps  novelty {np.median(novelty[10:]):5.2f} "
+        f"{name:<27} {dynamics.nsteps * model.info.timestep / 1000:4.3g} ps  "
+        f"novelty {np.median(novelty[10:]):5.2f} "
         f"({novelty[10:].min():.2f} to {novelty[10:].max():.2f})  Δp error "
         f"{errors if case.calculator else 'not audited'}\n    {dynamics.summary()}",
         flush=True,
