@@ -12,7 +12,6 @@ from ipi_symplectic.training import calibration
 from ipi_symplectic.training.descent import Checkpoint
 from ipi_symplectic.training.explicit import stages
 from ipi_symplectic.training.explicit.calibration import new_networks
-from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.stages import FitSettings
 
@@ -24,10 +23,6 @@ SETTINGS = {
 #: With no weight at all on the aliased energy, BaTiO3 drifts forty times as fast as with a weight
 #: of 1. So a plan with no drift weight gets this one.
 _LEAST_DRIFT_WEIGHT = 0.35
-_FINE_TUNING_RATE = 0.006
-_SHAPE = TrainingOptions(spacing=0.11)
-_LARGE_WIDTH = 96
-_LARGE_CUTOFF_FACTOR = 1.13
 #: A step costs about as much as this many evaluations of S³.
 _COST = 1.3
 #: One kick in a step is resonant at a third of the fastest period, which is 8 substeps.
@@ -44,16 +39,12 @@ class Explicit:
     _pairs: Pairs | None = None
 
     def fit(self, job: FitJob) -> ModelFile:
-        if job.earlier is None:
-            factor = _LARGE_CUTOFF_FACTOR if job.plan.large else 1
-            cutoff = round(factor * calibration.default_cutoff(job.data), 1)
-        elif job.purpose is Purpose.FINISH:
+        if job.earlier is not None and job.purpose is Purpose.FINISH:
             return job.earlier
-        else:
-            cutoff = job.earlier.networks.architecture.cutoff
+        cutoff = job.cutoff()
         pairs = Pairs(job.data, job.timestep, tuple(job.masses), cutoff).keeping(self._pairs)
         self._pairs, closest = pairs, calibration.closest_approaches(pairs)
-        shape = replace(_SHAPE, cutoff=cutoff, width=_LARGE_WIDTH if job.plan.large else None)
+        shape = job.shape(cutoff)
         networks = job.earlier.networks if job.earlier else new_networks(pairs, closest, shape)
         assert isinstance(networks, ExplicitNetworks)
         fit = stages.ExplicitFit(networks, pairs).to(job.group.device)
@@ -77,8 +68,6 @@ def _settings(job: FitJob) -> FitSettings:
     own = SETTINGS[job.purpose.name]
     if job.earlier:  # Its pair forces, if fitted alone, would learn again what its network holds.
         own = replace(own, steps=(own.steps[0], 0, 0), drift_from=0.0)
-    rate = min(own.rate, _FINE_TUNING_RATE) if job.fine_tuning else own.rate
     # The drift falls about as 1/weight here, which is twice as steeply as a plan expects.
     weight = max(math.sqrt(job.plan.drift_weight / FIRST_DRIFT_WEIGHT), _LEAST_DRIFT_WEIGHT)
-    own = replace(own, rate=rate, drift_weight=weight)
-    return replace(own, seconds=job.seconds, new=job.earlier is None, seed=job.seed)
+    return job.adapted(replace(own, drift_weight=weight))

@@ -9,7 +9,6 @@ from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.step import SolverSettings
 from ipi_symplectic.training import calibration
 from ipi_symplectic.training.descent import Checkpoint
-from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.stages import FitSettings, fit_networks
 
@@ -34,10 +33,6 @@ SETTINGS = {
     "CLOSER": replace(_BASE, steps=(2200, 40, 100), rate=0.008, weight_decay=0.05),
     "FINISH": replace(_BASE, steps=(0, 100, 300)),
 }
-_FINE_TUNING_RATE = 0.006
-_SHAPE = TrainingOptions(spacing=0.11, corrector="gradient")
-_LARGE_WIDTH = 96
-_LARGE_CUTOFF_FACTOR = 1.13
 #: The guess and the neighbours cost about this many evaluations of S³.
 _COST_BESIDE_SOLVE = 2
 #: Beyond this many evaluations of S³ in a step, a longer step would need more still, and not pay.
@@ -54,15 +49,11 @@ class Implicit:
     _pairs: Pairs | None = None
 
     def fit(self, job: FitJob) -> ModelFile:
-        if job.earlier is None:
-            factor = _LARGE_CUTOFF_FACTOR if job.plan.large else 1
-            cutoff = round(factor * calibration.default_cutoff(job.data), 1)
-        else:
-            cutoff = job.earlier.networks.architecture.cutoff
+        cutoff = job.cutoff()
         pairs = Pairs(job.data, job.timestep, tuple(job.masses), cutoff).keeping(self._pairs)
         self._pairs, closest = pairs, calibration.closest_approaches(pairs)
         if job.earlier is None:
-            shape = replace(_SHAPE, cutoff=cutoff, width=_LARGE_WIDTH if job.plan.large else None)
+            shape = replace(job.shape(cutoff), corrector="gradient")
             networks = calibration.new_networks(pairs, closest, shape)
         else:
             assert isinstance(job.earlier.networks, Networks)
@@ -93,5 +84,4 @@ def _settings(job: FitJob) -> FitSettings:
     if job.plan.smooth:  # This leaves about half as much error again.
         own = replace(own, position_weight=1.5, nonlinearity=0.0, variance_power=0.0)
         own = replace(own, rate=1.3 * own.rate)
-    rate = min(own.rate, _FINE_TUNING_RATE) if job.fine_tuning else own.rate
-    return replace(own, rate=rate, seconds=job.seconds, new=job.earlier is None, seed=job.seed)
+    return job.adapted(own)

@@ -5,7 +5,7 @@ How a step fails is told by ``StepResult.failure``, and how new its state is by 
 
 import enum
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
 
@@ -13,7 +13,15 @@ from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.learning.planning import Plan
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.step import SolverSettings
+from ipi_symplectic.training.calibration import default_cutoff
 from ipi_symplectic.training.distributed import ProcessGroup
+from ipi_symplectic.training.options import TrainingOptions
+from ipi_symplectic.training.stages import FitSettings
+
+_FINE_TUNING_RATE = 0.006
+_SPACING = 0.11
+_LARGE_WIDTH = 96
+_LARGE_CUTOFF_FACTOR = 1.13
 
 
 class Purpose(enum.Enum):
@@ -48,6 +56,24 @@ class FitJob:
     seed: int
     checkpoint: Path
     group: ProcessGroup
+
+    def cutoff(self) -> float:
+        """Return the cut-off in Å: the earlier model's, or the one that suits the data."""
+        if self.earlier is not None:
+            return self.earlier.networks.architecture.cutoff
+        factor = _LARGE_CUTOFF_FACTOR if self.plan.large else 1
+        return round(factor * default_cutoff(self.data), 1)
+
+    def shape(self, cutoff: float) -> TrainingOptions:
+        """Return the shape of new networks."""
+        width = _LARGE_WIDTH if self.plan.large else None
+        return TrainingOptions(spacing=_SPACING, cutoff=cutoff, width=width)
+
+    def adapted(self, settings: FitSettings) -> FitSettings:
+        """Return a kind's settings with this job's time, seed and limit on the rate."""
+        rate = min(settings.rate, _FINE_TUNING_RATE) if self.fine_tuning else settings.rate
+        new = self.earlier is None
+        return replace(settings, rate=rate, seconds=self.seconds, new=new, seed=self.seed)
 
 
 class Kind(Protocol):
