@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ipi_symplectic.analysis.bias import mean_bias
     from ipi_symplectic.analysis.report import energy_drift
     from ipi_symplectic.errors import InputError, ModelError, SolverError, SymplecticError
     from ipi_symplectic.io.outputs import read_run
@@ -32,11 +33,13 @@ __all__ = [
     "SymplecticError",
     "energy_drift",
     "load_model",
+    "mean_bias",
     "read_run",
     "simulate",
 ]
 
 _NAMES_BY_MODULE = {
+    "analysis.bias": ["mean_bias"],
     "analysis.report": ["energy_drift"],
     "errors": ["InputError", "ModelError", "SolverError", "SymplecticError"],
     "io.outputs": ["read_run"],

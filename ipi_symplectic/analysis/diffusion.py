@@ -7,7 +7,7 @@ import numpy as np
 
 from ipi_symplectic.analysis.statistics import Estimate, is_even, standard_error
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.outputs import Frames
+from ipi_symplectic.io.run import Frames
 
 _BLOCKS = 5
 _FEWEST_LAGS = 2

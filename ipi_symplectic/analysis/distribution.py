@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ipi_symplectic.analysis.statistics import BLOCKS, Estimate, block_means, standard_error
-from ipi_symplectic.io.outputs import Frames
+from ipi_symplectic.io.run import Frames
 
 #: More frames than this, of one run, are too alike to lower the error much.
 _MOST_FRAMES = 1000
@@ -15,11 +15,15 @@ _MOST_FRAMES = 1000
 
 @dataclass(frozen=True, eq=False)
 class PairDistribution:
-    """g(r) and its standard error at the centres of the bins, ``distances`` in Å."""
+    """g(r) and its standard error at the centres of the bins, ``distances`` in Å.
+
+    :param peak_series: the times of the frames in ps, and the highest bin's value in each.
+    """
 
     distances: np.ndarray
     values: np.ndarray
     errors: np.ndarray
+    peak_series: tuple[np.ndarray, np.ndarray]
 
     def peak(self) -> tuple[float, Estimate]:
         """Return the distance in Å and the height of the highest bin."""
@@ -44,18 +48,22 @@ def radial_distributions(
     species = trajectory.species
     members = np.array([trajectory.members(symbol) for symbol in species])
     kinds, periodic = members.argmax(axis=0), trajectory.periodic
-    frames = [
-        np.float32(abs(np.linalg.det(cell)) * pair_histogram(kinds, q, cell, periodic, edges))
-        for cell, q in zip(trajectory.cells, trajectory.vectors, strict=True)
-    ]
-    densities = block_means(np.array(frames), BLOCKS)
+    frames = np.array(
+        [
+            np.float32(abs(np.linalg.det(cell)) * pair_histogram(kinds, q, cell, periodic, edges))
+            for cell, q in zip(trajectory.cells, trajectory.vectors, strict=True)
+        ]
+    )
     found = {}
     for a, b in itertools.combinations_with_replacement(range(len(species)), 2):
         partners = members[b].sum() - 1 if a == b else members[b].sum()
         if partners:
-            blocks = densities[:, a, b] / (members[a].sum() * partners * shells)
+            curves = frames[:, a, b] / (members[a].sum() * partners * shells)
+            blocks = block_means(curves, BLOCKS)
+            mean = blocks.mean(axis=0)
+            peak = trajectory.times, curves[:, mean.argmax()]
             found[f"{species[a]}-{species[b]}"] = PairDistribution(
-                edges[:-1] + width / 2, blocks.mean(axis=0), standard_error(blocks)
+                edges[:-1] + width / 2, mean, standard_error(blocks), peak
             )
     return found
 

@@ -6,18 +6,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ipi_symplectic.analysis import diffusion, self_checks
+from ipi_symplectic.analysis.bias import mean_bias
 from ipi_symplectic.analysis.distribution import PairDistribution, radial_distributions
 from ipi_symplectic.analysis.statistics import Estimate, drift, time_average
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.outputs import Frames, Run
+from ipi_symplectic.io.run import Frames, Run
 
 DRIFT = "drift (meV/atom/ps)"
 EVALUATIONS = "S³ evaluations per step"
 FAILURES = "failed solves"
+#: The end of the label of the row under a mean.
+BIAS = ": bias"
 #: In Å: no sound run carries an atom, or stretches a cell, this far.
 _FARTHEST = 1e6
-#: A restart rounds the cell, so a fixed volume may change by up to this share.
-_ROUNDING = 1e-6
 
 
 @dataclass(eq=False)
@@ -26,6 +27,7 @@ class Summary:
 
     :param rows: the table's entries, by their label with its unit.
     :param notes: what could not be measured, and why.
+    :param untold: the labels of the means whose bias cannot be told, by the reason.
     """
 
     run: Run
@@ -34,6 +36,7 @@ class Summary:
     pairs: dict[str, PairDistribution] = field(default_factory=dict)
     displacements: dict[str, diffusion.Displacement] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    untold: dict[str, list[str]] = field(default_factory=dict)
 
 
 def energy_drift(run: Run, atoms: int | None = None) -> Estimate:
@@ -43,7 +46,7 @@ def energy_drift(run: Run, atoms: int | None = None) -> Estimate:
     """
     atoms = atoms or run.atoms
     if "conserved" not in run.columns:
-        raise InputError("the drift needs conserved among the <properties>")
+        raise InputError(f"the drift needs {run.advice('conserved')}")
     if atoms is None:
         raise InputError("the drift needs the number of atoms; give --atoms")
     return drift(run.columns["time"], run.columns["conserved"]).scaled(1000 / atoms)
@@ -71,12 +74,17 @@ def summarise(
         for name, summary in summaries.items():
             if _add_pairs(summary):
                 _add_diffusion(summary, even[name], lag)
+    for summary in summaries.values():
+        _note_untold(summary)
     return summaries
 
 
 def format_table(columns: Mapping[str, Mapping[str, object]]) -> str:
     """Lay out the rows of several runs side by side, under the runs' names."""
-    labels = dict.fromkeys(label for rows in columns.values() for label in rows)
+    every = dict.fromkeys(label for rows in columns.values() for label in rows)
+    # A bias stands under its mean, also if only a later run has it.
+    places = {label: place for place, label in enumerate(every)}
+    labels = sorted(every, key=lambda label: places.get(label.removesuffix(BIAS), places[label]))
     lines = [["", *columns]]
     lines += [[label, *(_text(rows.get(label)) for rows in columns.values())] for label in labels]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -98,19 +106,18 @@ def _add_properties(summary: Summary) -> None:
     temperatures = run.temperatures()
     for name, series in temperatures.items():
         label = "temperature (K)" if name == "all" else f"temperature of {name} (K)"
-        rows[label] = time_average(*series)
+        _add_mean(summary, label, *series)
     if set(temperatures) <= {"all"} and run.positions and len(run.positions.species) > 1:
         summary.notes.append(
             f"temperatures by species need temperature({run.positions.species[0]}) and the like "
             "among the <properties>, or a trajectory of momenta"
         )
     if summary.atoms and "potential" in columns:
-        rows["potential (eV/atom)"] = time_average(*run.series["potential"]).scaled(
-            1 / summary.atoms
-        )
-    volumes = columns.get("volume", 0.0)
-    if summary.atoms and np.ptp(volumes) > _ROUNDING * np.max(volumes):
-        rows["volume (Å³/atom)"] = time_average(*run.series["volume"]).scaled(1 / summary.atoms)
+        _add_mean(summary, "potential (eV/atom)", *run.series["potential"], 1 / summary.atoms)
+    if summary.atoms and run.cell_moves:
+        _add_mean(summary, "volume (Å³/atom)", *run.series["volume"], 1 / summary.atoms)
+    if "pressure_md" in columns:
+        _add_mean(summary, "pressure (GPa)", *run.series["pressure_md"])
     if "symplectic_iterations" in columns:
         # The line of step 0 comes before any solve.
         times, counts = run.series["symplectic_iterations"]
@@ -118,6 +125,27 @@ def _add_properties(summary: Summary) -> None:
             rows[EVALUATIONS] = float(counts[times > 0].mean())
     if "symplectic_failures" in columns:
         rows[FAILURES] = int(columns["symplectic_failures"][-1])
+
+
+def _add_mean(
+    summary: Summary, label: str, times: np.ndarray, values: np.ndarray, unit: float = 1.0
+) -> None:
+    summary.rows[label] = time_average(times, values).scaled(unit)
+    _add_bias(summary, label, times, unit * values)
+
+
+def _add_bias(summary: Summary, label: str, times: np.ndarray, values: np.ndarray) -> None:
+    try:
+        summary.rows[label + BIAS] = mean_bias(summary.run, values, times, summary.atoms)
+    except InputError as error:
+        summary.untold.setdefault(str(error), []).append(label)
+
+
+def _note_untold(summary: Summary) -> None:
+    some = len(summary.untold) > 1 or any(label.endswith(BIAS) for label in summary.rows)
+    for reason, labels in summary.untold.items():
+        which = f" for {', '.join(labels)}" if some else ""
+        summary.notes.append(f"no bias is given{which}: {reason}")
 
 
 def _add_self_checks(summary: Summary) -> None:
@@ -137,9 +165,7 @@ def _add_pairs(summary: Summary) -> bool:
     """Add g(r), and say whether the positions could be used."""
     trajectory = summary.run.positions
     if trajectory is None:
-        summary.notes.append(
-            "g(r) and diffusion need a trajectory of positions, in xyz or ase format"
-        )
+        summary.notes.append(f"g(r) and diffusion need {summary.run.advice('positions')}")
         return False
     if not all(
         (np.abs(values) < _FARTHEST).all() for values in (trajectory.vectors, trajectory.cells)
@@ -150,6 +176,7 @@ def _add_pairs(summary: Summary) -> bool:
     for name, distribution in summary.pairs.items():
         distance, height = distribution.peak()
         summary.rows[f"g(r) of {name}: highest peak"] = height
+        _add_bias(summary, f"g(r) of {name}: highest peak", *distribution.peak_series)
         summary.rows[f"g(r) of {name}: its distance (Å)"] = distance
     return True
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ipi_symplectic.io.outputs import Run
+from ipi_symplectic.io.run import Run
 from ipi_symplectic.monitor.audit import UNKNOWN_MODEL_LIMIT
 
 #: In its first steps, the running mean of the novelty holds too few values to count.
@@ -53,6 +53,12 @@ def fallbacks(run: Run) -> int | None:
     """Return the number of steps that the true potential took, if it was written."""
     count = _last(run, "symplectic_fallbacks")
     return None if count is None else int(count)
+
+
+def odd_share(run: Run) -> float:
+    """Return the share of the steps that failed or that the potential took; 0 if unknown."""
+    counts = (_last(run, name) or 0.0 for name in ("symplectic_failures", "symplectic_fallbacks"))
+    return max(counts) / steps if (steps := _last(run, "step")) else 0.0
 
 
 def _last(run: Run, name: str) -> float | None:

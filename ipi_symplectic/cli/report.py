@@ -8,7 +8,11 @@ from ipi_symplectic.cli import values
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("prefix", metavar="PREFIX", help="the prefix of the run's output files, or their folder")
+    add(
+        "prefix",
+        metavar="PREFIX",
+        help="the prefix of the run's outputs, their folder, or a log of LAMMPS",
+    )
     add(
         "--reference",
         metavar="PREFIX",

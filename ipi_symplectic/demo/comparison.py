@@ -85,7 +85,8 @@ def _show(
     wanted = ("time", "temperature", report.DRIFT)
     table: dict[str, dict[str, object]] = {}
     for method, summary in summaries.items():
-        table[method] = {key: row for key, row in summary.rows.items() if key.startswith(wanted)}
+        means = {key: row for key, row in summary.rows.items() if not key.endswith(report.BIAS)}
+        table[method] = {key: row for key, row in means.items() if key.startswith(wanted)}
         # These two are named for all kinds of model, and an explicit one has no solve and no S³.
         table[method]["failed steps"] = summary.rows.get(report.FAILURES)
         table[method]["evaluations per step"] = summary.rows.get(report.EVALUATIONS)

@@ -82,6 +82,10 @@ class SystemNode:
         values = self._values(path, "time")
         return None if values is None else float(values[0]) / FS / 1000
 
+    def kelvins(self, path: str) -> np.ndarray | None:
+        """Return the temperatures that an element holds."""
+        return self._values(path, "temperature")
+
     def atoms(self, elements: Elements = None) -> Atoms:
         """Return the state, with its masses and momenta; for a ring polymer, its centroid."""
         names, masses = self._words("beads/names"), self._values("beads/m", "mass")

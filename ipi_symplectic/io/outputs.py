@@ -1,70 +1,27 @@
 """A run as i-PI leaves it: properties, trajectories and checkpoints that share a prefix."""
 
 import contextlib
-import dataclasses
 import glob
 import re
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from ase.data import chemical_symbols
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io import tables
 from ipi_symplectic.io.checkpoints import SystemNode, system_that_wrote
 from ipi_symplectic.io.frames import iter_frames
+from ipi_symplectic.io.lammps_run import LammpsRun, is_lammps_log
+from ipi_symplectic.io.run import Frames, Run
+from ipi_symplectic.io.sampling import sampled_temperature
 from ipi_symplectic.io.text import CutOff, beginning, plain_name
-from ipi_symplectic.units import KB
 
 
-@dataclass(frozen=True, eq=False)
-class Frames:
-    """Frames of n atoms.
-
-    :param times: (t,) in ps.
-    :param numbers: (n,).
-    :param masses: (n,) in u.
-    :param cells: lattice vectors in rows, (t, 3, 3) in Å.
-    :param vectors: (t, n, 3): unwrapped positions in Å, or momenta in √(eV·u).
-    :param periodic: along each lattice vector.
-    """
-
-    times: np.ndarray
-    numbers: np.ndarray
-    masses: np.ndarray
-    cells: np.ndarray
-    vectors: np.ndarray
-    periodic: tuple[bool, ...] = (True, True, True)
-
-    @property
-    def species(self) -> list[str]:
-        """The element symbols, in alphabetical order."""
-        return sorted(chemical_symbols[number] for number in set(self.numbers.tolist()))
-
-    def members(self, symbol: str) -> np.ndarray:
-        """Return which atoms are of this element, (n,)."""
-        if symbol not in self.species:
-            raise InputError(f"the trajectory has {', '.join(self.species)}, but no {symbol}")
-        return self.numbers == chemical_symbols.index(symbol)
-
-    def frames(self, selection: slice | np.ndarray) -> "Frames":
-        """Return some of the frames."""
-        parts = {name: getattr(self, name)[selection] for name in ("times", "cells", "vectors")}
-        return dataclasses.replace(self, **parts)
-
-
-class Run:
-    """The outputs of one system. Trajectories are read when they are first asked for.
-
-    :ivar columns: the properties by name without units, as in ``temperature(O)``; in eV, ps, K,
-        Å³ and GPa for energies, ``time``, temperatures, ``volume`` and pressures, and else as
-        written. There is always a ``time``. They are from the file that holds ``conserved``.
-    :ivar series: the times and values of each property, from the file that writes it most often.
-    """
+class IpiRun(Run):
+    """The outputs of one of i-PI's systems."""
 
     def __init__(
         self,
@@ -76,24 +33,13 @@ class Run:
     ) -> None:
         paths = list(filter(tables.is_table, files))
         table = max(paths, key=lambda path: "--> conserved" in beginning(path))
-        self.table, self.stem, self._files, self._system = table, stem, files, system
+        self._files, self._system = files, system
         self._elements = (system.label_elements() if system else {}) | dict(elements or {})
         self._tables = [self._timed_columns(table)]
         for other in (path for path in paths if path != table):
             with contextlib.suppress(InputError):  # It has no clock, or no line yet.
                 self._tables.append(self._timed_columns(other))
-        times = self._tables[0]["time"]
-        self._start = times[0] + skip / 1000 - 1e-7 * abs(times[-1])
-        if times[-1] < self._start:
-            raise InputError(f"{table} covers {np.ptp(times):g} ps, less than is to be skipped")
-        late = [tables.select(columns, columns["time"] >= self._start) for columns in self._tables]
-        self.columns = late[0]
-        self.series = {
-            name: (columns["time"], values)
-            for columns in sorted(late, key=lambda columns: len(columns["time"]))
-            for name, values in columns.items()
-            if len(values)
-        }
+        super().__init__(table, stem, self._tables, skip)
 
     def _timed_columns(self, table: Path) -> tables.Columns:
         columns = tables.read_table(table)
@@ -128,25 +74,17 @@ class Run:
         """Likewise for momenta or velocities."""
         return self._trajectory("momenta|p_centroid|velocities|v_centroid")
 
-    def temperatures(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Return times in ps and temperatures in K: of ``all`` atoms, and of each species."""
-        found = {}
-        for name, series in self.series.items():
-            if match := re.fullmatch(r"temperature(?:\((?:atom=)?([^=;]+)\))?", name):
-                found[match[1] or "all"] = series
-        momenta = self.momenta if set(found) <= {"all"} else None
-        if momenta is not None:
-            masses, species = momenta.masses, momenta.species
-            kinetic = np.square(momenta.vectors).sum(axis=2) / masses
-            # A centre of mass at rest takes three degrees of freedom, shared out by mass.
-            total = np.square(momenta.vectors.sum(axis=1)).sum(axis=1) / masses.sum()
-            held = len(masses) > 1 and bool((total < 1e-6 * kinetic.mean()).all())
-            freedom = 3 * (1 - masses / masses.sum()) if held else np.full(len(masses), 3)
-            groups = {symbol: momenta.members(symbol) for symbol in species if len(species) > 1}
-            for name, group in ({"all": masses > 0} | groups).items():
-                values = kinetic[:, group].sum(axis=1) / (KB * freedom[group].sum())
-                found.setdefault(name, (momenta.times, values))
-        return found
+    def sampled_temperature(self) -> float:
+        if self._system is None:
+            raise InputError(
+                "the thermostat is not known; keep the run's input or its RESTART beside it"
+            )
+        return sampled_temperature(self._system)
+
+    def advice(self, needed: str) -> str:
+        if needed == "positions":
+            return "a trajectory of positions, in xyz or ase format"
+        return f"{needed} among the <properties>"
 
     @cached_property
     def _constant_timestep(self) -> float | None:
@@ -208,26 +146,42 @@ def read_run(
 ) -> Run:
     """Read the outputs that begin with ``prefix``; it may also be their folder or properties file.
 
-    The run may still be going on, and may have been restarted from an earlier checkpoint. The
-    result has the properties in ``columns`` and ``series``, and the trajectories in ``positions``
-    and ``momenta``.
+    It may be a log of LAMMPS too. The run may still be going on, and may have been restarted from
+    an earlier checkpoint. The result has the properties in ``columns`` and ``series``, and i-PI's
+    trajectories in ``positions`` and ``momenta``.
 
     :param skip: the time in fs to leave out at the start.
     :param elements: the element of each label that is ambiguous.
     """
     stem = Path(prefix)
+    if is_lammps_log(stem):
+        return LammpsRun(stem, skip)
     system, files = _outputs(stem)
     if not any(map(tables.is_table, files)):
+        if log := _only_log(stem):
+            return LammpsRun(log, skip)
         stem = _only_stem(stem)
         system, files = _outputs(stem)
     if tables.is_table(Path(prefix)) and stem != Path(prefix):
         files = list(dict.fromkeys([Path(prefix), *files]))
-    return Run(files, stem, system, skip, elements)
+    return IpiRun(files, stem, system, skip, elements)
 
 
 def _outputs(stem: Path) -> tuple[SystemNode | None, list[Path]]:
     system = system_that_wrote(stem) if stem.name else None
     return system, tables.own_files(stem, system.filenames if system else ())
+
+
+def _only_log(place: Path) -> Path | None:
+    """Return the log of LAMMPS in a folder that holds no run of i-PI."""
+    files = sorted(place.glob("[!#.]*")) if place.is_dir() else []
+    logs = [] if any(map(tables.is_table, files)) else list(filter(is_lammps_log, files))
+    # What LAMMPS has printed lies beside its log, and lacks the commands.
+    logs = [log for log in logs if re.search(r"^\s*units\s", beginning(log), re.MULTILINE)] or logs
+    if len(logs) > 1:
+        names = ", ".join(shlex.quote(str(log)) for log in logs)
+        raise InputError(f"{place} holds several logs of LAMMPS; name one: {names}")
+    return logs[0] if logs else None
 
 
 def _only_stem(place: Path) -> Path:
@@ -246,7 +200,7 @@ def _only_stem(place: Path) -> Path:
     if not stems or not any(map(tables.is_table, [place, *tables.own_files(stems[0])])):
         raise InputError(
             f"found no i-PI properties file for {place}; give the prefix of <output>, with its "
-            "folder, as in demo/symplectic/run"
+            "folder, as in demo/symplectic/run, or a log of LAMMPS"
         )
     if not place.exists() and system_that_wrote(stems[0]):
         raise InputError(f"found no outputs of {place}, but those of another run, {stems[0]}")
