@@ -11,6 +11,9 @@ from ipi_symplectic.analysis.statistics import Estimate, time_average
 from ipi_symplectic.monitor.novelty import NOVELTY_LIMIT
 from ipi_symplectic.units import KB
 
+#: The temperature of a run's last quarter over that of its first, up to which it is steady.
+_STEADY = 1.1
+
 #: Whether a concern makes the run unfit, and its words.
 _Concern = tuple[bool, str]
 
@@ -53,7 +56,10 @@ def _energy(summary: Summary) -> Iterator[_Concern]:
         change = 1000 * np.ptp(series["conserved"][1]) / summary.atoms
         kelvin = series["temperature"][1]
         early = max(kelvin[: len(kelvin) // 4 + 1].mean(), 1.0)
-        if change > limits.RUNAWAY_HEATING * 1000 * KB * early:
+        # Over nanoseconds, a thermostat carries off far more than kT of a harmless drift.
+        slow = change < limits.drift_limit(early) * np.ptp(series["conserved"][0])
+        carried_off = slow and kelvin[-len(kelvin) // 4 :].mean() < _STEADY * early
+        if change > limits.RUNAWAY_HEATING * 1000 * KB * early and not carried_off:
             yield True, f"The conserved quantity has run away, by {change:.3g} meV per atom."
             return
     drift, harmless = _drift(summary), limits.HARMLESS_DRIFT

@@ -154,3 +154,13 @@ def test_the_figure_keeps_labels_as_text_and_replaces_only_its_own_file(tmp_path
     figure.write_text("mine")
     assert main(words) == 1 and figure.read_text() == "mine"
     assert "--force" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("warming", "opening"), [(0.0, "no sign of"), (0.06, "do not trust")])
+def test_a_harmless_drift_of_nanoseconds_is_no_runaway_under_a_thermostat(
+    tmp_path, warming, opening
+):
+    times = np.arange(0, 6000, 10)
+    columns = {"time": times, "conserved": 1e-3 * times, "temperature": 300 + warming * times}
+    write_table(tmp_path / "sim.out", columns)
+    assert opening in verdict(summarise({"run": read_run(tmp_path)}, atoms=100)["run"])
