@@ -22,6 +22,10 @@ NOVEL_SHARE = 0.1
 PROOF_NOVEL_SHARE = 0.02
 #: The change of the true energy in kT, on the way into other states, that fails a proof.
 ENERGY_JUMP = 0.4
+#: The bias of the mean energy in meV/atom above which ``learn`` gives a caution.
+ENERGY_BIAS = 1.0
+#: The same for the pressure, in GPa.
+PRESSURE_BIAS = 0.1
 #: The standard errors beyond which a difference is not put down to chance.
 SIGNIFICANT = 3.0
 

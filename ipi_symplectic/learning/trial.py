@@ -127,6 +127,11 @@ class Runs:
             *(novelty, tuple(missing)),
         )
 
+    def samples(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the frames of a whole trial, (runs, t, 2, n, 3), and their energies, (runs, t)."""
+        frames = [[segment["samples"] for segment in own] for own in self._segments]
+        return np.concatenate(frames, axis=1), self._energies
+
     def _size(self, step_seconds: float) -> tuple[int, ...]:
         """Return the segments, their steps and samples, the calls left, the runs and extensions."""
         campaign, start, atoms = self.campaign, self._start, len(self._start.atoms)

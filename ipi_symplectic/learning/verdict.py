@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ipi_symplectic.analysis import limits
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.protocol import widths
 from ipi_symplectic.learning import task
+from ipi_symplectic.learning.bias import Bias
 from ipi_symplectic.learning.figure import draw
 from ipi_symplectic.learning.journal import folder_of
 from ipi_symplectic.learning.kind import Kind
@@ -200,7 +202,7 @@ def _findings(proof: Proof) -> list[tuple[str, str]]:
     if scores := proof.scores:
         states = f"{len(scores)} fresh states of the whole range"
         rows.append(("Δp error", f"{rms_error(scores):.1%} on {states}"))
-    for trial in proof.trials:
+    for trial, bias in zip(proof.trials, proof.biases, strict=True):
         length = sum(np.ptp(times) for times, _ in trial.energies)
         rows.append(("proof", f"{trial.start}, {length:.3g} ps at constant energy"))
         if (width := widths(trial.start.atoms).min()) < task.WIDTH:
@@ -211,10 +213,27 @@ def _findings(proof: Proof) -> list[tuple[str, str]]:
             rows.append(("  Δp error", f"{rms_error(scores):.1%} on {len(scores)} of its states"))
         if not trial.broken:
             rows.append(("  novel states", f"{trial.novelty.share:.1%} of the time"))
+            rows += _bias_rows(bias)
         rows.append(("  work", trial.cost))
         differences = [f"{c.name} {c.difference:.1%} ({c.limit:.1%})" for c in trial.comparisons]
         if differences:
             rows.append(("  differences", f"{', '.join(differences)}; limits in brackets"))
+    return rows
+
+
+def _bias_rows(bias: Bias) -> list[tuple[str, str]]:
+    if bias.energy is None:
+        return [("  bias", "these runs are too short to tell it")]
+    found = [("energy", bias.energy, limits.ENERGY_BIAS, "meV/atom")]
+    found += [("pressure", bias.pressure, limits.PRESSURE_BIAS, "GPa")] if bias.pressure else []
+    rows = [("  bias", ", ".join(f"{name} {size} {unit}" for name, size, _, unit in found))]
+    for name, size, limit, unit in found:
+        if abs(size.value) > limit:
+            verb = "is" if abs(size.value) - 2 * size.error > limit else "may be"
+            side = "high" if size.value > 0 else "low"
+            rows.append(
+                ("  caution", f"the mean {name} {verb} more than {limit:g} {unit} too {side}")
+            )
     return rows
 
 

@@ -87,6 +87,7 @@ def test_a_killed_run_keeps_its_labels_and_ends_with_a_true_verdict(learned):
     assert "Resuming" in said and "The model is fit to run from 30 to 60 K" in said
     assert "i-pi-symplectic run input.xml --model argon.safetensors --calculator lj" in said
     assert "slower events stay unseen" in said and "<repeat> 10 </repeat>" in said
+    assert re.search(r"bias +energy \S+ ± \S+ meV/atom, pressure \S+ ± \S+ GPa", said)
     assert (folder / "argon.learn" / "proof.png").stat().st_size > 10_000
     stored, data = (
         read_stored(folder / "argon.safetensors"),
