@@ -4,14 +4,18 @@ It needs `pip install sevenn`. Nearly all of its time goes to the short small-st
 """
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from ase import Atoms
 from ase.build import bulk
+from record import record
 from study import chosen, compare, options
 
+from ipi_symplectic import mean_bias
 from ipi_symplectic.analysis.statistics import Estimate
-from ipi_symplectic.io.outputs import Run, read_run
+from ipi_symplectic.io.outputs import read_run
+from ipi_symplectic.io.run import Run
 from ipi_symplectic.launch.simulation import Drivers, Dynamics, last_state, simulate
 from ipi_symplectic.potentials import load_calculator
 from ipi_symplectic.units import GPA, KB
@@ -20,6 +24,8 @@ MODEL = "al-sevennet-30fs"
 BAR = 1e-4
 #: The frames of the learned run on which SevenNet's pressure is computed.
 FRAMES = 80
+#: The energies from which the bias of the volume is estimated.
+ENERGIES = 300
 
 
 def volume_error(run: Run, kelvin: float) -> Estimate:
@@ -37,6 +43,17 @@ def volume_error(run: Run, kelvin: float) -> Estimate:
     # The pressure falls along a line as the cell breathes; the true volume is where it is 1 bar.
     (slope, excess), covariance = np.polyfit(volumes / volumes.mean() - 1, pressures, 1, cov=True)
     return Estimate((excess - BAR * GPA) / slope, covariance[1, 1] ** 0.5 / abs(slope))
+
+
+def volume_bias(folder: Path, atoms: Atoms, dynamics: Dynamics) -> Estimate:
+    """Return the same error as ``report`` estimates it, from the energies of a run alone.
+
+    A piston that is damped forgets soon, so that each of those energies counts.
+    """
+    damped = replace(dynamics, piston_tau=100.0, steps=ENERGIES * 20, energy_stride=20)
+    simulate(folder, atoms, damped, Drivers(MODEL, "sevennet"), "bias")
+    run = read_run(folder)
+    return mean_bias(run, "volume").scaled(1 / run.series["volume"][1].mean())
 
 
 if __name__ == "__main__":
@@ -58,6 +75,10 @@ if __name__ == "__main__":
     if chosen(arguments.dir, ["action"], arguments.only):
         error = volume_error(read_run(arguments.dir / "action"), action.temperature).scaled(100)
         print(f"By SevenNet's pressure on {FRAMES} frames, the error of the volume is {error} %")
+    if chosen(arguments.dir, ["bias"], arguments.only):
+        bias = volume_bias(arguments.dir / "bias", atoms, action).scaled(100)
+        print(f"By {ENERGIES} energies and no pressure, the bias of the volume is {bias} %")
+        record("aluminium", "bias", {"energies": ENERGIES, "bias of the volume (%)": bias})
 
     # These two pay for one call of the potential in every step, so a few steps give their pace.
     runs["Verlet 1 fs"] = replace(verlet, timestep=1.0, steps=20), plain

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ipi_symplectic.analysis.report import Summary
+from ipi_symplectic.analysis.report import BIAS, Summary
 from ipi_symplectic.analysis.spectrum import vibrational_spectra
 
 POTENTIAL = "potential (eV/atom)"
-STYLES = {"Verlet": ("k", "o"), "direct": ("#D55E00", "s"), "symplectic": ("#0072B2", "D")}
+STYLES = {"Verlet": ("k", "o"), "symplectic": ("#0072B2", "D")}
 LIGHT_SPEED = 0.0299792458  # cm/ps
 #: Long steps in a segment of a spectrum. All runs get segments of that duration, and so the same
 #: resolution.
@@ -59,15 +59,19 @@ def draw(results: dict[str, dict[str, Summary]], path: Path) -> None:
         zero = runs["Verlet"].rows[POTENTIAL].value
         for k, (method, (colour, marker)) in enumerate(STYLES.items()):
             if method not in runs:
-                energy.annotate("blew up", (k, 0), ha="center", color=colour)
+                energy.annotate("no run", (k, 0), ha="center", color=colour)
                 continue
             mean = runs[method].rows[POTENTIAL].scaled(1000)
             energy.errorbar(k, mean.value - 1000 * zero, mean.error, color=colour, marker=marker)
+            if bias := runs[method].rows.get(POTENTIAL + BIAS):
+                style = {"color": colour, "marker": marker, "markerfacecolor": "white"}
+                energy.errorbar(k + 0.25, 1000 * bias.value, 1000 * bias.error, **style)
         energy.axhspan(-1, 1, color="0.92", zorder=0)
-        energy.set(title=name, xticks=range(3), xticklabels=STYLES, xlim=(-0.5, 2.5))
+        energy.set(title=name, xticks=range(2), xticklabels=STYLES, xlim=(-0.5, 1.75))
         if {"symplectic", "symplectic-spectrum"} <= set(runs):
             draw_curves(runs, pairs, spectra)
-    labels = ("potential energy less\nVerlet's (meV/atom)", "g(r), up to three pairs", "spectrum")
+    energies = "potential less Verlet's; open:\nestimated bias (meV/atom)"
+    labels = (energies, "g(r), up to three pairs", "spectrum")
     for axes, label in zip(grid[:, 0], labels, strict=True):
         axes.set_ylabel(label)
     grid[2, 0].legend()

@@ -1,15 +1,33 @@
-"""What the examples share: several runs from one state, side by side in a table and a figure."""
+"""What the examples share: learning a model, and several runs side by side in a table."""
 
 import argparse
-from collections.abc import Iterable, Mapping
+import json
+import math
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import ase.io
 from ase import Atoms
+from record import RESULTS
 
 from ipi_symplectic.analysis.figure import draw
 from ipi_symplectic.analysis.report import format_table, summarise
+from ipi_symplectic.analysis.statistics import Estimate
 from ipi_symplectic.io.outputs import read_run
 from ipi_symplectic.launch.simulation import Drivers, Dynamics, RunError, simulate
+from ipi_symplectic.learning.journal import folder_of
+from ipi_symplectic.models.storage import read_stored
+
+#: The steps of an explicit model in one of i-PI's, as ``learn`` advises for a few hundred atoms.
+REPEAT = 10
+#: The steps of a model between two lines of properties.
+LINE_STEPS = 10
 
 
 def options(
@@ -28,6 +46,127 @@ def options(
     return parser
 
 
+def long_study_options(description: str | None, name: str, ps: float) -> argparse.ArgumentParser:
+    """Return a parser for a study that learns its models, and records its figures."""
+    parser = options(description, name, ps, only=False)
+    choice = parser.add_mutually_exclusive_group(required=True)
+    choice.add_argument("--calculator", help="the potential")
+    choice.add_argument("--table", action="store_true", help="only print the recorded figures")
+    parser.add_argument("--jobs", type=int, default=2, help="the cores, each with a run of its own")
+    return parser
+
+
+def in_parallel(tasks: Sequence[Callable[[], Any]], jobs: int) -> list[Any]:
+    """Return the result of each task. A task gets one core."""
+    os.environ["OMP_NUM_THREADS"] = "1"
+    if jobs == 1:
+        return [task() for task in tasks]
+    with ProcessPoolExecutor(jobs) as pool:
+        futures = [pool.submit(task) for task in tasks]
+        try:
+            return [future.result() for future in futures]
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def steps_in(time: float, step: float) -> int:
+    """Return how many steps come nearest to a time, but at least one."""
+    return max(1, round(time / step))
+
+
+@dataclass(frozen=True)
+class Learned:
+    """A model, and the way in which the studies run it.
+
+    :param timestep: the model's, in fs.
+    """
+
+    path: Path
+    timestep: float
+    explicit: bool
+
+    @classmethod
+    def read(cls, path: Path) -> "Learned":
+        """Describe a model's file."""
+        info = read_stored(path).info
+        return cls(path, info.timestep, info.explicit)
+
+    @property
+    def repeat(self) -> int:
+        """The model's steps in one of i-PI's."""
+        return REPEAT if self.explicit else 1
+
+    def stride(self, time: float) -> int:
+        """Return about this many fs in steps of i-PI, such that they fall on a line of output."""
+        return LINE_STEPS // self.repeat * steps_in(time, LINE_STEPS * self.timestep)
+
+    def dynamics(self, time: float, audit_time: float = 0.0, **settings: Any) -> Dynamics:
+        """Return a thermostatted run, in which the potential takes any step that the model cannot.
+
+        :param time: in fs, as is the time between audits.
+        """
+        block: dict[str, object] = {"on_failure": "verlet", "repeat": self.repeat}
+        block |= {"audit": self.stride(audit_time)} if audit_time else {}
+        step, stride = self.repeat * self.timestep, LINE_STEPS // self.repeat
+        return Dynamics(step, math.ceil(time / step), "nvt", block, stride=stride, **settings)
+
+    def account(self) -> dict[str, object]:
+        """Return what ``learn`` made, and what that cost."""
+        training, journal = read_stored(self.path).training, folder_of(self.path) / "learn.json"
+        return {
+            "kind": "explicit" if self.explicit else "implicit",
+            "step (fs)": self.timestep,
+            "learn: minutes": json.loads(journal.read_text())["seconds"] / 60,
+            "learn: calls": training["calls"],
+            "learn: verdict": "unfit" if training["objections"] else "fit",
+        }
+
+
+def learn(
+    model: Path, structures: Sequence[Atoms], calculator: str, kelvins: str, *more: str | Path
+) -> Learned:
+    """Run ``learn`` to its end on one core, unless the model is there.
+
+    :param more: further words of the command.
+    """
+    if not model.exists():
+        model.parent.mkdir(parents=True, exist_ok=True)
+        given = model.with_suffix(".extxyz")
+        ase.io.write(given, structures, columns=["symbols", "positions"], write_info=False)
+        words = [given, "--calculator", calculator, "--temperatures", kelvins, "--jobs", "1", *more]
+        command = [sys.executable, "-m", "ipi_symplectic", "learn", *words, "-o", model]
+        done = subprocess.run(command)
+        if not model.exists():
+            sys.exit(done.returncode)
+    return Learned.read(model)
+
+
+def difference(first: Estimate, second: Estimate) -> Estimate:
+    """Return the first less the second, of two independent estimates."""
+    return Estimate(first.value - second.value, math.hypot(first.error, second.error))
+
+
+def recorded(name: str) -> dict[str, dict[str, Any]]:
+    """Return the figures of each part of ``results/NAME.json``; none if there is no such file."""
+
+    def revived(entry: dict[str, Any]) -> Any:
+        if set(entry) != {"value", "error"}:
+            return entry
+        return Estimate(*(math.nan if x is None else x for x in (entry["value"], entry["error"])))
+
+    path = RESULTS / f"{name}.json"
+    if not path.exists():
+        return {}
+    parts = json.loads(path.read_text(encoding="utf-8"), object_hook=revived)["parts"]
+    return {part: entry["figures"] for part, entry in parts.items()}
+
+
+def print_recorded(name: str) -> None:
+    """Print a table with a column for each part of a study's results."""
+    parts = recorded(name)
+    print(f"\n{format_table(parts)}" if parts else "This study has recorded no figures yet.")
+
+
 def chosen(folder: Path, names: Iterable[str], only: list[str] | None) -> dict[str, Path]:
     """Return the folder of each run that ``--only`` asks for."""
     places = {name: folder / name.replace(" ", "-") for name in names}
@@ -40,8 +179,8 @@ def compare(
     runs: Mapping[str, tuple[Dynamics, Drivers]],
     only: list[str] | None = None,
     skip: float = 0.0,
-) -> None:
-    """Run each, print the table and draw ``comparison.png``.
+) -> dict[str, dict]:
+    """Run each, print the table, draw ``comparison.png``, and return each run's rows.
 
     :param only: the folders of the runs to make; by default, all.
     :param skip: the time in fs to leave out at the start of each.
@@ -59,8 +198,9 @@ def compare(
             print(f"{name} blew up, and is left out")
             del results[name]
     if not results:
-        return
+        return {}
     summaries = summarise(results)
     print(format_table({name: summary.rows for name, summary in summaries.items()}))
     draw(summaries, folder / "comparison.png")
     print(f"Drew {folder / 'comparison.png'}")
+    return {name: summary.rows for name, summary in summaries.items()}

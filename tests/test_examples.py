@@ -9,6 +9,8 @@ import torch
 from ase.build import bulk
 from ase.neighborlist import neighbor_list
 
+from ipi_symplectic import read_run
+
 
 @pytest.fixture
 def example(monkeypatch):
@@ -53,14 +55,16 @@ def test_the_orbits_map_is_reversible_for_any_weights(example):
 @pytest.mark.slow
 def test_the_study_of_materials_compares_runs_from_one_state(example, tmp_path, monkeypatch):
     runs = example("materials_runs")
-    for name, value in {"SPECTRUM_STEPS": 10, "TURNS": 1, "TIMED_LONG_STEPS": 40}.items():
+    brief = {"SPECTRUM_STEPS": 10, "TURNS": 1, "TIMED_LONG_STEPS": 40, "TIMED_VERLET_STEPS": 30}
+    for name, value in (brief | {"FIRST_STEPS": 10, "WARM_UP": 600.0}).items():
         monkeypatch.setattr(runs, name, value)
     atoms = bulk("Al", cubic=True).repeat(2)
-    material = example("materials_cells").Material(atoms, atoms, verlet=6.0, warm_up=0.3)
-    comparison = runs.Comparison(tmp_path, material, Path("al-emt-30fs"), 30.0, "emt")
+    material = example("materials_cells").Material(atoms, atoms, 6.0, 0.6, 1.0)
+    model = example("study").Learned(Path("al-emt-30fs"), 30.0, explicit=False)
+    comparison = runs.Comparison(tmp_path, material, model, "emt")
     comparison.warm_up()
-    found = comparison.judge({"Verlet": 0.6, "symplectic": 1.2})
-    verlet, learned = (found[method].run.positions for method in ("Verlet", "symplectic"))
+    found = comparison.judge(comparison.run_all({"Verlet": 0.6, "symplectic": 1.2}))
+    verlet, learned = (read_run(tmp_path / method).positions for method in ("Verlet", "symplectic"))
     np.testing.assert_allclose(verlet.times, [0, 0.3, 0.6], atol=1e-6)
     np.testing.assert_allclose(learned.times, [0, 0.3, 0.6, 0.9, 1.2], atol=1e-6)
     np.testing.assert_allclose(learned.vectors[0], verlet.vectors[0], atol=1e-6)
