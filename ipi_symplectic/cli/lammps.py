@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     lammps = build.source_tree(arguments.lammps) if arguments.lammps else build.installed_wheel()
     instructions = arguments.instructions or build.fastest_instructions()
-    print(f"Compiling for LAMMPS {lammps.version} with {instructions} code.", file=sys.stderr)
+    print(f"Compiling {instructions} code for {lammps}.", file=sys.stderr)
     build.build_plugin(arguments.output, lammps, instructions, arguments.force)
     print("plugin load", quoted(arguments.output.absolute()))
     return 0

@@ -1,10 +1,13 @@
 """``lammps build`` and ``export --format lammps``, as far as they need no LAMMPS."""
 
+import os
+
 import numpy as np
 import pytest
 
+from ipi_symplectic import InputError
 from ipi_symplectic.cli.main import main
-from ipi_symplectic.lammps.build import source_tree
+from ipi_symplectic.lammps.build import fix_flags, source_tree
 from ipi_symplectic.models.loading import builtin_path
 from ipi_symplectic.models.storage import read_stored
 
@@ -17,7 +20,7 @@ def in_a_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def tree(tmp_path):
     (tmp_path / "src").mkdir()
-    (tmp_path / "src" / "version.h").write_text('#define LAMMPS_VERSION "2 Aug 2023"\n')
+    (tmp_path / "src" / "version.h").write_text('#define LAMMPS_VERSION "4 Feb 2025"\n')
     return tmp_path
 
 
@@ -53,5 +56,71 @@ def test_a_source_tree_gives_its_version_and_without_mpi_its_stubs(tree, monkeyp
     monkeypatch.delenv("CXX", raising=False)
     monkeypatch.setenv("PATH", "")
     for folder in (tree, tree / "src"):
-        assert source_tree(folder).version == "20230802"
+        assert source_tree(folder).version == "20250204"
         assert source_tree(folder).headers == (tree / "src", tree / "src" / "STUBS")
+
+
+def test_an_old_tree_is_refused_before_anything_is_compiled(tree, capsys):
+    (tree / "src" / "version.h").write_text('#define LAMMPS_VERSION "29 Sep 2021"\n')
+    assert main(["lammps", "build", "--lammps", "."]) == 1
+    assert "is of 29 Sep 2021, but the fix needs that of 4 Feb 2025" in capsys.readouterr().err
+
+
+def configure(tree, name, mpi, sizes="smallbig"):
+    """Leave the lines of CMake's cache that matter. It notes an MPI even if it uses none."""
+    (tree / name).mkdir()
+    (tree / name / "CMakeCache.txt").write_text(
+        f"//Build MPI version\nBUILD_MPI:BOOL={mpi}\nLAMMPS_SIZES:STRING={sizes}\n"
+        f"MPI_CXX_COMPILER:FILEPATH={tree}/bin/mpiCC\nCMAKE_HOME_DIRECTORY:INTERNAL={tree}/cmake\n"
+    )
+
+
+@pytest.fixture
+def with_mpi(tree, monkeypatch):
+    """Two MPI compilers are on the PATH, and CXX names a compiler that has no mpi.h."""
+    (tree / "bin").mkdir()
+    for name in ("mpicxx", "mpiCC"):
+        (tree / "bin" / name).touch(0o755)
+    monkeypatch.setenv("PATH", str(tree / "bin"), prepend=os.pathsep)
+    monkeypatch.setenv("CXX", "c++ -nostdinc")
+    monkeypatch.delenv("CXXFLAGS", raising=False)
+
+
+def test_a_serial_build_gets_the_stubs_although_there_is_an_mpi(tree, with_mpi):
+    configure(tree, "build", "no")
+    for folder in (tree, tree / "src", tree / "build"):
+        lammps = source_tree(folder)
+        assert (lammps.headers, lammps.compiler) == ((tree / "src", tree / "src" / "STUBS"), ())
+        assert str(lammps) == "LAMMPS 20250204 without MPI"
+
+
+def test_a_parallel_build_gives_its_compiler_and_its_sizes(tree, with_mpi):
+    configure(tree, "build", "yes", "bigbig")
+    lammps = source_tree(tree)
+    assert (lammps.headers, lammps.compiler) == ((tree / "src",), (f"{tree}/bin/mpiCC",))
+    assert "-DLAMMPS_BIGBIG" in fix_flags(lammps, "portable")
+
+
+def test_a_parallel_build_never_gets_the_stubs(tree, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.delenv("CXX", raising=False)
+    configure(tree, "build", "ON")
+    with pytest.raises(InputError, match="built with MPI, but there is no mpicxx"):
+        source_tree(tree)
+
+
+def test_cxx_is_used_only_if_it_has_an_mpi(tree, with_mpi, monkeypatch):
+    """A cluster's modules set it to the plain compiler."""
+    assert source_tree(tree).compiler == ("mpicxx",)
+    (tree / "bin" / "mpi.h").touch()
+    monkeypatch.setenv("CXXFLAGS", f"-I{tree}/bin")
+    assert (source_tree(tree).headers, source_tree(tree).compiler) == ((tree / "src",), ())
+
+
+def test_of_builds_that_differ_one_must_be_named(tree):
+    configure(tree, "one", "off")
+    configure(tree, "same", "no")
+    assert source_tree(tree) == source_tree(tree / "one")
+    configure(tree, "other", "on")
+    with pytest.raises(InputError, match="give --lammps the one that you run: .*one, .*other"):
+        source_tree(tree)
