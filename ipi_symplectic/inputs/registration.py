@@ -100,19 +100,29 @@ def _fetch_learned(inputs: Any, native_fetch: Any) -> Any:
 
 @functools.cache
 def _require_fitting_ipi() -> None:
+    """Refuse an i-PI that lacks what the motion needs, and warn once of an untested one."""
     for module, names in _NEEDED.items():
         for name in names.split():
             try:
                 operator.attrgetter(name)(importlib.import_module(module))
             except (ImportError, AttributeError):
                 raise _unfit(f"it has no {module}.{name}") from None
+    # Internals that keep their names may still change their meaning.
+    if _ipi_version() != TESTED_IPI:
+        warn(
+            f"{MODE} has been tested with i-PI {TESTED_IPI}, but this is i-PI {_ipi_version()}; "
+            f"check it with `i-pi-symplectic doctor`, or install ipi=={TESTED_IPI}"
+        )
+
+
+def _ipi_version() -> str:
+    return getattr(sys.modules.get("ipi"), "__version__", "of unknown version")
 
 
 def _unfit(reason: str) -> InputError:
-    version = getattr(sys.modules.get("ipi"), "__version__", "of unknown version")
     return InputError(
-        f"{MODE} cannot run in i-PI {version}: {reason}; install ipi=={TESTED_IPI}, or a newer "
-        "ipi-symplectic"
+        f"{MODE} cannot run in i-PI {_ipi_version()}: {reason}; install ipi=={TESTED_IPI}, or a "
+        "newer ipi-symplectic"
     )
 
 

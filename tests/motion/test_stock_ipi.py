@@ -178,3 +178,17 @@ def test_an_ipi_whose_internals_differ_is_refused_by_name(processes):
     python = processes.start(sys.executable, "-c", code)
     assert python.wait() == 1
     assert re.search(r"cannot run in i-PI \d.*no ipi.engine.barostats.BaroSCR.prep", python.output)
+
+
+@pytest.mark.parametrize(("version", "warnings"), [(None, 0), ("9.1.0", 1)])
+def test_an_untested_ipi_gives_one_warning_and_runs(processes, version, warnings):
+    motion = xml.motion(source="model='al-emt-30fs' device='cpu'", timestep=30)
+    systems = "".join(xml.system(motion, aluminium(1), prefix=prefix) for prefix in "ab")
+    (processes.folder / "input.xml").write_text(xml.simulation(systems, properties=["step"]))
+    code = (
+        f"import ipi, runpy; ipi.__version__ = {version!r} or ipi.__version__\n"
+        f"runpy.run_path({script('i-pi')[1]!r}, run_name='__main__')"
+    )
+    log = processes.start(sys.executable, "-c", code, "input.xml").finish()
+    assert log.count("has been tested with i-PI") == log.count("this is i-PI 9.1.0;") == warnings
+    assert read_properties(processes.folder / "b_run.out")["step"][-1] > 0
