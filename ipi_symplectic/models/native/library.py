@@ -118,10 +118,15 @@ def open_library(path: Path) -> ctypes.CDLL:
     return library
 
 
+def library_path(instructions: str) -> Path:
+    """Return the file of the package's library for a set of instructions."""
+    return _FOLDER / library_name(instructions)
+
+
 @functools.cache
 def installed_library(instructions: str) -> ctypes.CDLL:
     """Return the package's library for one of :func:`usable_instructions`."""
-    return open_library(_FOLDER / library_name(instructions))
+    return open_library(library_path(instructions))
 
 
 def usable_instructions() -> list[str]:
@@ -131,5 +136,5 @@ def usable_instructions() -> list[str]:
     """
     # Only the portable library may be asked: the others run their own instructions as they load.
     processor = installed_library("portable").sym_processor()
-    built = [name for name in PROCESSOR_BITS if (_FOLDER / library_name(name)).exists()]
+    built = [name for name in PROCESSOR_BITS if library_path(name).exists()]
     return [*(name for name in built if processor & PROCESSOR_BITS[name]), "portable"]
