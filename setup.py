@@ -4,6 +4,7 @@ All metadata is in setup.cfg. A ``.pth`` file works only at the top of site-pack
 declarative option reaches.
 """
 
+import os
 import runpy
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -12,6 +13,7 @@ from setuptools import Extension, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 from setuptools.command.build_py import build_py
+from setuptools.errors import CompileError
 
 HOOK = "_ipi_symplectic_hook"
 NATIVE = Path("ipi_symplectic/models/native")
@@ -21,6 +23,10 @@ KERNELS = {
     ".".join((NATIVE / native["library_name"](name)).with_suffix("").parts): name
     for name in native["instruction_sets"]()
 }
+
+#: pip hides the warnings of a build, so whoever must have the libraries sets this variable.
+SWITCH = "IPI_SYMPLECTIC_REQUIRE_KERNEL"
+REQUIRED = os.environ.get(SWITCH, "").lower() not in ("", "0", "off", "no", "false")
 
 
 class BuildWithHook(build_py):
@@ -36,7 +42,7 @@ class BuildWithHook(build_py):
 
 
 class BuildKernels(build_ext):
-    """Builds plain shared libraries, which ctypes loads. Without a compiler there are none."""
+    """Builds plain shared libraries, which ctypes loads. Unless required, they may be missing."""
 
     def get_ext_filename(self, fullname):
         return str(Path(*fullname.split("."))) + ".so"
@@ -51,6 +57,9 @@ class BuildKernels(build_ext):
             native["compile_library"](output, native["INSTRUCTION_FLAGS"][KERNELS[extension.name]])
         except native["BuildError"] as error:
             output.unlink(missing_ok=True)
+            if REQUIRED:
+                message = f"{output.name} was not built, and {SWITCH} demands it: {error}"
+                raise CompileError(message) from error
             self.warn(f"{output.name} was not built, so steps will be slower: {error}")
 
 
@@ -61,7 +70,8 @@ class WheelForEveryPython(bdist_wheel):
 
 setup(
     ext_modules=[
-        Extension(name, [str(NATIVE / "src" / "symplectic.cpp")], optional=True) for name in KERNELS
+        Extension(name, [str(NATIVE / "src" / "symplectic.cpp")], optional=not REQUIRED)
+        for name in KERNELS
     ],
     cmdclass={
         "build_py": BuildWithHook,

@@ -1,6 +1,7 @@
 """Each way of installing gives the stock i-PI the mode, and costs other programs nothing."""
 
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -13,6 +14,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 FILES = ("setup.cfg", "setup.py", "pyproject.toml", "MANIFEST.in", "README.rst", "LICENSE")
 LINKS = ("drivers", "inputs", "motion")
+SWITCH = "IPI_SYMPLECTIC_REQUIRE_KERNEL"
+OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir"]
 CHECK = """
 import sys
 assert "_ipi_symplectic_hook" in sys.modules
@@ -33,19 +36,16 @@ for _ in range(2):
 """
 
 
-def run(*command, folder, **variables):
-    variables = os.environ | {"PYTHONPATH": ""} | variables
+def run(*command, folder, expect=0, **variables):
+    variables = os.environ | {"PYTHONPATH": "", SWITCH: ""} | variables
     words = list(map(str, command))
     done = subprocess.run(words, cwd=folder, env=variables, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.returncode == expect, done.stdout + done.stderr
     return done.stdout + done.stderr
 
 
-@pytest.mark.slow
-@pytest.mark.timeout(600)
-@pytest.mark.parametrize("way", ["archive", "git", "editable"])
-def test_the_hook_is_installed_and_uninstalled(tmp_path, way):
-    """The source archive becomes a wheel with the C++; the others find no compiler."""
+@pytest.fixture
+def source(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(
         ROOT / "ipi_symplectic",
@@ -54,6 +54,35 @@ def test_the_hook_is_installed_and_uninstalled(tmp_path, way):
     )
     for name in FILES + LINKS:
         shutil.copy(ROOT / name, source, follow_symlinks=False)
+    return source
+
+
+def wheel_by_way_of_the_archive(source):
+    """CI has built one in this way already, and names it."""
+    if named := os.environ.get("WHEEL_UNDER_TEST"):
+        return named
+    folder = source.parent
+    build = f"from setuptools.build_meta import build_sdist; build_sdist({str(folder)!r})"
+    run(sys.executable, "-c", build, folder=source)
+    shutil.rmtree(source)
+    pip = [sys.executable, "-m", "pip", "wheel", *OFFLINE, *folder.glob("*.gz")]
+    run(*pip, folder=folder, **{SWITCH: "1"})
+    return next(folder.glob("*.whl"))
+
+
+@pytest.mark.slow
+def test_the_switch_makes_a_failed_build_fatal(tmp_path, source):
+    pip = [sys.executable, "-m", "pip", "wheel", *OFFLINE, source]
+    said = run(*pip, folder=tmp_path, expect=1, CXX="no-such-compiler", **{SWITCH: "1"})
+    assert f"{SWITCH} demands it: cannot run no-such-compiler" in said
+    assert not list(tmp_path.rglob("*.whl"))
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize("way", ["archive", "git", "editable"])
+def test_the_hook_is_installed_and_uninstalled(tmp_path, source, way):
+    """The source archive becomes a wheel with the C++; the others find no compiler."""
     environment = tmp_path / "environment"
     venv.create(environment, symlinks=True)
     python = environment / "bin" / "python"
@@ -61,21 +90,17 @@ def test_the_hook_is_installed_and_uninstalled(tmp_path, way):
     # This lends the dependencies. Python reads no .pth file in a folder that is added so.
     (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
 
-    offline = ["--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir"]
     target = ["--editable", source]
     if way == "archive":
-        build = f"from setuptools.build_meta import build_sdist; build_sdist({str(tmp_path)!r})"
-        run(sys.executable, "-c", build, folder=source)
-        shutil.rmtree(source)
-        run(sys.executable, "-m", "pip", "wheel", *offline, *tmp_path.glob("*.gz"), folder=tmp_path)
-        target = list(tmp_path.glob("*-py3-none-*.whl"))
+        target = [wheel_by_way_of_the_archive(source)]
+        assert "-py3-none-" in Path(target[0]).name
     elif way == "git":
         author = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
         for words in (["init"], ["add", "."], [*author, "commit", "--no-gpg-sign", "-m", "All"]):
             run("git", *words, folder=source)
         target = [f"git+{source.as_uri()}"]
     pip = [python, "-m", "pip"]
-    install = [*pip, "install", *offline, "--ignore-installed", "--no-compile", *target]
+    install = [*pip, "install", *OFFLINE, "--ignore-installed", "--no-compile", *target]
     run(*install, folder=tmp_path, CXX="no-such-compiler")
 
     package = Path(run(python, "-c", CHECK, folder=tmp_path).strip())
@@ -83,13 +108,19 @@ def test_the_hook_is_installed_and_uninstalled(tmp_path, way):
     assert not (site / "drivers").exists()
     assert list(package.glob("models/shipped/*.safetensors"))
     assert (environment / "bin" / "i-pi-driver-symplectic").exists()
+    c_flags = [python, "-m", "ipi_symplectic.models.native"]
     if way == "archive":
+        include, library = shlex.split(run(*c_flags, folder=tmp_path))
+        for path in (Path(include.removeprefix("-I"), "symplectic.h"), Path(library)):
+            assert path.is_file() and path.is_relative_to(package)
         assert run(python, "-c", STEP, folder=tmp_path) == "native\nnative\n"
         demo = [environment / "bin" / "i-pi-symplectic", "demo", "--steps", 40]
-        assert "evaluations per step" in run(*demo, folder=tmp_path)
+        no_compiler = {"PATH": str(environment / "bin"), "CXX": ""}
+        assert "evaluations per step" in run(*demo, folder=tmp_path, **no_compiler)
         assert (tmp_path / "demo-al" / "demo.png").stat().st_size > 10_000
     elif way == "git":
         said = run(python, "-c", STEP, folder=tmp_path)
         assert said.startswith("torch\ntorch\n") and said.count("install a C++17 compiler") == 1
+        assert "install a C++17 compiler" in run(*c_flags, folder=tmp_path, expect=1)
     run(*pip, "uninstall", "--yes", "ipi-symplectic", folder=tmp_path)
     assert [path.name for path in site.glob("*.p*")] == ["dependencies.pth"]
