@@ -1,5 +1,6 @@
 """A compiled S³: it is right, it is cached, and it is dropped when it is not to be trusted."""
 
+import logging
 import shutil
 
 import numpy as np
@@ -33,6 +34,8 @@ def change(stepping, repeats=2, **options):
 def cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        # With pytest's handlers on this logger, torch would record every detail of its tracing.
+        patch.setattr(logging.getLogger("torch.__trace"), "handlers", [])
         stepping = model("auto", patience=40)
         change(stepping, iterations=1)
         assert not stepping.action.compiled_for(32)
