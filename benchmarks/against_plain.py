@@ -7,7 +7,7 @@ import numpy as np
 import plain_potential as plain
 from ase import Atoms
 from ase.calculators.emt import EMT
-from systems import ALUMINIUM, EXPLICIT, advance, crystal, request, thermalised
+from systems import ALUMINIUM, EXPLICIT, advance, crystal, request, thermalised, verlet_step
 from timing import row, seconds
 
 from ipi_symplectic import Stepper, load_model
@@ -63,6 +63,9 @@ def measure(folder: Path) -> list[dict]:
             f"30 fs, and Verlet {np.median(call):.1f} µs for {step:.1f} fs"
         )
         more = {"model": name, "error": ours, "cost": np.median(cost), "call": np.median(call)}
+        more["verlet"] = step
         measure = f"{name} over its kernel as a plain potential, at equal accuracy"
         rows.append(row(measure, (call / step) / (cost / 30), detail, curves=curves, **more))
-    return rows
+    step, (lengths, errors) = verlet_step(), np.log([curves["steps"], curves["exact"]])[:, ::-1]
+    own = 100 * np.exp(np.interp(np.log(step), lengths, errors))
+    return [*rows, row("Δp error of Verlet on EMT itself, %", [own], f"at {step:.3g} fs")]

@@ -1,21 +1,19 @@
 """The learned step beside published potentials with velocity Verlet."""
 
+import functools
 import importlib.metadata
-import tempfile
-import time
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from systems import ALUMINIUM, EXPLICIT, advance, crystal, request, thermalised
-from timing import REPEATS, row, seconds
+from systems import ALUMINIUM, EXPLICIT, advance, crystal, request, thermalised, verlet_step
+from timing import row, seconds
 
-from ipi_symplectic import Drivers, Dynamics, Stepper, load_model, simulate
+from ipi_symplectic import Stepper, load_model
 from ipi_symplectic.potentials import load_calculator
 
-#: The step in fs that the paper gives velocity Verlet in aluminium.
-VERLET_STEP = 4.0
 _STEPS = 10
+#: Of both models, in fs.
+_LONG_STEP = 30.0
 #: Each on its own element's crystal, of about 864 atoms: the lattice, the cells, and the potential.
 _LAMMPS = {
     "UF3": ("bcc 3.30", "8 8 7", 92.906, "pair_style uf3 3\npair_coeff * * {}/Nb.uf3 Nb"),
@@ -52,7 +50,7 @@ def _lammps(lattice: str, cells: str, mass: float, potential: str) -> object:
         mass 1 {mass}
         {potential.format(_installed_file("lammps", "Nb.uf3").parent)}
         velocity all create 600 1
-        timestep {VERLET_STEP / 1000}
+        timestep 0.004
         fix 1 all nve
         run 10 post no
     """)
@@ -77,40 +75,36 @@ def fast_potentials() -> list[dict]:
     times = seconds(*learned, nep, *steps, turns=3)
     work = [*[_STEPS * len(atoms)] * 2, len(atoms), *(3 * r.get_natoms() for r in runs.values())]
     ours, implicit, *others = 1e6 * times / np.array(work)[:, None]
-    rows = []
-    for name, cost in ((EXPLICIT, ours), (ALUMINIUM, implicit)):
-        detail = f"{np.median(cost):.1f} against {np.median(others[0]):.0f} µs per atom"
-        rows += [row(f"a step of {name} over a NEP89 call, 864 atoms", cost / others[0], detail)]
-        rows += [row(f"ms per atom and ps, {name}", cost / model.info.timestep)]
+    costs = {EXPLICIT: ours, ALUMINIUM: implicit}
+    rows = [row(f"µs per atom, a step of {name}", cost) for name, cost in costs.items()]
     for name, call in zip(["NEP89", *runs], others, strict=True):
-        gain = np.median(call / VERLET_STEP / (ours / model.info.timestep))
-        measure, calls = f"ms per atom and ps, {name} at 4 fs", {name: np.median(call)}
-        rows.append(
-            row(measure, call / VERLET_STEP, f"{gain:.0f} times the explicit step's", calls=calls)
-        )
+        rows += _against(name, call, costs)
     return rows
 
 
 def sevennet() -> list[dict]:
-    """Run 1 ns at constant pressure from a cold start, and a few Verlet steps after each run."""
-    name, rows = "al-sevennet-30fs", []
-    atoms = thermalised(crystal(lattice=4.06), load_model(name))
-    learned = Dynamics(30.0, 33_334, "npt", {"virial": "action"}, stride=100, energy_stride=667)
-    verlet = replace(learned, timestep=VERLET_STEP, steps=12, symplectic=None)
-    verlet = replace(verlet, stride=2, energy_stride=0)
-    for _ in range(REPEATS):
-        with tempfile.TemporaryDirectory() as folder:
-            began = time.perf_counter()
-            simulate(
-                Path(folder, "learned"), atoms, learned, Drivers(name, "sevennet", device="cpu")
-            )
-            whole = time.perf_counter() - began
-            drivers = Drivers(calculator="sevennet", device="cpu")
-            rows.append(
-                [whole, simulate(Path(folder, "verlet"), atoms, verlet, drivers).seconds_per_step]
-            )
-    whole, pace = np.array(rows).T
-    detail = f"{np.median(whole):.0f} s, against {np.median(pace):.2f} s for each Verlet step"
-    calls = {"SevenNet-0": 1e6 * np.median(pace) / len(atoms)}
-    ratios = 1e6 / VERLET_STEP * pace / whole
-    return [row("speed over SevenNet-0 at 4 fs, 1 ns of 108 atoms", ratios, detail, calls=calls)]
+    """Time force calls of SevenNet-0 in the same way, on 108 atoms since it is so slow."""
+    models = {name: load_model(name, device="cpu") for name in (EXPLICIT, ALUMINIUM)}
+    atoms = thermalised(crystal(), models[ALUMINIUM])
+    runs = [(Stepper(model), [request(atoms, model)]) for model in models.values()]
+    atoms.calc = load_calculator("sevennet", "cpu")
+
+    def forces() -> None:
+        atoms.positions = runs[0][1][0].positions
+        atoms.get_forces()
+
+    learned = [functools.partial(advance, *run, 10 * _STEPS) for run in runs]
+    *steps, call = seconds(*learned, forces) * 1e6 / len(atoms)
+    costs = {name: cost / (10 * _STEPS) for name, cost in zip(models, steps, strict=True)}
+    return _against("SevenNet-0", call, costs)
+
+
+def _against(potential: str, call: np.ndarray, costs: dict[str, np.ndarray]) -> list[dict]:
+    """Return the rows of one potential, from µs per atom for its call and each model's step."""
+    step = verlet_step()
+    rows = [row(f"µs per atom, a call of {potential}", call, calls={potential: np.median(call)})]
+    for name, cost in costs.items():
+        speed, detail = (call / step) / (cost / _LONG_STEP), f"with Verlet steps of {step:.3g} fs"
+        rows.append(row(f"a step of {name} over a call of {potential}", cost / call))
+        rows.append(row(f"speed of {name} over {potential}", speed, detail, verlet=step))
+    return rows

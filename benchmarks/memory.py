@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 from ase.build import bulk
+from record import record
 
 from ipi_symplectic.launch.simulation import Drivers, Dynamics, simulate
 
@@ -64,6 +65,7 @@ def main() -> int:
         running = np.array([sample for sample in samples[name] if sample[0] < steps])
         sizes = np.interp(marks, *running.T)
         print(f"{name:12}" + "".join(f"{size:9.1f}" for size in sizes))
+        record("memory", name, {"steps": marks, "MB": sizes})
         if sizes[-1] - sizes[1] > MOST_GROWTH:
             grown.append(name)
     print(

@@ -18,7 +18,9 @@ import numpy as np
 from ase import Atoms, units
 from ase.build import fcc100, fcc111
 from ase.md.langevin import Langevin
+from record import record
 from systems import ALUMINIUM, EXPLICIT, WATER, crystal, request, thermalised, water
+from timing import row
 
 from ipi_symplectic import ModelError, load_model
 from ipi_symplectic.ase import SymplecticLangevin, SymplecticNVE
@@ -86,7 +88,7 @@ CASES |= {
 
 
 def run(name: str, case: Case) -> bool:
-    """Print a case's row, and say whether the warning was right."""
+    """Print and record a case's row, and say whether the warning was right."""
     model, atoms, rng = load_model(case.model), case.atoms(), np.random.default_rng(0)
     spread = np.sqrt(units.kB * case.temperature * atoms.get_masses()[:, None])
     atoms.set_momenta(spread * rng.normal(size=(len(atoms), 3)))
@@ -114,6 +116,10 @@ def run(name: str, case: Case) -> bool:
         f"{errors if case.calculator else 'not audited'}\n    {dynamics.summary()}",
         flush=True,
     )
+    figures = {"ps": dynamics.nsteps * model.info.timestep / 1000, "summary": dynamics.summary()}
+    for label, values in {"novelty": novelty[10:], "error": error[stride::stride]}.items():
+        figures[label] = row(label, values)
+    record("novelty", name, figures)
     fired = any(text.startswith("the novelty") for text in said)
     blames_vacuum = "layers" in name and any(text.startswith("the volume") for text in said)
     return fired == case.new and not blames_vacuum
@@ -146,5 +152,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=CASES, default=CASES, metavar="NAME")
     wrong = [name for name in parser.parse_args().only if not run(name, CASES[name])]
-    print(f"The checks take {cost():.1%} of the time of a step of 108 atoms.")
+    record("novelty", "cost", share := cost())
+    print(f"The checks take {share:.1%} of the time of a step of 108 atoms.")
     sys.exit(f"the warning was wrong for: {'; '.join(wrong)}" if wrong else 0)

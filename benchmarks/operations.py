@@ -2,12 +2,10 @@
 
 python benchmarks/operations.py [--compile on] [--steps 50] [--model al-emt-30fs-explicit]
 
-The counts are taken on a CPU, where the same calls are made. The script also runs against release
-0.1.0, if that comes first on PYTHONPATH.
+The counts are taken on a CPU, where the same calls are made.
 """
 
 import argparse
-import inspect
 import re
 import zipfile
 from collections import Counter
@@ -18,6 +16,7 @@ import numpy as np
 import torch
 from ase.build import bulk
 from ase.units import kB
+from record import record
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -72,7 +71,7 @@ class CountedKernel:
 
     def __init__(self, kernel, counts: Counter) -> None:
         self.kernel, self.counts, self.compiled_for = kernel, counts, kernel.compiled_for
-        self.launches = launches(getattr(kernel, "path", None) or kernel._path)
+        self.launches = launches(kernel.path)
 
     def __call__(self, *inputs):
         before = self.counts.copy()
@@ -104,8 +103,7 @@ def advance(stepper: Stepper, state: StepRequest) -> tuple[StepRequest, int]:
 
 def count(name: str, compile: str, steps: int) -> dict[str, float]:
     """Return the mean counts per step for 108 aluminium atoms at 300 K."""
-    backend = {"backend": "torch"} if "backend" in inspect.signature(load_model).parameters else {}
-    model = load_model(name, device="cpu", compile=compile, **backend)
+    model = load_model(name, device="cpu", compile=compile, backend="torch")
     stepper, atoms = Stepper(model), bulk("Al", a=4.02, cubic=True).repeat(3)
     # Half of this kinetic energy becomes potential energy.
     momenta = np.random.default_rng(0).normal(size=(108, 3)) * (kB * 600 * 26.98) ** 0.5
@@ -137,5 +135,7 @@ if __name__ == "__main__":
     parser.add_argument("--model", default="al-emt-30fs", help="of aluminium, for 30 fs")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    for name, mean in count(arguments.model, arguments.compile, arguments.steps).items():
+    found = count(arguments.model, arguments.compile, arguments.steps)
+    record("operations", f"{arguments.model}, compile {arguments.compile}", found)
+    for name, mean in found.items():
         print(f"{name:<20}{mean:8.2f} per step")

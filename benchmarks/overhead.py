@@ -5,30 +5,31 @@ python benchmarks/overhead.py [--release FOLDER]
 
 import argparse
 import contextlib
+import io
 import os
 import signal
 import socket
 import struct
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 import psutil
-from against_release import unpack
 from ase import Atoms
+from record import record
 from run import show
-from systems import ALUMINIUM, crystal, request, thermalised
+from systems import ALUMINIUM, EXPLICIT, crystal, request, thermalised
 from timing import REPEATS, row, seconds
 
 import ipi_symplectic
 from ipi_symplectic import Dynamics, load_model, wire
 from ipi_symplectic.launch.input_writer import socket_address, write_input
-from ipi_symplectic.models.catalogue import shipped_models
 
-RELEASE, EXPLICIT = "76e70c2", "al-emt-30fs-explicit"
+RELEASE = "76e70c2"
 #: In one repeat, each side runs so many times, in turn with the others.
 _TURNS = 6
 _TURN_SECONDS = 0.4
@@ -123,6 +124,14 @@ def _end(process: psutil.Popen) -> None:
     process.wait()
 
 
+def unpack(release: str, folder: Path) -> Path:
+    """Return a copy of a release from this clone's history."""
+    archive = subprocess.check_output(["git", "archive", release], cwd=Path(__file__).parents[1])
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder / release, filter="data")
+    return folder / release
+
+
 def through_ipi(folder: Path, release: Path | None = None) -> list[dict]:
     """Time 108 atoms through i-PI beside the last release.
 
@@ -136,8 +145,7 @@ def through_ipi(folder: Path, release: Path | None = None) -> list[dict]:
     packages = Path(ipi_symplectic.__file__).parents[1], release.resolve()
     with contextlib.ExitStack() as stack:
         sides = [Side(stack, package, atoms, ALUMINIUM) for package in packages]
-        if EXPLICIT in shipped_models():
-            sides += [Side(stack, packages[0], atoms, EXPLICIT, repeat=10)]
+        sides += [Side(stack, packages[0], atoms, EXPLICIT, repeat) for repeat in (1, 10)]
         turns = [[side.turn() for side in sides] for _ in range(REPEATS * _TURNS)]
     steps, *times = np.reshape(turns, (REPEATS, _TURNS, len(sides), -1)).sum(axis=1).T
     inside, whole = np.split(1000 * np.array(times) / steps, 2)
@@ -146,10 +154,13 @@ def through_ipi(folder: Path, release: Path | None = None) -> list[dict]:
         detail = "{:.2f} against {:.2f} ms".format(*np.median(added, axis=1))
         measure = f"what i-PI adds to a step of 108 atoms over {RELEASE}'s, {clock} time"
         rows += [row(measure, added[0] / added[1], detail)]
-        for repeated in paces[2:]:
-            detail = f"{np.median(repeated):.2f} against {np.median(paces[1]):.2f} ms for 30 fs"
-            measure = f"speed through i-PI, explicit with repeat 10, over {RELEASE}, {clock} time"
-            rows += [row(measure, paces[1] / repeated, detail)]
+        _, released, single, repeated = paces
+        detail = f"{np.median(repeated):.2f} against {np.median(released):.2f} ms for 30 fs"
+        measure = f"speed through i-PI, explicit with repeat 10, over {RELEASE}, {clock} time"
+        rows += [row(measure, released / repeated, detail)]
+        rows += [row(f"ms that i-PI adds to a request, {clock} time", added[2])]
+        rows += [row(f"ms of the explicit step in it, {clock} time", single - added[2])]
+        rows += [row(f"speed with repeat 10 over without, {clock} time", single / repeated)]
     return rows
 
 
@@ -176,7 +187,8 @@ def start_up() -> list[dict]:
             wire.decode_result([0, np.frombuffer(reply[24:]), 0, {}], 108)
 
         only_import = [sys.executable, "-c", "import os, torch; os._exit(0)"]
-        ours, torch = seconds(first_answer, lambda: subprocess.run(only_import, check=True))
+        tasks = (first_answer, lambda: subprocess.run(only_import, check=True))
+        ours, torch = seconds(*tasks, clock=time.perf_counter)
     for driver in drivers:
         driver.wait()
     detail = f"{np.median(ours):.2f} s against {np.median(torch):.2f} s"
@@ -187,4 +199,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--release", type=Path, help=f"a built copy of release {RELEASE}")
     with tempfile.TemporaryDirectory() as scratch:
-        show(through_ipi(Path(scratch), parser.parse_args().release))
+        show(found := through_ipi(Path(scratch), parser.parse_args().release))
+    record("speed", "overhead", found)

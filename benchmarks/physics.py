@@ -1,9 +1,12 @@
 """The physics of the aluminium models through i-PI, against EMT itself.
 
-python benchmarks/physics.py [drift] [explicit] [phases] [pressure] [metropolis] [fixed]
+python benchmarks/physics.py [drift] [explicit] [phases] [pressure] [verlet] [metropolis] [fixed]
+
+Each takes minutes, but verlet, the reference of pressure, takes an hour.
 """
 
 import argparse
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,10 +16,11 @@ from ase.build import bulk, fcc110
 from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms
 from ase.md.verlet import VelocityVerlet
+from record import record
 from systems import ALUMINIUM, EXPLICIT, crystal, thermalised
 
 from ipi_symplectic import load_model
-from ipi_symplectic.analysis.report import energy_drift, format_table, summarise
+from ipi_symplectic.analysis.report import DRIFT, energy_drift, format_table, summarise
 from ipi_symplectic.analysis.statistics import block_average, drift
 from ipi_symplectic.ase import SymplecticNVE
 from ipi_symplectic.io.outputs import Run, read_run
@@ -25,6 +29,10 @@ from ipi_symplectic.models.interface import Model
 from ipi_symplectic.units import FS, GPA, KB
 
 ALL_PHASES = "al-emt-20fs"
+#: The lattice constant in Å from which each state starts, by its K and GPa.
+_STATES = {(300, 0): 4.011, (300, 2): 3.945, (700, 0): 4.04, (700, 2): 3.965}
+#: The time in fs that a run at constant pressure gets to settle.
+_SETTLING = 4000.0
 
 
 def run(
@@ -88,38 +96,52 @@ def measure_phases(folder: Path, _: Model) -> dict:
     return table
 
 
-def measure_pressure(folder: Path, model: Model) -> dict:
-    """Volume and compressibility of 108 atoms. Hot states fluctuate more, and run for longer."""
-    methods = {
-        "Verlet": {"timestep": 2.5, "symplectic": None, "stride": 20, "safe_stride": 100},
-        "action": {"symplectic": {"virial": "action"}},
-        "potential": {},
-        "potential slow": {"barostat_tau": 3000.0},
-        "flexible action": {"symplectic": {"virial": "action"}, "barostat": "flexible"},
+def breathe(
+    folder: Path, state: tuple[int, int], picoseconds: float, model: str, **settings: object
+) -> dict:
+    """Return the volume, the compressibility and the drift of 108 atoms at constant pressure."""
+    (kelvin, gigapascal), atoms = state, crystal(lattice=_STATES[state])
+    dynamics = Dynamics(30.0, 1, "npt", temperature=kelvin, pressure=gigapascal, stride=5)
+    dynamics = replace(dynamics, thermostat="langevin", thermostat_tau=500.0, piston_tau=100.0)
+    dynamics = replace(dynamics, **settings)
+    steps = math.ceil((1000 * picoseconds + _SETTLING) / dynamics.timestep)
+    place = folder.with_name(f"{folder.name}-{kelvin}K-{gigapascal}GPa")
+    result = run(place, atoms, replace(dynamics, steps=steps), _SETTLING, model)
+    _, volume = result.series["volume"]
+    softness = (volume - volume.mean()) ** 2 / (KB * kelvin * volume.mean()) * GPA
+    return {
+        "volume (Å³/atom)": block_average(volume / len(atoms), 15),
+        "compressibility (1/TPa)": block_average(1000 * softness, 15),
+        DRIFT: energy_drift(result),
     }
-    # Small steps and long ones, by temperature. The first 4 ps are left out.
-    steps = {300: (13600, 4134), 700: (49600, 8134)}
-    states = {(300, 0): 4.011, (700, 0): 4.04, (300, 2): 3.945, (700, 2): 3.965}
-    table: dict[str, dict] = {name: {} for name in methods}
-    for (kelvin, gigapascal), lattice in states.items():
-        atoms = crystal(lattice=lattice)
-        base = Dynamics(
-            30.0, steps[kelvin][1], "npt", temperature=kelvin, pressure=gigapascal, stride=5
-        )
-        base = replace(base, thermostat="langevin", thermostat_tau=500.0, piston_tau=100.0)
-        state = f"{kelvin} K, {gigapascal} GPa:"
-        for name, changes in list(methods.items())[: 5 if (kelvin, gigapascal) == (300, 0) else 2]:
-            place = folder / f"{name}-{kelvin}K-{gigapascal}GPa".replace(" ", "-")
-            length = {"steps": steps[kelvin][0]} if name == "Verlet" else {}
-            result = run(place, atoms, replace(base, **changes, **length), skip=4000.0)
-            volume = result.columns["volume"]
-            softness = (volume - volume.mean()) ** 2 / (KB * kelvin * volume.mean()) * GPA
-            table[name] |= {
-                f"{state} volume (Å³/atom)": block_average(volume / len(atoms), 15),
-                f"{state} compressibility (1/TPa)": block_average(1000 * softness, 15),
-                f"{state} drift (meV/atom/ps)": energy_drift(result),
-            }
+
+
+def measure_pressure(folder: Path, _: Model) -> dict:
+    """Each way to drive a barostat. Hot states fluctuate more, and run for longer."""
+    action, table = {"symplectic": {"virial": "action"}, "energy_stride": 30}, {}
+    methods = {
+        "action": (ALUMINIUM, action, _STATES),
+        "explicit": (EXPLICIT, action, [(300, 0), (700, 0)]),
+        "flexible": (ALUMINIUM, action | {"barostat": "flexible"}, [(300, 0)]),
+        "potential": (ALUMINIUM, {}, [(300, 0)]),
+    }
+    for name, (model, settings, states) in methods.items():
+        for state in states:
+            length = {300: 120, 700: 240}[state[0]]
+            found = breathe(folder / name, state, length, model, **settings)
+            table["{} K, {} GPa: ".format(*state) + name] = found
     return table
+
+
+def measure_verlet(folder: Path, _: Model) -> dict:
+    """The same states with small steps on EMT."""
+    small = {"timestep": 2.5, "symplectic": None, "stride": 20, "safe_stride": 100}
+    return {
+        "{} K, {} GPa".format(*state): breathe(
+            folder / "Verlet", state, {300: 30, 700: 120}[state[0]], ALUMINIUM, **small
+        )
+        for state in _STATES
+    }
 
 
 def measure_metropolis(folder: Path, model: Model) -> dict:
@@ -173,6 +195,7 @@ if __name__ == "__main__":
         "explicit": measure_explicit,
         "phases": measure_phases,
         "pressure": measure_pressure,
+        "verlet": measure_verlet,
         "metropolis": measure_metropolis,
         "fixed": measure_fixed,
     }
@@ -183,4 +206,6 @@ if __name__ == "__main__":
     if unknown := set(arguments.measures) - set(measures):
         parser.error(f"there is no measure {unknown.pop()}")
     for each in arguments.measures or measures:
-        print(format_table(measures[each](arguments.dir, load_model(ALUMINIUM))), end="\n\n")
+        found = measures[each](arguments.dir, load_model(ALUMINIUM))
+        print(format_table(found), end="\n\n", flush=True)
+        record("physics", each, found)

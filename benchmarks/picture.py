@@ -1,5 +1,6 @@
 """Speed against accuracy, for the learned step and its peers."""
 
+import json
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -8,8 +9,10 @@ import numpy as np
 _OURS, _BASELINE, _PEERS = "#0072B2", "#D55E00", "0.45"
 
 
-def draw(rows: list[dict], path: Path) -> None:
-    """Plot whatever the rows hold. It needs the baseline's, which has the errors."""
+def draw(results: Path, path: Path) -> None:
+    """Plot whatever a result file holds. It needs the baseline's part, which has the errors."""
+    parts = json.loads(results.read_text(encoding="utf-8"))["parts"].values()
+    rows = [line for part in parts for line in part["figures"]]
     kinds = [line for line in rows if "curves" in line]
     if not kinds:
         return

@@ -10,6 +10,7 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+from record import record
 from systems import EXPLICIT, crystal, request
 
 from ipi_symplectic import Stepper, load_model
@@ -34,6 +35,8 @@ def false_alarms(stepper: Stepper) -> Rollout:
         print(f"largest strangeness in {size * len(atoms):.0e} atom-steps: {value:.2f}")
     slope, start = np.polyfit(np.log10(len(atoms) * np.array(sizes)), largest, 1)
     print(f"It grows by {slope:.3f} a decade, and would reach 1 at 1e{(1 - start) / slope:.0f}.")
+    figures = {"atom steps": _STEPS * len(atoms), "largest": found.max(), "per decade": slope}
+    record("strangeness", "false alarms", figures)
     return run
 
 
@@ -52,6 +55,7 @@ def named_atom(stepper: Stepper, hot: Rollout) -> bool:
         f"{len(positions)} atoms: strangeness {sound.strangeness:.2f}. With atom {culprit} pushed: "
         f"{result.strangeness:.2f} for atom {result.atom}, which is {distance:.1f} Å from it."
     )
+    record("strangeness", "pushed", {"atoms": len(positions), "strangeness": result.strangeness})
     return result.failure is not None and distance < 2
 
 

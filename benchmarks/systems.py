@@ -6,15 +6,19 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 from ase.build import bulk
+from ase.calculators.emt import EMT
 
 from ipi_symplectic import Stepper, StepRequest
 from ipi_symplectic.ase import SymplecticLangevin
 from ipi_symplectic.data.dataset import read_dataset
+from ipi_symplectic.data.reference import fastest_period
 from ipi_symplectic.demo.systems import SYSTEMS
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.units import FS, KB
 
 ALUMINIUM, EXPLICIT, WATER = "al-emt-30fs", "al-emt-30fs-explicit", "water-qtip4pf-2fs"
+#: Every speed is set against Verlet with this many steps in the fastest period, as learn's is.
+_VERLET_STEPS_PER_PERIOD = 12
 
 
 def thermalised(atoms: Atoms, model: Model, temperature: float = 300.0, seed: int = 0) -> Atoms:
@@ -33,18 +37,25 @@ def crystal(cells: int = 3, lattice: float = 4.02) -> Atoms:
     return bulk("Al", a=lattice, cubic=True).repeat(cells)
 
 
+def verlet_step() -> float:
+    """Return the step in fs that velocity Verlet gets in EMT's aluminium."""
+    return fastest_period(crystal(), EMT()) / _VERLET_STEPS_PER_PERIOD
+
+
 def water() -> Atoms:
     """Return 64 molecules of the liquid."""
     return SYSTEMS["water"].atoms()
 
 
 def shipped_states() -> dict[str, tuple[Atoms, float]]:
-    """Return a structure and a temperature in K for each model that release e3f9dc4 shipped."""
+    """Return a structure and a temperature in K for each shipped model."""
     data = Path(__file__).parents[1] / "recipes" / "data" / "gete-undercooled-states"
     melt = read_dataset(data).trajectories[0]
     gete = Atoms(melt.numbers, melt.positions[0], cell=melt.cell, pbc=True)
     return {
+        EXPLICIT: (crystal(), 300.0),
         ALUMINIUM: (crystal(), 300.0),
+        "al-emt-20fs": (crystal(), 300.0),
         "al-sevennet-30fs": (crystal(lattice=4.06), 300.0),
         "argon-lj-16fs": (SYSTEMS["argon"].atoms(), 94.0),
         WATER: (water(), 300.0),

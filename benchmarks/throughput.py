@@ -1,14 +1,15 @@
-"""How the cost of a native step depends on the elements, the threads and the size of the system."""
+"""How the cost of a native step depends on the model, the elements, the threads and the size."""
 
 import functools
 import multiprocessing
+import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms
-from systems import ALUMINIUM, advance, crystal, request, thermalised
+from systems import ALUMINIUM, EXPLICIT, advance, crystal, request, shipped_states, thermalised
 from timing import row, seconds
 
 from ipi_symplectic import Stepper, load_model
@@ -19,6 +20,22 @@ from ipi_symplectic.models.native.selection import fastest_model
 from ipi_symplectic.models.storage import StoredModel, read_stored
 
 _SPAWN = multiprocessing.get_context("spawn")
+
+
+def shipped() -> list[dict]:
+    """Time each shipped model on the default back end, and in plain torch."""
+    rows = []
+    for name, (atoms, kelvin) in shipped_states().items():
+        model = load_model(name, device="cpu")
+        in_torch = load_model(name, device="cpu", backend="torch", compile="off")
+        start, steps = request(thermalised(atoms, model, kelvin), model), 4
+        tasks = [functools.partial(advance, Stepper(m), [start], steps) for m in (model, in_torch)]
+        native, slow = seconds(*tasks) * 1e6 / steps / len(atoms)
+        sizes = {"atoms": len(atoms), "evaluations": advance(Stepper(model), [start], 20)}
+        detail = "{atoms} atoms, {evaluations:.1f} evaluations".format(**sizes)
+        rows.append(row(f"µs per atom, {name}", native, detail, **sizes))
+        rows.append(row(f"speed over plain torch, {name}", slow / native))
+    return rows
 
 
 def as_alloy(stored: StoredModel, numbers: tuple[int, ...]) -> StoredModel:
@@ -87,7 +104,7 @@ def threads() -> list[dict]:
             pending.result()
 
         tasks = (lambda: _step_4000(2, 10), apart, lambda: _step_4000(1, 10))
-        shared, separate, alone = seconds(*tasks, turns=2)
+        shared, separate, alone = seconds(*tasks, turns=2, clock=time.perf_counter)
     detail = f"{np.median(alone / shared):.2f} times the speed of one thread"
     return [row("speed of two threads over two processes, 4000 atoms", separate / shared, detail)]
 
@@ -99,7 +116,7 @@ def _peak_bytes() -> float:
 
 def _memory(small: Atoms, copies: tuple[int, ...]) -> float:
     """Return the bytes per atom that three steps add to a new process, the state included."""
-    model = load_model(ALUMINIUM, device="cpu")
+    model = load_model(EXPLICIT, device="cpu")
     advance(Stepper(model), [request(crystal(1), model)], 1)
     before, atoms = _peak_bytes(), _copied(small, copies)
     advance(Stepper(model), [request(atoms, model)], 3)
@@ -115,7 +132,7 @@ def _copied(small: Atoms, copies: tuple[int, ...]) -> Atoms:
 
 def scaling() -> list[dict]:
     """Time each size in turn with 864 atoms, and take each one's memory in a new process."""
-    model, rows, memory = load_model(ALUMINIUM, device="cpu"), [], []
+    model, rows, memory = load_model(EXPLICIT, device="cpu"), [], []
     small = thermalised(crystal(6), model)
     base = functools.partial(advance, Stepper(model), [request(small, model)], 100)
     for copies in [(1, 1, 1), (3, 3, 4), (10, 11, 11)]:
@@ -125,7 +142,7 @@ def scaling() -> list[dict]:
         if len(atoms) > len(small):
             steps, stepper = (
                 max(1, 86_400 // len(atoms)),
-                Stepper(load_model(ALUMINIUM, device="cpu")),
+                Stepper(load_model(EXPLICIT, device="cpu")),
             )
             large, usual = seconds(
                 functools.partial(advance, stepper, [request(atoms, model)], steps), base

@@ -9,11 +9,12 @@ REPEATS = 5
 
 
 def seconds(
-    *tasks: Callable[[], object], turns: int = 1, clock: Callable[[], float] = time.perf_counter
+    *tasks: Callable[[], object], turns: int = 1, clock: Callable[[], float] = time.process_time
 ) -> np.ndarray:
     """Return each task's mean time in each repeat, (tasks, repeats), after one call to warm up.
 
     :param turns: how often the tasks alternate within a repeat, so that a busy spell slows all.
+    :param clock: by default this process's processor time, which other programs disturb least.
     """
     for task in tasks:
         task()
