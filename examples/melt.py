@@ -15,6 +15,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.build import bulk
 from ase.calculators.emt import EMT
+from record import record
 
 from ipi_symplectic.ase import SymplecticLangevin, SymplecticNVE
 
@@ -39,7 +40,7 @@ def hold(
 
 
 def judge(name: str, model: str | Path, start: Atoms, steps: int) -> None:
-    """Print the audited error, the novelty and the drift of a run at constant energy."""
+    """Print and record the audited error, the novelty and the drift of a run at constant energy."""
     atoms = start.copy()
     atoms.calc, stride = EMT(), steps // 20
     dynamics, rows = SymplecticNVE(atoms, STEP, model, audit=stride), []
@@ -48,6 +49,7 @@ def judge(name: str, model: str | Path, start: Atoms, steps: int) -> None:
         energy = 1000 * atoms.get_total_energy() / len(atoms)
         rows.append([dynamics.get_time() / (1000 * units.fs), energy, dynamics.tally.error])
     ps, energies, errors = np.array(rows).T
+    record("melt", name, {"errors": errors, "novelty": dynamics.tally.novelty})
     print(
         f"{name:<16} Δp error {errors.mean():.1%} ± {errors.std(ddof=1):.1%}, novelty "
         f"{dynamics.tally.novelty:.2f}, drift {np.polyfit(ps, energies, 1)[0]:+.3f} meV/atom/ps"

@@ -15,6 +15,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
+from record import record
 from torch import Tensor, nn
 from tqdm import trange
 
@@ -213,6 +214,7 @@ def reproduce(name: str, folder: Path, epochs: int) -> None:
     for (label, states), (top, bottom) in zip(runs.items(), axes.T, strict=True):
         errors = (problem.energy(states) - exact) / abs(exact)
         print(f"  {label:<18}", *(f"{np.abs(e).max():9.2e}" for e in np.array_split(errors, 4)))
+        record("orbits", f"{name}, {label}", np.abs(errors).max())
         top.plot(states[:, 0, :, 0], states[:, 0, :, 1], linewidth=0.6)
         top.set(title=label, xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
         bottom.plot(step * np.arange(len(errors)), errors, linewidth=0.6)
