@@ -4,6 +4,6 @@ project = "ipi-symplectic"
 author = "the ipi-symplectic developers"
 exclude_patterns = ["_build"]
 
-extensions = ["sphinx.ext.autodoc", "sphinx_argparse_cli"]
+extensions = ["sphinx.ext.autodoc"]
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--lammps",
         type=Path,
         metavar="PATH",
-        help="the source tree that your LAMMPS was built from (default: the LAMMPS from pip)",
+        help="the source tree or the CMake build folder of your LAMMPS (default: that from pip)",
     )
     add(
         "-o",
@@ -28,7 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--instructions",
         choices=instruction_sets(),
-        help="the vector instructions of the nodes that will run it (default: this processor's)",
+        metavar="SET",
+        help="the vector instructions of the nodes that will run it: portable, or on x86-64 also "
+        "avx2 or avx512 (default: this processor's)",
     )
     add("--force", **values.FORCE)
 

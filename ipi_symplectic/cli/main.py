@@ -44,7 +44,7 @@ def build_parser() -> argparse.ArgumentParser:
     """Return the parser of the command and all its sub-commands."""
     parser = argparse.ArgumentParser(
         prog="i-pi-symplectic",
-        description="Molecular dynamics with long time steps from a learned generating function.",
+        description="Molecular dynamics with long, learned, symplectic time steps.",
     )
     version = importlib.metadata.version("ipi-symplectic")
     parser.add_argument("--version", action="version", version=f"%(prog)s {version}")

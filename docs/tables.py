@@ -1,0 +1,220 @@
+"""The manual's tables of measurements, made from the files in results/."""
+
+import functools
+import json
+import math
+from pathlib import Path
+
+from markup import table
+
+RESULTS = Path(__file__).parents[1] / "results"
+EXPLICIT, IMPLICIT = "al-emt-30fs-explicit", "al-emt-30fs"
+DRIFT = "drift (meV/atom/ps)"
+AUDITED = "audited error in Δp: mean (%)"
+
+
+@functools.cache
+def figures(name: str, part: str) -> dict | list:
+    """Return what one part of a result file has measured."""
+    stored = json.loads((RESULTS / f"{name}.json").read_text(encoding="utf-8"))
+    if stored["version"] != 1:
+        raise ValueError(f"results/{name}.json must have version 1, got {stored['version']}")
+    return stored["parts"][part]["figures"]
+
+
+def timed(part: str, measure: str, name: str = "speed") -> dict:
+    """Return the row of a timing, which has a median and a range."""
+    return {row["measure"]: row for row in figures(name, part)}[measure]
+
+
+def number(value: float, decimals: int) -> str:
+    """Return a value with a true minus sign, and none before a zero."""
+    return f"{round(value, decimals):z,.{max(decimals, 0)}f}".replace("-", "−")
+
+
+def _decimals(value: float, digits: int) -> int:
+    return digits - 1 - math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))
+
+
+def rounded(value: float, digits: int = 2) -> str:
+    """Return a value with this many digits."""
+    return number(value, _decimals(value, digits))
+
+
+def spread(row: dict, digits: int = 2) -> str:
+    """Return a median with its range."""
+    decimals = _decimals(row["value"], digits)
+    return "{} ({}–{})".format(*(number(x, decimals) for x in (row["value"], *row["range"])))
+
+
+def estimate(found: dict, digits: int = 1) -> str:
+    """Return a value with its standard error, which gets this many digits."""
+    decimals = _decimals(found["error"], digits)
+    return f"{number(found['value'], decimals)} ± {number(found['error'], decimals)}"
+
+
+def headlines() -> str:
+    """The README's figures."""
+    over_nep = timed("potentials", f"speed of {EXPLICIT} over NEP89")
+    plain = timed("baseline", f"{EXPLICIT} over its kernel as a plain potential, at equal accuracy")
+    verlet = timed("baseline", "Δp error of Verlet on EMT itself, %")["value"]
+    hot = figures("physics", "explicit")["520 K"]
+    kelvin, errors = (
+        hot["temperature (K)"]["value"],
+        f"{100 * plain['error']:.1f} % and {verlet:.1f} %",
+    )
+    rows = [
+        ["Speed over the universal potential NEP89", _step(over_nep), spread(over_nep)],
+        ["Speed over a tiny potential on our own kernel", _step(plain), spread(plain)],
+        ["Error of Δp over 30 fs, ours and Verlet's", _step(over_nep), errors],
+        [f"Drift of the energy at {kelvin:.0f} K, meV/atom/ps", "none", estimate(hot[DRIFT])],
+    ]
+    rows = [[figure, f"``{EXPLICIT}``", *rest] for figure, *rest in rows]
+    return table(["Figure", "Model", "Verlet step", "Value"], rows)
+
+
+def _step(row: dict) -> str:
+    return f"{rounded(row['verlet'])} fs"
+
+
+def potentials() -> str:
+    """Each potential's cost, and both kinds' speed over it."""
+    parts = dict.fromkeys(("UF3", "POD", "NEP89", "SNAP"), "potentials")
+    rows = []
+    for name, part in (parts | {"SevenNet-0": "sevennet"}).items():
+        speeds = [timed(part, f"speed of {model} over {name}") for model in (EXPLICIT, IMPLICIT)]
+        share = timed(part, f"a step of {EXPLICIT} over a call of {name}")
+        rows.append([name, spread(share), _step(speeds[0]), *map(spread, speeds)])
+    header = ["Potential", "Calls that an explicit step costs", "Verlet step"]
+    return table([*header, "Speed, explicit", "Speed, implicit"], rows)
+
+
+def baseline() -> str:
+    """Both kinds against the hard baseline."""
+    rows = []
+    for model in (EXPLICIT, IMPLICIT):
+        row = timed("baseline", f"{model} over its kernel as a plain potential, at equal accuracy")
+        rows.append([f"``{model}``", f"{100 * row['error']:.1f} %", _step(row), spread(row)])
+    return table(["Model", "Δp error", "Baseline's step", "Speed over the baseline"], rows)
+
+
+def shipped() -> str:
+    """The cost of each shipped model."""
+    rows, found = [], figures("speed", "shipped")
+    for cost, gain in zip(found[::2], found[1::2], strict=True):
+        model = cost["measure"].rpartition(" ")[2]
+        sizes = str(cost["atoms"]), f"{cost['evaluations']:.1f}"
+        rows.append([f"``{model}``", *sizes, rounded(cost["value"]), spread(gain)])
+    header = ["Model", "Atoms", "Evaluations", "µs per atom and step", "Speed over plain torch"]
+    return table(header, rows)
+
+
+def costs() -> str:
+    """What else the cost of a step depends on."""
+    measures = {
+        "Time of a step with five elements, over that with one": (
+            ("elements", "a step with five elements over one with one, 864 atoms")
+        ),
+        "Speed of AVX2 over the portable code": (
+            ("instructions", "speed of avx2 over the portable code")
+        ),
+        "Explicit time per atom at 1,045,440 atoms, over that at 864": (
+            ("scaling", "time per atom at 1045440 atoms over 864")
+        ),
+        "Its memory per atom, kB": ("scaling", "memory per atom in kB, 864 to 1045440 atoms"),
+        "What i-PI and the socket add to a request, ms": (
+            ("overhead", "ms that i-PI adds to a request, processor time")
+        ),
+        "The explicit step in that request, ms": (
+            ("overhead", "ms of the explicit step in it, processor time")
+        ),
+        "Its speed with ``repeat`` 10, over that without": (
+            ("overhead", "speed with repeat 10 over without, processor time")
+        ),
+        "Evaluations over flashmd's, aluminium": (
+            ("solver", f"S³ evaluations over flashmd's, {IMPLICIT}")
+        ),
+        "The same for water": ("solver", "S³ evaluations over flashmd's, water-qtip4pf-2fs"),
+        "Speed over flashmd's, on the same metatomic files": (
+            ("flashmd", "speed over flashmd's, the same metatomic files")
+        ),
+        "The same with our native step": (
+            ("flashmd", "speed over flashmd's, the same networks as installed")
+        ),
+    }
+    return table(["Measure", "Value"], [[k, spread(timed(*at))] for k, at in measures.items()])
+
+
+def drift() -> str:
+    """The drift and the audited error of the aluminium models."""
+    explicit, rows = figures("physics", "explicit"), []
+
+    def add(model: str, state: str, run: dict, audited: dict) -> None:
+        error = f"{audited[AUDITED]:.1f} %" if AUDITED in audited else "unaudited"
+        sizes = f"{run['temperature (K)']['value']:.0f}", f"{run['time analysed (ps)']:.0f}"
+        rows.append([model, state, *sizes, estimate(run[DRIFT]), error])
+
+    for state in ("300 K", "520 K"):
+        add(f"``{EXPLICIT}``", "crystal, NVE", explicit[state], explicit[f"{state}, audits"])
+    for name, run in figures("physics", "drift").items():
+        method, ensemble = name.split()
+        model = f"``{IMPLICIT}``" if method == "symplectic" else "its direct model"
+        add(model, f"crystal, {ensemble}", run, run)
+    return table(["Model", "State", "K", "ps", "Drift (meV/atom/ps)", "Δp error"], rows)
+
+
+def pressure() -> str:
+    """The learned runs at constant pressure."""
+    methods = {
+        "action": "``action``",
+        "explicit": "``action``, explicit",
+        "flexible": "``action``, flexible",
+        "potential": "``potential``",
+    }
+    rows = []
+    for name, run in sorted(figures("physics", "pressure").items()):
+        state, method = name.split(": ")
+        volume, softness = run["volume (Å³/atom)"], run["compressibility (1/TPa)"]
+        values = estimate(volume), estimate(softness, 2), estimate(run[DRIFT])
+        rows.append([state, methods[method], *values])
+    header = ["State", "Method", "Å³/atom", "Compressibility (1/TPa)", "Drift (meV/atom/ps)"]
+    return table(header, rows)
+
+
+def metropolis() -> str:
+    """The share of accepted tests."""
+    runs = figures("physics", "metropolis")
+    shares = [f"{run['acceptance']:.2f}" for run in runs.values()]
+    return table(["Atoms", *(name.split()[0] for name in runs)], [["Accepted", *shares]])
+
+
+def fixed() -> str:
+    """The error beside fixed atoms."""
+    places = ("next to those layers", "beyond")
+    rows = [
+        [name, *(f"{run[f'Δp error {place} (%)']:.1f} %" for place in places), estimate(run[DRIFT])]
+        for name, run in figures("physics", "fixed").items()
+    ]
+    return table(["Run", "Next", "Beyond", "Drift (meV/atom/ps)"], rows)
+
+
+def novelty() -> str:
+    """Both aluminium models in states that they know, and in four that they do not."""
+    states = ["Al, 300 K", "Al, 800 K", "molten Al, 950 K", "Al, 25 % less volume"]
+    states += ["Al(111), 6 layers, 600 K", "Al(100), 14 layers, 300 K"]
+    rows = []
+    for state in states:
+        rows.append([state])
+        for run in (figures("novelty", state), figures("novelty", f"explicit: {state}")):
+            rows[-1] += [rounded(run["novelty"]["value"]), rounded(100 * run["error"]["value"])]
+    header = ["Novelty, implicit", "Error (%)", "Novelty, explicit", "Error (%)"]
+    return table(["State", *header], rows)
+
+
+TABLES = {
+    make.__name__: make
+    for make in (
+        *(headlines, potentials, baseline, shipped, costs),
+        *(drift, pressure, metropolis, fixed, novelty),
+    )
+}
