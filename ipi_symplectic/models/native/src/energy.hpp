@@ -5,7 +5,7 @@
 
 namespace sym {
 
-// The records of a gradient, in eV/Å.
+// The records of a gradient, in eV/Å. An energy without velocities leaves the first alone.
 constexpr Size BY_VELOCITY = 0, BY_POSITION = 1;
 
 class Energy {
@@ -76,7 +76,10 @@ public:
         threads.for_each_cheap(graph.atoms, [&](Size atom) {
             const Float4 first = found(atom, 0), second = found(atom, 1);
             gradient(atom, BY_POSITION) = unit_ * Float4{first[0], first[1], first[2], 0};
-            gradient(atom, BY_VELOCITY) = per_velocity * Float4{first[3], second[0], second[1], 0};
+            if constexpr (Kind::Functions::USES_VELOCITIES) {
+                gradient(atom, BY_VELOCITY) =
+                    per_velocity * Float4{first[3], second[0], second[1], 0};
+            }
             for (Size row = 0; row < 3 && virial; ++row) {
                 workspace.virials(atom, row) *= unit_;
             }

@@ -34,8 +34,8 @@ constexpr Size VELOCITY = 0, FORCE = 1, JERK = 2, MESSAGE = 3;
 template <class Kind> class Environment {
 public:
     using Functions = typename Kind::Functions;
-    static constexpr Size RECORDS =
-        PairDerivatives::RECORDS + (Kind::MESSAGES ? MESSAGE_RECORDS : 0);
+    using Derivatives = PairDerivatives<Functions::USES_VELOCITIES>;
+    static constexpr Size RECORDS = Derivatives::RECORDS + (Kind::MESSAGES ? MESSAGE_RECORDS : 0);
     static_assert(4 * RECORDS <= SYM_WIDEST_EXCHANGE);
 
     Environment(const Weights& weights, Size species, Size radial, Size width)
@@ -103,7 +103,7 @@ public:
     // Follows `forward`, and adds what `scratch.moments.by_invariants` implies to the sums.
     void backward(const Tile& tile, Size thread, Workspace& workspace, bool virial) const {
         Scratch& scratch = workspace.scratch[thread];
-        PairSums<PairDerivatives::RECORDS> sums(tile, thread, workspace, virial);
+        PairSums<Derivatives, Derivatives::RECORDS> sums(tile, thread, workspace, virial);
         const auto take = [&](Size other, Size k, const Vec* by_functions, const Vec* by_basis) {
             const Pair& pair = scratch.pairs[k];
             PairInputs by = Functions::backward(pair.inputs, by_functions);
@@ -138,11 +138,11 @@ public:
     void share_backward(const Tile& tile, Size thread, Workspace& workspace, bool virial) const {
         Scratch& scratch = workspace.scratch[thread];
         const Field& derivatives = workspace.derivatives;
-        const PairDerivatives own = PairDerivatives::read(derivatives, tile.atoms);
+        const Derivatives own = Derivatives::read(derivatives, tile.atoms);
         const Vec3 own_velocity = workspace.features.read(tile.atoms, VELOCITY);
         measure_pairs(tile, scratch);
         sample<1>(tile, scratch);
-        PairSums<Kind::PATH ? 2 : 1> sums(tile, thread, workspace, virial);
+        PairSums<Derivatives, Kind::PATH ? 2 : 1> sums(tile, thread, workspace, virial);
         // A message's own moments bring derivatives by the direction and the radial functions.
         const auto take = [&](Size other, Size k, Vec3 by_direction, const Vec* by_message_basis) {
             const Pair& pair = scratch.pairs[k];

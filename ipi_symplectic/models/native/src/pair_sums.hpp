@@ -6,33 +6,41 @@
 namespace sym {
 
 // Derivatives by a pair's vector and by its differences of the features. Packed into three records,
-// they start `Workspace::derivatives`.
-struct PairDerivatives {
-    static constexpr Size RECORDS = 3;
+// they start `Workspace::derivatives`. Without velocities two are enough, as the force moves up.
+template <bool Velocities> struct PairDerivatives {
+    static constexpr Size RECORDS = Velocities ? 3 : 2;
     using Packed = std::array<Vec, 4 * RECORDS>;
 
     Vec3 vector, velocity, force, jerk;
 
     [[nodiscard]] SYM_INLINE Packed packed() const {
-        return {vector.x, vector.y, vector.z, velocity.x, velocity.y, velocity.z,
-                force.x,  force.y,  force.z,  jerk.x,     jerk.y,     jerk.z};
+        if constexpr (Velocities) {
+            return {vector.x, vector.y, vector.z, velocity.x, velocity.y, velocity.z,
+                    force.x,  force.y,  force.z,  jerk.x,     jerk.y,     jerk.z};
+        } else {
+            return {vector.x, vector.y, vector.z, Vec{}, force.x, force.y, force.z, Vec{}};
+        }
     }
 
     static PairDerivatives read(const Field& field, const Indices& atoms) {
-        const auto all = reinterpreted<Packed>(
-            std::array{field.read4(atoms, 0), field.read4(atoms, 1), field.read4(atoms, 2)});
-        return {load(all.data(), 1), load(&all[3], 1), load(&all[6], 1), load(&all[9], 1)};
+        if constexpr (Velocities) {
+            const auto all = reinterpreted<Packed>(
+                std::array{field.read4(atoms, 0), field.read4(atoms, 1), field.read4(atoms, 2)});
+            return {load(all.data(), 1), load(&all[3], 1), load(&all[6], 1), load(&all[9], 1)};
+        } else {
+            return {field.read(atoms, 0), Vec3{}, field.read(atoms, 1), Vec3{}};
+        }
     }
 };
 
 // Adds one tile's PairDerivatives to the sums on the atoms, and to its virial.
-template <Size Records> class PairSums {
+template <class Derivatives, Size Records> class PairSums {
 public:
     PairSums(const Tile& tile, Size thread, Workspace& workspace, bool virial)
         : tile_(tile), thread_(thread), workspace_(workspace), wants_virial_(virial) {}
 
-    SYM_INLINE void add(Size k, const PairDerivatives& by) {
-        const PairDerivatives::Packed all = by.packed();
+    SYM_INLINE void add(Size k, const Derivatives& by) {
+        const typename Derivatives::Packed all = by.packed();
         std::array<Vec, 4 * Records> terms;
 #pragma GCC unroll 12
         for (Size n = 0; n < 4 * Records; ++n) {

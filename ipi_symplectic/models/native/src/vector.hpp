@@ -40,6 +40,7 @@ using Indices = int32_t __attribute__((vector_size(4 * LANES)));
 using Bits = uint32_t __attribute__((vector_size(4 * LANES)));
 // Four numbers of one atom: usually x, y, z and a zero.
 using Float4 = float __attribute__((vector_size(16)));
+using Int4 = int32_t __attribute__((vector_size(16)));
 using Double4 = double __attribute__((vector_size(32)));
 
 template <class To, class From> SYM_INLINE To reinterpreted(const From& from) {

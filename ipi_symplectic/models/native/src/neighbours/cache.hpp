@@ -91,15 +91,17 @@ private:
         measure(from, species, rows.pairs.data());
         tile.atoms = from.atoms;
         tile.species = from.species;
+        // In this order, since each row may spoil the start of the next.
+        for (Size row = 0; row < LANES * species; ++row) {
+            rows.counts[row] =
+                int32_t(keep_shorter(rows.pairs.data(), from.starts[row], from.starts[row + 1],
+                                     radius, &rows.kept[from.starts[row]]));
+        }
         tile.starts.assign(species + 1, 0);
         for (Size other = 0; other < species; ++other) {
             int32_t longest = 0;
             for (Size lane = 0; lane < LANES; ++lane) {
-                const Size row = (lane * species) + other;
-                rows.counts[row] =
-                    int32_t(keep_shorter(rows.pairs.data(), from.starts[row], from.starts[row + 1],
-                                         radius, &rows.kept[from.starts[row]]));
-                longest = std::max(longest, rows.counts[row]);
+                longest = std::max(longest, rows.counts[(lane * species) + other]);
             }
             tile.starts[other + 1] = tile.starts[other] + longest;
         }

@@ -29,20 +29,33 @@ struct Configuration {
     [[nodiscard]] Size atoms() const { return Size(kinds.size()); }
 };
 
+// For each value of four bits, the places of those that are set.
+constexpr std::array<std::array<int32_t, 4>, 16> SET_BITS = [] {
+    std::array<std::array<int32_t, 4>, 16> places{};
+    for (uint32_t bits = 0; bits < 16; ++bits) {
+        for (uint32_t place = 0, count = 0; place < 4; ++place) {
+            places[bits][count] = int32_t(place);
+            count += (bits >> place) & 1U;
+        }
+    }
+    return places;
+}();
+
 // Lists in `kept` each k from `begin` to `end` whose vector is shorter than `radius`, and returns
-// their number. The vectors must be followed by LANES more, of any value.
+// their number. The vectors must be followed by LANES more, of any value, and `kept` needs as much
+// more room. No branch depends on the distances, since it would be mispredicted.
 SYM_INLINE Size keep_shorter(const Float4* vectors, Size begin, Size end, float radius,
                              int32_t* kept) {
     Size count = 0;
-    for (Size first = begin; first < end; first += 64) {
-        const Size tested = std::min(Size(64), end - first);
-        uint64_t shorter = 0;
-        for (Size k = 0; k < tested; k += LANES) {
-            const Vec4 v = gather([&](Size lane) { return vectors[first + k + lane]; });
-            shorter |= lanes_below(v[0] * v[0] + v[1] * v[1] + v[2] * v[2], radius * radius) << k;
-        }
-        for (shorter &= ~uint64_t(0) >> (64 - tested); shorter != 0; shorter &= shorter - 1) {
-            kept[count++] = int32_t(first + __builtin_ctzll(shorter));
+    for (Size first = begin; first < end; first += LANES) {
+        const Vec4 v = gather([&](Size lane) { return vectors[first + lane]; });
+        uint64_t shorter = lanes_below(v[0] * v[0] + v[1] * v[1] + v[2] * v[2], radius * radius);
+        shorter &= ~(~uint64_t(0) << std::min(LANES, end - first));
+#pragma GCC unroll 4
+        for (Size lane = 0; lane < LANES; lane += 4, shorter >>= 4U) {
+            const Int4 found = reinterpreted<Int4>(SET_BITS[shorter & 15U]) + int32_t(first + lane);
+            std::memcpy(kept + count, &found, sizeof(found));
+            count += __builtin_popcountll(shorter & 15U);
         }
     }
     return count;
