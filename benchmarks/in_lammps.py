@@ -134,9 +134,9 @@ def against_the_stepper(kind: str) -> list[dict]:
 
 
 def two_ranks(kind: str) -> list[dict]:
-    """The efficiency on 32,000 atoms."""
-    text = f"{block(COPIES)}{fix(kind)}run {16 if kind == 'explicit' else 6}"
-    shares = [50 * lammps(text).wall / lammps(text, 2).wall for _ in range(REPEATS)]
+    """The efficiency on 32,000 atoms, five times. A run of under ten seconds is mostly noise."""
+    text = f"{block(COPIES)}{fix(kind)}run {50 if kind == 'explicit' else 20}"
+    shares = [50 * lammps(text).wall / lammps(text, 2).wall for _ in range(5)]
     return [row(f"{kind}: efficiency of two ranks, %", shares)]
 
 

@@ -3,11 +3,14 @@
 import math
 from dataclasses import replace
 
+from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.learning import heating
 from ipi_symplectic.learning.kind import FitJob, Purpose
 from ipi_symplectic.learning.planning import FIRST_DRIFT_WEIGHT
 from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.step import SolverSettings
+from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.training import calibration
 from ipi_symplectic.training.descent import Checkpoint
 from ipi_symplectic.training.explicit import stages
@@ -53,6 +56,9 @@ class Explicit:
         fit.run(_settings(job), job.group, checkpoint)
         info = calibration.describe("", pairs, job.masses, closest)
         return ModelFile(networks, replace(info, explicit=True), {})
+
+    def estimated_drift(self, model: ModelFile, stepper: Stepper, reference: Trajectory) -> float:
+        return heating.drift_by_kicks(model, reference)
 
     def step_cost(self, evaluations: float) -> float:
         return _COST

@@ -1,14 +1,21 @@
-"""An estimate of a model's drift from a short reference trajectory, with no run of its own.
+"""Estimates of a model's drift from a short reference trajectory, with no run of its own.
 
 In each step the errors of Δq and Δp change the true energy by w = δΔp·p′/m − δΔq·F′. Along a
 trajectory w is a time derivative, so it would average out, but a run samples it once per step. The
 parts of w at the frequency of the steps and its multiples then add up to a random walk of the
 energy. A map that keeps phase-space volume drifts upward by that walk's variance over 2kT.
+
+In an explicit step those parts are known better: they are the work of the network's one kick.
 """
 
 import numpy as np
+import torch
+from scipy.signal import windows
 
 from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
+from ipi_symplectic.models.builtin.graph import build_graph
+from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.training.stepping import request_at
 from ipi_symplectic.units import FS, KB
@@ -20,20 +27,60 @@ WINDOW_STEPS = 10
 _COLLECTIVE = 1.5
 
 
-def estimated_drift(stepper: Stepper, trajectory: Trajectory) -> float:
+def drift_by_errors(stepper: Stepper, trajectory: Trajectory) -> float:
     """Return the drift in meV/atom/ps; 0 if the trajectory has too few frames to tell."""
     timestep = stepper.model.info.timestep
     substeps = trajectory.substeps(timestep)
-    size = WINDOW_STEPS * substeps
-    count = min(len(trajectory.positions) - substeps - 2, size + 2 * substeps)
-    if substeps < 2 or count < size:
+    if not (count := _frames_to_use(len(trajectory.positions) - substeps - 2, substeps)):
         return 0.0
     work = np.array([_work(stepper, trajectory, k, k + substeps) for k in range(count)])
-    window = np.hanning(size + 2)[1:-1, None]
-    starts = range(0, count - size + 1, substeps)
-    spectra = [np.fft.fft(window * work[k : k + size], axis=0) for k in starts]
-    aliased = np.mean(np.abs(spectra) ** 2, axis=(0, 2))[WINDOW_STEPS::WINDOW_STEPS].sum()
-    variance = _COLLECTIVE * aliased / (substeps * np.square(window).sum())
+    variance = _COLLECTIVE * _aliased(work, substeps, "hann").sum()
+    return _drift(variance, trajectory, timestep)
+
+
+def drift_by_kicks(model: ModelFile, trajectory: Trajectory) -> float:
+    """Return the same for an explicit model, from its network's energies.
+
+    Its errors would give up to fifteen times as much, since their spectrum has a narrow notch at
+    the frequency of the steps. The width of the window about makes up for ``_COLLECTIVE`` here.
+    """
+    assert isinstance(model.networks, ExplicitNetworks)
+    timestep, numbers = model.info.timestep, model.info.numbers
+    substeps = trajectory.substeps(timestep)
+    if not (count := _frames_to_use(len(trajectory.positions), substeps)):
+        return 0.0
+    network, cutoff = model.networks.network, model.networks.architecture.cutoff
+    system = (np.searchsorted(numbers, trajectory.numbers), len(numbers), trajectory.cell)
+    scale = network.energy_scale
+    graphs = (build_graph(*system, q, cutoff, scale.dtype) for q in trajectory.positions[:count])
+    at_rest = scale.new_zeros(3, len(trajectory.numbers))
+    with torch.no_grad():
+        found = torch.stack([network.energies(g.to(scale.device), at_rest) for g in graphs])
+    energies, order = found.double().cpu().numpy(), np.arange(1, substeps)
+    # The work is h·dε/dt, and the frames cannot tell a harmonic from its mirror image.
+    gains = (2 * np.pi * np.minimum(order, substeps - order)) ** 2
+    variance = gains @ _aliased(energies - energies.mean(axis=0), substeps, "blackmanharris")
+    return _drift(variance, trajectory, timestep)
+
+
+def _frames_to_use(available: int, substeps: int) -> int:
+    """Return enough for three windows if there are, and 0 if there are too few for one."""
+    enough = substeps > 1 and available >= WINDOW_STEPS * substeps
+    return min(available, (WINDOW_STEPS + 2) * substeps) if enough else 0
+
+
+def _aliased(series: np.ndarray, substeps: int, shape: str) -> np.ndarray:
+    """Return the mean power of some series, (frames, atoms), at each multiple of 1/h."""
+    size = WINDOW_STEPS * substeps
+    window = windows.get_window(shape, size + 2, fftbins=False)[1:-1, None]
+    starts = range(0, len(series) - size + 1, substeps)
+    spectra = [np.fft.fft(window * series[k : k + size], axis=0) for k in starts]
+    power = np.mean(np.abs(spectra) ** 2, axis=(0, 2))[WINDOW_STEPS::WINDOW_STEPS]
+    return power / (substeps * np.square(window).sum())
+
+
+def _drift(variance: float, trajectory: Trajectory, timestep: float) -> float:
+    """Turn the variance in eV² that a step adds to an atom's energy into meV/atom/ps."""
     return float(1e6 * variance / (2 * KB * trajectory.temperatures().mean() * timestep))
 
 

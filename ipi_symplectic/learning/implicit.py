@@ -2,11 +2,14 @@
 
 from dataclasses import replace
 
+from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.learning import heating
 from ipi_symplectic.learning.kind import FitJob, Purpose
 from ipi_symplectic.learning.planning import FIRST_SUBSTEPS, MOST_SUBSTEPS
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.step import SolverSettings
+from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.training import calibration
 from ipi_symplectic.training.descent import Checkpoint
 from ipi_symplectic.training.pairs import Pairs
@@ -65,6 +68,9 @@ class Implicit:
         checkpoint.restore(job.group.device)
         fit_networks(networks, pairs, _settings(job), job.group, checkpoint)
         return ModelFile(networks, calibration.describe("", pairs, job.masses, closest), {})
+
+    def estimated_drift(self, model: ModelFile, stepper: Stepper, reference: Trajectory) -> float:
+        return heating.drift_by_errors(stepper, reference)
 
     def step_cost(self, evaluations: float) -> float:
         return evaluations + _COST_BESIDE_SOLVE

@@ -13,6 +13,7 @@ from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.learning.planning import Plan
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.step import SolverSettings
+from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.training.calibration import default_cutoff
 from ipi_symplectic.training.distributed import ProcessGroup
 from ipi_symplectic.training.options import TrainingOptions
@@ -90,6 +91,9 @@ class Kind(Protocol):
 
     def fit(self, job: FitJob) -> ModelFile:
         """Return the fitted networks, with the range of the job's data."""
+
+    def estimated_drift(self, model: ModelFile, stepper: Stepper, reference: Trajectory) -> float:
+        """Return the model's drift in meV/atom/ps; 0 if the reference is too short to tell."""
 
     def step_cost(self, evaluations: float) -> float:
         """Return the cost of a step, in evaluations of a network of the usual size."""

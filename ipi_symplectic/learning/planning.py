@@ -78,6 +78,11 @@ class Round:
         return not self.refuted and self.drift <= _PROVABLE_DRIFT and self.error <= 1
 
     @property
+    def accurate(self) -> bool:
+        """Whether more fitting would be wasted on its error."""
+        return self.error <= _GOOD_ERROR
+
+    @property
     def speed(self) -> float:
         """Simulated time per cost."""
         return self.plan.substeps / self.cost
@@ -119,7 +124,7 @@ def _more_accurate_or_longer(rounds: list[Round], fixed_step: bool) -> Plan | No
     last, substeps = rounds[-1], rounds[-1].plan.substeps
     plan, gain = last.plan, _DRIFT_GAIN_OF_A_ROUND
     stalled = len(rounds) > 1 and last.error > _PROGRESS * rounds[-2].error
-    wants_accuracy = last.error > _GOOD_ERROR and not stalled
+    wants_accuracy = not (last.accurate or stalled)
     if wants_accuracy:
         weight = plan.drift_weight
         if weight and last.drift * _DRIFT_GAIN_OF_ANY_WEIGHT < AIMED_DRIFT:

@@ -25,6 +25,8 @@ from ipi_symplectic.models.builtin.storage import ModelFile
 _MOST_ROUNDS = 6
 #: A kind that has another to fall back on gets no more rounds than this to become promising.
 _ROUNDS_ON_TRIAL = 3
+#: The second round labels what a well fitted model finds, so it is never left without.
+_LABELLED_ROUNDS = 2
 #: The share of all calls for the labels of the first round.
 _FIRST_LABELS = 0.22
 #: The same for each later round.
@@ -107,7 +109,8 @@ class Rounds:
 
     def _affords_round(self) -> bool:
         number, budget = len(self._models), self._labeller.budget
-        if number == 1 or self._journal.has(self._campaign.name(f"round{number} count")):
+        name = self._campaign.name(f"round{number}")
+        if number == 1 or any(self._journal.has(f"{name} {key}") for key in ("count", "excursion")):
             return True
         proofs = 1 if self._rival is None else 2
         too_many = number > _MOST_ROUNDS * max(1, budget.max_calls / DEFAULT_CALLS)
@@ -127,6 +130,13 @@ class Rounds:
             return False
         found = self._explored(number)
         return any(e.new_basin or (len(e.tops) and not self._knows_barriers) for e in found)
+
+    def _lacks_labels(self) -> bool:
+        """After two rounds that went well, one that only tries a longer step needs no new ones."""
+        if len(self._models) <= _LABELLED_ROUNDS or self._progress.proof:
+            return True
+        last = self._rounds[-1]
+        return not (last.promising and last.accurate) or self._has_more_to_learn()
 
     def _explored(self, number: int) -> list[Excursion]:
         """Return what the model of a round finds in long runs, which go on from the last ones."""
@@ -155,7 +165,8 @@ class Rounds:
         # A round that an earlier release began goes on as it was planned, with no excursion.
         begun = self._journal.has(f"{name} count") and not self._journal.has(f"{name} excursion")
         wanted = not begun and self._journal.value(
-            f"{name} excursion", lambda: not inherited or calls > 2 * (schedule.total + 1)
+            f"{name} excursion",
+            lambda: calls > 2 * (schedule.total + 1) if inherited else self._lacks_labels(),
         )
         if not (wanted or begun):
             return inherited

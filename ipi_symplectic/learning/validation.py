@@ -78,7 +78,7 @@ def _measure(campaign: Campaign, model: ModelFile, tests: HeldOut) -> tuple[floa
         evaluations += [each.evaluations for each in scores]
         squared = float(np.mean([min(each.error, 1) ** 2 for each in scores]))
         limit = campaign.options.drift_limit(trajectory.temperatures().mean())
-        drift = heating.estimated_drift(stepper, trajectory) / limit
+        drift = campaign.kind.estimated_drift(model, stepper, trajectory) / limit
         found.setdefault(start, []).append((squared, drift))
     squared, drift = np.max([np.mean(own, axis=0) for own in found.values()], axis=0)
     return math.sqrt(squared), drift, float(np.mean(evaluations))

@@ -1,9 +1,10 @@
-"""The pair forces as training sees them: smooth changes to their splines, and the core."""
+"""The pair forces as training sees them: smooth and sharp changes, and the core."""
 
 import torch
 from torch import Tensor, nn
 
 from ipi_symplectic.models.builtin.explicit.pair_kicks import INTERVALS, PairKicks
+from ipi_symplectic.models.builtin.graph import Graph
 
 #: A change is a sum of this many Gaussians, evenly spaced in log r.
 _FUNCTIONS = 16
@@ -13,6 +14,10 @@ _INSIDE_CLOSEST = 0.92
 _LATEST_START = 0.7
 #: The innermost ones are this much higher than the others, since the repulsion is steep.
 _REPULSION = 4.0
+#: A single control point learns this many times as fast as the outer Gaussians.
+_DETAIL_HEIGHT = 0.5
+#: It learns at half of that speed where a sample of the data has this many pairs in its interval.
+_FEW_PAIRS = 20
 #: The core begins at this share of the closest approach.
 _CORE_START = 0.96
 #: The model vouches for no pair inside this share of it. The data has collisions of 14 kT, and in
@@ -53,6 +58,36 @@ class SplineChanges(nn.Module):
         """Return the change of the control points, (S, S, INTERVALS)."""
         weights = self.weights.unflatten(0, self.basis.shape[:2])
         return (self.basis * (weights + weights.transpose(0, 1))[:, :, None]).sum(-1)
+
+
+class SplineDetails(nn.Module):
+    """Changes single control points, where the data has pairs enough.
+
+    A potential may have a kink at some distance, as where it switches its repulsive core on. Left
+    to the network, whose kicks are five times as far apart, that would heat or be smoothed away.
+
+    :param sample: the pairs in some of the data.
+    :param force: the size of a typical force in eV/Å.
+    """
+
+    heights: Tensor
+
+    def __init__(self, pairs: PairKicks, sample: Graph, force: float) -> None:
+        super().__init__()
+        species = len(pairs.nearest)
+        self.weights = nn.Parameter(torch.zeros(species**2, INTERVALS))
+        point = (sample.vectors.norm(dim=0) * INTERVALS / float(pairs.cutoff)).round().long() + 1
+        kinds = sample.by_pair(torch.arange(species**2).view(species, species))
+        places = (kinds * INTERVALS + point)[point < INTERVALS]
+        counts = places.bincount(minlength=self.weights.numel()).view(species, species, -1)
+        counts = torch.minimum(counts, counts.transpose(0, 1))
+        heights = _DETAIL_HEIGHT * force * counts / (counts + _FEW_PAIRS)
+        self.register_buffer("heights", heights, persistent=False)
+
+    def forward(self) -> Tensor:
+        """Return the change of the control points, (S, S, INTERVALS)."""
+        weights = self.weights.view_as(self.heights)
+        return self.heights * (weights + weights.transpose(0, 1))
 
 
 def closest_so_far(pairs: PairKicks) -> Tensor:

@@ -12,7 +12,12 @@ from ipi_symplectic.training.distributed import ProcessGroup
 from ipi_symplectic.training.explicit import calibration
 from ipi_symplectic.training.explicit.aliasing import aliased_energy
 from ipi_symplectic.training.explicit.loss import step_loss
-from ipi_symplectic.training.explicit.splines import SplineChanges, add_core, closest_so_far
+from ipi_symplectic.training.explicit.splines import (
+    SplineChanges,
+    SplineDetails,
+    add_core,
+    closest_so_far,
+)
 from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.sharing import shared_weights
 from ipi_symplectic.training.stages import FitSettings
@@ -44,10 +49,16 @@ class ExplicitFit(nn.Module):
     def __init__(self, networks: ExplicitNetworks, pairs: Pairs) -> None:
         super().__init__()
         self.networks, self._pairs = networks, pairs
-        self._force = typical_force(pairs.sample(torch.device("cpu")))
+        sample = pairs.sample(torch.device("cpu"))
+        self._force = typical_force(sample)
         closest = calibration.closest_in_frames(pairs, float(networks.pairs.cutoff))
         self._closest = torch.minimum(closest, closest_so_far(networks.pairs).cpu())
         self.changes = SplineChanges(networks.pairs, self._closest, self._force)
+        self.details = SplineDetails(networks.pairs, sample.graph, self._force)
+
+    def control_points(self) -> Tensor:
+        """Return those of the pair forces, with all that this fit has changed."""
+        return self.networks.pairs.control_points + self.changes() + self.details()
 
     def run(self, settings: FitSettings, group: ProcessGroup, checkpoint: Checkpoint) -> None:
         """Run the stages, or what a checkpoint has left of them, and finish the networks.
@@ -61,7 +72,7 @@ class ExplicitFit(nn.Module):
             if whole:
                 self._descend("step", whole, 1 - _PAIR_TIME, settings, group, checkpoint)
             self.requires_grad_(False)
-            self.networks.pairs.control_points += self.changes()
+            self.networks.pairs.control_points.copy_(self.control_points())
             add_core(self.networks.pairs, self._closest, self._force)
             calibration.learn_familiarity(self.networks, self._pairs, group.device)
 
@@ -76,7 +87,7 @@ class ExplicitFit(nn.Module):
     ) -> None:
         networks, pairs, whole = self.networks, self._pairs, name == "step"
         self.requires_grad_(False)
-        modules = [self.changes, networks.network] if whole else [self.changes]
+        modules = [self.changes, self.details, networks.network] if whole else [self.changes]
         new = settings.new and whole and name not in checkpoint.stages
         shared = shared_weights(modules, pairs, group.device, new)
         weighting = settings.weighting(group.device)
@@ -84,8 +95,7 @@ class ExplicitFit(nn.Module):
         def gradients(step: int) -> list[Tensor]:
             rng = np.random.default_rng([settings.seed, group.rank, _STREAMS[name], step])
             batch = pairs.batch(pairs.draw(rng, settings.batch_atoms), group.device)
-            points = networks.pairs.control_points + self.changes()
-            loss = step_loss(networks, points, batch, weighting, whole)
+            loss = step_loss(networks, self.control_points(), batch, weighting, whole)
             late = whole and checkpoint.stages[name]["done"] >= settings.drift_from
             if late and settings.drift_weight and step % _DRIFT_STRIDE == 0:
                 aliased = aliased_energy(networks.network, pairs, rng, settings.batch_atoms)
