@@ -22,6 +22,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 from ase.build import bulk, molecule
+from record import record
 from study import options
 
 from ipi_symplectic import Stepper, StepRequest, load_model
@@ -204,13 +205,15 @@ def hop_rate(seen: np.ndarray, interval: float) -> Estimate:
     return block_average(np.array(hops), 20).scaled(1e6 / interval)
 
 
-def about(model: Path) -> str:
-    """Return what ``learn`` made."""
-    stored = read_stored(model)
-    verdict = "NOT fit" if stored.training["objections"] else "fit"
-    return (
-        f"{model.stem} ({stored.info.timestep:g} fs, {stored.training['calls']} calls, {verdict})"
-    )
+def show(system: str, model: Path | None, picoseconds: float, measured: Estimate) -> None:
+    """Print and keep the figure of a model, or else of the potential."""
+    name, figures = model.stem if model else "potential", {"ps": picoseconds, "measured": measured}
+    if model:
+        stored = read_stored(model)
+        figures |= {"kind": stored.architecture.kind, "step": stored.info.timestep}
+        figures |= {key: stored.training[key] for key in ("calls", "objections")}
+    record("slow_events", f"{system} {name}", figures)
+    print(f"{name}: {', '.join(f'{key} {value}' for key, value in figures.items())}", flush=True)
 
 
 def butane(folder: Path, arguments: argparse.Namespace) -> None:
@@ -224,26 +227,26 @@ def butane(folder: Path, arguments: argparse.Namespace) -> None:
         many.rotate_dihedral(*range(first, first + 4), 115, indices=first + half)
     if chunks := round(arguments.turns / CHUNK_FRAMES):
         seen = run(folder / "true.npz", verlet_with_turns(one, 350), one, 350, chunks, is_gauche)
-        print(f"the potential: gauche {block_average(seen[:, 0], 20)}", flush=True)
+        show("butane", None, 0.02 * len(seen), block_average(seen[:, 0], 20))
     chunks = round(1000 * arguments.ps / (COPIES * CHUNK_FRAMES * INTERVAL))
     for seed in arguments.seeds:
         model = learn(folder, one, XTB, "250,350", seed, arguments.kind)
-        advance, _ = learned(model, many)
+        advance, interval = learned(model, many)
         seen = run(model.with_suffix(".npz"), advance, many, 350, chunks, is_gauche, COPIES)
-        print(f"{about(model)}: gauche {block_average(seen.mean(axis=0), COPIES)}", flush=True)
+        show("butane", model, seen.size * interval / 1000, block_average(seen.mean(axis=0), COPIES))
 
 
 def vacancy(folder: Path, arguments: argparse.Namespace) -> None:
-    """Print the rate of hops under Verlet, and with each seed's model."""
+    """Print the hops per ns under Verlet, and with each seed's model."""
     atoms, look = lattice()[1:], functools.partial(sites_of, sites=lattice())
     chunks = round(1000 * arguments.ps / (CHUNK_FRAMES * INTERVAL))
     seen = run(folder / "true.npz", verlet_in_lammps(atoms), atoms, 850, chunks, look)
-    print(f"Verlet: {hop_rate(seen, INTERVAL)} hops per ns", flush=True)
+    show("vacancy", None, len(seen) * INTERVAL / 1000, hop_rate(seen, INTERVAL))
     for seed in arguments.seeds:
         model = learn(folder, atoms, "slow_events:eam", "850", seed, arguments.kind)
         advance, interval = learned(model, atoms)
         seen = run(model.with_suffix(".npz"), advance, atoms, 850, chunks, look)
-        print(f"{about(model)}: {hop_rate(seen, interval)} hops per ns", flush=True)
+        show("vacancy", model, len(seen) * interval / 1000, hop_rate(seen, interval))
 
 
 def main() -> None:

@@ -12,6 +12,7 @@ from support.networks import advanced
 
 from ipi_symplectic import InputError, ModelError, Stepper, load_model
 from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.models.builtin.graph import build_graph
 from ipi_symplectic.models.builtin.storage import read_model
 from ipi_symplectic.models.storage import FORMAT, read_stored, write_stored
 from ipi_symplectic.training.explicit import aliasing, splines
@@ -60,6 +61,27 @@ def test_the_drift_loss_sees_motion_at_the_frequency_of_the_steps_alone(path, su
         return float(aliasing.aliased_energy(networks.network, pairs, np.random.default_rng(0), 80))
 
     assert loss(1.0) > 100 * max(loss(0.1), loss(0.2), loss(0.3))
+
+
+def test_single_points_learn_a_kink_where_there_are_pairs_and_nothing_elsewhere(path):
+    pairs, rng = read_model(path).networks.pairs, np.random.default_rng(0)
+    bonds = rng.uniform(1.8, 2.2, 300)
+    positions = np.array([[[20.0 * k, 0, 0], [20.0 * k, r, 0]] for k, r in enumerate(bonds)])
+    kinds = np.tile([0, 1], len(bonds))
+    sample = build_graph(kinds, 2, np.zeros((3, 3)), positions.reshape(-1, 3), 5.0, torch.float32)
+    smooth = splines.SplineChanges(pairs, torch.full((2, 2), 1.5), 1.0).basis[0, 1]
+    heights, r = splines.SplineDetails(pairs, sample, 1.0).heights, splines.radii(pairs)
+    seen = (r > 1.8) & (r < 2.2)
+    assert (heights[0, 1][seen] > 0.25).all() and torch.equal(heights[0, 1], heights[1, 0])
+    assert not heights[0, 1][(r < 1.75) | (r > 2.25)].any() and not heights[[0, 1], [0, 1]].any()
+
+    def error(basis):
+        """That of a fit to a kink, with weights of the size that a short training reaches."""
+        basis, kink = basis[seen].double(), (r[seen] - r[seen].median()).abs().double()
+        ridge = 0.01 * torch.eye(basis.shape[1])
+        return (basis @ torch.linalg.solve(basis.T @ basis + ridge, basis.T @ kink) - kink).norm()
+
+    assert error(torch.cat([smooth, heights[0, 1].diag()], 1)) < 0.2 * error(smooth)
 
 
 def test_the_core_repels_inside_the_data_and_changes_nothing_outside(path):

@@ -77,7 +77,7 @@ class SplineDetails(nn.Module):
         species = len(pairs.nearest)
         self.weights = nn.Parameter(torch.zeros(species**2, INTERVALS))
         point = (sample.vectors.norm(dim=0) * INTERVALS / float(pairs.cutoff)).round().long() + 1
-        kinds = sample.by_pair(torch.arange(species**2).view(species, species))
+        kinds = sample.by_pair(torch.arange(species**2).view(species, species)).long()
         places = (kinds * INTERVALS + point)[point < INTERVALS]
         counts = places.bincount(minlength=self.weights.numel()).view(species, species, -1)
         counts = torch.minimum(counts, counts.transpose(0, 1))
