@@ -27,6 +27,15 @@ std::string misfit(void* lammps) {
                "; build it again with `i-pi-symplectic lammps build`, and give --lammps the "
                "sources of this one";
     }
+#ifdef MPI_STUBS
+    constexpr int communicator_size = 0;
+#else
+    constexpr int communicator_size = sizeof(MPI_Comm);
+#endif
+    if (lammps_config_has_mpi_support() != communicator_size) {
+        return "was built for another MPI than this LAMMPS has; build it again, with CXX set to "
+               "its MPI compiler, or for a serial one with CXX=c++ CXXFLAGS=-I/path/to/src/STUBS";
+    }
     if (lammps_extract_setting(lammps, "tagint") != sizeof(tagint)) {
         return "was built for atom IDs of another size; build it again, with "
                "CXXFLAGS=-DLAMMPS_BIGBIG if and only if LAMMPS has that flag";
