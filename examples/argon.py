@@ -7,6 +7,7 @@ python examples/argon.py --steps 64 96    train for these steps in fs, and see w
 from pathlib import Path
 
 import ase.io
+from record import record
 from study import compare, options
 
 from ipi_symplectic.cli.main import main
@@ -59,4 +60,6 @@ if __name__ == "__main__":
     else:
         runs["direct 16 fs"] = run(16, "argon-lj-16fs", {"iterations": 0})
         runs["symplectic 16 fs"] = run(16, "argon-lj-16fs", {})
-    compare(arguments.dir, last_state(arguments.dir / "start"), runs, arguments.only)
+    found = compare(arguments.dir, last_state(arguments.dir / "start"), runs, arguments.only)
+    for name, rows in found.items():
+        record("argon", name, rows)

@@ -3,6 +3,7 @@
 python examples/water.py
 """
 
+from record import record
 from study import compare, options
 
 from ipi_symplectic.demo.systems import SYSTEMS
@@ -34,4 +35,5 @@ if __name__ == "__main__":
     }
     for count in arguments.corrections:
         runs[f"{count} corrections"] = run(2.0, arguments.corrected_ps, {"iterations": count})
-    compare(arguments.dir, last_state(start), runs, arguments.only)
+    for name, rows in compare(arguments.dir, last_state(start), runs, arguments.only).items():
+        record("water", name, rows)

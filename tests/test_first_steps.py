@@ -25,10 +25,13 @@ SMALLER = {
     # The tutorial's sed would change a 300 in the address too, which does no harm.
     "<address> ": f"<address> {os.getpid()}",
 }
-#: So brief a fit may be called unfit, with status 3.
+#: Only ``learn`` is made brief. So brief a fit may be called unfit, with status 3.
 WRAPPER = f"""
 set -e
-i-pi-symplectic() {{ {shlex.join(BRIEF_COMMAND)} "$@" || [ "$?$1" = 3learn ]; }}
+i-pi-symplectic() {{
+  if [ "$1" = learn ]; then {shlex.join(BRIEF_COMMAND)} "$@" || [ $? = 3 ]
+  else command i-pi-symplectic "$@"; fi
+}}
 """
 
 pytestmark = [pytest.mark.timeout(600), pytest.mark.xdist_group("first steps")]
