@@ -65,15 +65,15 @@ public:
             });
             features.share(workspace.domain, VELOCITY);
         }
+        grow(workspace.strengths, graph.tile_count());
         workspace.for_each_tile(graph, [&](const Tile& tile, Size thread) {
-            share_tile(tile, features, workspace.scratch[thread]);
+            share_tile(tile, features, workspace.strengths[tile.number], workspace.scratch[thread]);
         });
-        features.share(workspace.domain, FORCE,
-                       (Kind::PATH ? 2 : 1) + (Kind::MESSAGES ? MESSAGE_RECORDS : 0));
+        features.share(workspace.domain, FORCE, FEATURES + (Kind::MESSAGES ? MESSAGE_RECORDS : 0));
     }
 
     // Fills the mixed moments and the invariants of `scratch.moments`.
-    void forward(const Tile& tile, const Field& features, Scratch& scratch) const {
+    SYM_FLATTEN void forward(const Tile& tile, const Field& features, Scratch& scratch) const {
         measure_pairs(tile, scratch);
         const Vec3 force = features.read(tile.atoms, FORCE),
                    velocity = features.read(tile.atoms, VELOCITY);
@@ -101,7 +101,8 @@ public:
     }
 
     // Follows `forward`, and adds what `scratch.moments.by_invariants` implies to the sums.
-    void backward(const Tile& tile, Size thread, Workspace& workspace, bool virial) const {
+    SYM_FLATTEN void backward(const Tile& tile, Size thread, Workspace& workspace,
+                              bool virial) const {
         Scratch& scratch = workspace.scratch[thread];
         PairSums<Derivatives, Derivatives::RECORDS> sums(tile, thread, workspace, virial);
         const auto take = [&](Size other, Size k, const Vec* by_functions, const Vec* by_basis) {
@@ -118,7 +119,8 @@ public:
             }
             const auto [by_squared, by_points] =
                 sample_backward<POINTS>(tile, other, k, by_basis, scratch);
-            const Vec3 by_vector = geometry_backward(pair, tile.slots[k], by.direction, by_squared);
+            const Vec3 by_vector =
+                geometry_backward(tile.slots[k], pair.inverse_length, by.direction, by_squared);
             if constexpr (Kind::PATH) {
                 const Vec3 by_centre = by_points[1] + by_points[0],
                            by_offset = by_points[1] - by_points[0];
@@ -135,58 +137,50 @@ public:
     }
 
     // The last sweep: adds what the derivatives by the tile's own features imply to the sums.
-    void share_backward(const Tile& tile, Size thread, Workspace& workspace, bool virial) const {
+    SYM_FLATTEN void share_backward(const Tile& tile, Size thread, Workspace& workspace,
+                                    bool virial) const {
         Scratch& scratch = workspace.scratch[thread];
         const Field& derivatives = workspace.derivatives;
         const Derivatives own = Derivatives::read(derivatives, tile.atoms);
         const Vec3 own_velocity = workspace.features.read(tile.atoms, VELOCITY);
-        measure_pairs(tile, scratch);
-        sample<1>(tile, scratch);
+        const Sloped* strengths = workspace.strengths[tile.number].data();
         PairSums<Derivatives, Kind::PATH ? 2 : 1> sums(tile, thread, workspace, virial);
-        // A message's own moments bring derivatives by the direction and the radial functions.
-        const auto take = [&](Size other, Size k, Vec3 by_direction, const Vec* by_message_basis) {
-            const Pair& pair = scratch.pairs[k];
-            const Vec3& direction = pair.inputs.direction;
-            const auto [force, jerk] = strengths(tile, other, k, scratch);
-            const Vec by_force = dot(own.force, direction);
-            Vec by_jerk{};
+        // A message's own moments bring derivatives by the direction and by r².
+        const auto take = [&](Size k, Vec3 by_direction, Vec by_squared) {
+            const Slot& slot = tile.slots[k];
+            const Vec inverse_length = 1.0F / sqrt(dot(slot.vector, slot.vector));
+            const Vec3 direction = inverse_length * slot.vector;
+            const Sloped& force = strengths[k * FEATURES];
             Vec3 by_velocity{};
-            by_direction += force * own.force;
+            by_direction += force.value * own.force;
+            by_squared += force.slope * dot(own.force, direction);
             if constexpr (Kind::PATH) {
-                const Vec3 velocity =
-                    workspace.features.read(tile.slots[k].index, VELOCITY) - own_velocity;
+                const Sloped& jerk = strengths[(k * FEATURES) + 1];
+                const Vec3 velocity = workspace.features.read(slot.index, VELOCITY) - own_velocity;
                 const Vec closing = dot(direction, velocity), along = dot(own.jerk, direction);
-                by_jerk = closing * along;
-                by_velocity = (jerk * along) * direction;
-                by_direction += jerk * (closing * own.jerk + along * velocity);
+                by_velocity = (jerk.value * along) * direction;
+                by_direction += jerk.value * (closing * own.jerk + along * velocity);
+                by_squared += jerk.slope * closing * along;
             }
-            Radials by_basis;
-            for (Size b = 0, first = weights_start(tile, other); b < basis.size; ++b) {
-                by_basis[b] = pair_force_[first + b] * by_force;
-                if constexpr (Kind::PATH) {
-                    by_basis[b] += jerk_[first + b] * by_jerk;
-                }
-                if constexpr (Kind::MESSAGES) {
-                    by_basis[b] += by_message_basis[b];
-                }
-            }
-            const Vec by_squared =
-                sample_backward<1>(tile, other, k, by_basis.data(), scratch).squared;
-            sums.add(k, {geometry_backward(pair, tile.slots[k], by_direction, by_squared),
+            sums.add(k, {geometry_backward(slot, inverse_length, by_direction, by_squared),
                          by_velocity, Vec3{}, Vec3{}});
         };
         if constexpr (Kind::MESSAGES) {
+            measure_pairs(tile, scratch);
+            sample<1>(tile, scratch);
             messages_->send(tile, message_filler(scratch), scratch);
             const auto take_both = [&](Size other, Size k, const Vec* by_functions,
                                        const Vec* by_basis) {
-                take(other, k,
+                take(k,
                      Kind::own_functions_backward(scratch.pairs[k].inputs.direction, by_functions),
-                     by_basis);
+                     sample_backward<1>(tile, other, k, by_basis, scratch).squared);
             };
             messages_->send_backward(tile, read_message(derivatives, tile.atoms),
                                      message_filler(scratch), take_both, scratch);
         } else {
-            tile.for_each_slot([&](Size other, Size k) { take(other, k, Vec3{}, nullptr); });
+            for (Size k = 0; k < Size(tile.slots.size()); ++k) {
+                take(k, Vec3{}, Vec{});
+            }
         }
         sums.finish();
     }
@@ -200,6 +194,8 @@ private:
     static constexpr float BEND = 0.1F, BEND_GAIN = 0.1F, OFFSET = 0.27F, OFFSET_GAIN = 0.02F,
                            JERK_WEIGHT = 0.03F;
     static constexpr Size POINTS = Kind::PATH ? 2 : 1;
+    // Those that are sums over pairs: F, and on a path J.
+    static constexpr Size FEATURES = Kind::PATH ? 2 : 1;
 
     [[nodiscard]] std::vector<float> scaled(const Weights& weights, const std::string& name) const {
         const Size size = species_ * species_ * basis.size;
@@ -211,10 +207,6 @@ private:
         return values;
     }
 
-    [[nodiscard]] SYM_INLINE Size weights_start(const Tile& tile, Size other) const {
-        return ((tile.species * species_) + other) * basis.size;
-    }
-
     SYM_INLINE static Message read_message(const Field& field, const Indices& atoms) {
         std::array<Vec4, MESSAGE_RECORDS> records;
         for (Size record = 0; record < MESSAGE_RECORDS; ++record) {
@@ -223,18 +215,23 @@ private:
         return reinterpreted<Message>(records);
     }
 
-    void share_tile(const Tile& tile, Field& features, Scratch& scratch) const {
+    SYM_FLATTEN void share_tile(const Tile& tile, Field& features, std::vector<Sloped>& strengths,
+                                Scratch& scratch) const {
         measure_pairs(tile, scratch);
         sample<1>(tile, scratch);
+        strengths.reserve(tile.slots.size() * FEATURES);  // exactly, where `grow` would double
+        grow(strengths, Size(tile.slots.size()) * FEATURES);
         const Vec3 own_velocity = features.read(tile.atoms, VELOCITY);
         Vec3 total_force{}, total_jerk{};
         tile.for_each_slot([&](Size other, Size k) {
             const Vec3& direction = scratch.pairs[k].inputs.direction;
-            const auto [force, jerk] = strengths(tile, other, k, scratch);
-            total_force += force * direction;
+            Sloped* own = &strengths[k * FEATURES];
+            own[0] = strength(pair_force_, tile, other, k, scratch);
+            total_force += own[0].value * direction;
             if constexpr (Kind::PATH) {
+                own[1] = strength(jerk_, tile, other, k, scratch);
                 const Vec3 velocity = features.read(tile.slots[k].index, VELOCITY) - own_velocity;
-                total_jerk += (jerk * dot(direction, velocity)) * direction;
+                total_jerk += (own[1].value * dot(direction, velocity)) * direction;
             }
         });
         features.write(tile.atoms, total_force, FORCE);
@@ -248,18 +245,16 @@ private:
         }
     }
 
-    // The radial factors of a pair's terms in the learned pair force and in its jerk.
-    [[nodiscard]] SYM_INLINE std::array<Vec, 2> strengths(const Tile& tile, Size other, Size k,
-                                                          const Scratch& scratch) const {
-        const Vec* gaussians = &scratch.gaussians[k * basis.size];
-        Vec force{}, jerk{};
-        for (Size b = 0, first = weights_start(tile, other); b < basis.size; ++b) {
-            force += pair_force_[first + b] * gaussians[b];
-            if constexpr (Kind::PATH) {
-                jerk += jerk_[first + b] * gaussians[b];
-            }
-        }
-        return {force * scratch.pairs[k].envelope.value, jerk * scratch.pairs[k].envelope.value};
+    // The radial factor of a pair's term in the learned pair force or in its jerk.
+    [[nodiscard]] SYM_INLINE Sloped strength(const std::vector<float>& weights, const Tile& tile,
+                                             Size other, Size k, const Scratch& scratch) const {
+        const Pair& pair = scratch.pairs[k];
+        const Sloped sum =
+            basis.weighted(basis.range(tile.species, other), pair.squared, pair.coordinates[0],
+                           &scratch.gaussians[k * basis.size],
+                           &weights[((tile.species * species_) + other) * basis.size]);
+        return {sum.value * pair.envelope.value,
+                sum.slope * pair.envelope.value + sum.value * pair.envelope.slope};
     }
 
     void measure_pairs(const Tile& tile, Scratch& scratch) const {
@@ -278,10 +273,10 @@ private:
         }
     }
 
-    SYM_INLINE static Vec3 geometry_backward(const Pair& pair, const Slot& slot,
+    SYM_INLINE static Vec3 geometry_backward(const Slot& slot, Vec inverse_length,
                                              const Vec3& by_direction, Vec by_squared) {
-        const Vec3& direction = pair.inputs.direction;
-        return pair.inverse_length * (by_direction - dot(direction, by_direction) * direction) +
+        const Vec3 direction = inverse_length * slot.vector;
+        return inverse_length * (by_direction - dot(direction, by_direction) * direction) +
                (2.0F * by_squared) * slot.vector;
     }
 

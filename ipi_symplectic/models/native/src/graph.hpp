@@ -19,6 +19,7 @@ struct Slot {
 
 struct Tile {
     Indices atoms;  // NOBODY in an empty lane
+    Size number;    // its place in its graph
     Size species;
     std::vector<Slot> slots;
     std::vector<int32_t> starts;  // of each neighbouring species' slots, and their end
@@ -91,7 +92,8 @@ public:
     }
 
     [[nodiscard]] SYM_INLINE Vec4 read4(const Indices& atoms, Size record = 0) const {
-        return gather([&](Size lane) { return (*this)(atoms[lane], record); });
+        const Float4* first = &(*this)(0, record);
+        return gather([&](Size lane) { return strided(first, atoms[lane], records_); });
     }
 
     [[nodiscard]] SYM_INLINE Vec3 read(const Indices& atoms, Size record = 0) const {

@@ -82,8 +82,9 @@ public:
     }
 
     // Σ weights·gaussians, with its derivative by r².
+    template <class Weight>
     [[nodiscard]] SYM_INLINE Sloped weighted(Range range, Vec squared, Vec x, const Vec* gaussians,
-                                             const Vec* weights) const {
+                                             const Weight* weights) const {
         Vec value{}, moment{};
         for (Size b = 0; b < size; ++b, x -= 1.0F) {
             const Vec term = weights[b] * gaussians[b];

@@ -43,7 +43,7 @@ public:
         for (size_t n = 0; n < N; n += 4) {
             scatter({terms[n], terms[n + 1], terms[n + 2], terms[n + 3]},
                     [&](Size lane, Float4 value) {
-                        part[(starts[lane] * stride) + Size(n / 4)] += widened(value);
+                        (&strided(part, starts[lane], stride))[n / 4] += widened(value);
                     });
         }
     }

@@ -8,6 +8,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
+#include <type_traits>
 #include <utility>
 #include <vector>
 
@@ -27,6 +28,8 @@
 #endif
 
 #define SYM_INLINE __attribute__((always_inline)) inline
+// For a loop over slots. GCC would call its body as a function, and keep the sums in memory.
+#define SYM_FLATTEN __attribute__((flatten))
 
 namespace sym {
 
@@ -53,6 +56,14 @@ template <class To, class From> SYM_INLINE To reinterpreted(const From& from) {
 // Makes room for at least `size` values. Memory that is kept from call to call never shrinks.
 template <class T> SYM_INLINE void grow(std::vector<T>& values, Size size) {
     values.resize(std::max(Size(values.size()), size));
+}
+
+// `first[row * stride]`. Counted in bytes, it takes three instructions for each lane, and not five.
+template <class T> SYM_INLINE T& strided(T* first, Size row, Size stride) {
+    using Byte = std::conditional_t<std::is_const_v<T>, const char, char>;
+    Size bytes = stride * Size(sizeof(T));
+    asm("" : "+r"(bytes), "+r"(first));  // or else the compiler takes the product apart again
+    return *reinterpret_cast<T*>(reinterpret_cast<Byte*>(first) + (row * bytes));
 }
 
 SYM_INLINE Vec splat(float value) { return value - Vec{}; }

@@ -65,6 +65,9 @@ public:
     Field features;     // what an atom shows its neighbours; see environment.hpp
     Field derivatives;  // of the energy, by the position and by those features
     Field virials;      // each atom's Σ ∂E/∂r ⊗ r over its pairs, as three rows
+    // By tile, the radial factors of its slots' terms in those features. Working them out again
+    // for the pass back would take a twentieth of a step.
+    std::vector<std::vector<Sloped>> strengths;
     Sums sums;
 
 private:

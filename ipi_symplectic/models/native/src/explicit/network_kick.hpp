@@ -49,14 +49,19 @@ struct StaticKind {
 };
 
 // The distance |W·(x − mean)| of an atom's invariants x from those of its species in the data. The
-// whitening W is stored as (species, inputs, outputs).
+// whitening W is stored as (species, inputs, outputs). Rotating its outputs keeps that distance, so
+// it is made triangular, which halves the work.
 class Familiarity {
 public:
     Familiarity(const Weights& weights, Size species, Size size)
         : limits(weights.array("limit", species)),
           size_(size),
           mean_(weights.array("mean", species * size)),
-          whitening_(weights.array("whitening.weight", species * size * size)) {}
+          whitening_(weights.array("whitening.weight", species * size * size)) {
+        for (Size kind = 0; kind < species; ++kind) {
+            make_triangular({&whitening_[kind * size * size], size, 1});
+        }
+    }
 
     Vec distance(Size species, const Vec* invariants, std::vector<Vec>& room) const {
         grow(room, 2 * size_);
@@ -64,8 +69,13 @@ public:
         for (Size n = 0; n < size_; ++n) {
             centred[n] = invariants[n] - mean_[(species * size_) + n];
         }
-        multiply<float>({&whitening_[species * size_ * size_], 1, size_}, {centred, 1, 0},
-                        {whitened, 1, 0}, {size_, size_, 1}, Into::REPLACE);
+        const Matrix<const float> weights{&whitening_[species * size_ * size_], 1, size_};
+        for (Size first = 0; first < size_; first += OUTPUTS_AT_ONCE) {
+            const Size left = size_ - first;
+            multiply<float>(weights.from(first, first), {centred + first, 1, 0},
+                            {whitened + first, 1, 0}, {std::min(OUTPUTS_AT_ONCE, left), left, 1},
+                            Into::REPLACE);
+        }
         Vec squared{};
         for (Size n = 0; n < size_; ++n) {
             squared += whitened[n] * whitened[n];
@@ -76,6 +86,22 @@ public:
     std::vector<float> limits;  // by species; the model does not vouch for an atom beyond it
 
 private:
+    static constexpr Size OUTPUTS_AT_ONCE = 8;
+
+    // By Givens's rotations, until no output depends on an input that comes before it.
+    void make_triangular(Matrix<float> weights) const {
+        for (Size i = 0; i < size_; ++i) {
+            for (Size j = i + 1; j < size_; ++j) {
+                const double a = weights(i, i), b = weights(i, j), length = std::hypot(a, b);
+                for (Size k = i; k < size_ && length > 0; ++k) {
+                    const double kept = weights(k, i), cleared = weights(k, j);
+                    weights(k, i) = float(((a * kept) + (b * cleared)) / length);
+                    weights(k, j) = k == i ? 0 : float(((a * cleared) - (b * kept)) / length);
+                }
+            }
+        }
+    }
+
     Size size_;
     std::vector<float> mean_, whitening_;
 };

@@ -43,24 +43,30 @@ public:
     // The tile's slots are moved by the first record of `state`, in Å.
     template <bool Virial> [[nodiscard]] Push push(const Tile& tile, const Field& state) const {
         const Vec3 own = state.read(tile.atoms);
-        const float density = INTERVALS / cutoff;
+        std::array<Located, RUN> run;
         Push total;
-        tile.for_each_slot([&](Size other, Size k) {
-            const Size kinds = (tile.species * species_) + other;
-            const Vec3 vector = tile.slots[k].vector + (state.read(tile.slots[k].index) - own);
-            const Vec squared = dot(vector, vector), inverse_length = 1.0F / sqrt(squared);
+        for (Size other = 0; other < species_; ++other) {
+            const Size kinds = (tile.species * species_) + other, end = tile.starts[other + 1];
             const Float4* cubics = &cubics_[kinds * (INTERVALS + 1)];
-            const Vec strength = spline(cubics, density * squared * inverse_length);
-            const Vec3 force = (-strength * inverse_length) * vector;
-            total.force += force;
-            const Vec closeness = nearest_[kinds] * inverse_length;
-            total.closeness = closeness > total.closeness ? closeness : total.closeness;
-            if constexpr (Virial) {
-                total.virial[0] += (-0.5F * force.x) * vector;
-                total.virial[1] += (-0.5F * force.y) * vector;
-                total.virial[2] += (-0.5F * force.z) * vector;
+            Vec inverse_shortest{};
+            for (Size first = tile.starts[other]; first < end; first += RUN) {
+                const Size count = std::min(RUN, end - first);
+                for (Size n = 0; n < count; ++n) {
+                    const Slot& slot = tile.slots[first + n];
+                    run[n].vector = slot.vector + (state.read(slot.index) - own);
+                }
+                for (Size n = 0; n < count; ++n) {
+                    locate(run[n]);
+                    const Vec inverse = run[n].inverse_length;
+                    inverse_shortest = inverse > inverse_shortest ? inverse : inverse_shortest;
+                }
+                for (Size n = 0; n < count; ++n) {
+                    add<Virial>(run[n], cubics, total);
+                }
             }
-        });
+            const Vec closeness = nearest_[kinds] * inverse_shortest;
+            total.closeness = closeness > total.closeness ? closeness : total.closeness;
+        }
         return total;
     }
 
@@ -69,13 +75,39 @@ public:
 private:
     static constexpr Size INTERVALS = 64;
 
-    // `place` is r in intervals. Beyond the cut-off, and for a NaN, this is exactly zero.
-    SYM_INLINE static Vec spline(const Float4* cubics, Vec place) {
+    // So many slots go through each stage in turn. One loop over all stages would be a long chain
+    // of dependent operations, and leave the processor idle.
+    static constexpr Size RUN = 32;
+
+    struct Located {
+        Vec3 vector;
+        Vec inverse_length;
+        Indices interval;
+        Vec t;  // the share of that interval
+    };
+
+    // Beyond the cut-off, and for a NaN, this finds the interval whose cubic is exactly zero.
+    SYM_INLINE void locate(Located& pair) const {
+        const Vec length = sqrt(dot(pair.vector, pair.vector));
+        Vec place = (INTERVALS / cutoff) * length;
         place = place < float(INTERVALS) ? place : splat(INTERVALS);
-        const Indices interval = __builtin_convertvector(place, Indices);
-        const Vec t = place - __builtin_convertvector(interval, Vec);
-        const Vec4 factors = gather([&](Size lane) { return cubics[interval[lane]]; });
-        return factors[0] + t * (factors[1] + t * (factors[2] + t * factors[3]));
+        pair.inverse_length = 1.0F / length;
+        pair.interval = __builtin_convertvector(place, Indices);
+        pair.t = place - __builtin_convertvector(pair.interval, Vec);
+    }
+
+    template <bool Virial>
+    SYM_INLINE static void add(const Located& pair, const Float4* cubics, Push& total) {
+        const Vec4 factors = gather([&](Size lane) { return cubics[pair.interval[lane]]; });
+        const Vec t = pair.t;
+        const Vec strength = factors[0] + t * (factors[1] + t * (factors[2] + t * factors[3]));
+        const Vec3 force = (-strength * pair.inverse_length) * pair.vector;
+        total.force += force;
+        if constexpr (Virial) {
+            total.virial[0] += (-0.5F * force.x) * pair.vector;
+            total.virial[1] += (-0.5F * force.y) * pair.vector;
+            total.virial[2] += (-0.5F * force.z) * pair.vector;
+        }
     }
 
     Size species_;

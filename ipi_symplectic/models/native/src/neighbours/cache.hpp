@@ -38,6 +38,7 @@ public:
         graph.tiles.resize(search.tiles.size());
         rows_.resize(threads.count());
         threads.for_each(graph.tile_count(), [&](Size tile, Size thread) {
+            graph.tiles[tile].number = tile;
             prune(search.tiles[tile], now.species, radius, rows_[thread], graph.tiles[tile]);
         });
     }
