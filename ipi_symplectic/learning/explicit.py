@@ -38,6 +38,8 @@ class Explicit:
     name = "explicit"
     prefix = "explicit-"
     first_substeps = 5
+    #: Fewer than for S³, which has velocities to learn. That pays for the proof of a longer step.
+    first_labels = 0.19
     exploring_settings = SolverSettings()
     _pairs: Pairs | None = None
 

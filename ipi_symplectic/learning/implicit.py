@@ -48,6 +48,7 @@ class Implicit:
     name = "implicit"
     prefix = ""
     first_substeps = FIRST_SUBSTEPS
+    first_labels = 0.22
     exploring_settings = SolverSettings(tolerance=2e-3, max_iterations=20)
     _pairs: Pairs | None = None
 

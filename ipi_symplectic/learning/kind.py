@@ -86,6 +86,8 @@ class Kind(Protocol):
     prefix: str
     #: The length of the first round's step, of which 24 would make the fastest period.
     first_substeps: int
+    #: The share of all calls for the labels of the first round.
+    first_labels: float
     #: For steps that only find states to label, and so need not be exact.
     exploring_settings: SolverSettings
 

@@ -27,9 +27,7 @@ _MOST_ROUNDS = 6
 _ROUNDS_ON_TRIAL = 3
 #: The second round labels what a well fitted model finds, so it is never left without.
 _LABELLED_ROUNDS = 2
-#: The share of all calls for the labels of the first round.
-_FIRST_LABELS = 0.22
-#: The same for each later round.
+#: The share of all calls for the labels of each round after the first.
 _LATER_LABELS = 0.08
 #: The share of all calls that another round must leave for each proof to come.
 PROOF_CALLS = 0.15
@@ -160,7 +158,7 @@ class Rounds:
         campaign, name = self._campaign, self._campaign.name(f"round{number}")
         step, inherited = campaign.long_step(plan.substeps), self._inherited if number == 1 else []
         schedule = dataclasses.replace(step, production_steps=2 * step.production_steps + 2)
-        calls = self._labeller.allowance(_FIRST_LABELS if number == 1 else _LATER_LABELS)
+        calls = self._labeller.allowance(campaign.kind.first_labels if number == 1 else _LATER_LABELS)
         calls -= sum(len(trajectory.positions) for trajectory in inherited)
         # A round that an earlier release began goes on as it was planned, with no excursion.
         begun = self._journal.has(f"{name} count") and not self._journal.has(f"{name} excursion")

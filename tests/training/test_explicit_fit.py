@@ -65,7 +65,7 @@ def test_the_drift_loss_sees_motion_at_the_frequency_of_the_steps_alone(path, su
 
 def test_single_points_learn_a_kink_where_there_are_pairs_and_nothing_elsewhere(path):
     pairs, rng = read_model(path).networks.pairs, np.random.default_rng(0)
-    bonds = rng.uniform(1.8, 2.2, 300)
+    bonds = rng.uniform(1.7, 2.3, 600)
     positions = np.array([[[20.0 * k, 0, 0], [20.0 * k, r, 0]] for k, r in enumerate(bonds)])
     kinds = np.tile([0, 1], len(bonds))
     sample = build_graph(kinds, 2, np.zeros((3, 3)), positions.reshape(-1, 3), 5.0, torch.float32)

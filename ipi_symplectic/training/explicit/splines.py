@@ -16,7 +16,7 @@ _LATEST_START = 0.7
 _REPULSION = 4.0
 #: A single control point learns this many times as fast as the outer Gaussians.
 _DETAIL_HEIGHT = 0.5
-#: It learns at half of that speed where a sample of the data has this many pairs in its interval.
+#: It learns at half of that speed where a sample of the data has this many pairs around it.
 _FEW_PAIRS = 20
 #: The core begins at this share of the closest approach.
 _CORE_START = 0.96
@@ -80,7 +80,10 @@ class SplineDetails(nn.Module):
         kinds = sample.by_pair(torch.arange(species**2).view(species, species)).long()
         places = (kinds * INTERVALS + point)[point < INTERVALS]
         counts = places.bincount(minlength=self.weights.numel()).view(species, species, -1)
-        counts = torch.minimum(counts, counts.transpose(0, 1))
+        counts = torch.minimum(counts, counts.transpose(0, 1)).float()
+        # A point at the edge of the data would take over from the smooth changes, and nothing would
+        # carry them on into the tail. That made the error of water's longest bonds tenfold.
+        counts = -nn.functional.max_pool1d(-counts, 3, stride=1, padding=1)
         heights = _DETAIL_HEIGHT * force * counts / (counts + _FEW_PAIRS)
         self.register_buffer("heights", heights, persistent=False)
 
