@@ -19,6 +19,7 @@ from pathlib import Path
 import numpy as np
 from ase.build import bulk
 from ase.io import read
+from record import record
 from run import show
 from timing import row
 
@@ -233,4 +234,6 @@ if __name__ == "__main__":
     prepare()
     for part in arguments.only:
         for kind in arguments.kinds:
-            show(PARTS[part](kind))
+            if rows := PARTS[part](kind):
+                show(rows)
+                record("in_lammps", f"{part} {kind}", rows)

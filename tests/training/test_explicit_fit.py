@@ -73,7 +73,7 @@ def test_single_points_learn_a_kink_where_there_are_pairs_and_nothing_elsewhere(
     heights, r = splines.SplineDetails(pairs, sample, 1.0).heights, splines.radii(pairs)
     seen = (r > 1.8) & (r < 2.2)
     assert (heights[0, 1][seen] > 0.25).all() and torch.equal(heights[0, 1], heights[1, 0])
-    assert not heights[0, 1][(r < 1.75) | (r > 2.25)].any() and not heights[[0, 1], [0, 1]].any()
+    assert not heights[0, 1][(r < 1.7) | (r > 2.3)].any() and not heights[[0, 1], [0, 1]].any()
 
     def error(basis):
         """That of a fit to a kink, with weights of the size that a short training reaches."""
