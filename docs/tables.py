@@ -1,56 +1,12 @@
 """The manual's tables of measurements, made from the files in results/."""
 
-import functools
-import json
-import math
-from pathlib import Path
-
 from markup import table
+from measured import estimate, figures, parts, rounded, spread, timed
 
-RESULTS = Path(__file__).parents[1] / "results"
 EXPLICIT, IMPLICIT = "al-emt-30fs-explicit", "al-emt-30fs"
 DRIFT = "drift (meV/atom/ps)"
 AUDITED = "audited error in Δp: mean (%)"
-
-
-@functools.cache
-def figures(name: str, part: str) -> dict | list:
-    """Return what one part of a result file has measured."""
-    stored = json.loads((RESULTS / f"{name}.json").read_text(encoding="utf-8"))
-    if stored["version"] != 1:
-        raise ValueError(f"results/{name}.json must have version 1, got {stored['version']}")
-    return stored["parts"][part]["figures"]
-
-
-def timed(part: str, measure: str, name: str = "speed") -> dict:
-    """Return the row of a timing, which has a median and a range."""
-    return {row["measure"]: row for row in figures(name, part)}[measure]
-
-
-def number(value: float, decimals: int) -> str:
-    """Return a value with a true minus sign, and none before a zero."""
-    return f"{round(value, decimals):z,.{max(decimals, 0)}f}".replace("-", "−")
-
-
-def _decimals(value: float, digits: int) -> int:
-    return digits - 1 - math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))
-
-
-def rounded(value: float, digits: int = 2) -> str:
-    """Return a value with this many digits."""
-    return number(value, _decimals(value, digits))
-
-
-def spread(row: dict, digits: int = 2) -> str:
-    """Return a median with its range."""
-    decimals = _decimals(row["value"], digits)
-    return "{} ({}–{})".format(*(number(x, decimals) for x in (row["value"], *row["range"])))
-
-
-def estimate(found: dict, digits: int = 1) -> str:
-    """Return a value with its standard error, which gets this many digits."""
-    decimals = _decimals(found["error"], digits)
-    return f"{number(found['value'], decimals)} ± {number(found['error'], decimals)}"
+_MATERIALS = {"Al": "aluminium", "BaTiO3": "BaTiO₃", "Li3PS4": "Li₃PS₄"}
 
 
 def headlines() -> str:
@@ -79,9 +35,9 @@ def _step(row: dict) -> str:
 
 def potentials() -> str:
     """Each potential's cost, and both kinds' speed over it."""
-    parts = dict.fromkeys(("UF3", "POD", "NEP89", "SNAP"), "potentials")
+    places = dict.fromkeys(("UF3", "POD", "NEP89", "SNAP"), "potentials")
     rows = []
-    for name, part in (parts | {"SevenNet-0": "sevennet"}).items():
+    for name, part in (places | {"SevenNet-0": "sevennet"}).items():
         speeds = [timed(part, f"speed of {model} over {name}") for model in (EXPLICIT, IMPLICIT)]
         share = timed(part, f"a step of {EXPLICIT} over a call of {name}")
         rows.append([name, spread(share), _step(speeds[0]), *map(spread, speeds)])
@@ -211,10 +167,67 @@ def novelty() -> str:
     return table(["State", *header], rows)
 
 
+def learned() -> str:
+    """What ``learn`` made of each material."""
+    rows = []
+    for name, found in parts("kinds").items():
+        made, run = found["learn"], found["run"]
+        kind = made["kind"] + (", not fit" if made["objections"] else "")
+        sizes = f"{made['step']:g}", f"{made['minutes']:.1f}", f"{made['calls']:,}"
+        heating = "the run failed"
+        if not run["failure"] and run["drift"] is not None:
+            slope = estimate({"value": run["drift"], "error": run["error"]})
+            heating = f"{slope} at {run['kelvin']:.0f} K"
+        error = f"{100 * made['error']:.1f} %"
+        rows.append([_MATERIALS.get(name, name), kind, *sizes, error, heating])
+    header = ["Material", "Kind", "Step (fs)", "CPU minutes", "Calls", "Δp error"]
+    return table([*header, "Drift (meV/atom/ps)"], rows)
+
+
+def learned_speeds() -> str:
+    """The speed of those models over the potential, the implicit model and the hard baseline."""
+    rows = []
+    for name, found in parts("kinds").items():
+        over = {row["measure"]: row for row in found["speed over"]}
+        step, first = found["baseline"]["step"], found["baseline"]["runs"][0]["step"]
+        alone = f"{rounded(over['baseline']['value'] * step / first)} at {rounded(first)} fs"
+        rows.append(
+            [
+                _MATERIALS.get(name, name),
+                f"{spread(found['potential'])} at {_step(found['potential'])}",
+                spread(over["implicit"]),
+                f"{spread(over['baseline'])} at {rounded(step)} fs",
+                "the same" if step == first else alone,
+            ]
+        )
+    header = ["Over NEP89", "Over the implicit", "Over the baseline", "By error alone"]
+    return table(["Material", *header], rows)
+
+
+def slow_events() -> str:
+    """The share of gauche butane and the hops of a vacancy, by each model and by the potential."""
+    rows = []
+    for name, run in sorted(parts("slow_events").items()):
+        system, _, model = name.partition(" ")
+        made = "the potential"
+        if "kind" in run:
+            unfit = ", not fit" if run["objections"] else ""
+            made = f"seed {model.rpartition('seed')[2]}: {run['kind']}, {run['step']:g} fs{unfit}"
+        rows.append([system, made, f"{run['ps']:,.0f}", estimate(run["measured"], 2)])
+    return table(["System", "Steps by", "ps", "Share of gauche, or hops per ns"], rows)
+
+
+def in_lammps() -> str:
+    """Each timing of the fix that has been kept."""
+    rows = [row for found in parts("in_lammps").values() for row in found]
+    return table(["Measure", "Value"], [[row["measure"], spread(row)] for row in rows])
+
+
 TABLES = {
     make.__name__: make
     for make in (
         *(headlines, potentials, baseline, shipped, costs),
         *(drift, pressure, metropolis, fixed, novelty),
+        *(learned, learned_speeds, slow_events, in_lammps),
     )
 }

@@ -40,7 +40,9 @@ def test_the_tables_and_the_command_reference_are_up_to_date(generate):
         text = page.read_text()
         assert generate.regenerated(text) == text, f"{page.name} is stale: run docs/generate.py"
         used += re.findall(r"generated: (\w+)", text)
-    assert sorted(used) == sorted(generate.BLOCKS)
+    for name in generate.BLOCKS.keys() - set(used):  # A table is left out only for want of results.
+        with pytest.raises(FileNotFoundError):
+            generate.BLOCKS[name]()
 
 
 def test_a_figure_that_was_edited_by_hand_is_put_back(generate):
