@@ -197,7 +197,8 @@ def _system(atoms: Atoms, dynamics: Dynamics, start: list[str]) -> list[str]:
         ensemble += [_tag("pressure", dynamics.pressure, "gigapascal")]
         barostat = [_tag("tau", dynamics.barostat_tau, "femtosecond")]
         if dynamics.barostat == "stochastic-rescaling":
-            barostat += [_tag("compressibility", dynamics.compressibility, "gigapascal^-1")]
+            # i-PI would read gigapascal^-1 as a billion times pascal^-1.
+            barostat += [_tag("compressibility", dynamics.compressibility / 1e9, "pascal^-1")]
         else:
             barostat += _thermostat("langevin", dynamics.piston_tau or dynamics.barostat_tau)
         integrator += _block("barostat", f' mode="{dynamics.barostat}"', barostat)
