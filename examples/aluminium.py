@@ -24,8 +24,6 @@ MODEL = "al-sevennet-30fs"
 BAR = 1e-4
 #: The frames of the learned run on which SevenNet's pressure is computed.
 FRAMES = 80
-#: The energies from which the bias of the volume is estimated.
-ENERGIES = 300
 
 
 def volume_error(run: Run, kelvin: float) -> Estimate:
@@ -45,12 +43,12 @@ def volume_error(run: Run, kelvin: float) -> Estimate:
     return Estimate((excess - BAR * GPA) / slope, covariance[1, 1] ** 0.5 / abs(slope))
 
 
-def volume_bias(folder: Path, atoms: Atoms, dynamics: Dynamics) -> Estimate:
+def volume_bias(folder: Path, atoms: Atoms, dynamics: Dynamics, energies: int) -> Estimate:
     """Return the same error as ``report`` estimates it, from the energies of a run alone.
 
     A piston that is damped forgets soon, so that each of those energies counts.
     """
-    damped = replace(dynamics, piston_tau=100.0, steps=ENERGIES * 20, energy_stride=20)
+    damped = replace(dynamics, piston_tau=100.0, steps=energies * 20, energy_stride=20)
     simulate(folder, atoms, damped, Drivers(MODEL, "sevennet"), "bias")
     run = read_run(folder)
     return mean_bias(run, "volume").scaled(1 / run.series["volume"][1].mean())
@@ -59,6 +57,7 @@ def volume_bias(folder: Path, atoms: Atoms, dynamics: Dynamics) -> Estimate:
 if __name__ == "__main__":
     parser = options(__doc__, "aluminium", 100.0)
     parser.add_argument("--reference-ps", type=float, default=2.4, help="of 4 fs steps")
+    parser.add_argument("--energies", type=int, default=150, help="for the bias of the volume")
     arguments = parser.parse_args()
     learned, plain = Drivers(MODEL, "sevennet"), Drivers(calculator="sevennet")
     action = Dynamics(30.0, round(arguments.ps / 0.03), "npt", {"virial": "action"}, pressure=BAR)
@@ -76,9 +75,10 @@ if __name__ == "__main__":
         error = volume_error(read_run(arguments.dir / "action"), action.temperature).scaled(100)
         print(f"By SevenNet's pressure on {FRAMES} frames, the error of the volume is {error} %")
     if chosen(arguments.dir, ["bias"], arguments.only):
-        bias = volume_bias(arguments.dir / "bias", atoms, action).scaled(100)
-        print(f"By {ENERGIES} energies and no pressure, the bias of the volume is {bias} %")
-        record("aluminium", "bias", {"energies": ENERGIES, "bias of the volume (%)": bias})
+        count = arguments.energies
+        bias = volume_bias(arguments.dir / "bias", atoms, action, count).scaled(100)
+        print(f"By {count} energies and no pressure, the bias of the volume is {bias} %")
+        record("aluminium", "bias", {"energies": count, "bias of the volume (%)": bias})
 
     # These two pay for one call of the potential in every step, so a few steps give their pace.
     runs["Verlet 1 fs"] = replace(verlet, timestep=1.0, steps=20), plain

@@ -75,7 +75,7 @@ def work_on(names: list[str], arguments: argparse.Namespace) -> dict[str, list[s
 def accuracy(runs: dict[str, Summary]) -> dict[str, object]:
     """Return how the symplectic run differs from Verlet's, and the bias that each estimates."""
     own, verlet = runs["symplectic"].rows, runs["Verlet"].rows
-    rows = {label: own.get(label) for label in (DRIFT, ERROR, EVALUATIONS, FAILURES, FALLBACKS)}
+    rows = {label: own.get(label) for label in (DRIFT, ERROR, FAILURES, FALLBACKS)}
     rows["Verlet: time analysed (ps)"] = verlet["time analysed (ps)"]
     excess = difference(own[POTENTIAL], verlet[POTENTIAL])
     rows["potential less Verlet's (meV/atom)"] = excess.scaled(1000)
@@ -121,6 +121,8 @@ def study(arguments: argparse.Namespace) -> None:
         rows = {"atoms": len(known[name].large), **comparison.model.account()}
         if "symplectic" in ended[name]:
             results[name] = comparison.judge(ended[name])
+            evaluations = results[name]["symplectic"].rows[EVALUATIONS] / comparison.model.repeat
+            rows["evaluations per step"] = evaluations
             rows |= accuracy(results[name]) | speed(comparison)
             for note in results[name]["symplectic"].notes:
                 print(f"note on {name}: {note}")
