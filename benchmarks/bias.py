@@ -10,7 +10,7 @@ so make it with that of release 76e70c2, from ASE's trans-butane:
     i-pi-symplectic learn butane.extxyz --calculator 'tblite.ase:TBLite(verbosity=0)' \\
         --temperatures 250,350 --seed 1 -o trans-seed1.safetensors
 
-The estimate is also made where ``report`` refuses it, to show what the refusal prevents.
+The table also has an estimate for some runs that are given none by ``report``.
 """
 
 import argparse
