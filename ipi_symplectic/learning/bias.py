@@ -113,10 +113,11 @@ def _terms(
         return None
     thermal = 2 * kinetic.mean() / freedom
     try:
-        # A trial spreads so few samples so far that they are as good as independent.
-        lag = choose_lag(values, total / thermal) if len(values) >= 4 * FEWEST_LAGS else 1
+        lag = choose_lag(values, total / thermal)
     except InputError:
-        return None
+        # With no thermostat, a crystal's modes keep their energies for longer than a trial lasts.
+        # What is that slow is left out.
+        lag = max(len(values) // FEWEST_LAGS, 1)
     canonical = freedom / 2 * thermal**2  # the variance of the kinetic energy
     columns = [
         covariance_terms(values, total / thermal, lag),

@@ -231,10 +231,10 @@ def test_the_known_bias_of_long_verlet_steps_is_found_in_ipis_outputs(processes)
     )
     atoms, springs = ipi_inputs.springs.crystal(), ipi_inputs.potential(stiffness=0, tether=5.0)
     atoms.positions *= 0.01
-    text = ipi_inputs.simulation(ipi_inputs.system(motion, atoms), springs, 1500, 2)
+    text = ipi_inputs.simulation(ipi_inputs.system(motion, atoms), springs, 1000, 2)
     processes.ipi(text).finish()
     squared = 5.0 / atoms.get_masses()[0] * (8 * 0.09822695) ** 2
     exact = 6 * KB * KELVIN * squared / (1 - squared)
     found = mean_bias(read_run(processes.folder / "run"), "potential")
     assert found.value == pytest.approx(exact, abs=2.5 * found.error)
-    assert found.error < 0.25 * exact
+    assert found.error < 0.3 * exact

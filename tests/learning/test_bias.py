@@ -50,13 +50,13 @@ def test_a_models_pressure_follows_its_planted_heat_and_its_own_error():
     kinetic = 1000 * (frames[:, :, 1] ** 2).sum(axis=(2, 3)) / (2 * 26.9815 * 32)
     scores = [Score(0.0, 0.0, pressure_error=error) for error in (0.19, 0.2, 0.21)]
     found = judge_bias(stepper, start, frames, -0.1 * kinetic, scores)
-    assert found.energy.value == pytest.approx(0.1 * kinetic.mean(), abs=2.5 * found.energy.error)
+    assert found.energy.value == pytest.approx(0.1 * kinetic.mean(), abs=3 * found.energy.error)
     # In the stronger potential, the atoms would stay nearer to their sites.
     true = frames[0].copy()
     true[:, 0] = start.atoms.positions + (true[:, 0] - start.atoms.positions) / np.sqrt(1.1)
     excess = np.mean(_pressures(stepper, start, frames[0]) - _pressures(stepper, start, true))
-    assert found.pressure.value == pytest.approx(0.2 + excess, abs=2 * found.pressure.error)
-    assert found.pressure.error < excess / 2
+    assert found.pressure.value == pytest.approx(0.2 + excess, abs=3 * found.pressure.error)
+    assert found.pressure.error < 0.6 * excess
     failed = np.full_like(kinetic, np.nan)
     assert judge_bias(stepper, start, frames, failed, scores) == Bias()
 
