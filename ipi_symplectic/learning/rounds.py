@@ -158,7 +158,9 @@ class Rounds:
         campaign, name = self._campaign, self._campaign.name(f"round{number}")
         step, inherited = campaign.long_step(plan.substeps), self._inherited if number == 1 else []
         schedule = dataclasses.replace(step, production_steps=2 * step.production_steps + 2)
-        calls = self._labeller.allowance(campaign.kind.first_labels if number == 1 else _LATER_LABELS)
+        calls = self._labeller.allowance(
+            campaign.kind.first_labels if number == 1 else _LATER_LABELS
+        )
         calls -= sum(len(trajectory.positions) for trajectory in inherited)
         # A round that an earlier release began goes on as it was planned, with no excursion.
         begun = self._journal.has(f"{name} count") and not self._journal.has(f"{name} excursion")
