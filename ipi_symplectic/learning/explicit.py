@@ -3,11 +3,15 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+import torch
+
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.learning import heating
 from ipi_symplectic.learning.kind import FitJob, Purpose
 from ipi_symplectic.learning.planning import FIRST_DRIFT_WEIGHT
 from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
+from ipi_symplectic.models.builtin.graph import build_graph
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.step import SolverSettings
 from ipi_symplectic.stepper import Stepper
@@ -60,7 +64,17 @@ class Explicit:
         return ModelFile(networks, replace(info, explicit=True), {})
 
     def estimated_drift(self, model: ModelFile, stepper: Stepper, reference: Trajectory) -> float:
-        return heating.drift_by_kicks(model, reference)
+        assert isinstance(model.networks, ExplicitNetworks)
+        network, cutoff = model.networks.network, model.networks.architecture.cutoff
+        kinds, scale = np.searchsorted(model.info.numbers, reference.numbers), network.energy_scale
+        system = (kinds, len(model.info.numbers), reference.cell)
+
+        @torch.no_grad()
+        def energies_at(positions: np.ndarray) -> np.ndarray:
+            graph = build_graph(*system, positions, cutoff, scale.dtype).to(scale.device)
+            return network.energies(graph, scale.new_zeros(3, len(kinds))).double().cpu().numpy()
+
+        return heating.drift_by_kicks(energies_at, model.info.timestep, reference)
 
     def step_cost(self, evaluations: float) -> float:
         return _COST

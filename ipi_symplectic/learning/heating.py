@@ -8,14 +8,12 @@ energy. A map that keeps phase-space volume drifts upward by that walk's varianc
 In an explicit step those parts are known better: they are the work of the network's one kick.
 """
 
+from collections.abc import Callable
+
 import numpy as np
-import torch
 from scipy.signal import windows
 
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
-from ipi_symplectic.models.builtin.graph import build_graph
-from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.training.stepping import request_at
 from ipi_symplectic.units import FS, KB
@@ -38,25 +36,21 @@ def drift_by_errors(stepper: Stepper, trajectory: Trajectory) -> float:
     return _drift(variance, trajectory, timestep)
 
 
-def drift_by_kicks(model: ModelFile, trajectory: Trajectory) -> float:
-    """Return the same for an explicit model, from its network's energies.
+def drift_by_kicks(
+    energies_at: Callable[[np.ndarray], np.ndarray], timestep: float, trajectory: Trajectory
+) -> float:
+    """Return the same for an explicit model with a step of ``timestep`` fs.
 
     Its errors would give up to fifteen times as much, since their spectrum has a narrow notch at
     the frequency of the steps. The width of the window about makes up for ``_COLLECTIVE`` here.
+
+    :param energies_at: maps positions to each atom's energy in the network, in eV.
     """
-    assert isinstance(model.networks, ExplicitNetworks)
-    timestep, numbers = model.info.timestep, model.info.numbers
     substeps = trajectory.substeps(timestep)
     if not (count := _frames_to_use(len(trajectory.positions), substeps)):
         return 0.0
-    network, cutoff = model.networks.network, model.networks.architecture.cutoff
-    system = (np.searchsorted(numbers, trajectory.numbers), len(numbers), trajectory.cell)
-    scale = network.energy_scale
-    graphs = (build_graph(*system, q, cutoff, scale.dtype) for q in trajectory.positions[:count])
-    at_rest = scale.new_zeros(3, len(trajectory.numbers))
-    with torch.no_grad():
-        found = torch.stack([network.energies(g.to(scale.device), at_rest) for g in graphs])
-    energies, order = found.double().cpu().numpy(), np.arange(1, substeps)
+    energies = np.array([energies_at(positions) for positions in trajectory.positions[:count]])
+    order = np.arange(1, substeps)
     # The work is h·dε/dt, and the frames cannot tell a harmonic from its mirror image.
     gains = (2 * np.pi * np.minimum(order, substeps - order)) ** 2
     variance = gains @ _aliased(energies - energies.mean(axis=0), substeps, "blackmanharris")

@@ -29,6 +29,8 @@ _ROUNDS_ON_TRIAL = 3
 _LABELLED_ROUNDS = 2
 #: The share of all calls for the labels of each round after the first.
 _LATER_LABELS = 0.08
+#: Inherited labels get more beside them only if they took less than this share.
+_ENOUGH_INHERITED = 0.18
 #: The share of all calls that another round must leave for each proof to come.
 PROOF_CALLS = 0.15
 #: Another round starts only while this share of the time limit is left.
@@ -158,9 +160,8 @@ class Rounds:
         campaign, name = self._campaign, self._campaign.name(f"round{number}")
         step, inherited = campaign.long_step(plan.substeps), self._inherited if number == 1 else []
         schedule = dataclasses.replace(step, production_steps=2 * step.production_steps + 2)
-        calls = self._labeller.allowance(
-            campaign.kind.first_labels if number == 1 else _LATER_LABELS
-        )
+        first = _ENOUGH_INHERITED if inherited else campaign.kind.first_labels
+        calls = self._labeller.allowance(first if number == 1 else _LATER_LABELS)
         calls -= sum(len(trajectory.positions) for trajectory in inherited)
         # A round that an earlier release began goes on as it was planned, with no excursion.
         begun = self._journal.has(f"{name} count") and not self._journal.has(f"{name} excursion")
