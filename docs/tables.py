@@ -219,8 +219,14 @@ def slow_events() -> str:
 
 def in_lammps() -> str:
     """Each timing of the fix that has been kept."""
-    rows = [row for found in parts("in_lammps").values() for row in found]
-    return table(["Measure", "Value"], [[row["measure"], spread(row)] for row in rows])
+    rows = []
+    for row in (row for found in parts("in_lammps").values() for row in found):
+        repeated = row["range"][0] < row["range"][1]
+        if ", from " not in row["measure"]:
+            rows.append([row["measure"], spread(row) if repeated else rounded(row["value"])])
+        if "estimated" in row["measure"]:
+            rows[-1][1] += f", from {row['detail']}"
+    return table(["Measure", "Value"], rows)
 
 
 TABLES = {
