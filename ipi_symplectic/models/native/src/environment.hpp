@@ -194,7 +194,7 @@ private:
     static constexpr float BEND = 0.1F, BEND_GAIN = 0.1F, OFFSET = 0.27F, OFFSET_GAIN = 0.02F,
                            JERK_WEIGHT = 0.03F;
     static constexpr Size POINTS = Kind::PATH ? 2 : 1;
-    // Those that are sums over pairs: F, and on a path J.
+    // The features that are sums over pairs: F, and on a path J.
     static constexpr Size FEATURES = Kind::PATH ? 2 : 1;
 
     [[nodiscard]] std::vector<float> scaled(const Weights& weights, const std::string& name) const {
