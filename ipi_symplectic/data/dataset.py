@@ -50,6 +50,7 @@ class Trajectory:
     :param impulse: the integral of Σ p⊗p/m + W since the first frame, (frames, 3, 3) in eV·fs;
         ``None`` where the virial is not known.
     :param attributes: the ``info`` and the per-atom arrays that the potential was given, as JSON.
+    :param energy: potential and kinetic, in eV; ``None`` where it is not known.
     """
 
     numbers: np.ndarray
@@ -60,6 +61,7 @@ class Trajectory:
     momenta: np.ndarray
     impulse: np.ndarray | None = None
     attributes: str = ""
+    energy: float | None = None
 
     @classmethod
     def from_frames(
@@ -239,7 +241,8 @@ def _trajectory(arrays: dict[str, np.ndarray], path: Path) -> Trajectory:
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise InputError(f"{path} holds NaN or infinity; delete it and generate again")
     attributes = bytes(arrays.get("attributes", b"")).decode()
-    return Trajectory(*system, frames[0], frames[1], arrays.get("impulse"), attributes)
+    energy = float(arrays["energy"]) if "energy" in arrays else None
+    return Trajectory(*system, frames[0], frames[1], arrays.get("impulse"), attributes, energy)
 
 
 def write_manifest(folder: Path, timestep: float, origin: dict[str, Any], version: int = 1) -> None:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +26,9 @@ _CHECKPOINT_SECONDS = 20.0
 _FRAME_ARRAYS = ("positions", "momenta", "impulses")
 #: Equilibration lasts this many of its thermostat's time constants.
 _RELAXATION_TIMES = 8.0
+#: Energies belong to their forces if the total varies by less than this share of its kinetic part.
+#: Verlet's own error gives 0.02.
+_CONSERVED = 0.2
 
 
 @dataclass(frozen=True)
@@ -90,10 +93,12 @@ def run_reference(
         return thermal_momenta(masses[:, 0], temperature, np.random.default_rng([*seed, step]))
 
     frames: list[tuple[np.ndarray, ...]] = []
+    energies: list[float] = []
     saved = read_arrays(checkpoint) if checkpoint.exists() else None
     if saved is not None and (resumed := _resumed(saved, potential)) is not None:
         done, state = int(saved["done"]), resumed
         frames = list(zip(*(saved[name] for name in _FRAME_ARRAYS), strict=True))
+        energies = list(saved.get("energies", np.full(len(frames), np.nan)))
     else:
         q, p = atoms.positions, noise(0) if momenta is None else momenta
         done, state = 0, VerletState(q, p, *potential(q), np.zeros((3, 3)))
@@ -104,6 +109,7 @@ def run_reference(
         produced = done - schedule.equilibration_steps
         if produced == schedule.stride * len(frames):
             frames.append((state.positions, state.momenta, state.impulse))
+            energies.append(potential.guard.last_energy())
         if done == schedule.total:
             break
         done += 1
@@ -118,15 +124,23 @@ def run_reference(
         if time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
             arrays = {name: [frame[k] for frame in frames] for k, name in enumerate(_FRAME_ARRAYS)}
             now = {"q": state.positions, "p": state.momenta, "impulse": state.impulse}
-            now["forces"] = state.forces
+            now |= {"forces": state.forces, "energies": np.array(energies)}
             with replacing(checkpoint) as temporary:
                 np.savez(temporary, done=done, **now, **arrays)  # type: ignore[arg-type]
             saved_at = time.monotonic()
 
     cell, interval = periodic_cell(atoms), schedule.step * schedule.stride
-    return Trajectory.from_frames(
+    found = Trajectory.from_frames(
         atoms.numbers, masses[:, 0], cell, interval, frames, potential.attributes
     )
+    return replace(found, energy=_conserved_energy(found, np.array(energies)))
+
+
+def _conserved_energy(trajectory: Trajectory, potential: np.ndarray) -> float | None:
+    """Return the total energy in eV, given the potential energy of each frame, if it is kept."""
+    kinetic = (trajectory.momenta**2 / trajectory.masses[:, None]).sum(axis=(1, 2)) / 2
+    total = kinetic + potential
+    return float(total.mean()) if total.std() < _CONSERVED * kinetic.std() else None
 
 
 def _resumed(saved: dict[str, np.ndarray], potential: Evaluator) -> VerletState | None:

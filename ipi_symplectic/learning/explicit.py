@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -19,6 +20,8 @@ from ipi_symplectic.training import calibration
 from ipi_symplectic.training.descent import Checkpoint
 from ipi_symplectic.training.explicit import stages
 from ipi_symplectic.training.explicit.calibration import new_networks
+from ipi_symplectic.training.explicit.loss import evaluate_step
+from ipi_symplectic.training.levels import level_basins
 from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.stages import FitSettings
 
@@ -60,6 +63,8 @@ class Explicit:
         checkpoint = Checkpoint(job.checkpoint, {}, fit)
         checkpoint.restore(job.group.device)
         fit.run(_settings(job), job.group, checkpoint)
+        if job.purpose.thorough:
+            level_basins(networks.network, partial(evaluate_step, networks), pairs)
         info = calibration.describe("", pairs, job.masses, closest)
         return ModelFile(networks, replace(info, explicit=True), {})
 

@@ -1,6 +1,7 @@
 """The implicit kind: S³, the guess of its solution, and a cost that grows with the solve."""
 
 from dataclasses import replace
+from functools import partial
 
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.learning import heating
@@ -12,6 +13,7 @@ from ipi_symplectic.step import SolverSettings
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.training import calibration
 from ipi_symplectic.training.descent import Checkpoint
+from ipi_symplectic.training.levels import evaluate_action, level_basins
 from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.stages import FitSettings, fit_networks
 
@@ -68,6 +70,8 @@ class Implicit:
         checkpoint = Checkpoint(job.checkpoint, {}, networks.to(job.group.device))
         checkpoint.restore(job.group.device)
         fit_networks(networks, pairs, _settings(job), job.group, checkpoint)
+        if job.purpose.thorough:
+            level_basins(networks.action, partial(evaluate_action, networks.action), pairs)
         return ModelFile(networks, calibration.describe("", pairs, job.masses, closest), {})
 
     def estimated_drift(self, model: ModelFile, stepper: Stepper, reference: Trajectory) -> float:
@@ -86,7 +90,7 @@ class Implicit:
 def _settings(job: FitJob) -> FitSettings:
     closer = job.purpose is Purpose.FURTHER and not job.plan.drift_weight
     own = SETTINGS["CLOSER" if closer else job.purpose.name]
-    if job.purpose in (Purpose.MAIN, Purpose.FURTHER):
+    if job.purpose.thorough:
         own = replace(own, drift_weight=job.plan.drift_weight)
     if job.plan.smooth:  # This leaves about half as much error again.
         own = replace(own, position_weight=1.5, nonlinearity=0.0, variance_power=0.0)

@@ -33,6 +33,11 @@ class Purpose(enum.Enum):
     FURTHER = "a later round's, to more labels and perhaps for another time step"
     FINISH = "whatever only the model that goes to a proof needs"
 
+    @property
+    def thorough(self) -> bool:
+        """Whether the fit makes the step itself as good as it can."""
+        return self in (Purpose.MAIN, Purpose.FURTHER)
+
 
 @dataclass(frozen=True, eq=False)
 class FitJob:

@@ -2,7 +2,7 @@
 
 import contextlib
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -168,7 +168,9 @@ def _serving(datasets: list[Dataset], timestep: float, given: int) -> list[Traje
     for dataset in datasets[:given]:
         if not any(t.serves(timestep) for t in dataset.trajectories):
             dataset.trajectories[0].substeps(timestep)  # This says why.
-    return [t for dataset in datasets for t in dataset.trajectories if t.serves(timestep)]
+    every = [t for dataset in datasets for t in dataset.trajectories if t.serves(timestep)]
+    # Another code may give the same forces from another zero of the energy.
+    return [replace(trajectory, energy=None) for trajectory in every]
 
 
 def _states_of(dataset: Dataset, asked: tuple[float, ...]) -> list[tuple[Atoms, float]]:

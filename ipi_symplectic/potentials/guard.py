@@ -62,6 +62,11 @@ class Guard:
         """Return the energy in eV."""
         return self._repeat(self._energy, atoms)
 
+    def last_energy(self) -> float:
+        """Return the energy in eV that came with the last forces, at no cost; NaN if none did."""
+        results = getattr(self.calculator, "results", {})
+        return float(results.get("free_energy", results.get("energy", np.nan)))
+
     def forces(self, atoms: Atoms, stress: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the forces, (n, 3) in eV/Å, and −∂E/∂ε, (3, 3) in eV; NaN if that is not known."""
         if not stress or self.has_stress is False:

@@ -1,5 +1,6 @@
 """Training pairs (q, p) → (q′, p′), seen from their midpoints and gathered into batches."""
 
+import bisect
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -107,6 +108,11 @@ class Pairs:
         """Return the trajectory that a pair is from."""
         return self.trajectories[self._starts[pair][0]]
 
+    def frames_of(self, pair: int) -> tuple[int, int]:
+        """Return the frames of that trajectory at which a pair starts and ends."""
+        k, start = self._starts[pair]
+        return start, start + self._substeps[k]
+
     def run_of(self, pair: int) -> list[int]:
         """Return three overlapping pairs around one, or that one if its trajectory is too short."""
         k, start = self._starts[pair]
@@ -137,6 +143,13 @@ class Pairs:
     def spread(self, count: int) -> list[int]:
         """Return up to ``count`` pairs that are evenly spread over all trajectories."""
         return np.unique(np.linspace(0, len(self) - 1, count).astype(int)).tolist()
+
+    def spread_over(self, trajectory: int, count: int) -> list[int]:
+        """Return ``count`` pairs of one trajectory, evenly spread; a short one repeats some."""
+        first, end = (
+            bisect.bisect_left(self._starts, (k, 0)) for k in (trajectory, trajectory + 1)
+        )
+        return np.linspace(first, end - 1, count).round().astype(int).tolist()
 
     def sample(self, device: torch.device) -> Batch:
         """Return a large batch from all over the data to take statistics from."""

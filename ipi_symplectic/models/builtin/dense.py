@@ -59,10 +59,14 @@ class Perceptron(nn.Module):
 
     def forward(self, features: Tensor, species: Tensor) -> Tensor:
         """Map (N, inputs) to (N, outputs)."""
+        return self.last(self.terms(features, species)[:, None], species)[:, 0]
+
+    def terms(self, features: Tensor, species: Tensor) -> Tensor:
+        """Return what the last layer adds up, (N, width + inputs)."""
         hidden = self.gain * self.first(features[:, None], species)[:, 0]
         hidden = nn.functional.silu(hidden + species @ self.first_bias)
         hidden = nn.functional.silu(self.second(hidden))
-        return self.last(torch.cat([hidden, features], 1)[:, None], species)[:, 0]
+        return torch.cat([hidden, features], 1)
 
 
 class MomentMixer(nn.Module):

@@ -6,11 +6,15 @@ difference of their velocities. The mismatch is the error at the end, carried ba
 So the whole step is fitted, both ways in time, with one evaluation of the network.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ipi_symplectic.models.builtin.explicit.composition import KICK, ExplicitNetworks, half_step
 from ipi_symplectic.models.builtin.explicit.pair_kicks import PairKicks
+from ipi_symplectic.models.builtin.graph import Graph
+from ipi_symplectic.training.levels import Evaluation
 from ipi_symplectic.training.losses import fitting_error
 from ipi_symplectic.training.pairs import Batch
 
@@ -39,6 +43,7 @@ class _NearPairs:
         self._kinds = (graph.species.shape[1] * kinds[first] + kinds[second]).repeat(2)
         self._members = batch.members[:, first].repeat(1, 2)
         self._virials = vectors.new_zeros(())
+        self._kicks: list[tuple[float, Tensor]] = []
 
     def forces(self, displacements: Tensor, share: float = KICK) -> Tensor:
         """Return the forces in eV/Å of a kick that stands for this share of the step."""
@@ -46,6 +51,7 @@ class _NearPairs:
         vectors = self._vectors + ends[1] - ends[0]
         pushes = self._pairs.pushes(self._cubics, self._kinds, vectors)
         self._virials = self._virials.addcmul(pushes[:, None], vectors, value=share)
+        self._kicks.append((share, vectors))
         forces = torch.zeros_like(displacements).index_add(1, self._second, pushes)
         return forces.index_add(1, self._first, pushes, alpha=-1)
 
@@ -53,11 +59,30 @@ class _NearPairs:
         """Return the step's mean virial by structure, of the kicks so far, (3, 3, structures)."""
         return self._virials @ self._members.T
 
+    def energy(self) -> Tensor:
+        """Return the same for the pairs' energy, (structures,) in eV."""
+        shares, vectors = zip(*self._kicks, strict=True)
+        energies = self._pairs.energies(self._cubics, self._kinds, torch.stack(vectors).norm(dim=1))
+        return self._members @ (energies.new_tensor(shares) @ energies)
 
-def mismatch(
-    networks: ExplicitNetworks, control_points: Tensor, batch: Batch, with_network: bool
-) -> tuple[Tensor, Tensor]:
-    """Return the errors of Δq and Δu, (2, 3, N) in Å, and the virial as :class:`Batch` has it."""
+
+class _Meeting(NamedTuple):
+    """Where the two halves end, before the network's kick. Arrays are (3, N) in Å.
+
+    :param gap: and ``kick`` are what the first half lacks to reach the second's place and velocity.
+    :param velocities: the mean of both, forwards in time.
+    :param squares: the step's mean of u ⊗ u, less ū ⊗ ū, (3, 3, N).
+    """
+
+    near: _NearPairs
+    graph: Graph
+    gap: Tensor
+    kick: Tensor
+    velocities: Tensor
+    squares: Tensor
+
+
+def _meet(networks: ExplicitNetworks, control_points: Tensor, batch: Batch) -> _Meeting:
     near, (dq, du) = _NearPairs(networks.pairs, control_points, batch), batch.change
     mobility = batch.mobility.repeat(1, 2)
     ends = torch.cat([-0.5 * dq, 0.5 * dq], 1)
@@ -65,15 +90,45 @@ def mismatch(
     places, velocities, squares = half_step(near.forces, ends, inward, mobility, inward=True)
     velocities = velocities + KICK / 2 * mobility * near.forces(places, KICK / 2)
 
-    (before, after), kicks = places.chunk(2, 1), torch.add(*velocities.chunk(2, 1))
-    inertia = torch.where(batch.weight > 0, 1 / batch.mobility[0], 0)
+    (before, after), (forwards, backwards) = places.chunk(2, 1), velocities.chunk(2, 1)
     squares = torch.add(*squares.chunk(2, 2)) - batch.velocities[:, None] * batch.velocities
-    virials = inertia * squares
+    graph = batch.graph.moved(0.5 * (before + after).detach())
+    lacking = after - before, -(forwards + backwards)
+    return _Meeting(near, graph, *lacking, 0.5 * (forwards - backwards), squares)
+
+
+def _inertia(batch: Batch) -> Tensor:
+    """Return m/h², (N,) in eV/Å²."""
+    return torch.where(batch.weight > 0, 1 / batch.mobility[0], 0)
+
+
+def mismatch(
+    networks: ExplicitNetworks, control_points: Tensor, batch: Batch, with_network: bool
+) -> tuple[Tensor, Tensor]:
+    """Return the errors of Δq and Δu, (2, 3, N) in Å, and the virial as :class:`Batch` has it."""
+    met = _meet(networks, control_points, batch)
+    kicks, virials = -met.kick, _inertia(batch) * met.squares
     if with_network:
-        middle, at_rest = batch.graph.moved(0.5 * (before + after).detach()), torch.zeros_like(dq)
-        by_position, _, by_strain = middle.derivatives(networks.network, at_rest, at_rest, True)
+        at_rest = torch.zeros_like(kicks)
+        by_position, _, by_strain = met.graph.derivatives(networks.network, at_rest, at_rest, True)
         kicks, virials = kicks - batch.mobility * by_position, virials - by_strain
-    return torch.stack([before - after, kicks]), virials @ batch.members.T + near.virial()
+    return torch.stack([-met.gap, kicks]), virials @ batch.members.T + met.near.virial()
+
+
+def evaluate_step(networks: ExplicitNetworks, batch: Batch) -> Evaluation:
+    """Evaluate the S³ of the explicit step, from the action along its two halves.
+
+    An action is stationary, so the gap between the halves is crossed to first order.
+    """
+    met, mean = _meet(networks, networks.pairs.control_points, batch), batch.velocities
+    at_rest = torch.zeros_like(mean)
+    flight = (mean * (batch.change[0] - mean) - met.velocities * met.gap).sum(0)
+    kinetic = _inertia(batch) * (flight - 0.5 * torch.einsum("xxn->n", met.squares))
+    energies = networks.network.energies(met.graph, at_rest)
+    by_position, *_ = met.graph.derivatives(networks.network, at_rest, at_rest)
+    difference = -torch.stack([met.gap, met.kick + batch.mobility * by_position])
+    values = batch.members @ (kinetic + energies) + met.near.energy()
+    return Evaluation(met.graph, at_rest, values, difference)
 
 
 def step_loss(
