@@ -64,7 +64,7 @@ class Guard:
 
     def last_energy(self) -> float:
         """Return the energy in eV that came with the last forces, at no cost; NaN if none did."""
-        results = getattr(self.calculator, "results", {})
+        results = getattr(self.calculator, "results", None) or {}
         return float(results.get("free_energy", results.get("energy", np.nan)))
 
     def forces(self, atoms: Atoms, stress: bool) -> tuple[np.ndarray, np.ndarray]:

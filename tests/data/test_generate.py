@@ -65,6 +65,19 @@ def test_frames_and_impulse_are_those_of_ases_verlet(copper, tmp_path):
     np.testing.assert_allclose(trajectory.momenta[-1], end.get_momenta(), atol=1e-10)
     integral = trapezoid(tensors, dx=2.0, axis=0)
     np.testing.assert_allclose(trajectory.impulse[-1], integral, atol=2e-3 * abs(integral).max())
+    assert trajectory.energy == pytest.approx(end.get_total_energy(), abs=1e-3)
+
+
+@pytest.mark.parametrize("energy", [0.0, None])
+def test_an_energy_that_is_missing_or_not_that_of_the_forces_is_not_kept(copper, tmp_path, energy):
+    class Careless(EMT):
+        def calculate(self, *arguments):
+            super().calculate(*arguments)
+            del self.results["energy"], self.results["free_energy"]
+            self.results |= {} if energy is None else {"energy": energy}
+
+    run = (500.0, reference.Schedule(2.0, 10, 12, 2), (1,), tmp_path / "c.npz", int)
+    assert reference.run_reference(copper, Careless(), *run).energy is None
 
 
 @pytest.mark.parametrize("stop_at", [4, 11, 16])
@@ -82,6 +95,7 @@ def test_an_interrupted_trajectory_goes_on_exactly(copper, tmp_path, monkeypatch
     assert next(steps) == 22 + 2, "only the step that was cut short is taken twice"
     np.testing.assert_allclose(resumed.momenta, whole.momenta, atol=1e-11)
     np.testing.assert_allclose(resumed.impulse, whole.impulse, atol=1e-9)
+    assert resumed.energy == pytest.approx(whole.energy, abs=1e-9)
 
 
 def test_fastest_period_of_a_morse_dimer():

@@ -26,6 +26,7 @@ def test_learn_starts_in_one_basin_and_labels_the_other(monkeypatch, tmp_path, c
     middle = (NEAR + FAR) / 2
     assert np.count_nonzero(spans < middle) >= 10 and np.count_nonzero(spans > middle) >= 10
     assert np.abs(spans - middle).min() < 0.1
+    assert np.mean([trajectory.energy is not None for trajectory in data]) > 0.9
     assert "ps at 450 K" in capsys.readouterr().out
 
 
