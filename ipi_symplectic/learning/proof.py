@@ -10,7 +10,6 @@ import numpy as np
 from ipi_symplectic.analysis.rollout import Rollout
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.reference import Schedule
-from ipi_symplectic.learning.bias import Bias, judge_bias
 from ipi_symplectic.learning.campaign import Campaign
 from ipi_symplectic.learning.exploring import explore
 from ipi_symplectic.learning.planning import Plan
@@ -34,7 +33,6 @@ class Proof:
     :param scores: on fresh states at all temperatures.
     :param step_seconds: of one of its steps, and ``call_seconds`` of the potential on those atoms.
     :param small_step: of the labels, in fs.
-    :param biases: one for each trial.
     """
 
     scores: list[Score]
@@ -42,7 +40,6 @@ class Proof:
     step_seconds: float
     call_seconds: float
     small_step: float
-    biases: Sequence[Bias] = ()
 
     @property
     def groups(self) -> list[list[Score]]:
@@ -79,18 +76,10 @@ def prove(
     learned = [trajectory for trajectory in data if trajectory.serves(timestep)]
     gaps = [each.gap for each in spread_scores(campaign.stepper(model), learned, _LABELLED_STEPS)]
     usual_gap = max(float(np.quantile(gaps, _USUAL_GAP)), typical_gap(scores) if scores else 0)
-    biases = []
     for k, own in enumerate(basins):
         runs = Runs(campaign, f"{name}-{k}", model, step, own, share=1 / (len(basins) - k))
         trials.append(runs.trial(seconds * len(own[0].atoms) / len(basins[0][0].atoms), usual_gap))
-        biases.append(_bias(campaign, model, runs, trials[-1]))
-    return Proof(scores, trials, seconds, call, campaign.survey.small_step, biases)
-
-
-def _bias(campaign: Campaign, model: ModelFile, runs: Runs, trial: Trial) -> Bias:
-    if trial.broken:
-        return Bias()
-    return judge_bias(campaign.stepper(model), trial.start, *runs.samples(), trial.scores)
+    return Proof(scores, trials, seconds, call, campaign.survey.small_step)
 
 
 def _timing(campaign: Campaign, model: ModelFile) -> tuple[float, float]:

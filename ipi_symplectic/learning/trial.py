@@ -13,6 +13,7 @@ from ipi_symplectic.analysis.rollout import Rollout
 from ipi_symplectic.analysis.statistics import Estimate, drift, standard_error
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.reference import Schedule
+from ipi_symplectic.learning.bias import Bias, judge_bias
 from ipi_symplectic.learning.campaign import FEWEST_ATOMS, Campaign
 from ipi_symplectic.learning.comparison import Comparison, compare
 from ipi_symplectic.learning.labelling import Label, is_sound
@@ -79,6 +80,7 @@ class Trial:
     reached: list[Start]
     novelty: Novelty = Novelty()
     missing: tuple[str, ...] = ()
+    bias: Bias = Bias()
 
 
 @dataclass(eq=False)
@@ -121,16 +123,17 @@ class Runs:
         scores, comparisons, labels, missing = self._against_references(every, ends, calls)
         if not broken and np.isnan(self._energies).mean() > 0.5:
             missing.append("drift")
+        bias = Bias() if broken else self._bias(scores)
         return Trial(
             *(self._start, estimate, self._limit, self._curves(), bool(broken), cost),
             *(scores, comparisons, labels, [self._start.at(q) for q, _ in novel or ends]),
-            *(novelty, tuple(missing)),
+            *(novelty, tuple(missing), bias),
         )
 
-    def samples(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the frames of a whole trial, (runs, t, 2, n, 3), and their energies, (runs, t)."""
-        frames = [[segment["samples"] for segment in own] for own in self._segments]
-        return np.concatenate(frames, axis=1), self._energies
+    def _bias(self, scores: list[Score]) -> Bias:
+        frames = np.concatenate([[s["samples"] for s in own] for own in self._segments], axis=1)
+        stepper = self.campaign.stepper(self.model)
+        return judge_bias(stepper, self._start, frames, self._energies, scores)
 
     def _size(self, step_seconds: float) -> tuple[int, ...]:
         """Return the segments, their steps and samples, the calls left, the runs and extensions."""

@@ -202,7 +202,7 @@ def _findings(proof: Proof) -> list[tuple[str, str]]:
     if scores := proof.scores:
         states = f"{len(scores)} fresh states of the whole range"
         rows.append(("Δp error", f"{rms_error(scores):.1%} on {states}"))
-    for trial, bias in zip(proof.trials, proof.biases, strict=True):
+    for trial in proof.trials:
         length = sum(np.ptp(times) for times, _ in trial.energies)
         rows.append(("proof", f"{trial.start}, {length:.3g} ps at constant energy"))
         if (width := widths(trial.start.atoms).min()) < task.WIDTH:
@@ -213,7 +213,7 @@ def _findings(proof: Proof) -> list[tuple[str, str]]:
             rows.append(("  Δp error", f"{rms_error(scores):.1%} on {len(scores)} of its states"))
         if not trial.broken:
             rows.append(("  novel states", f"{trial.novelty.share:.1%} of the time"))
-            rows += _bias_rows(bias)
+            rows += _bias_rows(trial.bias)
         rows.append(("  work", trial.cost))
         differences = [f"{c.name} {c.difference:.1%} ({c.limit:.1%})" for c in trial.comparisons]
         if differences:
