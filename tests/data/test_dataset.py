@@ -17,7 +17,8 @@ from ipi_symplectic.data.dataset import RECORDS, DatasetWriter, Trajectory, read
 def step(seed):
     positions, momenta = np.random.default_rng(seed).normal(size=(2, 3, 4, 3))
     impulse = np.full((3, 3, 3), float(seed))
-    return Trajectory(np.full(4, 13), np.full(4, 27.0), np.eye(3), 5.0, positions, momenta, impulse)
+    system = np.full(4, 13), np.full(4, 27.0), np.eye(3), 5.0
+    return Trajectory(*system, positions, momenta, impulse, energy=-14.5 + seed)
 
 
 def seeds(folder):
@@ -28,10 +29,10 @@ def test_many_steps_are_two_files_and_read_back_the_same(tmp_path):
     writer = DatasetWriter(tmp_path, 10.0, {"calculator": "emt"})
     for seed in reversed(range(300)):
         writer.append(step(seed), str(seed))
-    writer.append(dataclasses.replace(step(0), impulse=None))
+    writer.append(dataclasses.replace(step(0), impulse=None, energy=None))
     stored = read_dataset(tmp_path)
     assert len(list(tmp_path.iterdir())) == 2 and stored.origin == {"calculator": "emt"}
-    assert stored.trajectories[-1].impulse is None
+    assert stored.trajectories[-1].impulse is None and stored.trajectories[-1].energy is None
     for name, value in vars(step(123)).items():
         if name != "attributes":
             np.testing.assert_allclose(getattr(stored.trajectories[123], name), value, rtol=1e-6)

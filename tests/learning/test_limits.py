@@ -24,7 +24,7 @@ OPTIONS = LearnOptions(
 
 @pytest.mark.slow
 def test_starved_fits_are_made_again_and_lost_labels_are_told(monkeypatch, tmp_path, capsys):
-    shorten(monkeypatch, 40, 1)
+    shorten(monkeypatch, 140, 1)
     potential = f"support.two_basins:TwoBasins(barrier=15, broken='{tmp_path}/broken')"
     with monkeypatch.context() as patch:
         patch.setitem(fitting._TIME_SHARES, fitting.Purpose.MAIN, 1e-4)
