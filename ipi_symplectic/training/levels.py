@@ -100,7 +100,7 @@ def level_basins(
     measured = _measure(network, evaluate, pairs, known)
     change = _least_change(measured, [pairs.trajectories[k] for k in known])
     weight = network.readout.last.weight
-    weight += torch.from_numpy(change).to(weight)[..., None]
+    weight.add_(torch.from_numpy(change).to(weight)[..., None])
 
 
 def _measure(
