@@ -40,7 +40,7 @@ VOLUME = 6.17**3 / 8
 MELT_TIME, QUENCH_TIME, SMALL_TIME = 25_000.0, 20_000.0, 8000.0
 #: Verlet steps take the large cell off its lattice, which no model has seen.
 FIRST_STEPS = 500
-#: In fs: the times between energies, and between audits.
+#: In fs: the time between energies, and that for each audited step.
 ENERGY_TIME, AUDIT_TIME = 1000.0, 25_000.0
 #: In ps: the ends of the windows over which the energy is averaged.
 EDGES = (0, 5, 10, 20, 40, 80, 160, 250, 500, 1000, 2000, 4000, 6000)

@@ -11,7 +11,7 @@ from ipi_symplectic.io.outputs import read_run
 from ipi_symplectic.launch.progress import Timing
 from ipi_symplectic.launch.simulation import Drivers, Dynamics, RunError, last_state, simulate
 
-#: In fs: the time between frames, and between the audits of a learned run.
+#: In fs: the time between frames, and that of a learned run for each audited step.
 FRAME_TIME, AUDIT_TIME = 300.0, 5000.0
 #: An energy costs a call of the potential. A learned run takes one after this time in fs, or after
 #: this many steps if that comes first.
@@ -24,8 +24,8 @@ WARM_UP = 20_000.0
 FORGETTING = 0.1
 #: In long steps.
 SPECTRUM_STEPS = 150
-#: How often the two methods are timed in turn, and the steps of each in a turn.
-TURNS, TIMED_VERLET_STEPS, TIMED_LONG_STEPS = 3, 60, 1000
+#: How often the two methods are timed in turn, and i-PI's steps of each in a turn.
+TURNS, TIMED_VERLET_STEPS, TIMED_LONG_STEPS = 3, 60, 420
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,8 @@ class Comparison:
             dynamics = self.dynamics(method, time)
             return dynamics.timestep / self.run(f"speed/{method}-{turn}", dynamics).seconds_per_step
 
-        times = TIMED_LONG_STEPS * self.model.timestep, TIMED_VERLET_STEPS * self.material.verlet
+        long_step = self.model.repeat * self.model.timestep
+        times = TIMED_LONG_STEPS * long_step, TIMED_VERLET_STEPS * self.material.verlet
         return [
             rate("symplectic", times[0], turn) / rate("Verlet", times[1], turn)
             for turn in range(TURNS)

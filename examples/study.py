@@ -103,10 +103,11 @@ class Learned:
     def dynamics(self, time: float, audit_time: float = 0.0, **settings: Any) -> Dynamics:
         """Return a thermostatted run, in which the potential takes any step that the model cannot.
 
-        :param time: in fs, as is the time between audits.
+        :param time: in fs.
+        :param audit_time: in fs for each audited step. One audit takes all the repeated steps.
         """
         block: dict[str, object] = {"on_failure": "verlet", "repeat": self.repeat}
-        block |= {"audit": self.stride(audit_time)} if audit_time else {}
+        block |= {"audit": self.repeat * self.stride(audit_time)} if audit_time else {}
         step, stride = self.repeat * self.timestep, LINE_STEPS // self.repeat
         return Dynamics(step, math.ceil(time / step), "nvt", block, stride=stride, **settings)
 
