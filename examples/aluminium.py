@@ -43,21 +43,21 @@ def volume_error(run: Run, kelvin: float) -> Estimate:
     return Estimate((excess - BAR * GPA) / slope, covariance[1, 1] ** 0.5 / abs(slope))
 
 
-def volume_bias(folder: Path, atoms: Atoms, dynamics: Dynamics, energies: int) -> Estimate:
-    """Return the same error as ``report`` estimates it, from the energies of a run alone.
+def run_with_energies(folder: Path, atoms: Atoms, dynamics: Dynamics, energies: int) -> Run:
+    """Return a run from whose true energies ``report`` can estimate that error.
 
-    A piston that is damped forgets soon, so that each of those energies counts.
+    A piston that is damped forgets soon, so that each of those energies counts. The first half is
+    left out, since the volume creeps for that long.
     """
     damped = replace(dynamics, piston_tau=100.0, steps=energies * 20, energy_stride=20)
     simulate(folder, atoms, damped, Drivers(MODEL, "sevennet"), "bias")
-    run = read_run(folder)
-    return mean_bias(run, "volume").scaled(1 / run.series["volume"][1].mean())
+    return read_run(folder, damped.steps * damped.timestep / 2)
 
 
 if __name__ == "__main__":
     parser = options(__doc__, "aluminium", 100.0)
     parser.add_argument("--reference-ps", type=float, default=2.4, help="of 4 fs steps")
-    parser.add_argument("--energies", type=int, default=150, help="for the bias of the volume")
+    parser.add_argument("--energies", type=int, default=600, help="for the bias of the volume")
     arguments = parser.parse_args()
     learned, plain = Drivers(MODEL, "sevennet"), Drivers(calculator="sevennet")
     action = Dynamics(30.0, round(arguments.ps / 0.03), "npt", {"virial": "action"}, pressure=BAR)
@@ -75,10 +75,12 @@ if __name__ == "__main__":
         error = volume_error(read_run(arguments.dir / "action"), action.temperature).scaled(100)
         print(f"By SevenNet's pressure on {FRAMES} frames, the error of the volume is {error} %")
     if chosen(arguments.dir, ["bias"], arguments.only):
-        count = arguments.energies
-        bias = volume_bias(arguments.dir / "bias", atoms, action, count).scaled(100)
-        print(f"By {count} energies and no pressure, the bias of the volume is {bias} %")
-        record("aluminium", "bias", {"energies": count, "bias of the volume (%)": bias})
+        run = run_with_energies(arguments.dir / "bias", atoms, action, arguments.energies)
+        bias = mean_bias(run, "volume").scaled(100 / run.series["volume"][1].mean())
+        error = volume_error(run, action.temperature).scaled(100)
+        print(f"The bias of the volume is {bias} % by the energies, and {error} % by the pressure")
+        figures = {"energies": arguments.energies, "bias of the volume (%)": bias}
+        record("aluminium", "bias", figures | {"the same by the pressure (%)": error})
 
     # These two pay for one call of the potential in every step, so a few steps give their pace.
     runs["Verlet 1 fs"] = replace(verlet, timestep=1.0, steps=20), plain
