@@ -217,6 +217,15 @@ def slow_events() -> str:
     return table(["System", "Steps by", "ps", "Share of gauche, or hops per ns"], rows)
 
 
+def lithium() -> str:
+    """The diffusion of lithium, by Verlet and by the model."""
+    rows = []
+    for run in (figures("lithium", part) for part in ("Verlet", "model")):
+        method = f"{run.get('kind', 'Verlet')}, {run['step (fs)']:g} fs"
+        rows.append([method, str(run["runs"]), estimate(run["diffusion of Li (Å²/ps)"], 2)])
+    return table(["Method", "Runs", "Diffusion of Li (Å²/ps)"], rows)
+
+
 def in_lammps() -> str:
     """Each timing of the fix that has been kept."""
     rows = []
@@ -234,6 +243,6 @@ TABLES = {
     for make in (
         *(headlines, potentials, baseline, shipped, costs),
         *(drift, pressure, metropolis, fixed, novelty),
-        *(learned, learned_speeds, slow_events, in_lammps),
+        *(learned, learned_speeds, slow_events, lithium, in_lammps),
     )
 }
