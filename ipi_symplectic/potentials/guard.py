@@ -64,8 +64,10 @@ class Guard:
 
     def last_energy(self) -> float:
         """Return the energy in eV that came with the last forces, at no cost; NaN if none did."""
-        results = getattr(self.calculator, "results", None) or {}
-        return float(results.get("free_energy", results.get("energy", np.nan)))
+        for name in ("free_energy", "energy"):
+            with contextlib.suppress(AttributeError, KeyError, TypeError):
+                return float(self.calculator.results[name])
+        return np.nan
 
     def forces(self, atoms: Atoms, stress: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the forces, (n, 3) in eV/Å, and −∂E/∂ε, (3, 3) in eV; NaN if that is not known."""

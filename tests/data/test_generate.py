@@ -68,13 +68,13 @@ def test_frames_and_impulse_are_those_of_ases_verlet(copper, tmp_path):
     assert trajectory.energy == pytest.approx(end.get_total_energy(), abs=1e-3)
 
 
-@pytest.mark.parametrize("energy", [0.0, None])
-def test_an_energy_that_is_missing_or_not_that_of_the_forces_is_not_kept(copper, tmp_path, energy):
+@pytest.mark.parametrize("given", [{}, {"energy": None}, {"energy": 0.0}])
+def test_an_energy_that_is_missing_or_not_that_of_the_forces_is_not_kept(copper, tmp_path, given):
     class Careless(EMT):
         def calculate(self, *arguments):
             super().calculate(*arguments)
             del self.results["energy"], self.results["free_energy"]
-            self.results |= {} if energy is None else {"energy": energy}
+            self.results |= given
 
     run = (500.0, reference.Schedule(2.0, 10, 12, 2), (1,), tmp_path / "c.npz", int)
     assert reference.run_reference(copper, Careless(), *run).energy is None
