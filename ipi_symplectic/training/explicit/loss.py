@@ -69,7 +69,7 @@ class _NearPairs:
 class _Meeting(NamedTuple):
     """Where the two halves end, before the network's kick. Arrays are (3, N) in Å.
 
-    :param gap: and ``kick`` are what the first half lacks to reach the second's place and velocity.
+    :param gap: and ``kick`` are how far the first half's place and velocity exceed the second's.
     :param velocities: the mean of both, forwards in time.
     :param squares: the step's mean of u ⊗ u, less ū ⊗ ū, (3, 3, N).
     """
@@ -93,8 +93,8 @@ def _meet(networks: ExplicitNetworks, control_points: Tensor, batch: Batch) -> _
     (before, after), (forwards, backwards) = places.chunk(2, 1), velocities.chunk(2, 1)
     squares = torch.add(*squares.chunk(2, 2)) - batch.velocities[:, None] * batch.velocities
     graph = batch.graph.moved(0.5 * (before + after).detach())
-    lacking = after - before, -(forwards + backwards)
-    return _Meeting(near, graph, *lacking, 0.5 * (forwards - backwards), squares)
+    gap, kick = before - after, forwards + backwards
+    return _Meeting(near, graph, gap, kick, 0.5 * (forwards - backwards), squares)
 
 
 def _inertia(batch: Batch) -> Tensor:
@@ -107,12 +107,12 @@ def mismatch(
 ) -> tuple[Tensor, Tensor]:
     """Return the errors of Δq and Δu, (2, 3, N) in Å, and the virial as :class:`Batch` has it."""
     met = _meet(networks, control_points, batch)
-    kicks, virials = -met.kick, _inertia(batch) * met.squares
+    kicks, virials = met.kick, _inertia(batch) * met.squares
     if with_network:
         at_rest = torch.zeros_like(kicks)
         by_position, _, by_strain = met.graph.derivatives(networks.network, at_rest, at_rest, True)
         kicks, virials = kicks - batch.mobility * by_position, virials - by_strain
-    return torch.stack([-met.gap, kicks]), virials @ batch.members.T + met.near.virial()
+    return torch.stack([met.gap, kicks]), virials @ batch.members.T + met.near.virial()
 
 
 def evaluate_step(networks: ExplicitNetworks, batch: Batch) -> Evaluation:
@@ -122,11 +122,11 @@ def evaluate_step(networks: ExplicitNetworks, batch: Batch) -> Evaluation:
     """
     met, mean = _meet(networks, networks.pairs.control_points, batch), batch.velocities
     at_rest = torch.zeros_like(mean)
-    flight = (mean * (batch.change[0] - mean) - met.velocities * met.gap).sum(0)
+    flight = (mean * (batch.change[0] - mean) + met.velocities * met.gap).sum(0)
     kinetic = _inertia(batch) * (flight - 0.5 * torch.einsum("xxn->n", met.squares))
     energies = networks.network.energies(met.graph, at_rest)
     by_position, *_ = met.graph.derivatives(networks.network, at_rest, at_rest)
-    difference = -torch.stack([met.gap, met.kick + batch.mobility * by_position])
+    difference = torch.stack([met.gap, met.kick - batch.mobility * by_position])
     values = batch.members @ (kinetic + energies) + met.near.energy()
     return Evaluation(met.graph, at_rest, values, difference)
 
