@@ -1,4 +1,5 @@
 // What `plugin load` calls. lammps/build.py defines the macros that start with SYM_.
+#include "abort.hpp"
 #include "fix_symplectic.hpp"
 #include "library.h"
 
@@ -62,9 +63,10 @@ extern "C" SYM_EXPORT void lammpsplugin_init(void* lammps, void* handle, void* a
         error->all(FLERR, "The plugin for fix symplectic " + reason);
     }
     if (!has_the_instructions()) {
-        error->one(FLERR,
-                   "This processor lacks the vector instructions of the plugin for fix symplectic; "
-                   "run `i-pi-symplectic lammps build` on this node, or give it --instructions");
+        symplectic::abort_all_ranks(
+            *error, FLERR,
+            "This processor lacks the vector instructions of the plugin for fix symplectic; "
+            "run `i-pi-symplectic lammps build` on this node, or give it --instructions");
     }
     Registration plugin{static_cast<LAMMPS*>(lammps)->version,
                         "fix",

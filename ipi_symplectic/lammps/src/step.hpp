@@ -1,6 +1,7 @@
 // One step of the model on the atoms of LAMMPS. Units change here, and nowhere else.
 #pragma once
 
+#include "abort.hpp"
 #include "ghosts.hpp"
 #include "options.hpp"
 
@@ -113,11 +114,12 @@ private:
         const int32_t code =
             sym_step(model_.handle(), model_.handle(), &system, &settings, &result);
         if (code != SYM_OK) {
-            // The other ranks are waiting in an exchange, and this ends them.
-            error->one(FLERR, Error::NOLASTLINE, "Fix symplectic failed: {}; {}", sym_last_error(),
-                       code == SYM_NO_MEMORY
-                           ? "a step takes about 5 kB for each atom, so use more nodes"
-                           : "check the box and the units");
+            const char* cure = code == SYM_NO_MEMORY
+                                   ? "a step takes about 5 kB for each atom, so use more nodes"
+                                   : "check the box and the units";
+            // The other ranks are waiting in an exchange.
+            abort_all_ranks(*error, FLERR,
+                            fmt::format("Fix symplectic failed: {}; {}", sym_last_error(), cure));
         }
     }
 
