@@ -126,6 +126,7 @@ def study(arguments: argparse.Namespace) -> None:
             rows |= accuracy(results[name]) | speed(comparison)
             for note in results[name]["symplectic"].notes:
                 print(f"note on {name}: {note}")
+        rows["runs: minutes"] = comparison.minutes()
         record(NAME, name, rows | {"run": "ended" if name in results else "stopped early"})
     if results:
         draw(results, arguments.dir / "materials.png")

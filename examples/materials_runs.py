@@ -1,5 +1,6 @@
 """The runs of ``materials.py``: one large cell, by Verlet and by the learned steps."""
 
+import json
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -88,6 +89,11 @@ class Comparison:
             rate("symplectic", times[0], turn) / rate("Verlet", times[1], turn)
             for turn in range(TURNS)
         ]
+
+    def minutes(self) -> float:
+        """Return the wall time of all the runs so far, with their start-up."""
+        timings = [json.loads(path.read_text()) for path in self.folder.rglob("timing.json")]
+        return sum(timing["wall_time"] for timing in timings) / 60
 
     def dynamics(self, method: str, time: float) -> Dynamics:
         """Return a run of a time in fs. No stride depends on that, so it can be extended."""
