@@ -1,5 +1,6 @@
-"""The bias route against a real PLUMED: `pip install --no-deps hillclimber` brings one."""
+"""The bias route against a real PLUMED, which is set up as CONTRIBUTING.rst says."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from support import ipi_inputs as xml
 from support.springs import crystal
 
 pytest.importorskip("plumed")
+pytestmark = pytest.mark.skipif("PLUMED_KERNEL" not in os.environ, reason="set PLUMED_KERNEL")
 
 METAD = "METAD ARG=d SIGMA=0.01 HEIGHT=0.3 PACE=5 FILE=HILLS\nFLUSH STRIDE=1"
 HILLS = "<smotion mode='metad'><metad><metaff>[plumed]</metaff></metad></smotion>"
