@@ -54,7 +54,7 @@ class Explicit:
         if job.earlier is not None and job.purpose is Purpose.FINISH:
             return job.earlier
         cutoff = job.cutoff()
-        pairs = Pairs(job.data, job.timestep, tuple(job.masses), cutoff).keeping(self._pairs)
+        pairs = job.pairs(cutoff).keeping(self._pairs)
         self._pairs, closest = pairs, calibration.closest_approaches(pairs)
         shape = job.shape(cutoff)
         networks = job.earlier.networks if job.earlier else new_networks(pairs, closest, shape)

@@ -1,6 +1,7 @@
 """Explore: run the model, and choose among its states those that the potential will label."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from ipi_symplectic.analysis.rollout import SETTLING_STEPS, Rollout
 from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.learning.campaign import Campaign
 from ipi_symplectic.learning.labelling import Label
-from ipi_symplectic.learning.survey import HOT_MARGIN
+from ipi_symplectic.learning.survey import HOT_MARGIN, Survey
 from ipi_symplectic.learning.task import Start
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.step import StepRequest
@@ -25,6 +26,8 @@ _OFFERED = 1.7
 #: data still shows what is usual.
 _NOVEL_SHARE = 0.3
 _MOST_RESTARTS = 5
+#: The user's structures start at least this many runs for each from the states of a model or data.
+_GIVEN_FOR_EACH_OTHER = 2
 
 
 class _Visit(NamedTuple):
@@ -34,8 +37,20 @@ class _Visit(NamedTuple):
     novelty: float
 
 
+def favouring_given(survey: Survey) -> Survey:
+    """Repeat the starts of the user's structures, lest a model's many old states crowd them out."""
+
+    def favoured(starts: list[Start]) -> list[Start]:
+        given = [start for start in starts if start.given]
+        lacking = _GIVEN_FOR_EACH_OTHER * (len(starts) - len(given)) - len(given)
+        return starts + list(itertools.islice(itertools.cycle(given), max(lacking, 0)))
+
+    usual, hottest = favoured(survey.starts), favoured(survey.hottest)
+    return dataclasses.replace(survey, starts=usual, hottest=hottest)
+
+
 def starts_of_round(
-    campaign: Campaign, name: str, basins: list[list[Start]], reached: list[Start]
+    survey: Survey, basins: list[list[Start]], reached: list[Start], rng: np.random.Generator
 ) -> list[Start]:
     """Return structures to explore from; a third of them are hotter than any run will be.
 
@@ -43,14 +58,13 @@ def starts_of_round(
     :param reached: states from the long runs of a failed proof. A material may change slowly, as
         when its ions begin to hop, and short runs from its first structure never see that.
     """
-    survey, rng = campaign.survey, campaign.rng(name)
     hot = [dataclasses.replace(s, temperature=HOT_MARGIN * s.temperature) for s in survey.hottest]
     usual = [survey.starts[k] for k in rng.permutation(len(survey.starts))]
     starts = []
     for k in range(int(np.clip(3 * len(usual) // 2, _FEWEST_RUNS, _MOST_RUNS))):
         among, turn = (usual, k - k // 3) if k % 3 < 2 else (hot, k // 3)
         start = among[turn % len(among)]
-        for hottest, own in zip(survey.hottest, basins, strict=True):
+        for hottest, own in zip(survey.hottest[: len(basins)], basins, strict=True):
             if start.atoms is hottest.atoms:
                 start = dataclasses.replace(start, atoms=own[-1 - k % len(own)].atoms)
         starts.append(Start(survey.variant(start, turn // len(among), rng), start.temperature))

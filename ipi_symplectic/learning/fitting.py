@@ -24,6 +24,8 @@ _TIME_SHARES = {Purpose.ROUGH: 0.1, Purpose.MAIN: 0.4, Purpose.FURTHER: 0.4, Pur
 _STARVED = 0.8
 #: A model knows the virial if this share of its labels has one; the others spoil nothing.
 _ENOUGH_VIRIALS = 0.25
+#: Beside new structures, the weight of the labels that the model of ``--from`` has learned already.
+_REMINDER = 0.25
 
 
 def fit(
@@ -52,6 +54,7 @@ def fit(
         seed=int(campaign.rng(name, "fit").integers(2**31)),
         checkpoint=path.with_suffix(".checkpoint"),
         group=ProcessGroup(0, 1, campaign.device, quiet=True),
+        weights=dict.fromkeys(task.learned, _REMINDER) if task.structures else {},
     )
     torch.manual_seed(campaign.options.seed)
     model = campaign.kind.fit(job)

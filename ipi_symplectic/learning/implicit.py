@@ -56,7 +56,7 @@ class Implicit:
 
     def fit(self, job: FitJob) -> ModelFile:
         cutoff = job.cutoff()
-        pairs = Pairs(job.data, job.timestep, tuple(job.masses), cutoff).keeping(self._pairs)
+        pairs = job.pairs(cutoff).keeping(self._pairs)
         self._pairs, closest = pairs, calibration.closest_approaches(pairs)
         if job.earlier is None:
             shape = replace(job.shape(cutoff), corrector="gradient")

@@ -4,8 +4,8 @@ How a step fails is told by ``StepResult.failure``, and how new its state is by 
 """
 
 import enum
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Protocol
 
@@ -17,6 +17,7 @@ from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.training.calibration import default_cutoff
 from ipi_symplectic.training.distributed import ProcessGroup
 from ipi_symplectic.training.options import TrainingOptions
+from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.stages import FitSettings
 
 _FINE_TUNING_RATE = 0.006
@@ -49,6 +50,7 @@ class FitJob:
     :param fine_tuning: whether the weights stem from ``--from``, and must keep what they know.
     :param seconds: the most that it may take.
     :param checkpoint: a file in which it can keep its progress through a kill.
+    :param weights: on the chance that a pair of a trajectory is drawn; 1 for those not named.
     """
 
     purpose: Purpose
@@ -62,6 +64,11 @@ class FitJob:
     seed: int
     checkpoint: Path
     group: ProcessGroup
+    weights: Mapping[Trajectory, float] = field(default_factory=dict)
+
+    def pairs(self, cutoff: float) -> Pairs:
+        """Return what the fit draws from."""
+        return Pairs(self.data, self.timestep, tuple(self.masses), cutoff, weights=self.weights)
 
     def cutoff(self) -> float:
         """Return the cut-off in Å: the earlier model's, or the one that suits the data."""

@@ -8,7 +8,7 @@ from ipi_symplectic.learning import planning
 from ipi_symplectic.learning.campaign import Campaign
 from ipi_symplectic.learning.collisions import with_encounters
 from ipi_symplectic.learning.excursions import Excursion, excursions, labels_of
-from ipi_symplectic.learning.exploring import explore, starts_of_round
+from ipi_symplectic.learning.exploring import explore, favouring_given, starts_of_round
 from ipi_symplectic.learning.fitting import fit
 from ipi_symplectic.learning.kind import Purpose
 from ipi_symplectic.learning.labelling import is_sound
@@ -177,7 +177,8 @@ class Rounds:
         count = self._journal.value(f"{name} count", lambda: max(2, calls // (schedule.total + 1)))
         far = labels_of(found, count, schedule)
         self._note(found, len(far))
-        starts = starts_of_round(campaign, name, self._basins(), self._reached)
+        survey = favouring_given(campaign.survey) if wanted else campaign.survey
+        starts = starts_of_round(survey, self._basins(), self._reached, campaign.rng(name))
         near = explore(campaign, name, self._models[-1], starts, count - len(far), schedule)
         labels = with_encounters(near, campaign.rng(name, "collisions")) + far
         done = zip(self._labeller.label("data", name, labels), labels, strict=True)

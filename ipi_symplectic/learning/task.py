@@ -42,11 +42,13 @@ class Start:
     """A structure and a temperature in K.
 
     :param volumes: the factors on its volume that are explored.
+    :param given: whether it is one of the user's structures, and no state of a model or of data.
     """
 
     atoms: Atoms
     temperature: float
     volumes: tuple[float, ...] = (1.0,)
+    given: bool = False
 
     def __str__(self) -> str:
         return f"{self.atoms.get_chemical_formula()} at {self.temperature:.0f} K"
@@ -66,6 +68,7 @@ class Task:
     :param timestep: in fs; ``None`` if it is to be chosen.
     :param request: what must be the same to resume.
     :param structures: those that the user gave, as they are learned.
+    :param learned: those of ``data`` that came with ``model``, which has been fitted to them.
     """
 
     starts: list[Start]
@@ -76,6 +79,7 @@ class Task:
     data: list[Trajectory]
     request: dict[str, Any]
     structures: list[Atoms] = field(default_factory=list)
+    learned: list[Trajectory] = field(default_factory=list)
 
     @property
     def origin(self) -> dict[str, Any]:
@@ -91,7 +95,9 @@ def read_task(structures: list[Atoms], potential: str, output: Path, options: Le
     model = None if options.start is None else read_builtin(options.start)
     datasets = [read_dataset(folder) for folder in _data_folders(output, options)]
     timestep = options.timestep or (model.info.timestep if model else common_timestep(datasets))
-    data = _serving(datasets, timestep, len(options.data))
+    added = _serving(datasets[: len(options.data)], timestep, required=True)
+    learned = _serving(datasets[len(options.data) :], timestep, required=False)
+    data = added + learned
     structures = prepared(structures, potential, WIDTH) if structures else []
     groups = _groups(structures, datasets, model, options)
     groups = _known_to_clients(groups) if on_socket else groups
@@ -106,7 +112,9 @@ def read_task(structures: list[Atoms], potential: str, output: Path, options: Le
         "data": _digest(trajectory.momenta[0] for trajectory in data),
     }
     masses = _masses(starts, data, model, str(options.start))
-    return Task(starts, hottest, masses, timestep or None, model, data, request, structures)
+    return Task(
+        starts, hottest, masses, timestep or None, model, data, request, structures, learned
+    )
 
 
 def _advise_on_size(atoms: int, options: LearnOptions) -> None:
@@ -130,7 +138,10 @@ def _groups(
         raise InputError("give --temperatures: the lowest and the highest at which you will run")
     remembered = _remembered(model)
     earlier = [*(_states_of(dataset, options.temperatures) for dataset in datasets), remembered]
-    groups = [[Start(s, t, options.volumes) for t in sorted(temperatures)] for s in structures]
+    groups = [
+        [Start(atoms, kelvin, options.volumes, given=True) for kelvin in sorted(temperatures)]
+        for atoms in structures
+    ]
     groups += [
         [Start(inherit(atoms, structures), kelvin) for atoms, kelvin in states]
         for states in earlier
@@ -163,10 +174,10 @@ def _data_folders(output: Path, options: LearnOptions) -> list[Path]:
     return folders
 
 
-def _serving(datasets: list[Dataset], timestep: float, given: int) -> list[Trajectory]:
-    """Return the trajectories that serve a step. The first ``given`` sets must each have some."""
-    for dataset in datasets[:given]:
-        if not any(t.serves(timestep) for t in dataset.trajectories):
+def _serving(datasets: list[Dataset], timestep: float, required: bool) -> list[Trajectory]:
+    """Return the trajectories that serve a step. If ``required``, each set must have some."""
+    for dataset in datasets:
+        if required and not any(t.serves(timestep) for t in dataset.trajectories):
             dataset.trajectories[0].substeps(timestep)  # This says why.
     every = [t for dataset in datasets for t in dataset.trajectories if t.serves(timestep)]
     # Another code may give the same forces from another zero of the energy.

@@ -1,7 +1,7 @@
 """Training pairs (q, p) → (q′, p′), seen from their midpoints and gathered into batches."""
 
 import bisect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +62,7 @@ class Pairs:
     """Every pair of frames that lie one long step apart in some trajectories.
 
     :param compiled: lay batches out for compiled code, with a row for each species.
+    :param weights: on the chance that a pair of a trajectory is drawn; 1 for those not named.
     """
 
     def __init__(
@@ -72,6 +73,7 @@ class Pairs:
         radius: float,
         dtype: torch.dtype = torch.float32,
         compiled: bool = False,
+        weights: Mapping[Trajectory, float] | None = None,
     ) -> None:
         self.compiled = compiled
         self.trajectories, self.timestep = trajectories, timestep
@@ -84,7 +86,8 @@ class Pairs:
         ]
         owners = np.array([k for k, _ in self._starts], dtype=int)
         counts, substeps = np.bincount(owners)[owners], np.array(self._substeps)[owners]
-        self._chances = np.cumsum(1 / substeps + _START_WORTH / counts)
+        own = np.array([(weights or {}).get(trajectory, 1.0) for trajectory in trajectories])
+        self._chances = np.cumsum(own[owners] * (1 / substeps + _START_WORTH / counts))
         self._typical = [
             np.sqrt(np.mean((t.momenta[n:] - t.momenta[:-n]) ** 2 / t.masses[:, None])) + 1e-6
             for t, n in zip(trajectories, self._substeps, strict=True)
