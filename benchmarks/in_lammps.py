@@ -210,7 +210,8 @@ def volume(kind: str) -> list[dict]:
     theirs = block_average(read_run(f"ipi-{kind}", skipped * STEP).columns["volume"] / 256)
     errors = abs(ours.value - theirs.value) / math.hypot(ours.error, theirs.error)
     detail = f"{ours} and {theirs} Å³ an atom"
-    return [row(f"{kind}: volume's distance from i-PI's, in errors", [errors], detail)]
+    measure = f"{kind}: volume's distance from i-PI's, in errors"
+    return [row(measure, [errors], detail, lammps=ours, ipi=theirs)]
 
 
 PARTS = {

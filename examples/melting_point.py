@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 from ase.build import bulk
 from ase.calculators.lammpslib import LAMMPSlib
+from record import record
 
 from ipi_symplectic.analysis.statistics import Estimate, block_average
 from ipi_symplectic.models.storage import read_stored
@@ -181,3 +182,5 @@ if __name__ == "__main__":
     )
     apart = Estimate(learned.value - true.value, float(np.hypot(learned.error, true.error)))
     print(f"difference: {apart.scaled(100 / true.value)} %")
+    figures = {"step (fs)": step, "Verlet (K)": true, "learned (K)": learned}
+    record("melting_point", arguments.kind, figures)
