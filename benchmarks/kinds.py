@@ -183,13 +183,9 @@ class Baseline:
             step *= _SHORTER
 
 
-def speeds(
-    model: Path, implicit: Path, baseline: Baseline, step: float, calculator: BaseCalculator
-) -> dict:
-    """Time all three and the potential in turn, on the hot cell repeated to at least 800 atoms."""
+def speeds(model: Path, implicit: Path, baseline: Baseline, step: float) -> dict:
+    """Time all three in turn, on the hot cell repeated to at least 800 atoms."""
     atoms = baseline.states[0].repeat(2)
-    # The labels take steps of a 24th of the fastest period, and Verlet may take twice that.
-    true_step = 2 * read_dataset(folder_of(model) / "tests").trajectories[0].interval
     steppers = [Stepper(load_model(path)) for path in (model, implicit)]
     runs, verlet = (
         [[request(atoms, s.model)] for s in steppers],
@@ -199,23 +195,17 @@ def speeds(
         lambda s=s, run=run: advance(s, run, 10) for s, run in zip(steppers, runs, strict=True)
     ]
     tasks.append(lambda: list(itertools.islice(verlet, 10)))
-    true = plain.verlet(atoms, calculator.get_forces, true_step)
-    tasks.append(lambda: next(true))
     for stepper in steppers:
         stepper.model.use_threads(1)
     times = seconds(*tasks, turns=3, clock=time.process_time)
-    costs = 1e6 * times / np.c_[[10, 10, 10, 1]] / len(atoms)
-    steps = [*(s.model.info.timestep for s in steppers), step, true_step]
-    ours, *others, potential = costs / np.c_[steps]
+    costs = 1e6 * times / 10 / len(atoms)
+    steps = [*(s.model.info.timestep for s in steppers), step]
+    ours, *others = costs / np.c_[steps]
     rows = [
         row(name, other / ours)
         for name, other in zip(("implicit", "baseline"), others, strict=True)
     ]
-    return {
-        "µs per atom and step": np.median(costs, axis=1).tolist(),
-        "speed over": rows,
-        "potential": row("potential", potential / ours, verlet=true_step),
-    }
+    return {"µs per atom and step": np.median(costs, axis=1).tolist(), "speed over": rows}
 
 
 def study(folder: Path, material: Material, arguments: argparse.Namespace) -> dict:
@@ -234,7 +224,7 @@ def study(folder: Path, material: Material, arguments: argparse.Namespace) -> di
     found["baseline"] = kept(
         folder / "baseline.json", lambda: baseline.longest_step(calculator, float(kelvin))
     )
-    return found | speeds(model, implicit, baseline, found["baseline"]["step"], calculator)
+    return found | speeds(model, implicit, baseline, found["baseline"]["step"])
 
 
 if __name__ == "__main__":

@@ -11,14 +11,13 @@ from ase.calculators.emt import EMT
 from ipi_symplectic import Stepper, StepRequest
 from ipi_symplectic.ase import SymplecticLangevin
 from ipi_symplectic.data.dataset import read_dataset
+from ipi_symplectic.data.protocol import VERLET_STEPS_PER_PERIOD
 from ipi_symplectic.data.reference import fastest_period
 from ipi_symplectic.demo.systems import SYSTEMS
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.units import FS, KB
 
 ALUMINIUM, EXPLICIT, WATER = "al-emt-30fs", "al-emt-30fs-explicit", "water-qtip4pf-2fs"
-#: Every speed is set against Verlet with this many steps in the fastest period, as learn's is.
-_VERLET_STEPS_PER_PERIOD = 12
 
 
 def thermalised(atoms: Atoms, model: Model, temperature: float = 300.0, seed: int = 0) -> Atoms:
@@ -39,7 +38,7 @@ def crystal(cells: int = 3, lattice: float = 4.02) -> Atoms:
 
 def verlet_step() -> float:
     """Return the step in fs that velocity Verlet gets in EMT's aluminium."""
-    return fastest_period(crystal(), EMT()) / _VERLET_STEPS_PER_PERIOD
+    return fastest_period(crystal(), EMT()) / VERLET_STEPS_PER_PERIOD
 
 
 def water() -> Atoms:

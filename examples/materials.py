@@ -29,6 +29,7 @@ from study import (
 )
 
 from ipi_symplectic.analysis.report import BIAS, DRIFT, EVALUATIONS, FAILURES, Summary
+from ipi_symplectic.data.protocol import VERLET_STEPS_PER_PERIOD
 from ipi_symplectic.data.reference import fastest_period
 from ipi_symplectic.launch.simulation import RunError
 from ipi_symplectic.potentials import load_calculator
@@ -36,8 +37,6 @@ from ipi_symplectic.potentials import load_calculator
 NAME = "materials"
 ERROR, FALLBACKS = "audited error in Δp: mean (%)", "steps taken by the potential"
 GAIN = "speed over that of release 76e70c2"
-#: Verlet's longest usual step is the fastest period over this, as in the verdict of learn.
-STEPS_IN_A_PERIOD = 12
 
 
 def model_of(name: str, arguments: argparse.Namespace) -> Learned:
@@ -96,7 +95,7 @@ def speed(comparison: Comparison) -> dict[str, object]:
     """Return the median and the range of the turns. A Verlet step costs the same at any length."""
     material, turns = comparison.material, np.array(comparison.speeds())
     longest = fastest_period(material.small, load_calculator(comparison.calculator))
-    longest /= STEPS_IN_A_PERIOD
+    longest /= VERLET_STEPS_PER_PERIOD
     speeds = turns * material.verlet / longest
     return {
         "longest Verlet step (fs)": longest,

@@ -21,6 +21,8 @@ _MOST_ATOMS = 200
 _NEUTRAL = 0.01
 #: Velocity Verlet's frequencies are then right to 0.3 %.
 STEPS_PER_PERIOD = 24
+#: Every speed is set against Verlet with this many, which is about the fewest that it is run with.
+VERLET_STEPS_PER_PERIOD = 12
 #: Short trajectories keep every small step, so that pairs overlap and no force call is wasted.
 _MOST_FRAMES = 500
 #: Beyond these, a run would not end or would not fit the memory, so a number must be mistyped.

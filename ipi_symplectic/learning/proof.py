@@ -32,14 +32,14 @@ class Proof:
 
     :param scores: on fresh states at all temperatures.
     :param step_seconds: of one of its steps, and ``call_seconds`` of the potential on those atoms.
-    :param small_step: of the labels, in fs.
+    :param verlet_step: in fs, that the potential would take on them.
     """
 
     scores: list[Score]
     trials: list[Trial]
     step_seconds: float
     call_seconds: float
-    small_step: float
+    verlet_step: float
 
     @property
     def groups(self) -> list[list[Score]]:
@@ -79,7 +79,7 @@ def prove(
     for k, own in enumerate(basins):
         runs = Runs(campaign, f"{name}-{k}", model, step, own, share=1 / (len(basins) - k))
         trials.append(runs.trial(seconds * len(own[0].atoms) / len(basins[0][0].atoms), usual_gap))
-    return Proof(scores, trials, seconds, call, campaign.survey.small_step)
+    return Proof(scores, trials, seconds, call, campaign.survey.verlet_step)
 
 
 def _timing(campaign: Campaign, model: ModelFile) -> tuple[float, float]:

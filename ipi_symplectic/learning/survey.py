@@ -10,7 +10,7 @@ from ase import Atoms
 from ase.data import chemical_symbols, covalent_radii
 
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.data.protocol import STEPS_PER_PERIOD, deformed
+from ipi_symplectic.data.protocol import STEPS_PER_PERIOD, VERLET_STEPS_PER_PERIOD, deformed
 from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.learning.collisions import with_collisions
@@ -51,12 +51,15 @@ class Survey:
     """What the first calls have shown. Times are in fs.
 
     :param small_step: of the reference trajectories; every long step is a multiple of it.
+    :param verlet_step: that the speed is set against. It suits the first structure as it was
+        given, whose period is longer than a hot state's, and so flatters us less.
     :param alloyed: groups of elements whose atoms may take one another's places.
     :param starts: and ``hottest`` are those of the task, with thermal positions.
     """
 
     period: float
     small_step: float
+    verlet_step: float
     alloyed: list[list[int]]
     starts: list[Start]
     hottest: list[Start]
@@ -112,7 +115,8 @@ def take_survey(task: Task, labeller: Labeller, journal: Journal) -> Survey:
     labeller.pace = labeller.pace or hot_periods[0][1]
     small = _small_step(period, task.timestep)
     _check_brought_data(task, small, labeller, journal)
-    return Survey(period, small, alloyed, thermal(task.starts), thermal(task.hottest))
+    verlet = _shortest(periods[:1]) / VERLET_STEPS_PER_PERIOD
+    return Survey(period, small, verlet, alloyed, thermal(task.starts), thermal(task.hottest))
 
 
 def first_data(

@@ -23,9 +23,6 @@ from ipi_symplectic.models.builtin.storage import ModelFile, write_model
 from ipi_symplectic.training import memory
 from ipi_symplectic.training.stepping import rms_error, typical_gap
 
-#: The speed is compared with velocity Verlet at this many small steps, a twelfth of the fastest
-#: period, which is about the longest step that it is ever run with.
-_VERLET_STEPS = 2
 #: i-PI and the socket take about as long as this many atoms times evaluations of a network.
 _IPI_WORK = 400
 #: ``<repeat>`` is advised while i-PI would take more than this share beside the step.
@@ -238,11 +235,11 @@ def _bias_rows(bias: Bias) -> list[tuple[str, str]]:
 
 
 def _speed_up(proof: Proof, timestep: float) -> float:
-    return timestep / (_VERLET_STEPS * proof.small_step) * proof.call_seconds / proof.step_seconds
+    return timestep / proof.verlet_step * proof.call_seconds / proof.step_seconds
 
 
 def _costs(progress: Progress, proof: Proof, timestep: float) -> list[tuple[str, str]]:
-    verlet, gain = _VERLET_STEPS * proof.small_step, _speed_up(proof, timestep)
+    verlet, gain = proof.verlet_step, _speed_up(proof, timestep)
     speed = f"{gain:.3g} times that of this potential with Verlet steps of {verlet:.3g} fs"
     cost = f"{progress.calls} calls of the potential, as in {progress.calls * verlet / 1000:.3g} ps"
     paid = "never, since the model is no faster"

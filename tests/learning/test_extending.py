@@ -20,7 +20,7 @@ def survey_of(new, old):
         [Start(SLAB, 300.0 + k, given=True) for k in range(new)],
         [Start(CRYSTAL, 300.0 + k) for k in range(old)],
     ]
-    return Survey(100.0, 4.0, [], groups[0] + groups[1], [own[-1] for own in groups if own])
+    return Survey(100.0, 4.0, 8.0, [], groups[0] + groups[1], [own[-1] for own in groups if own])
 
 
 @pytest.mark.parametrize("old", [1, 12, 24])

@@ -20,6 +20,7 @@ from support.processes import script, wait_until
 
 from ipi_symplectic import InputError, ModelError, Stepper, StepRequest, load_model
 from ipi_symplectic.data.dataset import RECORDS, read_added, read_dataset
+from ipi_symplectic.data.reference import fastest_period
 from ipi_symplectic.learning import loop, planning, rounds
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.models.storage import read_stored
@@ -98,6 +99,8 @@ def test_a_killed_run_keeps_its_labels_and_ends_with_a_true_verdict(learned):
     labelled = sum(len(trajectory.positions) for trajectory in data.trajectories)
     assert labelled < stored.training["calls"] <= 2500
     assert re.search(rf"cost +{stored.training['calls']} calls", said)
+    verlet = float(re.search(r"with Verlet steps of (\S+) fs", said)[1])
+    assert verlet == pytest.approx(fastest_period(argon(), load_calculator("lj")) / 12, rel=0.03)
     claimed = stored.info.held_out.dp
     assert claimed / 4 < fresh_error(folder / "argon.safetensors", 1.0, 45) < 1.5 * claimed < 0.3
 
