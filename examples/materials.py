@@ -59,7 +59,7 @@ def work_on(names: list[str], arguments: argparse.Namespace) -> dict[str, list[s
     for name in names:
         comparison = comparison_of(name, arguments)
         lengths = {"Verlet": arguments.reference_ps or comparison.material.reference}
-        lengths["symplectic"] = arguments.ps
+        lengths["symplectic"] = arguments.ps * comparison.material.longer
         lengths |= {} if comparison.model.explicit else {"direct": arguments.direct_ps}
         try:
             comparison.warm_up()

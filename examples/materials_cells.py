@@ -34,6 +34,7 @@ class Material:
     :param reference: the length of the Verlet run in ps, which takes most of the study's time.
     :param released: the speed over those Verlet steps that release 76e70c2 reported.
     :param extends: the material whose model is gone on from.
+    :param longer: the factor on the learned run's length, which a bias needs if the memory is long.
     """
 
     small: Atoms
@@ -43,6 +44,7 @@ class Material:
     released: float
     temperatures: str = "250,600"
     extends: str | None = None
+    longer: int = 1
 
 
 def materials() -> dict[str, Material]:
@@ -51,7 +53,7 @@ def materials() -> dict[str, Material]:
     water = small["water"].repeat((2, 1, 1))
     return {
         "Al": Material(small["Al"], MATERIALS["Al"](5), 4.0, 32, 18),
-        "water": Material(small["water"], water, 0.5, 12, 13, "270,380"),
+        "water": Material(small["water"], water, 0.5, 12, 13, "270,380", longer=3),
         "GaAs": Material(small["GaAs"], small["GaAs"].repeat(2), 4.0, 32, 18),
         "BaTiO3": Material(small["BaTiO3"], MATERIALS["BaTiO3"]((5, 5, 4)), 2.0, 24, 15),
         "Li3PS4": Material(small["Li3PS4"], MATERIALS["Li3PS4"](3), 1.0, 12, 29),
