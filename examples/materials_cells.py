@@ -53,7 +53,7 @@ def materials() -> dict[str, Material]:
     water = small["water"].repeat((2, 1, 1))
     return {
         "Al": Material(small["Al"], MATERIALS["Al"](5), 4.0, 32, 18),
-        "water": Material(small["water"], water, 0.5, 12, 13, "270,380", longer=3),
+        "water": Material(small["water"], water, 0.5, 12, 13, "270,380", longer=5),
         "GaAs": Material(small["GaAs"], small["GaAs"].repeat(2), 4.0, 32, 18),
         "BaTiO3": Material(small["BaTiO3"], MATERIALS["BaTiO3"]((5, 5, 4)), 2.0, 24, 15),
         "Li3PS4": Material(small["Li3PS4"], MATERIALS["Li3PS4"](3), 1.0, 12, 29),
