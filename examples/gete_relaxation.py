@@ -120,6 +120,13 @@ def over_runs(values: np.ndarray) -> Estimate:
     return Estimate(float(np.mean(values)), float(standard_error(np.asarray(values))))
 
 
+def order(atoms: Atoms) -> float:
+    """Return the amplitude of the strongest reflection: 1 in a crystal, under 0.2 in a glass."""
+    waves = np.array([n for n in itertools.product(range(-10, 11), repeat=3) if any(n)])
+    phases = 2 * np.pi * atoms.get_scaled_positions() @ waves.T
+    return float(np.abs(np.exp(1j * phases).mean(axis=0)).max())
+
+
 def figures(runs: list[Run], default: list[Run]) -> dict[str, object]:
     """Return one method's figures. Differences are taken between runs from the same glass."""
     summaries = summarise({str(k): run for k, run in enumerate(runs)}, structure=False)
@@ -188,6 +195,9 @@ def study(arguments: argparse.Namespace) -> None:
     for name, own in zip(plans, np.reshape(seconds, (-1, QUENCHES)), strict=True):
         rows = learned[name].account() if name in learned else {"step (fs)": VERLET}
         rows["wall time of the runs (minutes)"] = own.sum() / 60
+        ends = [last_state(folder / f"{name}{k}") for k in range(QUENCHES)]
+        for when, states in (("start", starts), ("end", ends)):
+            rows[f"order at the {when}"] = over_runs([order(atoms) for atoms in states])
         record(NAME, name, rows | figures(runs[name], runs["default"]))
     draw(runs, folder / "gete-relaxation.png")
     print(f"Drew {folder / 'gete-relaxation.png'}")

@@ -37,6 +37,15 @@ def test_the_orbits_reference_conserves_its_known_energy(example, name, energy):
     np.testing.assert_allclose(problem.energy(problem.verlet(1e-3, 500)), energy, atol=1e-6)
 
 
+def test_the_order_tells_a_turned_crystal_from_a_glass(example):
+    order = example("gete_relaxation").order
+    atoms = bulk("GeTe", "rocksalt", a=6.17, cubic=True).repeat((3, 3, 4))
+    atoms.rotate(25, (1, 2, 3), rotate_cell=True)
+    assert order(atoms) == pytest.approx(1)
+    atoms.rattle(2.0, seed=0)
+    assert order(atoms) < 0.25
+
+
 def test_the_orbits_map_is_reversible_for_any_weights(example):
     orbits = example("orbits")
     torch.manual_seed(0)
