@@ -9,13 +9,15 @@ reference of the commands goes on to the end of its page.
 import re
 from pathlib import Path
 
+import example_tables
 import options
 import sizes
 import tables
 
 DOCS = Path(__file__).parent
 PAGES = [DOCS.parent / "README.rst", *sorted(DOCS.glob("*.rst"))]
-BLOCKS = {"options": options.reference, "sizes": sizes.limits, **tables.TABLES}
+BLOCKS = {"options": options.reference, "sizes": sizes.limits}
+BLOCKS |= tables.TABLES | example_tables.TABLES
 _BLOCK = re.compile(r"^\.\. generated: (?:(options)\n(?s:.*)|(\w+)\n\n(?:.+\n)+)", re.MULTILINE)
 
 

@@ -6,6 +6,18 @@ import math
 from pathlib import Path
 
 RESULTS = Path(__file__).parents[1] / "results"
+DRIFT = "drift (meV/atom/ps)"
+AUDITED = "audited error in Δp: mean (%)"
+#: The manual's names for the materials, where those of the result files differ.
+MATERIALS = {
+    "Al": "aluminium",
+    "BaTiO3": "BaTiO₃",
+    "Li3PS4": "Li₃PS₄",
+    "HEA": "alloy",
+    "HEA-surface": "surface",
+    "SiO2": "quartz",
+    "CsPbBr3": "CsPbBr₃",
+}
 
 
 @functools.cache

@@ -1,12 +1,10 @@
-"""The manual's tables of measurements, made from the files in results/."""
+"""The manual's tables of benchmarks, made from the files in results/."""
 
 from markup import table
-from measured import estimate, figures, parts, rounded, spread, timed
+from measured import AUDITED, DRIFT, MATERIALS, estimate, figures, parts, rounded, spread, timed
 
 EXPLICIT, IMPLICIT = "al-emt-30fs-explicit", "al-emt-30fs"
-DRIFT = "drift (meV/atom/ps)"
-AUDITED = "audited error in Δp: mean (%)"
-_MATERIALS = {"Al": "aluminium", "BaTiO3": "BaTiO₃", "Li3PS4": "Li₃PS₄"}
+_KINDS = ("implicit", "explicit")
 
 
 def headlines() -> str:
@@ -119,6 +117,15 @@ def drift() -> str:
     return table(["Model", "State", "K", "ps", "Drift (meV/atom/ps)", "Δp error"], rows)
 
 
+def phases() -> str:
+    """The drift and the audited error of the model of all phases."""
+    rows = [
+        [state, f"{run['time analysed (ps)']:.0f}", estimate(run[DRIFT]), f"{run[AUDITED]:.1f} %"]
+        for state, run in figures("physics", "phases").items()
+    ]
+    return table(["State", "ps", "Drift (meV/atom/ps)", "Δp error"], rows)
+
+
 def pressure() -> str:
     """The learned runs at constant pressure."""
     methods = {
@@ -135,6 +142,15 @@ def pressure() -> str:
         rows.append([state, methods[method], *values])
     header = ["State", "Method", "Å³/atom", "Compressibility (1/TPa)", "Drift (meV/atom/ps)"]
     return table(header, rows)
+
+
+def pressure_verlet() -> str:
+    """The same states with small steps."""
+    rows = [
+        [state, estimate(run["volume (Å³/atom)"]), estimate(run["compressibility (1/TPa)"], 2)]
+        for state, run in figures("physics", "verlet").items()
+    ]
+    return table(["State", "Å³/atom", "Compressibility (1/TPa)"], rows)
 
 
 def metropolis() -> str:
@@ -179,13 +195,13 @@ def learned() -> str:
             slope = estimate({"value": run["drift"], "error": run["error"]})
             heating = f"{slope} at {run['kelvin']:.0f} K"
         error = f"{100 * made['error']:.1f} %"
-        rows.append([_MATERIALS.get(name, name), kind, *sizes, error, heating])
+        rows.append([MATERIALS.get(name, name), kind, *sizes, error, heating])
     header = ["Material", "Kind", "Step (fs)", "CPU minutes", "Calls", "Δp error"]
     return table([*header, "Drift (meV/atom/ps)"], rows)
 
 
 def learned_speeds() -> str:
-    """The speed of those models over the potential, the implicit model and the hard baseline."""
+    """The speed of those models over the implicit model and the hard baseline."""
     rows = []
     for name, found in parts("kinds").items():
         over = {row["measure"]: row for row in found["speed over"]}
@@ -193,56 +209,56 @@ def learned_speeds() -> str:
         alone = f"{rounded(over['baseline']['value'] * step / first)} at {rounded(first)} fs"
         rows.append(
             [
-                _MATERIALS.get(name, name),
-                f"{spread(found['potential'])} at {_step(found['potential'])}",
+                MATERIALS.get(name, name),
                 spread(over["implicit"]),
                 f"{spread(over['baseline'])} at {rounded(step)} fs",
                 "the same" if step == first else alone,
             ]
         )
-    header = ["Over NEP89", "Over the implicit", "Over the baseline", "By error alone"]
+    header = ["Over the implicit", "Over the baseline", "By error alone"]
     return table(["Material", *header], rows)
 
 
-def slow_events() -> str:
-    """The share of gauche butane and the hops of a vacancy, by each model and by the potential."""
-    rows = []
-    for name, run in sorted(parts("slow_events").items()):
-        system, _, model = name.partition(" ")
-        made = "the potential"
-        if "kind" in run:
-            unfit = ", not fit" if run["objections"] else ""
-            made = f"seed {model.rpartition('seed')[2]}: {run['kind']}, {run['step']:g} fs{unfit}"
-        rows.append([system, made, f"{run['ps']:,.0f}", estimate(run["measured"], 2)])
-    return table(["System", "Steps by", "ps", "Share of gauche, or hops per ns"], rows)
-
-
-def lithium() -> str:
-    """The diffusion of lithium, by Verlet and by the model."""
-    rows = []
-    for run in (figures("lithium", part) for part in ("Verlet", "model")):
-        method = f"{run.get('kind', 'Verlet')}, {run['step (fs)']:g} fs"
-        rows.append([method, str(run["runs"]), estimate(run["diffusion of Li (Å²/ps)"], 2)])
-    return table(["Method", "Runs", "Diffusion of Li (Å²/ps)"], rows)
-
-
 def in_lammps() -> str:
-    """Each timing of the fix that has been kept."""
+    """The fix's speed, memory and volume, with each kind of step."""
+    measures = {
+        "Time of one rank over the Python stepper's": ("stepper", "one rank over the stepper"),
+        "Efficiency of two ranks, %": ("two-ranks", "efficiency of two ranks, %"),
+        "µs per atom and step, 13,500 atoms": ("sizes", "µs an atom of 13500"),
+        "The same for 108,000": ("sizes", "µs an atom of 108000"),
+        "The same for 1,098,500": ("sizes", "µs an atom of 1098500"),
+        "Memory per atom at that size, kB": ("sizes", "kB an atom of 1098500, in all"),
+        "Estimated efficiency of 10,000 ranks, %": (
+            "sizes",
+            "estimated efficiency of 10000 such ranks, %",
+        ),
+    }
     rows = []
-    for row in (row for found in parts("in_lammps").values() for row in found):
-        repeated = row["range"][0] < row["range"][1]
-        if ", from " not in row["measure"]:
-            rows.append([row["measure"], spread(row) if repeated else rounded(row["value"])])
-        if "estimated" in row["measure"]:
-            rows[-1][1] += f", from {row['detail']}"
-    return table(["Measure", "Value"], rows)
+    for label, (part, measure) in measures.items():
+        cells = []
+        for kind in _KINDS:
+            row = timed(f"{part} {kind}", f"{kind}: {measure}", "in_lammps")
+            repeated = row["range"][0] < row["range"][1]
+            cells.append(spread(row) if repeated else rounded(row["value"]))
+        rows.append([label, *cells])
+    for label, (part, ranks) in {"one rank": ("eam", 1), "two ranks": ("two-ranks", 2)}.items():
+        measure = f"explicit: time over that of EAM on {ranks} rank(s)"
+        share = spread(timed(f"{part} explicit", measure, "in_lammps"))
+        rows.append([f"Time for a picosecond over EAM's, {label}", "not run", share])
+    volumes = [figures("in_lammps", f"volume {kind}")[0] for kind in _KINDS]
+    for label, code in {
+        "Å³ for each atom at zero pressure": "lammps",
+        "The same in i-PI": "ipi",
+    }.items():
+        rows.append([label, *(estimate(volume[code]) for volume in volumes)])
+    return table(["Measure", "Implicit", "Explicit"], rows)
 
 
 TABLES = {
     make.__name__: make
     for make in (
         *(headlines, potentials, baseline, shipped, costs),
-        *(drift, pressure, metropolis, fixed, novelty),
-        *(learned, learned_speeds, slow_events, lithium, in_lammps),
+        *(drift, phases, pressure, pressure_verlet, metropolis, fixed, novelty),
+        *(learned, learned_speeds, in_lammps),
     )
 }

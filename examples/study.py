@@ -192,9 +192,9 @@ def compare(
             simulate(place, atoms, *runs[name], name)
             results[name] = read_run(place, skip)
         except RunError as error:
-            # A run that blows up is a result too.
-            print(f"{name} stopped early: {error}")
-            results[name] = read_run(place)
+            # Its few frames would also shorten the lags of every other run's diffusion.
+            print(f"{name} stopped early, and is left out: {error}")
+            continue
         if not results[name].series["temperature"][1][-1] < 1e6:
             print(f"{name} blew up, and is left out")
             del results[name]

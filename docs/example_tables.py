@@ -1,0 +1,139 @@
+"""The manual's tables of the examples, made from the files in results/."""
+
+from collections.abc import Iterable
+
+from markup import table
+from measured import AUDITED, DRIFT, MATERIALS, estimate, figures, parts, rounded, spread
+
+_ORDER = ("Al", "water", "GaAs", "BaTiO3", "Li3PS4", "HEA", "HEA-surface", "SiO2", "CsPbBr3")
+
+
+def orbits() -> str:
+    """The largest relative error of the energy, by each method."""
+    methods = ("symplectic", "direct", "long-step Verlet", "small-step Verlet")
+    rows = [
+        [name, *(rounded(figures("orbits", f"{name}, {method}")) for method in methods)]
+        for name in ("three-body", "one-body")
+    ]
+    return table(["Problem", *(method[0].upper() + method[1:] for method in methods)], rows)
+
+
+def _estimates(run: dict, labels: Iterable[str]) -> list[str]:
+    """Return some figures of a run, each with its error."""
+    return [estimate(run[label]) if run.get(label) else "none" for label in labels]
+
+
+def argon() -> str:
+    """The liquid at constant energy, by each method that held."""
+    columns = {
+        "Drift (meV/atom/ps)": DRIFT,
+        "First peak of g(r)": "g(r) of Ar-Ar: highest peak",
+        "Diffusion (Å²/ps)": "diffusion of Ar (Å²/ps)",
+    }
+    runs = sorted(parts("argon").items(), key=lambda item: int(item[0].split()[1]))
+    rows = [[name, *_estimates(run, columns.values())] for name, run in runs]
+    return table(["Method", *columns], rows)
+
+
+def water() -> str:
+    """The liquid with more and more corrections."""
+    columns = {
+        "Drift (meV/atom/ps)": DRIFT,
+        "O (K)": "temperature of O (K)",
+        "H (K)": "temperature of H (K)",
+        "g(OO) peak": "g(r) of O-O: highest peak",
+        "D of O (Å²/ps)": "diffusion of O (Å²/ps)",
+    }
+    rows = []
+    for name, run in parts("water").items():
+        method, length = name.replace("1 corrections", "1 correction"), run["time analysed (ps)"]
+        rows.append([method, f"{length:.0f}", *_estimates(run, columns.values())])
+    return table(["Method", "ps", *columns], rows)
+
+
+def _materials() -> dict[str, dict]:
+    """Return each material's figures by its name in the manual, with the paper's first."""
+    found = parts("materials")
+    return {MATERIALS.get(name, name): found[name] for name in sorted(found, key=_ORDER.index)}
+
+
+def _model(run: dict) -> str:
+    """Return a run's kind of step and its length."""
+    unfit = ", not fit" if run.get("learn: verdict") == "unfit" else ""
+    return f"{run.get('kind', 'Verlet')}, {run['step (fs)']:g} fs{unfit}"
+
+
+def materials() -> str:
+    """What each material's model cost, and how fast it runs."""
+    rows = []
+    for name, run in _materials().items():
+        ends = [run[f"speed over Verlet: {end}"] for end in ("lowest", "highest")]
+        speed = spread({"value": run["speed over Verlet"], "range": ends})
+        speed += f" at {rounded(run['longest Verlet step (fs)'])} fs"
+        made = _model(run), f"{run['learn: calls']:,}", f"{run[AUDITED]:.1f} %"
+        rows.append([name, *made, speed, rounded(run["speed over that of release 76e70c2"])])
+    header = ["Material", "Model", "Calls", "Δp error", "Speed over Verlet", "Over 0.2.0"]
+    return table(header, rows)
+
+
+def materials_bias() -> str:
+    """How far each material's run lies from Verlet's, and how far each says that it does."""
+    columns = {
+        "Drift": DRIFT,
+        "ΔU, measured": "potential less Verlet's (meV/atom)",
+        "Our bias": "estimated bias (meV/atom)",
+        "Verlet's bias": "Verlet's own estimated bias (meV/atom)",
+        "ΔT (K)": "largest gap in a temperature (K)",
+    }
+    rows = [[name, *_estimates(run, columns.values())] for name, run in _materials().items()]
+    return table(["Material", *columns], rows)
+
+
+def gete() -> str:
+    """The glass by each method: its cost, its drift, and the fall of its energy."""
+    runs = parts("gete-relaxation").values()
+    sizes = {
+        "Each of the four runs, ps": "length of each run (ps)",
+        "Minutes of one core for all": "wall time of the runs (minutes)",
+    }
+    means = {
+        "Drift, meV/atom/ps": DRIFT,
+        "Temperature of Ge, K": "temperature of Ge (K)",
+        "Temperature of Te, K": "temperature of Te (K)",
+        "U from 10 to 20 ps, meV/atom": "potential, 10 to 20 ps (meV/atom)",
+        "U from 80 to 160 ps": "potential, 80 to 160 ps (meV/atom)",
+        "U from 4 to 6 ns": "potential, 4000 to 6000 ps (meV/atom)",
+        "Order at the start": "order at the start",
+        "Order at the end": "order at the end",
+    }
+    rows = [[name, *(f"{run[label]:,.0f}" for run in runs)] for name, label in sizes.items()]
+    columns = [_estimates(run, means.values()) for run in runs]
+    rows += [list(row) for row in zip(means, *columns, strict=True)]
+    return table(["Measure", *map(_model, runs)], rows)
+
+
+def slow_events() -> str:
+    """The share of gauche butane and the hops of a vacancy, by each model and by the potential."""
+    rows = []
+    for name, run in sorted(parts("slow_events").items()):
+        system, _, model = name.partition(" ")
+        made = "the potential"
+        if "kind" in run:
+            unfit = ", not fit" if run["objections"] else ""
+            made = f"seed {model.rpartition('seed')[2]}: {run['kind']}, {run['step']:g} fs{unfit}"
+        rows.append([system, made, f"{run['ps']:,.0f}", estimate(run["measured"], 2)])
+    return table(["System", "Steps by", "ps", "Share of gauche, or hops per ns"], rows)
+
+
+def lithium() -> str:
+    """The diffusion of lithium, by Verlet and by the model."""
+    rows = []
+    for run in (figures("lithium", part) for part in ("Verlet", "model")):
+        rows.append([_model(run), str(run["runs"]), estimate(run["diffusion of Li (Å²/ps)"], 2)])
+    return table(["Method", "Runs", "Diffusion of Li (Å²/ps)"], rows)
+
+
+TABLES = {
+    make.__name__: make
+    for make in (orbits, argon, water, materials, materials_bias, gete, slow_events, lithium)
+}
