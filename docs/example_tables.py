@@ -69,11 +69,11 @@ def materials() -> str:
     for name, run in _materials().items():
         ends = [run[f"speed over Verlet: {end}"] for end in ("lowest", "highest")]
         speed = spread({"value": run["speed over Verlet"], "range": ends})
-        speed += f" at {rounded(run['longest Verlet step (fs)'])} fs"
-        made = _model(run), f"{run['learn: calls']:,}", f"{run[AUDITED]:.1f} %"
-        rows.append([name, *made, speed, rounded(run["speed over that of release 76e70c2"])])
-    header = ["Material", "Model", "Calls", "Δp error", "Speed over Verlet", "Over 0.2.0"]
-    return table(header, rows)
+        made = _model(run).removesuffix(" fs"), f"{run['learn: calls']:,}", f"{run[AUDITED]:.1f}"
+        verlet, gain = run["longest Verlet step (fs)"], run["speed over that of release 76e70c2"]
+        rows.append([name, *made, rounded(verlet), speed, rounded(gain)])
+    header = ["Model (fs)", "Calls", "Δp error (%)", "Verlet (fs)", "Speed", "Over 0.2.0"]
+    return table(["Material", *header], rows)
 
 
 def materials_bias() -> str:
@@ -83,7 +83,6 @@ def materials_bias() -> str:
         "ΔU, measured": "potential less Verlet's (meV/atom)",
         "Our bias": "estimated bias (meV/atom)",
         "Verlet's bias": "Verlet's own estimated bias (meV/atom)",
-        "ΔT (K)": "largest gap in a temperature (K)",
     }
     rows = [[name, *_estimates(run, columns.values())] for name, run in _materials().items()]
     return table(["Material", *columns], rows)
@@ -98,12 +97,9 @@ def gete() -> str:
     }
     means = {
         "Drift, meV/atom/ps": DRIFT,
-        "Temperature of Ge, K": "temperature of Ge (K)",
-        "Temperature of Te, K": "temperature of Te (K)",
         "U from 10 to 20 ps, meV/atom": "potential, 10 to 20 ps (meV/atom)",
         "U from 80 to 160 ps": "potential, 80 to 160 ps (meV/atom)",
         "U from 4 to 6 ns": "potential, 4000 to 6000 ps (meV/atom)",
-        "Order at the start": "order at the start",
         "Order at the end": "order at the end",
     }
     rows = [[name, *(f"{run[label]:,.0f}" for run in runs)] for name, label in sizes.items()]
