@@ -108,7 +108,7 @@ def _load_in_torch(
     def load(source: str | Path, action: bool) -> "TorchModel":
         path = builtin_path(source)
         if path is not None:
-            return in_torch(read_model(path), place, precision, compile)
+            return in_torch(read_model(path), place, precision)
         from ipi_symplectic.models.metatomic.adapter import MetatomicModel
 
         return MetatomicModel(str(source), action, place, precision, symmetrize)

@@ -27,7 +27,7 @@ def runnable(model: ModelFile, device: torch.device, backend: str) -> Stepper:
         with contextlib.suppress(*(() if backend == "native" else (KernelMissing,))):
             return Stepper(fastest_model(model.stored()))
     own = dataclasses.replace(model, networks=copy.deepcopy(model.networks))
-    return Stepper(in_torch(own, device, None, "off"))
+    return Stepper(in_torch(own, device, None))
 
 
 def request_at(trajectory: Trajectory, frame: int, timestep: float) -> StepRequest:
