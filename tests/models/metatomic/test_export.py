@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from support.networks import aluminium, random_model_file, thermal_request
 
-from ipi_symplectic import InputError, Stepper, load_model
+from ipi_symplectic import InputError, ModelError, SolverSettings, Stepper, load_model
 from ipi_symplectic.models.metatomic.export import export_model
+from ipi_symplectic.models.metatomic.tracing import traced
 
 pytestmark = [pytest.mark.xdist_group("export"), pytest.mark.filterwarnings("ignore")]
 
@@ -24,7 +26,8 @@ def source(tmp_path_factory):
 @pytest.mark.slow
 def test_no_device_is_frozen_into_the_code(source, tmp_path):
     files = [*source.parent.glob("*.pt"), *export_model("al-emt-30fs", tmp_path)]
-    assert len(files) == 4
+    files += export_model("al-emt-30fs-explicit", tmp_path / "explicit")
+    assert len(files) == 6
     for path in files:
         with zipfile.ZipFile(path) as archive:
             code = [archive.read(name) for name in archive.namelist() if name.endswith(".py")]
@@ -32,6 +35,30 @@ def test_no_device_is_frozen_into_the_code(source, tmp_path):
         assert len(code) > 5 and not any(b'device("cpu")' in text for text in code)
         # Constants stay on the CPU when a model moves, which only single numbers may do.
         assert constants and max(constants) <= 8
+
+
+@pytest.mark.parametrize("make", [lambda: torch.arange(7), lambda: torch.tensor([1.0] * 7)])
+def test_a_network_that_would_stay_on_the_cpu_is_not_traced(make):
+    class Rooted(torch.nn.Module):
+        def forward(self, index, vectors, species, u):
+            return u * make()
+
+    with pytest.raises(ModelError, match="on the CPU alone, since the trace of Rooted"):
+        traced(Rooted(), torch.ones(1), species=1, arrays=1)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+@pytest.mark.parametrize("name", ["al-emt-30fs", "al-emt-30fs-explicit"])
+def test_both_files_step_on_a_gpu_as_on_the_cpu(name, tmp_path):
+    action, direct = export_model(name, tmp_path, "float64")
+    solved = thermal_request(aluminium(), tolerance=1e-9)
+    guessed = replace(solved, settings=SolverSettings(iterations=0))
+    for files, request in (((action, direct), solved), ((None, direct), guessed)):
+        models = [load_model(*files, device=device) for device in ("cuda", "cpu")]
+        assert str(models[0].device).startswith("cuda")
+        found, expected = (Stepper(model).step(request) for model in models)
+        np.testing.assert_allclose([found.dq, found.dp], [expected.dq, expected.dp], atol=1e-7)
 
 
 @pytest.mark.slow

@@ -50,7 +50,7 @@ class PairKicks(nn.Module):
     def energies(self, cubics: Tensor, kinds: Tensor, distances: Tensor) -> Tensor:
         """Return the integral of :meth:`strengths` from each distance to the cut-off, in eV."""
         rows, t = self._place(kinds, distances)
-        terms = cubics / torch.arange(1, 5).to(cubics)
+        terms = cubics / _counting(cubics[0])
         beyond = terms.sum(1).view(-1, INTERVALS + 1).flip(1).cumsum(1).flip(1).flatten()
         table = torch.cat([beyond[:, None], terms], 1) * (self.cutoff / INTERVALS)
         whole, a, b, c, d = _looked_up(table, rows)
@@ -63,6 +63,11 @@ class PairKicks(nn.Module):
         return kinds * (INTERVALS + 1) + interval, place - interval
 
 
+def _counting(like: Tensor) -> Tensor:
+    """Return 1, 2, 3, ... like a vector. ``arange`` would freeze its device into an export."""
+    return torch.ones_like(like).cumsum(0)
+
+
 def _looked_up(table: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
     """Return each column of a table at these rows."""
     return table.T.index_select(1, rows.flatten()).unflatten(1, rows.shape).unbind()
@@ -71,5 +76,5 @@ def _looked_up(table: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
 def pair_kinds(graph: Graph) -> Tensor:
     """Return own·S + other for each row of slots, (N, S, 1)."""
     count = graph.species.shape[1]
-    others = torch.arange(count, device=graph.index.device)
+    others = _counting(graph.index[0, :, 0]) - 1
     return (count * graph.species.argmax(1)[:, None] + others)[..., None]
