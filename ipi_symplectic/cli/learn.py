@@ -85,7 +85,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=values.count,
         help=f"processes for the potential (default: the cores, up to {_MOST_JOBS}; 1 on a GPU)",
     )
-    add("--device", **values.DEVICE)
+    add(
+        "--device",
+        help="cpu, cuda, cuda:N, or auto, which gives a GPU to the potential alone (default auto)",
+    )
     add("--backend", **values.BACKEND)
     add("--force", **values.FORCE)
 

@@ -75,13 +75,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the atoms in a batch of each process, in at most 8 structures (default 200)",
     )
     add("--seed", type=int, help="of the first weights and of the batches (default 0)")
-    add("--device", default="auto", **values.DEVICE)
+    add(
+        "--device",
+        default="auto",
+        help="cpu, cuda, cuda:N, or auto for a GPU if a batch is large enough (default auto)",
+    )
     add("--backend", default="auto", **values.BACKEND)
     add(
         "--compile",
         choices=("auto", "on", "off"),
         default="auto",
-        help="compile the loss (default auto: for one element and 8,000 steps or more)",
+        help="off keeps the closing tests on a named GPU in plain torch (default auto)",
     )
     add("--force", **values.FORCE)
 

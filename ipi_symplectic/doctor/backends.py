@@ -26,10 +26,6 @@ GPU_REMEDY = (
     "check that nvidia-smi shows the GPU with free memory, and that this build of torch supports "
     f"it and its driver; {REPORT}, and use --device cpu"
 )
-_COMPILE_REMEDY = (
-    "install a C++ compiler and, for a GPU, the CUDA toolkit with CUDA_HOME set; "
-    f"{REPORT}, and use --compile off"
-)
 
 
 def libraries() -> Iterator[Finding]:
@@ -74,7 +70,7 @@ def on_cpu(source: str, compile: str) -> Iterator[Finding | SolvedStep]:
 
 
 def in_torch(source: str, device: str, compile: str, reference: SolvedStep) -> Iterator[Finding]:
-    """Check plain torch on a device, and compiled code if ``compile`` finds or makes some."""
+    """Check plain torch on a device."""
     name = f"torch on {device}"
     with Notes() as notes:
         model = _load(source, device, "off")
@@ -83,15 +79,6 @@ def in_torch(source: str, device: str, compile: str, reference: SolvedStep) -> I
         yield Finding(name, status, "; ".join(notes), GPU_REMEDY)  # type: ignore[arg-type]
         return
     yield _measured(name, model, reference, TORCH_REMEDY if device == "cpu" else GPU_REMEDY)
-    if compile == "off" or builtin_path(source) is None:
-        return
-    with Notes() as notes:
-        model = _load(source, device, compile)
-        trial_step(model)
-    if faults := [note for note in notes if not note.startswith("compiling")]:
-        yield Finding(f"compiled, {device}", "failed", faults[0], _COMPILE_REMEDY)
-    elif not model.needs_autograd(_TIMED_SIDE**3):  # type: ignore[attr-defined]
-        yield _measured(f"compiled, {device}", model, reference, _COMPILE_REMEDY)
 
 
 def native(source: str, reference: SolvedStep | None) -> Iterator[Finding]:

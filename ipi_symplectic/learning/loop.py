@@ -20,14 +20,13 @@ from ipi_symplectic.learning.survey import HOT_MARGIN, take_survey
 from ipi_symplectic.learning.task import read_task
 from ipi_symplectic.learning.verdict import Progress, conclude, furthest
 from ipi_symplectic.models.backends import may_be_native
-from ipi_symplectic.models.devices import choose_device
+from ipi_symplectic.models.devices import choose_device, gpu_count
 from ipi_symplectic.potentials.pool import CallCounter
 from ipi_symplectic.training.fit import require_free
+from ipi_symplectic.training.hardware import use_fitting_threads
 
 #: Fits that ran out of time are made again if the time limit has grown by this factor.
 _MORE_TIME = 1.5
-#: The operations are too small for more threads to help.
-_MOST_TORCH_THREADS = 4
 
 
 def learn(
@@ -41,13 +40,13 @@ def learn(
     started = time.monotonic()
     require_free(output, options.force)
     may_be_native(options.backend, True, options.device, None)
-    device = choose_device(options.device)
+    device = _device_of_models(options.device)
     task = read_task(structures, potential, output, options)
     asked = asked_kind(options, task.model)
-    torch.set_num_threads(min(torch.get_num_threads(), _MOST_TORCH_THREADS))
+    use_fitting_threads(max(len(start.atoms) for start in task.starts))
     folder = folder_of(output)
     budget = Budget(options, CallCounter(folder / "calls"), started)
-    with open_pool(task, potential, str(device), options.jobs, budget.tally) as pool:
+    with open_pool(task, potential, options.device, options.jobs, budget.tally) as pool:
         pool.prepare()
         objection = functools.partial(objection_to_folder, folder, task, pool, budget)
         with open_journal(folder, task.request, options.force, objection) as journal:
@@ -68,6 +67,15 @@ def learn(
             progress.failures = str(labeller.failures or "")
             journal.save()
             return conclude(progress, task.origin, output, options, next_run)
+
+
+def _device_of_models(name: str) -> torch.device:
+    """Resolve ``auto``. The cells and the batches are too small for a GPU to beat the cores."""
+    if name != "auto":
+        return choose_device(name)
+    if gpu_count():
+        print("--device auto picked cpu for the model; the potential may use the GPU.", flush=True)
+    return torch.device("cpu")
 
 
 def _try_kinds(campaigns: list[Campaign], tried: list[Progress]) -> None:

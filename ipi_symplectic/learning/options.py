@@ -27,6 +27,7 @@ class LearnOptions:
     :param start: a built-in model to go on from.
     :param data: data sets to learn from as well.
     :param jobs: processes for the potential, and threads for runs with the model.
+    :param device: of the potential and the model; ``auto`` gives a GPU to the potential alone.
     :param force: replace files that ``learn`` did not make, or made for another request.
     :param kind: of model; ``auto`` is that of ``start`` or of the folder, or else the fastest.
     """

@@ -1,12 +1,10 @@
 """One model's S³ network with another's direct network."""
 
-import numpy as np
 from torch import Tensor
 
-from ipi_symplectic.models.implicit import Coverage, ImplicitModel, StepMap
+from ipi_symplectic.models.implicit import ImplicitModel, StepMap
 from ipi_symplectic.models.in_torch import Systems, TorchModel
 from ipi_symplectic.models.pairing import paired_info
-from ipi_symplectic.models.transfer import to_device
 
 
 class CombinedModel(ImplicitModel):
@@ -16,15 +14,14 @@ class CombinedModel(ImplicitModel):
         self.info = paired_info(action.info, direct.info)  # This refuses an explicit model.
         assert isinstance(action, ImplicitModel) and isinstance(direct, ImplicitModel)
         self.action, self.direct, self.device = action, direct, action.device
-        rows = np.array([action.info.numbers.index(z) for z in self.info.numbers], dtype=np.int64)
-        (self._rows,) = to_device([rows], self.device)
+        self._rows = [action.info.numbers.index(z) for z in self.info.numbers]
 
     def bind(self, systems: Systems) -> StepMap:
         return _CombinedStep(self.action.bind(systems), self.direct.bind(systems), self._rows)
 
 
 class _CombinedStep(StepMap):
-    def __init__(self, action: StepMap, direct: StepMap, rows: Tensor) -> None:
+    def __init__(self, action: StepMap, direct: StepMap, rows: list[int]) -> None:
         self._action, self._direct, self._rows = action, direct, rows
 
     def guess(self) -> Tensor:
@@ -42,16 +39,6 @@ class _CombinedStep(StepMap):
 
     def covers(self, shift: Tensor) -> bool:
         return self._action.covers(shift)
-
-    def gauges(self, shift: Tensor) -> list[Tensor]:
-        own = self._action.gauges(shift)
-        self._own_gauges = len(own)
-        return own + self._direct.gauges(shift)
-
-    def review(self, gauges: list[np.ndarray]) -> Coverage:
-        own = self._action.review(gauges[: self._own_gauges])
-        mended = self._direct.review(gauges[self._own_gauges :]) is Coverage.MENDED
-        return Coverage.MENDED if mended else own
 
     def precondition(self, residual: Tensor) -> Tensor | None:
         # Springs describe the material, so a built-in direct model's suit any S³ of it.

@@ -11,7 +11,6 @@ from torch import Tensor
 from ipi_symplectic.models.arithmetic import exact_arithmetic
 from ipi_symplectic.models.cells import completed
 from ipi_symplectic.models.interface import MOST_THREADS, Model
-from ipi_symplectic.models.transfer import to_device
 from ipi_symplectic.step import StepRequest
 
 
@@ -23,8 +22,6 @@ class Systems:
 
     :param numbers: (b, n).
     :param cells: lattice vectors in rows, (b, 3, 3) in Å; a row of zeros is an open direction.
-    :param host_positions: ``positions`` as an array.
-    :param host_velocities: ``momenta`` over ``masses``, as an array.
     :param boxes: ``cells`` with unit vectors in the open directions.
     :param masses: (b, n, 1) in u.
     :param positions: (b, n, 3) in Å, possibly many cells away from the origin.
@@ -35,8 +32,6 @@ class Systems:
 
     numbers: np.ndarray
     cells: np.ndarray
-    host_positions: np.ndarray
-    host_velocities: np.ndarray
     boxes: Tensor
     masses: Tensor
     positions: Tensor
@@ -45,7 +40,7 @@ class Systems:
 
 
 def gather_systems(requests: Sequence[StepRequest], device: torch.device) -> Systems:
-    """Put requests of one size on a device, in one copy. Fixed coordinates have no momentum."""
+    """Put requests of one size on a device. Fixed coordinates have no momentum."""
 
     def stacked(name: str) -> np.ndarray:
         return np.array([getattr(request, name) for request in requests], dtype=np.float64)
@@ -57,8 +52,8 @@ def gather_systems(requests: Sequence[StepRequest], device: torch.device) -> Sys
         free = [np.array(rows, dtype=np.float64)]
         momenta *= free[0]
     numbers = np.array([request.numbers for request in requests])
-    tensors = to_device([completed(cells), masses, positions, momenta, *free], device)
-    return Systems(numbers, cells, positions, momenta / masses, *tensors)
+    arrays = [completed(cells), masses, positions, momenta, *free]
+    return Systems(numbers, cells, *(torch.as_tensor(array, device=device) for array in arrays))
 
 
 def without_net_force(change: Tensor, systems: Systems, time: float) -> Tensor:
@@ -80,19 +75,14 @@ class TorchModel(Model):
     backend = "torch"
     device: torch.device
 
-    def needs_autograd(self, atoms: int) -> bool:
-        """Say whether a step of this many atoms may; without it, every operation is cheaper."""
-        return True
-
     @contextlib.contextmanager
-    def stepping(self, requests: Sequence[StepRequest]) -> Iterator[None]:
-        """Put torch into the modes in which these steps are taken."""
-        atoms = len(requests) * len(requests[0].numbers)
+    def stepping(self) -> Iterator[None]:
+        """Put torch into the modes in which steps are taken."""
         on_gpu = self.device.type == "cuda"
         with (
             torch.cuda.device(self.device) if on_gpu else contextlib.nullcontext(),
             exact_arithmetic(self.device),
-            torch.inference_mode(not self.needs_autograd(atoms)),
+            torch.inference_mode(False),  # The forces come from autograd, whatever the caller set.
             torch.no_grad(),
         ):
             yield

@@ -20,7 +20,7 @@ from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.storage import ModelFile, read_model, write_model
 from ipi_symplectic.models.loading import builtin_path
 from ipi_symplectic.models.storage import read_stored
-from ipi_symplectic.training import calibration, memory, verdict
+from ipi_symplectic.training import calibration, hardware, memory, verdict
 from ipi_symplectic.training.descent import Checkpoint
 from ipi_symplectic.training.distributed import join_process_group
 from ipi_symplectic.training.explicit.aliasing import frame_gap
@@ -35,10 +35,6 @@ from ipi_symplectic.training.stepping import runnable
 DEFAULT_STEPS = 3000
 #: The corrector gets this share of S³'s steps, more in a short run; the springs get half of that.
 _GUESS_STEPS = 0.2
-#: Compiling is repaid by a run of one element with at least this many steps.
-_LONG_STEPS = 8000
-#: A time limit must leave this many seconds for that.
-_LONG_SECONDS = 600
 #: The learning rate, by the version of the checkpoint.
 _RATES = {1: 0.01, 2: 0.015}
 #: The weight of Δq, likewise.
@@ -56,12 +52,13 @@ def train(
 ) -> bool:
     """Fit a model, write it to ``output``, and return whether it passed the first tests.
 
-    :param backend: of those tests.
+    :param backend: of those tests, and so is ``compile``.
     :param force: replace a file that is not a built-in model.
     """
     started = time.monotonic()
     require_free(output, force)
     may_be_native(backend, True, device, None)
+    compile = compile_mode(compile)
     path = output.with_name(f"{output.name}.checkpoint")
     version = Checkpoint.version_at(path, force)
     datasets = [read_dataset(folder) for folder in folders]
@@ -69,6 +66,8 @@ def train(
     trajectories = [trajectory for dataset in datasets for trajectory in dataset.trajectories]
     masses = selection.element_masses(trajectories)
     kept, held = selection.split(trajectories, options.validation, timestep, options.seed)
+    atoms = hardware.atoms_in_batch(kept, options.batch_atoms)
+    hardware.use_fitting_threads(atoms)
 
     torch.manual_seed(options.seed)
     networks = None if options.start is None else _networks_of(options.start, masses, options.kind)
@@ -78,11 +77,7 @@ def train(
         cutoff = options.cutoff or calibration.default_cutoff(kept)
     else:
         cutoff = networks.architecture.cutoff
-    long = (
-        settings.steps[0] >= _LONG_STEPS and settings.seconds >= _LONG_SECONDS and len(masses) == 1
-    )
-    compiled = compile_mode(compile) == "on" or (compile_mode(compile) == "auto" and long)
-    pairs = Pairs(kept, timestep, tuple(masses), cutoff, compiled=compiled and not explicit)
+    pairs = Pairs(kept, timestep, tuple(masses), cutoff)
     if options.drift_weight and not pairs.has_runs():
         raise InputError(
             "--drift-weight needs trajectories that are a third longer than one step, with at "
@@ -104,7 +99,9 @@ def train(
         networks = (new_explicit if explicit else calibration.new_networks)(pairs, closest, shape)
     fit = ExplicitFit(networks, pairs) if isinstance(networks, ExplicitNetworks) else networks
 
-    with join_process_group(device) as group:
+    with join_process_group(hardware.fitting_device(device, atoms)) as group:
+        if reason := hardware.reason_for_device(device, atoms):
+            group.say(reason)
         group.say(
             f"{len(pairs)} pairs of {timestep:g} fs in {len(kept)} trajectories, {len(held)} more "
             f"held out; cut-off {cutoff:g} Å; {group.size} process(es) on {group.device.type}"
@@ -123,7 +120,9 @@ def train(
     if group.rank > 0:
         return True
 
-    stepper = runnable(ModelFile(networks, info, {}), group.device, backend)
+    # The tests step a few small cells, which a CPU does faster.
+    place = torch.device("cpu") if device == "auto" else group.device
+    stepper = runnable(ModelFile(networks, info, {}), place, backend, compile)
     errors, objections = verdict.judge(networks, stepper, held)
     account = {
         "calculators": sorted({str(dataset.origin.get("calculator")) for dataset in datasets}),

@@ -1,9 +1,8 @@
 """What each network is trained to do."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ipi_symplectic.models.builtin.graph import Graph
 from ipi_symplectic.models.builtin.implicit.action import ActionNetwork
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.implicit.preconditioner import Preconditioner
@@ -72,22 +71,11 @@ def fitting_error(difference: Tensor, virial: Tensor, batch: Batch, weighting: T
     return total / batch.members.sum() + drift_weight * fast_work(difference, batch) ** power
 
 
-class ActionLoss(nn.Module):
-    """The error of S³'s derivatives at the midpoints of the reference pairs."""
-
-    #: The axes of a :class:`Batch` after its graph, then those of ``settings``.
-    AXES = (".N", "..N", ".N", "N", ".N", "...", ".", "N", "N", ".")
-
-    def __init__(self, action: ActionNetwork) -> None:
-        super().__init__()
-        self.action = action
-
-    def forward(self, graph: Graph, *tensors: Tensor) -> Tensor:
-        """Take a batch's fields, then the weighting of :func:`fitting_error`."""
-        batch = Batch(graph, *tensors[:-1])
-        by_q, by_u, virials = self.action(graph, torch.zeros_like(tensors[0]), batch.velocities)
-        difference = step_change(batch.velocities, batch.mobility, by_q, by_u) - batch.change
-        return fitting_error(difference, virials @ batch.members.T, batch, tensors[-1])
+def action_loss(action: ActionNetwork, batch: Batch, weighting: Tensor) -> Tensor:
+    """Return the :func:`fitting_error` of S³'s derivatives at the midpoints of the pairs."""
+    by_q, by_u, virials = action(batch.graph, torch.zeros_like(batch.velocities), batch.velocities)
+    difference = step_change(batch.velocities, batch.mobility, by_q, by_u) - batch.change
+    return fitting_error(difference, virials @ batch.members.T, batch, weighting)
 
 
 class GuessLoss:

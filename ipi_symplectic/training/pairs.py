@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ipi_symplectic.data.dataset import Trajectory, triple_gap
-from ipi_symplectic.models.builtin.graph import Graph, build_graph, concatenate
+from ipi_symplectic.models.builtin.graph import Graph, build_graph
 from ipi_symplectic.training.sorted_graph import sorted_graph
 from ipi_symplectic.units import FS
 
-#: A batch holds at most this many structures; compiled code needs one fixed number.
+#: A batch holds at most this many structures.
 MOST_STRUCTURES = 8
 _SAMPLE_ATOMS = 3000
 _CACHE_BYTES = 1 << 30
@@ -61,7 +61,6 @@ class _Pair(NamedTuple):
 class Pairs:
     """Every pair of frames that lie one long step apart in some trajectories.
 
-    :param compiled: lay batches out for compiled code, with a row for each species.
     :param weights: on the chance that a pair of a trajectory is drawn; 1 for those not named.
     """
 
@@ -72,10 +71,8 @@ class Pairs:
         numbers: Sequence[int],
         radius: float,
         dtype: torch.dtype = torch.float32,
-        compiled: bool = False,
         weights: Mapping[Trajectory, float] | None = None,
     ) -> None:
-        self.compiled = compiled
         self.trajectories, self.timestep = trajectories, timestep
         self.numbers, self._radius, self._dtype = numbers, radius, dtype
         self._substeps = [trajectory.substeps(timestep) for trajectory in trajectories]
@@ -174,10 +171,7 @@ class Pairs:
         pairs = [self._pair(pair) for pair in chosen]
         kinds = np.concatenate([self._kinds[self._starts[pair][0]] for pair in chosen])
         graphs = [pair.graph for pair in pairs]
-        if self.compiled:
-            graph, rows = concatenate(graphs).to(device), np.arange(len(kinds))
-        else:
-            graph, rows = sorted_graph(graphs, kinds, len(self.numbers), device)
+        graph, rows = sorted_graph(graphs, kinds, len(self.numbers), device)
         room = max(MOST_STRUCTURES, len(pairs))
         virial, has_virial = np.zeros((3, 3, room)), np.zeros(room)
         for slot, pair in enumerate(pairs):
@@ -227,9 +221,10 @@ class Pairs:
         if trajectory.impulse is not None:
             mean = (trajectory.impulse[end] - trajectory.impulse[start]) / self.timestep
             virial = mean - middle.T @ (middle / masses)
-        kinds = (self._kinds[k], len(self.numbers)) if self.compiled else (0 * self._kinds[k], 1)
         centre = 0.5 * (q[start] + q[end])
-        graph = build_graph(*kinds, trajectory.cell, centre, self._radius, self._dtype)
+        graph = build_graph(
+            0 * self._kinds[k], 1, trajectory.cell, centre, self._radius, self._dtype
+        )
         found = _Pair(graph, np.hstack(rows).T, virial)
         if self._cached_bytes < _CACHE_BYTES:
             self._cache[pair] = found

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from ipi_symplectic.models.arithmetic import exact_arithmetic
-from ipi_symplectic.models.builtin.compiled import Kernel
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.training.descent import Checkpoint, Stage, descend
 from ipi_symplectic.training.distributed import ProcessGroup
-from ipi_symplectic.training.losses import ActionLoss, GuessLoss
+from ipi_symplectic.training.losses import GuessLoss, action_loss
 from ipi_symplectic.training.pairs import Batch, Pairs
 from ipi_symplectic.training.sharing import SharedWeights, shared_weights
 
@@ -88,17 +87,13 @@ def fit_networks(
             readout.first.weight.detach().mul_(gain)
         shared = weights("S³", networks.action)
         gains = [gain if weight is readout.first.weight else 1.0 for weight in shared.weights]
-        loss = ActionLoss(networks.action)
-        kernel = Kernel(loss, ActionLoss.AXES, "on", 0, gradients=True) if pairs.compiled else None
         weighting = settings.weighting(group.device)
 
         def gradients(step: int) -> list[Tensor]:
             runs = (
                 settings.drift_weight > 0 and checkpoint.stages["S³"]["done"] >= settings.drift_from
             )
-            if kernel is not None:
-                return list(kernel(*batch("S³", step, runs), weighting))
-            value = loss(*batch("S³", step, runs), weighting)
+            value = action_loss(networks.action, batch("S³", step, runs), weighting)
             return [value.detach(), *torch.autograd.grad(value, shared.weights)]
 
         rest = (settings.rate, steps, seconds, settings.weight_decay, settings.variance_power)

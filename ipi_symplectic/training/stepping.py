@@ -21,8 +21,13 @@ from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.units import FS, GPA
 
 
-def runnable(model: ModelFile, device: torch.device, backend: str) -> Stepper:
-    """Return a stepper with a copy of the weights as they are now."""
+def runnable(
+    model: ModelFile, device: torch.device, backend: str, compile: str = "auto"
+) -> Stepper:
+    """Return a stepper with a copy of the weights as they are now.
+
+    :param backend: as in :func:`load_model`, and so is ``compile``.
+    """
     if may_be_native(backend, True, str(device), None):
         with contextlib.suppress(*(() if backend == "native" else (KernelMissing,))):
             return Stepper(fastest_model(model.stored()))

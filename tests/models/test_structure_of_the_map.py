@@ -111,7 +111,7 @@ def test_a_supercell_moves_like_its_cell(stepper, name):
     assert_same_step(stepper.step(large), np.tile(result.dq, (3, 1)), np.tile(result.dp, (3, 1)))
 
 
-def test_reused_neighbours_give_what_new_ones_do(stepper):
+def test_earlier_steps_do_not_show_in_a_step(stepper):
     request = replace(request_for("triclinic"), impulse=True)
     for _ in range(25):
         result, fresh = stepper.step(request), load_like(stepper).step(request)
@@ -126,7 +126,7 @@ def test_reused_neighbours_give_what_new_ones_do(stepper):
 def load_like(stepper):
     model = stepper.model
     return Stepper(
-        BuiltinModel(ModelFile(deepcopy(model.networks), model.info, {}), model.device, None, "off")
+        BuiltinModel(ModelFile(deepcopy(model.networks), model.info, {}), model.device, None)
     )
 
 

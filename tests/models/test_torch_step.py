@@ -1,112 +1,72 @@
-"""What makes the torch step fit for a GPU, as far as a CPU can show it."""
+"""The step in plain torch: it repeats, loses no pair, and keeps all digits on a GPU."""
 
 import contextlib
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from support.networks import aluminium, thermal_request
-from torch.overrides import TorchFunctionMode
 
 from ipi_symplectic import load_model
 from ipi_symplectic.models.arithmetic import exact_arithmetic
-from ipi_symplectic.models.builtin import rows
-from ipi_symplectic.models.transfer import to_device, to_host
+from ipi_symplectic.models.builtin.graph import FAR, build_graph
 
 GPU = torch.device("cuda", 1)
 
 
-def model(direct=None, dtype="float64"):
-    return load_model("al-emt-30fs", direct, device="cpu", dtype=dtype, backend="torch")
+def model(dtype="float64"):
+    return load_model("al-emt-30fs", device="cpu", dtype=dtype, backend="torch")
 
 
 def request(**options):
     return thermal_request(aluminium(), **options)
 
 
-class Traffic(TorchFunctionMode):
-    """Counts the calls that would copy to or from a GPU, or wait for a number from it."""
-
-    def __init__(self):
-        super().__init__()
-        self.counts = Counter()
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        name = getattr(function, "__name__", "")
-        self.counts["flags"] += name in ("__bool__", "__int__", "__float__", "item", "nonzero")
-        self.counts["out"] += name in ("cpu", "tolist")
-        self.counts["in"] += name == "to" and any(isinstance(x, torch.device) for x in args)
-        return function(*args, **kwargs or {})
+@pytest.mark.parametrize("name", ["al-emt-30fs", "al-emt-30fs-explicit"])
+def test_a_step_has_the_same_bits_alone_in_a_batch_and_after_others(name):
+    used, fresh = (load_model(name, device="cpu", backend="torch") for _ in range(2))
+    own = replace(request(), impulse=True)
+    dense = replace(request(seed=1), cell=0.9 * own.cell, positions=0.9 * own.positions)
+    used.advance([dense], False)
+    (_, found), (expected,) = used.advance([dense, own], True), fresh.advance([own], True)
+    for part in ("change", "guess", "impulse", "closest"):
+        np.testing.assert_array_equal(getattr(found, part), getattr(expected, part))
 
 
-@pytest.mark.parametrize("direct", [None, "al-sevennet-30fs"])
-def test_one_copy_in_one_out_and_one_flag_an_evaluation(direct):
-    stepping, first = model(direct), request()
-    stepping.advance([first], False)
-    grown = replace(first, cell=1.002 * first.cell, positions=1.002 * first.positions)
-    second = replace(grown, impulse=True, free=np.arange(96).reshape(32, 3) > 2)
-    with Traffic() as traffic:
-        (step,) = stepping.advance([second], closest=True)
-    assert traffic.counts == {"in": 1, "out": 1, "flags": step.evaluations}
-    assert step.impulse.shape == (3, 3) and 2 < step.closest[0, 0] < 3
+def test_a_step_is_taken_inside_the_callers_inference_mode():
+    stepping = model()
+    with torch.inference_mode():
+        (found,) = stepping.advance([request()], False)
+    np.testing.assert_array_equal(found.change, stepping.advance([request()], False)[0].change)
 
 
-def test_shapes_stay_the_same_through_a_run_and_its_new_searches():
-    stepping, state, seen = model(dtype="float32"), request(temperature=700.0), []
-    stepping.networks.action.register_forward_pre_hook(
-        lambda _, inputs: seen[-1].add(inputs[0].index.shape)
-    )
-    for number in range(12):
-        seen.append(set())
-        if number % 3 == 0:
-            stepping.neighbours._searches.clear()
-        (step,) = stepping.advance([state], False)
-        q, p = state.positions + step.change[0], state.momenta + step.change[1]
-        state = replace(state, positions=q, momenta=p)
-    assert len(set.union(*seen[4:])) == 1
-
-
-@pytest.mark.parametrize("direct", [None, "al-sevennet-30fs"])
-@pytest.mark.parametrize("iterations", [None, 1])
-def test_rows_that_were_too_short_do_not_show_in_the_step(direct, iterations):
-    dense = request(iterations=iterations)
-    sparse = replace(dense, cell=1.3 * dense.cell, positions=1.3 * dense.positions)
-    used = model(direct)
-    used.advance([replace(sparse, settings=replace(dense.settings, iterations=0))], False)
-    (found,), (expected,) = used.advance([dense], False), model(direct).advance([dense], False)
-    assert found.evaluations == expected.evaluations
-    np.testing.assert_allclose(found.guess, expected.guess, atol=1e-11)
-    np.testing.assert_allclose(found.change, expected.change, atol=1e-11)
-
-
-def test_a_search_that_was_too_short_for_the_predicted_midpoint_is_renewed(monkeypatch):
-    """With no skin, a search holds the pairs of free flight and no others."""
-    monkeypatch.setattr(rows, "_STRAY_HEADROOM", 0.0)
-    state, used, fresh = request(rattle=0.2, iterations=1), model(), model()
-    used.neighbours.search_radius = used.radius = fresh.radius = used.networks.architecture.cutoff
-    used.advance([state], False)
-    used.neighbours._searches.clear()
-    (found,), (expected,) = used.advance([state], False), fresh.advance([state], False)
-    np.testing.assert_allclose(found.change, expected.change, rtol=0, atol=1e-11)
+def test_an_explicit_step_that_outruns_its_graph_is_taken_again():
+    tight, wide = (load_model("al-emt-30fs-explicit", None, "cpu", "float64") for _ in range(2))
+    tight.margin, wide.margin, calls = 1e-3, 2.0, []
+    tight.networks.register_forward_hook(lambda *_: calls.append(1))
+    state = request(rattle=0.15, temperature=2000.0)
+    (found,), (expected,) = tight.advance([state], False), wide.advance([state], False)
+    assert len(calls) > 1
+    np.testing.assert_allclose(found.change, expected.change, rtol=0, atol=1e-12)
 
 
 def test_a_midpoint_that_outruns_its_graph_is_solved_again():
     state, tight = request(rattle=0.15, tolerance=1e-10), model()
-    tight.margin, tight.radius = 1e-3, tight.networks.architecture.cutoff + 1e-3
+    tight.margin = 1e-3
     tight.advance([state], False)
     (found,), (expected,) = tight.advance([state], False), model().advance([state], False)
     assert found.evaluations > expected.evaluations
     np.testing.assert_allclose(found.change, expected.change, atol=1e-8)
 
 
-def test_arrays_of_any_type_and_size_survive_one_copy():
-    arrays = [np.arange(3, dtype=np.int32), np.eye(3)[::-1], np.zeros((0, 3)), np.ones(5, bool)]
-    tensors = to_device(arrays, torch.device("cpu"))
-    for array, tensor, back in zip(arrays, tensors, to_host(tensors), strict=True):
-        np.testing.assert_array_equal(tensor.numpy(), array, strict=True)
-        np.testing.assert_array_equal(back, array)
+@pytest.mark.parametrize("cell", [np.zeros((3, 3)), np.diag([0.0, 9.0, 9.0])])
+def test_atoms_that_have_flown_far_off_keep_their_own_pairs(cell):
+    positions = np.array([[0, 0, 0], [1e7, 0, 0], [2, 0, 0], [1e7 + 3, 1, 0]])
+    graph = build_graph(np.zeros(4, int), 1, cell, positions, 4.0, torch.float64)
+    assert graph.index[:, 0, 0].tolist() == [2, 3, 0, 1] and (graph.vectors[..., 1:] == FAR).all()
+    expected = positions[[2, 3, 0, 1]] - positions
+    np.testing.assert_allclose(graph.vectors[:, :, 0, 0].T, expected, atol=1e-8)
 
 
 @contextlib.contextmanager

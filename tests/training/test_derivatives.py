@@ -1,5 +1,7 @@
 """Training's fast way to the gradient of the loss, against differentiating the networks twice."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -7,14 +9,30 @@ from ase.build import bulk
 
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.models.builtin.explicit.network_kick import KickNetwork
+from ipi_symplectic.models.builtin.graph import build_graph, concatenate
 from ipi_symplectic.training import calibration, derivatives
-from ipi_symplectic.training.losses import ActionLoss
+from ipi_symplectic.training.losses import action_loss
 from ipi_symplectic.training.moments import moments
 from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.sharing import SharedWeights
 
 CPU = torch.device("cpu")
+
+
+class PlainPairs(Pairs):
+    """Batches on the graph of a step, with a row for each species, which autograd serves."""
+
+    def batch(self, runs, device):
+        graphs = []
+        for (pair,) in runs:
+            own = self.trajectory_of(pair)
+            centre = own.positions[list(self.frames_of(pair))].mean(0)
+            system = (np.searchsorted(self.numbers, own.numbers), len(self.numbers), own.cell)
+            graphs.append(build_graph(*system, centre, self._radius, self._dtype))
+        plain = concatenate(graphs), np.arange(sum(len(graph.index) for graph in graphs))
+        with mock.patch("ipi_symplectic.training.pairs.sorted_graph", return_value=plain):
+            return super().batch(runs, device)
 
 
 def alloy(species, dtype=torch.float64, **shape):
@@ -24,7 +42,8 @@ def alloy(species, dtype=torch.float64, **shape):
     positions = atoms.positions + 0.08 * rng.normal(size=(5, 16, 3))
     frames = (positions, rng.normal(size=(5, 16, 3)), rng.normal(size=(5, 3, 3)))
     trajectory = Trajectory(numbers, 2.0 * numbers, atoms.cell.array, 5.0, *frames)
-    both = [Pairs([trajectory], 15.0, sorted(set(numbers)), 4.2, dtype, c) for c in (False, True)]
+    arguments = ([trajectory], 15.0, sorted(set(numbers)), 4.2, dtype)
+    both = [Pairs(*arguments), PlainPairs(*arguments)]
     torch.manual_seed(0)
     torch.set_default_dtype(dtype)
     try:
@@ -42,7 +61,7 @@ def test_the_gradients_are_those_of_automatic_differentiation(monkeypatch, speci
     found = []
     for pairs in layouts:
         batch = pairs.batch([[0], [1]], CPU)
-        loss = ActionLoss(networks.action)(*batch, torch.tensor([1.0, 2.0, 3.0, 0.0]))
+        loss = action_loss(networks.action, batch, torch.tensor([1.0, 2.0, 3.0, 0.0]))
         forces = networks.corrector(batch.graph, batch.velocities)
         loss = loss + (1e3 * forces * batch.velocities).square().sum().sqrt()
         weights = [*networks.action.parameters(), *networks.corrector.parameters()]

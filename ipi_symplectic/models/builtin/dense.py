@@ -16,8 +16,8 @@ _LAST_GAIN = 0.1
 class SortedSpecies(Tensor):
     """One-hot species, (N, S), of atoms that come in equal runs of one species each.
 
-    Each species' weights then meet only its own atoms. Compiled code cannot do that, as its shapes
-    must not depend on the data, so it applies all weights to all atoms.
+    Each species' weights then meet only its own atoms. In any other order, all weights are applied
+    to all atoms.
     """
 
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]

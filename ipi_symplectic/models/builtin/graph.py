@@ -12,7 +12,7 @@ from ipi_symplectic.models.cells import completed, too_dense
 
 #: A padding slot points at its own atom from this far away in Å, beyond every cut-off.
 FAR = 100.0
-#: Rows are a multiple of this long, which vector instructions and compiled code favour.
+#: Rows are a multiple of this long, which vector instructions favour.
 ALIGNMENT = 8
 #: No matter packs this many atoms into a cut-off sphere; the unit of length must be wrong.
 _MOST_NEIGHBOURS = 4000
@@ -71,16 +71,9 @@ class Graph(NamedTuple):
 
     def within(self, radius: float) -> "Graph":
         """Return the pairs closer than ``radius`` in Å, in rows no longer than they need."""
-        ranks = self.ranks(radius)
-        return self.packed(ranks, aligned(int(ranks[..., -1].max())))
-
-    def ranks(self, radius: float) -> Tensor:
-        """Count, along each row, the pairs that are closer than ``radius`` in Å."""
         x, y, z = self.vectors.unbind(0)
-        return ((x * x).addcmul_(y, y).addcmul_(z, z) < radius**2).cumsum(-1)
-
-    def packed(self, ranks: Tensor, width: int) -> "Graph":
-        """Return rows of ``width`` slots with the pairs that :meth:`ranks` has counted."""
+        ranks = ((x * x).addcmul_(y, y).addcmul_(z, z) < radius**2).cumsum(-1)
+        width = _aligned(int(ranks[..., -1].max()))
         # Each slot looks up its pair. Scattering the pairs would have threads write to one place.
         slots = torch.arange(1, width + 1, device=ranks.device).repeat(*ranks.shape[:-1], 1)
         source = torch.searchsorted(ranks, slots).clamp(max=ranks.shape[-1] - 1)
@@ -122,6 +115,8 @@ def build_graph(
     ):
         raise too_dense(len(kinds), cell)
     wrapped = positions - np.floor(positions @ np.linalg.inv(box)) @ cell
+    for normal in box[~periodic]:
+        _close_gaps(wrapped, normal, 2 * radius)
     search = vesin.NeighborList(cutoff=radius, full_list=True, n_threads=torch.get_num_threads())
     first, second, vectors = search.compute(wrapped, box, periodic, "ijD", copy=False)
     first, second = first.astype(np.int64), second.astype(np.int64)
@@ -130,7 +125,7 @@ def build_graph(
     # numpy sorts 16-bit keys by radix, in linear time.
     order = np.argsort(rows.astype(np.min_scalar_type(row_count)), kind="stable")
     counts = np.bincount(rows, minlength=row_count)
-    width = aligned(int(counts.max()))
+    width = _aligned(int(counts.max()))
     slots = np.empty_like(rows)
     slots[order] = np.arange(len(rows)) + np.repeat(
         np.arange(row_count) * width - counts.cumsum() + counts, counts
@@ -145,12 +140,23 @@ def build_graph(
     return Graph(torch.from_numpy(index).view(shape), dense.view(3, *shape), species)
 
 
-def concatenate(graphs: list[Graph], least_width: int = 0) -> Graph:
-    """Join the graphs of several systems into one, with rows of at least this many slots."""
-    if len(graphs) == 1 and graphs[0].index.shape[-1] >= least_width:
+def _close_gaps(positions: np.ndarray, normal: np.ndarray, widest: float) -> None:
+    """Narrow the empty layers across an open direction to ``widest`` in Å, in place.
+
+    No pair spans one. vesin divides by zero if an atom has flown 10⁵ cut-offs away.
+    """
+    heights = positions @ normal
+    order = heights.argsort()
+    excess = np.maximum(np.diff(heights[order]) - widest, 0)
+    positions[order[1:]] -= excess.cumsum()[:, None] * normal
+
+
+def concatenate(graphs: list[Graph]) -> Graph:
+    """Join the graphs of several systems into one."""
+    if len(graphs) == 1:
         return graphs[0]
     species = torch.cat([graph.species for graph in graphs])
-    shape = (*species.shape, max(least_width, *(graph.index.shape[-1] for graph in graphs)))
+    shape = (*species.shape, max(graph.index.shape[-1] for graph in graphs))
     index = torch.arange(len(species), device=species.device)[:, None, None].expand(shape).clone()
     vectors, start = species.new_full((3, *shape), FAR), 0
     for graph in graphs:
@@ -161,6 +167,6 @@ def concatenate(graphs: list[Graph], least_width: int = 0) -> Graph:
     return Graph(index, vectors, species)
 
 
-def aligned(count: int) -> int:
+def _aligned(count: int) -> int:
     """Return the width of rows that hold this many pairs."""
     return max(1, -(-count // ALIGNMENT)) * ALIGNMENT

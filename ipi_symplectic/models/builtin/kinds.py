@@ -12,5 +12,5 @@ from ipi_symplectic.models.in_torch import TorchModel
 def in_torch(stored: ModelFile, device: torch.device, dtype: torch.dtype | None) -> TorchModel:
     """Return the model on a device; it takes over the file's networks."""
     if isinstance(stored.networks, ExplicitNetworks):
-        return ExplicitModel(stored.networks, stored.info, device, dtype, "off")
-    return BuiltinModel(stored, device, dtype, "off")
+        return ExplicitModel(stored.networks, stored.info, device, dtype)
+    return BuiltinModel(stored, device, dtype)

@@ -19,7 +19,6 @@ from ipi_symplectic.models.in_torch import Systems
 from ipi_symplectic.models.metatomic import hub, reading
 from ipi_symplectic.models.metatomic.pairs import Edges, axis
 from ipi_symplectic.models.metatomic.springs import FittedSprings
-from ipi_symplectic.models.transfer import to_device
 from ipi_symplectic.models.validity import MASS_TOLERANCE
 from ipi_symplectic.units import FS
 
@@ -90,7 +89,9 @@ class _MetatomicStep(StepMap):
             np.array([kinds for _, kinds in self._present]),
             np.array(stored)[:, :, None],
         ]
-        self._types, self._periodic, self._kinds, masses = to_device(arrays, model.device)
+        self._types, self._periodic, self._kinds, masses = (
+            torch.as_tensor(array, device=model.device) for array in arrays
+        )
         # metatrain's models refuse masses that are 1e-5 off their own, as i-PI's table often is.
         # The direct model of a pair may be as far again from the masses that were validated.
         alike = (masses - systems.masses).abs() <= 2 * MASS_TOLERANCE * masses

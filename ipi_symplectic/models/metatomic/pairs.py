@@ -10,7 +10,6 @@ from metatomic.torch import NeighborListOptions
 from torch import Tensor
 
 from ipi_symplectic.models.cells import completed
-from ipi_symplectic.models.transfer import to_device
 
 #: The springs that matter join an atom to at most about twice this many neighbours.
 _NEAR_PAIRS = 10
@@ -40,8 +39,15 @@ class Edges:
         if len(distances) > (most := _NEAR_PAIRS * len(positions)):
             self.near_radius = min(cutoff, float(np.partition(distances, most)[most]))
         near = np.flatnonzero(distances < self.near_radius)
-        arrays = [near, pairs.T.astype(np.int64), np.hstack([pairs, shifts]), shifts @ cell]
-        self.near, ends, self._samples, self._offsets = to_device(arrays, positions.device)
+        arrays = [
+            near,
+            pairs.T.astype(np.int64, order="C"),
+            np.hstack([pairs, shifts]),
+            shifts @ cell,
+        ]
+        self.near, ends, self._samples, self._offsets = (
+            torch.as_tensor(array, device=positions.device) for array in arrays
+        )
         self.first, self.second = ends.unbind()
 
     def vectors(self, positions: Tensor) -> Tensor:

@@ -122,7 +122,7 @@ def test_pairs_that_cross_the_cutoffs_within_a_step(backend, oracle, distance, c
     for _ in range(3):  # The lists now expect atoms at rest.
         stepper.step(dimer(distance, 0.0))
     result, wide = stepper.step(request), oracle(stored)
-    wide.row_sizes.of(np.ones((1, 2), int)).stray = 5.0
+    wide.margin = 5.0
     np.testing.assert_allclose(result.dp, Stepper(wide).step(request).dp, atol=10 * rounding)
     stored.weights["pairs.control_points"][...] = 0
     assert np.abs(result.dp - make(stored).step(request).dp).max() > 100 * rounding
