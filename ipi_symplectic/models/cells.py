@@ -4,6 +4,9 @@ import numpy as np
 
 from ipi_symplectic.errors import InputError
 
+#: No matter packs this many atoms into a cut-off sphere; the unit of length must be wrong.
+MOST_NEIGHBOURS = 4000
+
 
 def completed(cell: np.ndarray) -> np.ndarray:
     """Return the cell with unit vectors, normal to the others, in its open directions."""

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 #: Slight damping steadies the first, unmixed update.
-_MIXING = 0.9
+MIXING = 0.9
 #: The paper found this history best.
-_HISTORY = 5
+HISTORY = 5
 #: Added to the unit diagonal of the normal equations, so that parallel secants can be solved for.
-_DAMPING = 1e-10
+DAMPING = 1e-10
 #: A secant of length zero is divided by this instead.
 _SHORTEST_SECANT = 1e-150
 
@@ -19,7 +19,7 @@ class Anderson:
     recovers = False
 
     def __init__(self, mixing: float | None, history: int | None) -> None:
-        self._mixing, self._mixer = mixing or _MIXING, AndersonMixer(history or _HISTORY)
+        self._mixing, self._mixer = mixing or MIXING, AndersonMixer(history or HISTORY)
 
     def propose(self, iterate: Tensor, residual: Tensor) -> Tensor:
         """Return the next iterate."""
@@ -54,7 +54,7 @@ class AndersonMixer:
             secants = torch.where(keep[:, :, None], secants, 0.0)
         self._secants = secants
         gram = secants[1] @ secants[1].mT
-        gram.diagonal(dim1=1, dim2=2).add_(_DAMPING)
+        gram.diagonal(dim1=1, dim2=2).add_(DAMPING)
         # solve_ex leaves a failure as NaN on the device, where solve would wait for the host.
         weights = torch.linalg.solve_ex(gram, secants[1] @ residual[:, :, None]).result
         return pair - (weights * secants).sum(2)

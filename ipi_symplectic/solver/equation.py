@@ -12,7 +12,7 @@ from torch import Tensor
 
 #: One particle may hold the squared residual that the tolerance allows this many together, and no
 #: more. At the default tolerance that is 3 % of a thermal momentum, about a model's own error.
-_MOST_SHARES = 10_000
+MOST_SHARES = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +75,8 @@ class Scaling:
     def size(self, residual: Tensor) -> Tensor:
         """Return what the tolerance limits, (b, 1): the norm, unless that hides one particle."""
         norm, (*_, count, dimensions) = residual.norm(dim=1, keepdim=True), self._shape
-        if count <= _MOST_SHARES:
+        if count <= MOST_SHARES:
             return norm
         moving = count if self._free is None else self._free.sum((1, 2)) / dimensions
         worst = residual.view(self._shape).square().sum((1, 3)).amax(1)
-        return torch.maximum(norm, (worst * moving / _MOST_SHARES).sqrt()[:, None])
+        return torch.maximum(norm, (worst * moving / MOST_SHARES).sqrt()[:, None])

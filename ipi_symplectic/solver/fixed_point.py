@@ -3,7 +3,7 @@
 from torch import Tensor
 
 #: The iteration's eigenvalues are ±i·tan(ωh/2). With this damping it converges up to ωh = 2.3.
-_MIXING = 0.3
+MIXING = 0.3
 
 
 class FixedPoint:
@@ -12,7 +12,7 @@ class FixedPoint:
     recovers = False
 
     def __init__(self, mixing: float | None) -> None:
-        self._mixing = mixing or _MIXING
+        self._mixing = mixing or MIXING
 
     def propose(self, iterate: Tensor, residual: Tensor) -> Tensor:
         """Return the next iterate."""

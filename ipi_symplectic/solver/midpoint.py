@@ -5,6 +5,7 @@ from typing import Protocol
 
 from torch import Tensor
 
+from ipi_symplectic.solver import anderson, fixed_point, preconditioned
 from ipi_symplectic.solver.anderson import Anderson
 from ipi_symplectic.solver.equation import MidpointEquation, Scaling
 from ipi_symplectic.solver.fixed_point import FixedPoint
@@ -60,6 +61,16 @@ def solve(
             break
         iterate = proposal.where(active, iterate)
     return Solution(2 * scaling.phase(stop.answer), *stop.outcome())
+
+
+def mixing_and_history(settings: SolverSettings) -> tuple[float, int]:
+    """Return those two settings or their defaults, for a model that has a preconditioner."""
+    mixing, history = {
+        "preconditioned": (1.0, preconditioned.HISTORY),
+        "anderson": (anderson.MIXING, anderson.HISTORY),
+        "fixed_point": (fixed_point.MIXING, 0),
+    }[settings.solver]
+    return settings.mixing or mixing, settings.history or history
 
 
 def _update_rule(

@@ -7,7 +7,7 @@ from ipi_symplectic.solver.equation import MidpointEquation, Scaling
 from ipi_symplectic.solver.safeguard import Safeguard
 
 #: Nearly every solve ends before it has this many secants, so none is forgotten.
-_HISTORY = 8
+HISTORY = 8
 #: Free flight leaves a spectrum from 1 to about 2, so its update is best damped a little.
 _FREE_FLIGHT_MIXING = 0.75
 
@@ -26,7 +26,7 @@ class Preconditioned:
         restart: Tensor | None,
     ) -> None:
         self._equation, self._scaling, self._mixing = equation, scaling, mixing
-        self._mixer = AndersonMixer(history or _HISTORY)
+        self._mixer = AndersonMixer(history or HISTORY)
         self._restart = restart
         self._safeguard: Safeguard | None = None
 

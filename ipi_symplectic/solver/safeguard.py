@@ -4,19 +4,19 @@ import torch
 from torch import Tensor
 
 #: Evaluations without a new lowest residual after which the mixing starts afresh.
-_PATIENCE = 4
+PATIENCE = 4
 #: No coordinate moves further than this many times the largest residual at the best iterate.
-_TRUST = 10.0
+TRUST = 10.0
 #: A residual this many times the lowest halves the updates.
-_OVERSHOOT = 2.0
+OVERSHOOT = 2.0
 #: They keep at least this share of their length, or the solve would stand still.
-_LEAST_SHARE = 0.05
+LEAST_SHARE = 0.05
 #: A residual this many times the lowest is dropped. A smaller overshoot is kept, since its secant
 #: is what teaches the mixing a stiff mode.
-_RUNAWAY = 1e3
+RUNAWAY = 1e3
 #: A solve that stalls with a residual above this share of the distance between its two guesses is
 #: lost. One that has come closer has passed the point where the other guess could help.
-_LOST = 0.1
+LOST = 0.1
 
 
 class Safeguard:
@@ -34,7 +34,7 @@ class Safeguard:
         self._lost = self._lowest
         if restart is not None:
             self._restart = restart
-            self._lost = _LOST * (iterate - restart).norm(dim=1, keepdim=True)
+            self._lost = LOST * (iterate - restart).norm(dim=1, keepdim=True)
 
     def review(self, iterate: Tensor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the iterate and residual to go on from, and whether earlier ones still count."""
@@ -42,10 +42,10 @@ class Safeguard:
         improved, growth = norm < self._lowest, norm / self._lowest
         self._lowest = torch.fmin(self._lowest, norm)
         self._stalled = torch.where(improved, 0.0, self._stalled + 1)
-        keep = (self._stalled < _PATIENCE) & (growth < _RUNAWAY)
+        keep = (self._stalled < PATIENCE) & (growth < RUNAWAY)
         self._stalled = self._stalled.where(keep, 0.0)
-        damped = (0.5 * self._share).clamp(min=_LEAST_SHARE)
-        self._share = torch.where(keep & (growth < _OVERSHOOT), self._share, damped)
+        damped = (0.5 * self._share).clamp(min=LEAST_SHARE)
+        self._share = torch.where(keep & (growth < OVERSHOOT), self._share, damped)
         self._iterate = iterate.where(improved, self._iterate)
         self._residual = residual.where(improved, self._residual)
         restarted, self._restarting = self._restarting, ~keep & (self._lowest > self._lost)
@@ -58,7 +58,7 @@ class Safeguard:
     def propose(self, start: Tensor, update: Tensor) -> Tensor:
         """Apply the damped update, but stay within the trusted region around the best iterate."""
         move = start + self._share * update - self._iterate
-        limit = _TRUST * self._residual.abs().amax(1, keepdim=True)
+        limit = TRUST * self._residual.abs().amax(1, keepdim=True)
         largest = move.abs().amax(1, keepdim=True).clamp(min=1e-300)
         trusted = self._iterate + (limit / largest).clamp(max=1) * move
         return self._restart.where(self._restarting, trusted)
