@@ -33,7 +33,14 @@ def write_model(path: Path, model: ModelFile) -> None:
 
 def read_model(path: Path) -> ModelFile:
     """Load a model onto the CPU, in the precision in which it was stored."""
-    stored = read_stored(path)
+    return as_networks(read_stored(path), path)
+
+
+def as_networks(stored: StoredModel, path: Path | None = None) -> ModelFile:
+    """Return networks on the CPU, with a copy of the weights.
+
+    :param path: to name if the weights do not fit, instead of the model.
+    """
     with torch.random.fork_rng(devices=[]):
         kind = ExplicitNetworks if stored.info.explicit else Networks
         networks = kind(len(stored.info.numbers), stored.architecture)
@@ -41,5 +48,5 @@ def read_model(path: Path) -> ModelFile:
         weights = {name: torch.tensor(array) for name, array in stored.weights.items()}
         networks.load_state_dict(weights, assign=True)
     except RuntimeError as error:
-        raise damaged(path, error) from error
+        raise damaged(path or stored.info.name, error) from error
     return ModelFile(networks.requires_grad_(False), stored.info, stored.training)
