@@ -31,32 +31,36 @@ public:
         for (Size axis = 0; axis < 3; ++axis) {
             now_.cell[axis] = on_grid(row(system.cell, axis));
         }
-        for (Size atom = 0; atom < now_.atoms(); ++atom) {
+        threads().for_each_cheap(now_.atoms(), [&](Size atom) {
             const auto kind = std::find(numbers_.begin(), numbers_.end(), system.numbers[atom]);
             if (kind == numbers_.end()) {
                 throw std::invalid_argument("the model does not know an element of the system");
             }
             now_.kinds[atom] = int32_t(kind - numbers_.begin());
-        }
-        for (Size atom = 0; atom < atoms; ++atom) {
+        });
+        for_each_atom([&](Size atom) {
             momenta[atom] = row(system.momenta, atom) * freedom(system, atom);
             mobility(atom) = narrowed(step * step_over_mass(atom) * freedom(system, atom));
-        }
+        });
     }
 
     [[nodiscard]] Size species() const { return Size(numbers_.size()); }
 
     [[nodiscard]] const Domain& domain() const { return workspace.domain; }
 
+    [[nodiscard]] Threads& threads() const { return workspace.threads(); }
+
+    // Calls `work(atom)` for each own atom, on all threads.
+    template <class Work> void for_each_atom(const Work& work) const {
+        threads().for_each_cheap(atoms, work);
+    }
+
     // h/m, which turns a momentum into a velocity u in Å.
     [[nodiscard]] double step_over_mass(Size atom) const { return step / system.masses[atom]; }
 
     // The mean of `value(atom)`, a vector, over the whole system.
     template <class Value> [[nodiscard]] Double4 mean(const Value& value) const {
-        Double4 sum{};
-        for (Size atom = 0; atom < atoms; ++atom) {
-            sum += value(atom);
-        }
+        Double4 sum = threads().sum(atoms, value);
         sum[3] = double(atoms);
         sum = domain().sum(sum);
         return Double4{sum[0], sum[1], sum[2], 0} / sum[3];
@@ -67,22 +71,20 @@ public:
     template <class Displacement>
     bool place(Graph& graph, float radius, const Displacement& displacement) {
         std::vector<Double4>& positions = now_.positions;
-        double squared_move = 0;
-        for (Size atom = 0; atom < atoms; ++atom) {
+        const double squared_move = threads().largest(atoms, [&](Size atom) {
             const Double4 move = displacement(atom), place = row(system.positions, atom) + move;
-            const bool usable = dot(place, place) < FURTHEST * FURTHEST;
-            squared_move = usable ? std::max(squared_move, dot(move, move)) : HUGE_VAL;
             positions[atom] = move;
-        }
+            return dot(place, place) < FURTHEST * FURTHEST ? dot(move, move) : HUGE_VAL;
+        });
         const double furthest = std::sqrt(domain().largest(squared_move));
         if (!std::isfinite(furthest) || !domain().has_ghosts_within(radius + (2 * furthest))) {
             return false;
         }
         domain().to_ghosts(positions.data(), 1, 1);
-        for (Size atom = 0; atom < now_.atoms(); ++atom) {
+        threads().for_each_cheap(now_.atoms(), [&](Size atom) {
             positions[atom] = on_grid(row(system.positions, atom) + positions[atom]);
-        }
-        neighbours_.fill(graph, now_, radius, workspace.threads());
+        });
+        neighbours_.fill(graph, now_, radius, threads());
         return true;
     }
 
@@ -112,21 +114,19 @@ public:
         if (system.free != nullptr) {
             return;
         }
-        double total = 0;
-        Double4 excess_move{}, net_kick{};
-        for (Size atom = 0; atom < atoms; ++atom) {
-            total += system.masses[atom];
-            excess_move += system.masses[atom] * row(change, atom) - step * momenta[atom];
-            net_kick += row(change, atoms + atom);
-        }
-        const auto sums = domain().sum(std::array{excess_move, net_kick, Double4{total}});
-        excess_move = sums[0] / sums[2][0];
-        net_kick = sums[1] / sums[2][0];
-        for (Size atom = 0; atom < atoms; ++atom) {
+        const auto mass = [&](Size atom) { return Double4{system.masses[atom]}; };
+        const auto excess = [&](Size atom) {
+            return system.masses[atom] * row(change, atom) - step * momenta[atom];
+        };
+        const auto kick = [&](Size atom) { return row(change, atoms + atom); };
+        const auto sums = domain().sum(std::array{
+            threads().sum(atoms, excess), threads().sum(atoms, kick), threads().sum(atoms, mass)});
+        const Double4 excess_move = sums[0] / sums[2][0], net_kick = sums[1] / sums[2][0];
+        for_each_atom([&](Size atom) {
             set_row(change, atom, row(change, atom) - excess_move);
             set_row(change, atoms + atom,
                     row(change, atoms + atom) - system.masses[atom] * net_kick);
-        }
+        });
     }
 
     SymSystem system{};

@@ -12,6 +12,7 @@
 #include <exception>
 #include <functional>
 #include <mutex>
+#include <numeric>
 #include <system_error>
 #include <thread>
 #include <utility>
@@ -77,8 +78,7 @@ public:
 
     // Calls `work(item)` for items that are too cheap to be handed out one by one.
     template <class Cheap> void for_each_cheap(Size items, const Cheap& work) {
-        constexpr Size BLOCK = 512;
-        for_each((items + BLOCK - 1) / BLOCK, [&](Size block, Size /*thread*/) {
+        for_each(blocks_of(items), [&](Size block, Size /*thread*/) {
             const Size end = std::min(items, (block + 1) * BLOCK);
             for (Size item = block * BLOCK; item < end; ++item) {
                 work(item);
@@ -86,7 +86,39 @@ public:
         });
     }
 
+    // Joins `start` and each `value(item)` with `join(a, b)`. It does so block by block, and then
+    // joins the blocks in order, so the rounding is the same for any number of threads.
+    template <class Total, class Value, class Join>
+    Total fold(Size items, const Total& start, const Value& value, const Join& join) {
+        std::vector<Total> parts(blocks_of(items));
+        for_each(Size(parts.size()), [&](Size block, Size /*thread*/) {
+            const Size end = std::min(items, (block + 1) * BLOCK);
+            Total part = start;
+            for (Size item = block * BLOCK; item < end; ++item) {
+                part = join(part, value(item));
+            }
+            parts[block] = part;
+        });
+        return std::accumulate(parts.begin(), parts.end(), start, join);
+    }
+
+    // The sum of `term(item)`, which is a number or a vector.
+    template <class Term> auto sum(Size items, const Term& term) {
+        return fold(items, decltype(term(0)){}, term, std::plus<>());
+    }
+
+    // The largest `value(item)` that is no NaN, or zero if that is larger.
+    template <class Value> auto largest(Size items, const Value& value) {
+        return fold(items, decltype(value(0)){}, value,
+                    [](auto a, auto b) { return std::max(a, b); });
+    }
+
 private:
+    // Cheap items are handed out this many at a time, which take about a microsecond.
+    static constexpr Size BLOCK = 512;
+
+    static Size blocks_of(Size items) { return (items + BLOCK - 1) / BLOCK; }
+
     // A thread starts with the same run of items in every loop, which its cache still holds.
     struct alignas(64) Share {
         std::atomic<Size> next{0};

@@ -58,12 +58,13 @@ private:
     void start(bool virial) {
         wants_virial_ = virial;
         state_.resize(bound_.atoms, 2);
-        extremes_.assign(bound_.atoms, {});
+        extremes_.resize(bound_.atoms);
         virials_.zero(virial ? bound_.atoms : 0, 3);
-        for (Size atom = 0; atom < bound_.atoms; ++atom) {
+        bound_.for_each_atom([&](Size atom) {
+            extremes_[atom] = {};
             state_(atom, DISPLACEMENT) = -narrowed(half_flight(atom));
             state_(atom, SPEED) = -2.0F * state_(atom, DISPLACEMENT);
-        }
+        });
         usual_move_ = std::exchange(furthest_, 0.0F);
         allowed_move_ = -1;
     }
@@ -82,7 +83,7 @@ private:
     }
 
     void drift(float share) {
-        bound_.workspace.threads().for_each_cheap(bound_.atoms, [&](Size atom) {
+        bound_.for_each_atom([&](Size atom) {
             const Float4 velocity = state_(atom, SPEED);
             state_(atom, DISPLACEMENT) += share * velocity;
             const double inertia = bound_.system.masses[atom] / (bound_.step * bound_.step);
@@ -95,13 +96,12 @@ private:
     // Makes sure that the near graph has every pair within the cut-off. Pairs beyond it add exact
     // zeros, so the step does not depend on how far the graph reaches.
     bool cover_the_moves() {
-        float squared = 0;
-        for (Size atom = 0; atom < bound_.atoms; ++atom) {
+        const float squared = bound_.threads().largest(bound_.atoms, [&](Size atom) {
             const Float4 squares = state_(atom, DISPLACEMENT) * state_(atom, DISPLACEMENT);
             float& own = extremes_[atom].squared_move;
             own = std::max(own, squares[0] + squares[1] + squares[2]);
-            squared = std::max(squared, own);
-        }
+            return own;
+        });
         const float longest = LONGEST_MOVE * pairs_.cutoff;
         furthest_ = std::min(std::sqrt(float(bound_.domain().largest(squared))), longest);
         if (furthest_ <= allowed_move_) {
@@ -139,7 +139,7 @@ private:
             return false;
         }
         network_.derivatives(graph_, wants_virial_, bound_.workspace, gradient_, distances_);
-        bound_.workspace.threads().for_each_cheap(bound_.atoms, [&](Size atom) {
+        bound_.for_each_atom([&](Size atom) {
             state_(atom, SPEED) -= bound_.mobility(atom) * gradient_(atom, BY_POSITION);
             for (Size axis = 0; axis < 3 && wants_virial_; ++axis) {
                 virials_(atom, axis) -= bound_.workspace.virials(atom, axis);
@@ -150,16 +150,15 @@ private:
 
     void finish(bool finite, SymResult& result) {
         const Size atoms = bound_.atoms;
-        double size = 0;
-        for (Size atom = 0; atom < atoms; ++atom) {
+        const double size = bound_.threads().sum(atoms, [&](Size atom) {
             const Double4 flight = half_flight(atom), first = 2.0 * widened(narrowed(flight));
             const Double4 move = flight + widened(state_(atom, DISPLACEMENT));
             const Double4 kick =
                 (widened(state_(atom, SPEED)) - first) / bound_.step_over_mass(atom);
             set_row(result.change, atom, move);
             set_row(result.change, atoms + atom, kick);
-            size += dot(move, move) + dot(kick, kick);
-        }
+            return dot(move, move) + dot(kick, kick);
+        });
         result.evaluations = 1;
         result.residual = 0;
         if (finite && std::isfinite(bound_.domain().sum(size))) {
@@ -170,27 +169,32 @@ private:
             std::fill_n(result.change, 6 * atoms, std::numeric_limits<double>::quiet_NaN());
             result.status = SYM_NOT_FINITE;
         }
-        std::copy_n(result.change, 6 * atoms, result.guess);
+        bound_.threads().for_each_cheap(
+            2 * atoms, [&](Size n) { set_row(result.guess, n, row(result.change, n)); });
     }
 
     // An atom's strangeness is the largest of four ratios: its distance from the data, its kinetic
     // energy at either end, its move and its pairs' closeness, each over its limit. The last is
     // raised to the eighth power, which keeps ordinary neighbours far below 1.
     void judge(SymResult& result) const {
-        Worst strangest;
-        for (Size atom = 0; atom < bound_.atoms; ++atom) {
+        const auto strangeness = [&](Size atom) {
             const auto [squared_move, closeness] = extremes_[atom];
             const float fourth = (closeness * closeness) * (closeness * closeness);
             const Double4 first = bound_.momenta[atom],
                           last = first + row(result.change, bound_.atoms + atom);
             const double kinetic =
                 std::max(dot(first, first), dot(last, last)) / (2 * bound_.system.masses[atom]);
-            strangest.consider(std::max({distances_(atom)[1], float(kinetic) / most_kinetic_,
-                                         std::sqrt(squared_move) / (LONGEST_MOVE * pairs_.cutoff),
-                                         fourth * fourth}),
-                               atom);
-        }
-        strangest = bound_.domain().worst(strangest);
+            return Worst{std::max({distances_(atom)[1], float(kinetic) / most_kinetic_,
+                                   std::sqrt(squared_move) / (LONGEST_MOVE * pairs_.cutoff),
+                                   fourth * fourth}),
+                         atom};
+        };
+        const auto worse = [](Worst first, const Worst& second) {
+            first.consider(second.value, second.atom);
+            return first;
+        };
+        const Worst strangest =
+            bound_.domain().worst(bound_.threads().fold(bound_.atoms, Worst{}, strangeness, worse));
         result.strangeness = strangest.value;
         result.atom = strangest.atom;
         result.gap = bound_.mean([&](Size atom) { return widened(distances_(atom)); })[0];
@@ -201,8 +205,9 @@ private:
     // derivative by a strain.
     void sum_stress(double* stress) const {
         Cell sum{};
-        for (Size n = 0; n < 3 * bound_.atoms && wants_virial_; ++n) {
-            sum[n % 3] += widened(virials_(n / 3, n % 3));
+        for (Size axis = 0; axis < 3 && wants_virial_; ++axis) {
+            sum[axis] = bound_.threads().sum(
+                bound_.atoms, [&](Size atom) { return widened(virials_(atom, axis)); });
         }
         for (Size n = 0; n < 9 && wants_virial_; ++n) {
             stress[n] = 0.5 * (sum[n / 3][n % 3] + sum[n % 3][n / 3]);

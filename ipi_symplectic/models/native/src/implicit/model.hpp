@@ -26,9 +26,9 @@ public:
 
     // The direct model's (Δq, Δp), and the predictor's alone. This also makes the springs.
     std::array<Phase, 2> guess() {
-        for (Size atom = 0; atom < atoms_; ++atom) {
+        bound_.for_each_atom([&](Size atom) {
             velocities_(atom) = narrowed(bound_.step_over_mass(atom) * bound_.momenta[atom]);
-        }
+        });
         const auto free_flight = [&](Size atom) {
             return 0.5 * bound_.step_over_mass(atom) * bound_.momenta[atom];
         };
@@ -42,22 +42,21 @@ public:
                 [&](Size atom) { return widened(0.5F * predicted_(atom, DISPLACEMENTS)); })) {
             return {not_finite(), not_finite()};
         }
-        for (Size atom = 0; atom < atoms_; ++atom) {
-            velocities_(atom) += 0.5F * predicted_(atom, VELOCITIES);
-        }
+        bound_.for_each_atom(
+            [&](Size atom) { velocities_(atom) += 0.5F * predicted_(atom, VELOCITIES); });
         networks_.corrector->forward(graph_, velocities_, bound_.workspace, residual_);
         for (const Size part : {DISPLACEMENTS, VELOCITIES}) {
             const Float4 net = narrowed(mean(residual_, part));
-            for (Size atom = 0; atom < atoms_; ++atom) {
+            bound_.for_each_atom([&](Size atom) {
                 residual_(atom, part) =
                     2.0F * bound_.mobility(atom) * (residual_(atom, part) - net);
-            }
+            });
         }
         newton();
-        for (Size atom = 0; atom < atoms_; ++atom) {
+        bound_.for_each_atom([&](Size atom) {
             update_(atom, DISPLACEMENTS) += predicted_(atom, DISPLACEMENTS);
             update_(atom, VELOCITIES) += predicted_(atom, VELOCITIES);
-        }
+        });
         Phase change = phase(update_);
         bound_.remove_net_force(change.data());
         return {std::move(change), phase(predicted_)};
@@ -71,22 +70,22 @@ public:
         const auto momentum = [&](Size atom) {
             return bound_.momenta[atom] + row(shift.data(), atoms_ + atom);
         };
-        for (Size atom = 0; atom < atoms_; ++atom) {
+        bound_.for_each_atom([&](Size atom) {
             velocities_(atom) = narrowed(bound_.step_over_mass(atom) * momentum(atom));
-        }
+        });
         networks_.action->derivatives(graph_, velocities_, stress != nullptr, bound_.workspace,
                                       gradient_);
         // Both sums vanish by symmetry; this removes what rounding in float32 leaves of them.
         const Double4 net_position = mean(gradient_, BY_POSITION),
                       net_velocity = mean(gradient_, BY_VELOCITY);
         Phase change(6 * atoms_);
-        for (Size atom = 0; atom < atoms_; ++atom) {
+        bound_.for_each_atom([&](Size atom) {
             const Double4 by_velocity = widened(gradient_(atom, BY_VELOCITY)) - net_velocity;
             set_row(change.data(), atom,
                     bound_.step_over_mass(atom) * (momentum(atom) + bound_.step * by_velocity));
             set_row(change.data(), atoms_ + atom,
                     bound_.step * (net_position - widened(gradient_(atom, BY_POSITION))));
-        }
+        });
         if (stress != nullptr) {
             sum_stress(momentum, stress);
         }
@@ -99,26 +98,25 @@ public:
             return not_finite();
         }
         residual_.resize(atoms_, 2);
-        for (Size atom = 0; atom < atoms_; ++atom) {
+        bound_.for_each_atom([&](Size atom) {
             residual_(atom, DISPLACEMENTS) = narrowed(row(residual.data(), atom));
             residual_(atom, VELOCITIES) =
                 narrowed(bound_.step_over_mass(atom) * row(residual.data(), atoms_ + atom));
-        }
+        });
         newton();
         return phase(update_);
     }
 
     // Adds the gap, and the closest distances at the last midpoint, to the solver's result.
     void finish(const SymSettings& settings, SymResult& result) {
-        std::array<double, 3> sums{0, 0, 3.0 * double(atoms_)};
-        for (Size atom = 0; atom < atoms_; ++atom) {
+        const Double4 own = bound_.threads().sum(atoms_, [&](Size atom) {
             const Double4 kick = row(result.change, atoms_ + atom);
             const Double4 miss =
                 (row(result.guess, atoms_ + atom) - kick) * freedom(bound_.system, atom);
-            sums[0] += dot(miss, miss) / bound_.system.masses[atom];
-            sums[1] += dot(kick, kick) / bound_.system.masses[atom];
-        }
-        const auto [miss, size, coordinates] = bound_.domain().sum(sums);
+            return Double4{dot(miss, miss), dot(kick, kick)} / bound_.system.masses[atom];
+        });
+        const auto [miss, size, coordinates] =
+            bound_.domain().sum(std::array{own[0], own[1], 3.0 * double(atoms_)});
         result.gap =
             std::sqrt(miss / std::max(size, SMALLEST_SQUARE * settings.energy * coordinates));
         result.strangeness = 0;
@@ -149,24 +147,24 @@ private:
 
     [[nodiscard]] Phase phase(const Field& state) const {
         Phase change(6 * atoms_);
-        for (Size atom = 0; atom < atoms_; ++atom) {
+        bound_.for_each_atom([&](Size atom) {
             set_row(change.data(), atom, widened(state(atom, DISPLACEMENTS)));
             set_row(change.data(), atoms_ + atom,
                     widened(state(atom, VELOCITIES)) / bound_.step_over_mass(atom));
-        }
+        });
         return change;
     }
 
     // Σ p̄⊗p̄/m, and −∂U/∂ε under q → (1 + ε)q, p → (1 + ε)⁻ᵀp.
     template <class Momentum> void sum_stress(const Momentum& momentum, double* stress) const {
         Cell sum{};
-        for (Size atom = 0; atom < atoms_; ++atom) {
-            const Double4 p = momentum(atom), velocity = widened(velocities_(atom));
-            for (Size axis = 0; axis < 3; ++axis) {
-                sum[axis] += (p[axis] / bound_.system.masses[atom]) * p +
-                             double(gradient_(atom, BY_VELOCITY)[axis]) * velocity -
-                             widened(bound_.workspace.virials(atom, axis));
-            }
+        for (Size axis = 0; axis < 3; ++axis) {
+            sum[axis] = bound_.threads().sum(atoms_, [&](Size atom) {
+                const Double4 p = momentum(atom), velocity = widened(velocities_(atom));
+                return (p[axis] / bound_.system.masses[atom]) * p +
+                       double(gradient_(atom, BY_VELOCITY)[axis]) * velocity -
+                       widened(bound_.workspace.virials(atom, axis));
+            });
         }
         for (Size n = 0; n < 9; ++n) {
             stress[n] = 0.5 * (sum[n / 3][n % 3] + sum[n % 3][n / 3]);

@@ -64,7 +64,7 @@ private:
     const Search& search_for(const Configuration& now, double radius, Threads& threads) {
         auto worn_out = searches_.end();
         for (auto search = searches_.begin(); search != searches_.end(); ++search) {
-            const double complete = search->fits(now) ? search->complete_to(now) : -FAR;
+            const double complete = search->fits(now) ? search->complete_to(now, threads) : -FAR;
             if (complete > radius + 1e-3) {
                 searches_.splice(searches_.begin(), searches_, search);
                 return searches_.front();

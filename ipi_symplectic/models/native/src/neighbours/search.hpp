@@ -124,7 +124,7 @@ public:
 
     // The radius within which this search still holds every pair, once the atoms and the cell have
     // moved. A common drift of all atoms costs nothing.
-    [[nodiscard]] double complete_to(const Configuration& now) const {
+    [[nodiscard]] double complete_to(const Configuration& now, Threads& threads) const {
         const Cell box = completed(now.cell);
         Cell deformation{};
         double strain = 0;
@@ -137,15 +137,9 @@ public:
         const auto move = [&](Size i) {
             return now.positions[i] - times(at_.positions[i], deformation);
         };
-        Double4 drift{};
-        for (Size i = 0; i < now.atoms(); ++i) {
-            drift += move(i);
-        }
-        drift /= double(now.atoms());
-        double furthest = 0;
-        for (Size i = 0; i < now.atoms(); ++i) {
-            furthest = std::max(furthest, dot(move(i) - drift, move(i) - drift));
-        }
+        const Double4 drift = threads.sum(now.atoms(), move) / double(now.atoms());
+        const double furthest = threads.largest(
+            now.atoms(), [&](Size i) { return dot(move(i) - drift, move(i) - drift); });
         return (reach_ * (1 - std::sqrt(strain))) - (2 * std::sqrt(furthest));
     }
 
