@@ -30,7 +30,7 @@ _NEEDED = {
     "ipi.engine.outputs": "CheckpointOutput.write",
     "ipi.interfaces.sockets": (
         "DriverSocket.recv_into Driver.dispatch_recv InterfaceSocket.pool_update InvalidSize "
-        "MESSAGE Status UPDATEFREQ"
+        "MESSAGE NTIMEOUT Status UPDATEFREQ"
     ),
     "ipi.engine.forces": "Forces.clone ForceBead.queue",
     "ipi.utils.softexit": "softexit.cleanup softexit.hard_exit softexit.lock",
@@ -82,6 +82,7 @@ def _fetch_learned(inputs: Any, native_fetch: Any) -> Any:
 
     _wrap_simulation_bind()
     _survive_connection_resets()
+    _let_long_messages_finish()
     _let_idle_sockets_sleep()
     if not inputs.dynamics.timestep._explicit:
         raise InputError(f'<motion mode="{MODE}"> needs <dynamics> with the model\'s <timestep>')
@@ -162,6 +163,28 @@ def _survive_connection_resets() -> None:
             return 0
 
     DriverSocket.recv_into = recv_into
+
+
+@functools.cache
+def _let_long_messages_finish() -> None:
+    """Make a socket's time-out of 0.1 s limit each pause in a message, and not the whole of it.
+
+    The request of a million atoms takes longer than that, and i-PI would cut it off in the middle.
+    A message may pause as often in a row as i-PI allows one that it receives.
+    """
+    from ipi.interfaces.sockets import NTIMEOUT, DriverSocket
+
+    def sendall(self: Any, data: Any) -> None:
+        rest, pauses = memoryview(data).cast("B"), 0
+        while rest:
+            try:
+                rest, pauses = rest[self.send(rest) :], 0
+            except TimeoutError:
+                pauses += 1
+                if pauses > NTIMEOUT:
+                    raise
+
+    DriverSocket.sendall = sendall
 
 
 @functools.cache

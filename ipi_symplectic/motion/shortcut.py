@@ -1,8 +1,9 @@
-"""A small request sent straight to a socket's only driver, past i-PI's queue and its matching.
+"""A request sent straight to a socket's only driver, past i-PI's queue and its matching.
 
-Those are a good part of what i-PI adds to a step of a hundred atoms. The shortcut knows only the
-usual case. It looks at a reply before it takes it, and leaves any other to i-PI, unread: a late
-one, a part of one, one with extras, and a broken connection.
+Those are a good part of what i-PI adds to a step of a hundred atoms. For a large system, half of
+what it adds is in the four copies that it makes of a request. The shortcut knows only the usual
+case. It looks at a reply before it takes it, and leaves any other to i-PI, unread: a large one, a
+late one, a part of one, one with extras, and a broken connection.
 """
 
 import socket
@@ -14,7 +15,7 @@ from ipi.interfaces.sockets import MESSAGE, UPDATEFREQ, Driver, Status
 
 from ipi_symplectic import wire
 
-#: Up to this many bytes fit into a socket's buffer at once. Beyond, the step hides i-PI's cost.
+#: Up to this many bytes fit into a socket's buffer at once.
 _LARGEST_MESSAGE = 1 << 16
 _IDLE = Status.Up | Status.Ready
 
@@ -30,8 +31,8 @@ class Shortcut:
         self._reply_head = MESSAGE["forceready"] + bytes(8) + count
         self._reply_tail = bytes(72 + 4) + MESSAGE["ready"]
         self._size = len(self._reply_head) + 8 * self._numbers + len(self._reply_tail)
-        plain = interface.batch_size == 1 and interface.consolidate_messages
-        self._suits = plain and self._size <= _LARGEST_MESSAGE
+        self._suits = interface.batch_size == 1 and interface.consolidate_messages
+        self._small = self._size <= _LARGEST_MESSAGE
         self._requests = 0
 
     def send(self, request: np.ndarray) -> Any:
@@ -45,8 +46,10 @@ class Shortcut:
         (client,) = interface.clients
         if type(client) is not Driver or client.status != _IDLE:
             return None
+        parts = (self._head, request.data, MESSAGE["getforce"])
         try:
-            client.sendall(b"".join((self._head, request.data, MESSAGE["getforce"])))
+            for part in [b"".join(parts)] if self._small else parts:
+                client.sendall(part)
         except OSError:
             client.status = Status.Disconnected
             return None
@@ -54,6 +57,8 @@ class Shortcut:
 
     def receive(self, client: Any) -> np.ndarray | None:
         """Return the flat "forces" of the usual reply; ``None`` leaves the reply unread."""
+        if not self._small:
+            return None
         try:
             reply = client.recv(self._size, socket.MSG_PEEK)
         except OSError:  # Also i-PI's short time-out.

@@ -1,9 +1,11 @@
 """Steps through i-PI's own pool of drivers, checked against a stepper in this process."""
 
 import signal
+import sys
 from pathlib import Path
 
 import pytest
+from ase.build import bulk
 from support import ipi_inputs
 from support.leapfrog import start_driver
 from support.processes import script
@@ -19,7 +21,18 @@ from support.socket_runs import (
     wait_for_more_steps,
 )
 
+from ipi_symplectic import Stepper, load_model
+
 pytestmark = pytest.mark.slow
+#: It waits before it reads the body of each request.
+PAUSING_DRIVER = """
+import sys, time
+from ipi_symplectic.cli.driver import main
+from ipi_symplectic.drivers.connection import Connection
+read_floats = Connection.read_floats
+Connection.read_floats = lambda *arguments: time.sleep(0.3) or read_floats(*arguments)
+sys.exit(main(sys.argv[1:]))
+"""
 
 
 def test_tcp_batches_of_unequal_systems_and_a_driver_that_came_first(processes, model, stepper):
@@ -84,6 +97,17 @@ def test_a_single_system_outlives_a_stalled_and_a_killed_driver(processes, model
     ipi.finish()
     assert assert_each_frame_follows(folder, stepper, 1) == restart_step(folder) >= 15
     assert answered(driver) >= 4
+
+
+def test_requests_that_outgrow_the_sockets_buffer_outlast_a_drivers_pauses(processes):
+    """i-PI would give a whole message 0.1 s."""
+    atoms = bulk("Al", a=4.02, cubic=True).repeat(12)
+    ipi = processes.ipi(replicas([atoms], steps=6, motion=learned("")))
+    options = ["-u", "-a", "stepper", "-S", processes.prefix, "--model", "al-emt-30fs-explicit"]
+    driver = processes.start(sys.executable, "-c", PAUSING_DRIVER, *options, "--device=cpu")
+    assert "Timeout" not in ipi.finish() and answered(driver) == 6
+    stepper = Stepper(load_model("al-emt-30fs-explicit", device="cpu"))
+    assert assert_each_frame_follows(processes.folder, stepper, 1) == 6
 
 
 def test_one_message_at_a_time_and_an_ipi_that_is_killed(processes, model):
