@@ -11,6 +11,7 @@ from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian, FixCom
 from ase.md.md import MolecularDynamics, process_temperature
 
+from ipi_symplectic import blas
 from ipi_symplectic.data.harvest import Harvest
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.models.interface import Model
@@ -94,8 +95,9 @@ class SymplecticNVE(MolecularDynamics):
         self._runaway.end(result.baseline, to_kelvin * kinetic[3])
         self.result = result
         self.heat += kinetic[0] - kinetic[1] + kinetic[2] - kinetic[3]
-        atoms.set_positions(atoms.positions + result.dq)
-        atoms.set_momenta(after)
+        with blas.one_thread():  # FixCom takes matrix products.
+            atoms.set_positions(atoms.positions + result.dq)
+            atoms.set_momenta(after)
 
     def irun(self, steps: int = 50) -> Iterator[bool]:
         """Yield after each step, as ASE's own does, but without its force call for each."""
@@ -155,11 +157,12 @@ class SymplecticNVE(MolecularDynamics):
 
     def _constrained(self, momenta: np.ndarray) -> np.ndarray:
         for constraint in self.atoms.constraints:
-            constraint.adjust_momenta(self.atoms, momenta)
+            with blas.one_thread():
+                constraint.adjust_momenta(self.atoms, momenta)
         return momenta
 
     def _kinetic_energy(self, momenta: np.ndarray) -> float:
-        return 0.5 * float(np.vdot(momenta, momenta / self.masses))
+        return 0.5 * blas.dot(momenta, momenta / self.masses)
 
 
 class _Thermostatted(SymplecticNVE):

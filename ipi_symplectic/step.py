@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ipi_symplectic import blas
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.units import KB
 
@@ -19,7 +20,7 @@ REFERENCE_ENERGY = KB * 300.0
 
 def all_finite(array: np.ndarray) -> bool:
     """Say whether an array is free of NaN and infinity, in one pass unless its squares overflow."""
-    return math.isfinite(np.vdot(array, array)) or bool(np.isfinite(array).all())
+    return math.isfinite(blas.dot(array, array)) or bool(np.isfinite(array).all())
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import math
 import numpy as np
 from ase.data import chemical_symbols
 
+from ipi_symplectic import blas
 from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.models.interface import ModelInfo
 from ipi_symplectic.step import StepRequest, all_finite, require_repeat
@@ -30,20 +31,18 @@ def pair_name(first: int, second: int) -> str:
 
 
 def require_well_formed(request: StepRequest) -> None:
-    """Refuse arrays of the wrong shape, and values that are not physical."""
+    """Refuse arrays of the wrong shape, and a state that is not physical."""
     require_repeat(request.repeat)
     count = len(request.numbers)
     shapes = {"masses": (count,), "cell": (3, 3), "positions": (count, 3), "momenta": (count, 3)}
     for name, shape in shapes.items():
-        array = getattr(request, name)
-        if np.shape(array) != shape:
-            raise InputError(f"the {name} must have the shape {shape}, got {np.shape(array)}")
+        array = np.asarray(getattr(request, name))
+        if array.shape != shape:
+            raise InputError(f"the {name} must have the shape {shape}, got {array.shape}")
         if not all_finite(array):
             raise InputError(f"there is NaN or infinity in the {name}; start from a sound state")
     if request.free is not None and np.shape(request.free) != (count, 3):
         raise InputError(f"free must have the shape {(count, 3)}, got {np.shape(request.free)}")
-    if count == 0 or np.minimum.reduce(request.masses) <= 0:
-        raise InputError("there must be at least one atom, and every mass must be positive")
     cell = np.asarray(request.cell, float)
     if _thinnest(cell.tobytes()) < 0.1:
         raise InputError(f"the cell is flat or under 0.1 Å wide: {cell.tolist()}; check its units")
@@ -58,8 +57,10 @@ def _thinnest(cell: bytes) -> float:
 
 def require_suitable(info: ModelInfo, request: StepRequest) -> None:
     """Refuse a time step, element, mass or option that the model was not made for."""
-    _require_timestep(info, request.timestep, request.repeat)
     numbers, masses = np.asarray(request.numbers), np.asarray(request.masses)
+    if not len(masses) or masses.min() <= 0:
+        raise InputError("there must be at least one atom, and every mass must be positive")
+    _require_timestep(info, request.timestep, request.repeat)
     for number in sorted(set(numbers.tolist())):
         symbol = chemical_symbols[number] if 0 <= number < len(chemical_symbols) else f"Z={number}"
         if number not in info.numbers:
@@ -132,14 +133,17 @@ def range_warnings(
     if info.states is None:
         return {}
     found = {}
-    moving = np.ones_like(request.momenta, bool) if request.free is None else request.free
-    squares = (np.square(request.momenta) / np.asarray(request.masses)[:, None])[moving]
+    momenta = np.asarray(request.momenta)
+    moving = momenta.size if request.free is None else int(np.count_nonzero(request.free))
+    momenta = momenta if request.free is None else np.where(request.free, momenta, 0.0)
+    squares = np.einsum("nx,nx->n", momenta, momenta) / request.masses
+    temperature = squares.sum() / (max(moving, 1) * KB)
     low, high = info.states.temperature
     # Few atoms fluctuate widely without being in another state.
-    slack = 1.05 + 5 * math.sqrt(2 / max(squares.size, 1))
-    if squares.size and not low / slack**2 <= squares.mean() / KB <= high * slack:
+    slack = 1.05 + 5 * math.sqrt(2 / max(moving, 1))
+    if moving and not low / slack**2 <= temperature <= high * slack:
         found["temperature"] = (
-            f"the temperature is {squares.mean() / KB:.4g} K, but the model {info.name} was "
+            f"the temperature is {temperature:.4g} K, but the model {info.name} was "
             f"trained from {low:.0f} to {high:.0f} K"
         )
     volume = abs(np.linalg.det(request.cell)) / len(request.numbers)
@@ -175,6 +179,8 @@ def _pair_warnings(info: ModelInfo, seen: dict[str, float], closest: np.ndarray)
 def _has_vacuum(request: StepRequest) -> bool:
     """Say whether an empty layer crosses the cell, whose volume then says nothing of the matter."""
     inverse = np.linalg.inv(request.cell)
-    layers = np.sort((request.positions @ inverse) % 1, axis=0)
+    with blas.one_thread():
+        fractions = request.positions @ inverse
+    layers = np.sort(fractions % 1, axis=0)
     widest = np.diff(layers, axis=0, append=layers[:1] + 1).max(axis=0)
     return bool((widest / np.linalg.norm(inverse, axis=0)).max() > _VACUUM)

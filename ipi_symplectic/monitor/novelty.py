@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from ipi_symplectic import blas
 from ipi_symplectic.monitor.tally import Tally
 from ipi_symplectic.step import REFERENCE_ENERGY
 
@@ -25,8 +26,8 @@ _SMALLEST_SQUARE = 1e-4 * REFERENCE_ENERGY
 def relative_error(estimate: np.ndarray, dp: np.ndarray, masses: np.ndarray) -> float:
     """Return |estimate − Δp| / |Δp| in the mass-weighted norm; momenta (n, 3), masses (n,)."""
     miss, weights = estimate - dp, masses[:, None]
-    size = max(np.vdot(dp, dp / weights), _SMALLEST_SQUARE * dp.size)
-    return math.sqrt(np.vdot(miss, miss / weights) / size)
+    size = max(blas.dot(dp, dp / weights), _SMALLEST_SQUARE * dp.size)
+    return math.sqrt(blas.dot(miss, miss / weights) / size)
 
 
 def follow_novelty(tally: Tally, gap: float, trained_gap: float) -> bool:

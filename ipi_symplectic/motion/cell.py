@@ -14,6 +14,7 @@ from ipi.engine.barostats import BaroBZP, BaroRGB, BaroSCR
 from ipi.utils.depend import dstrip
 from ipi.utils.mathtools import matrix_exp
 
+from ipi_symplectic import blas
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.monitor.reminders import Reminders
 from ipi_symplectic.motion.log import warn
@@ -79,8 +80,9 @@ class MovingCell(FixedCell):
     def _deform(self, stretch: np.ndarray) -> None:
         """A_cell: q → F q, p → F⁻ᵀ p and h → F h, which leaves the scaled coordinates alone."""
         beads, cell = self.motion.beads, self.motion.cell
-        beads.q = (dstrip(beads.q).reshape(-1, 3) @ stretch.T).reshape(1, -1)
-        beads.p = (dstrip(beads.p).reshape(-1, 3) @ np.linalg.inv(stretch)).reshape(1, -1)
+        with blas.one_thread():
+            beads.q = (dstrip(beads.q).reshape(-1, 3) @ stretch.T).reshape(1, -1)
+            beads.p = (dstrip(beads.p).reshape(-1, 3) @ np.linalg.inv(stretch)).reshape(1, -1)
         cell.h = stretch @ dstrip(cell.h)
 
     def _potential_virial(self) -> np.ndarray:
@@ -147,7 +149,8 @@ class Piston(MovingCell):
                 force += component.weight * dstrip(component.vir)
         if self.motion.options.virial == "potential":
             p = dstrip(self.motion.beads.p).reshape(-1, 3)
-            kinetic = p.T @ (p / dstrip(self.motion.beads.m)[:, None])
+            with blas.one_thread():
+                kinetic = p.T @ (p / dstrip(self.motion.beads.m)[:, None])
             force += kinetic + self._potential_virial() + self._external_force()
         self._kick(0.5 * self.motion.dt * force)
 

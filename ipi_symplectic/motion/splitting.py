@@ -8,6 +8,7 @@ import numpy as np
 from ipi.engine.motion.dynamics import DummyIntegrator
 from ipi.utils.depend import dstrip
 
+from ipi_symplectic import blas
 from ipi_symplectic.errors import InputError, SymplecticError, WireError
 from ipi_symplectic.monitor.runaway import Runaway
 from ipi_symplectic.motion.cell import cell_motion
@@ -83,13 +84,14 @@ class Splitting(DummyIntegrator):
 
     def thermalise(self) -> None:
         """O: the thermostats. What they give to fixed coordinates is taken out again as heat."""
-        if self.enstype != "nve":
-            self.thermostat.step()
-            self._cell.thermalise()
-        if self._free is not None:
-            self.pconstraints()
-        elif self.fixcom:
-            self._stop_centre_of_mass()
+        with blas.one_thread():
+            if self.enstype != "nve":
+                self.thermostat.step()
+                self._cell.thermalise()
+            if self._free is not None:
+                self.pconstraints()
+            elif self.fixcom:
+                self._stop_centre_of_mass()
 
     def propagate(self) -> None:
         """The part of a step that is reversible and keeps phase-space volume."""
@@ -120,7 +122,7 @@ class Splitting(DummyIntegrator):
 
     def _temperature(self) -> float:
         p = dstrip(self.beads.p)
-        return float(np.vdot(p, p / dstrip(self.beads.m3))) / self._coordinates / KELVIN
+        return blas.dot(p, p / dstrip(self.beads.m3)) / self._coordinates / KELVIN
 
     def _volume(self) -> float:
         """Return the volume per atom in Å³ if a barostat moves it, and otherwise 0."""
@@ -133,8 +135,7 @@ class Splitting(DummyIntegrator):
         if self._free is not None:
             dq = np.where(self._free, dq, 0.0)
         elif self.fixcom:
-            masses = dstrip(self.beads.m)
-            dq = dq - masses.dot(dq) / self.beads[0].M
+            dq = dq.ravel() - self._over_total_mass(dstrip(self.beads.m), dq)
         self.beads.q = dstrip(self.beads.q) + dq.reshape(1, -1)
         self.beads.p = dstrip(self.beads.p) + self._constrained(dp).reshape(1, -1)
         return impulse
@@ -154,6 +155,15 @@ class Splitting(DummyIntegrator):
         if self._free is not None:
             return np.where(self._free, momenta, 0.0)
         if self.fixcom:
-            velocity = self._ones.dot(momenta) / self.beads[0].M
-            return momenta - dstrip(self.beads.m)[:, None] * velocity
+            shares = dstrip(self.beads.m3) * self._over_total_mass(self._ones, momenta)
+            return momenta - shares.reshape(-1, 3)
         return momenta
+
+    def _over_total_mass(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return a weighted sum of (n, 3) over the total mass, once for each atom, as (3n,).
+
+        That is a few times faster than numpy's broadcasting over rows of three.
+        """
+        with blas.one_thread():
+            mean = weights.dot(rows) / self.beads[0].M
+        return mean[None].repeat(len(rows), axis=0).ravel()

@@ -11,6 +11,7 @@ import numpy as np
 from ipi.engine.barostats import BaroSCR
 from ipi.utils.depend import dstrip
 
+from ipi_symplectic import blas
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.monitor.reminders import Reminders
 from ipi_symplectic.motion.units import ELECTRONVOLT, FEMTOSECOND, KELVIN
@@ -138,8 +139,8 @@ class BiasStability:
         """
         motion, change = self._motion, forces - self._forces
         masses, moved = dstrip(motion.beads.m3), dstrip(motion.beads.q) - self._positions
-        self._response = _KEPT_SHARE * self._response + np.vdot(change, change / masses)
-        self._work = _KEPT_SHARE * self._work + abs(np.vdot(change, moved))
+        self._response = _KEPT_SHARE * self._response + blas.dot(change, change / masses)
+        self._work = _KEPT_SHARE * self._work + abs(blas.dot(change, moved))
         # A bias that is constant but for rounding has no frequency.
         if not (self._work > 0 and motion.dt**2 * self._response > 1e-6 * KELVIN):
             self._phase = 0.0
@@ -147,7 +148,7 @@ class BiasStability:
         self._phase = motion.dt * math.sqrt(self._response / self._work)
         if self._phase <= _INACCURATE_PHASE:
             return
-        hard = motion.dt**2 / 8 * np.vdot(forces, forces / masses) > _HARD_KICK
+        hard = motion.dt**2 / 8 * blas.dot(forces, forces / masses) > _HARD_KICK
         # A Metropolis test rejects such a step.
         if self._phase > _UNSTABLE_PHASE and hard and not motion.options.metropolis:
             raise Unstable(self._diagnosis())
