@@ -45,8 +45,7 @@ def main() -> int:
 
     atoms = bulk("Al", a=4.02, cubic=True).repeat(2)
     dynamics = Dynamics(30.0, steps, "nvt", stride=STRIDE, trajectory_stride=STRIDE)
-    # Compiling in mid-run would add the compiler's memory once, which is no leak.
-    drivers = Drivers("al-emt-30fs", "emt", device=arguments.device, compile="off")
+    drivers = Drivers("al-emt-30fs", "emt", device=arguments.device)
     samples: dict[str, list[tuple[int, float]]] = {}
     done = threading.Event()
     with tempfile.TemporaryDirectory() as folder:

@@ -5,7 +5,7 @@ from markup import table
 from ipi_symplectic.data import protocol, selection
 from ipi_symplectic.drivers import client, transport
 from ipi_symplectic.io import text
-from ipi_symplectic.models.builtin import graph
+from ipi_symplectic.models import cells
 from ipi_symplectic.potentials import pool, socket_server
 
 _MIB = 2**20
@@ -16,8 +16,9 @@ def limits() -> str:
     rows = {
         "Elements of a model or a data set": f"{selection.MOST_ELEMENTS}",
         "A network": "a cut-off of 20 Å, 64 radial functions, a width of 1024, two layers",
-        "Neighbours within the cut-off": f"{graph._MOST_NEIGHBOURS:,} for each atom",
+        "Neighbours within the cut-off": f"{cells.MOST_NEIGHBOURS:,} for each atom",
         "Atoms of one native step": "500 million with their periodic images, at about 4 kB each",
+        "Atoms of one step on a GPU": "67 million, if they fit; fewer in a cell under 8 Å thick",
         "A message to a driver": (
             f"{transport.MOST_ROWS:,} rows over its whole batch, which is about "
             f"{transport.MOST_ROWS / 3e6:.0f} million atoms for steps; use LAMMPS beyond"

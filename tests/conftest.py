@@ -6,9 +6,14 @@ import signal
 import pytest
 from support.processes import Processes
 
-# Tests run several processes at once, and none of them may set a compiler going.
+from ipi_symplectic.models.devices import gpu_count
+
+# Tests run several processes at once.
 os.environ["OMP_NUM_THREADS"] = "1"
-os.environ["IPI_SYMPLECTIC_COMPILE"] = "off"
+if not gpu_count():
+    if os.environ.get("IPI_SYMPLECTIC_REQUIRE_GPU"):
+        raise RuntimeError("IPI_SYMPLECTIC_REQUIRE_GPU is set, but torch sees no GPU")
+    os.environ["TRITON_INTERPRET"] = "1"
 # A shell's background job ignores Ctrl-C, and so would the processes that tests send it to.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -33,8 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--compile",
         choices=("auto", "on", "off"),
         default="auto",
-        help="on also compiles the networks for torch on each device, which takes minutes (default "
-        "auto: check compiled code only if it is in the cache)",
+        help="off skips the GPU's kernels, which take a minute to compile, once (default auto)",
     )
     add("--json", action="store_true", help="print the findings as JSON")
 

@@ -53,8 +53,8 @@ def add_work_arguments(parser: argparse.ArgumentParser, template: str) -> None:
     add(
         "--compile",
         choices=("auto", "on", "off"),
-        help="whether the torch back end compiles built-in networks (default auto: once the run "
-        "is long enough to repay it)",
+        help="off runs a built-in model in plain torch on a GPU, where auto and on use its kernels "
+        "(default auto)",
     )
     add("--calculator", metavar="SPEC", help=f"serve forces from {values.SPEC}")
     add("--template", metavar="FILE", help=template)

@@ -78,11 +78,11 @@ FORCE: dict[str, Any] = {
     "help": "replace files that this command did not make",
 }
 DEVICE: dict[str, Any] = {
-    "help": "cpu, cuda, cuda:N, or auto for a GPU if there is one (default auto)",
+    "help": "cpu, cuda, cuda:N, or auto for the faster at this size of work (default auto)",
 }
 BACKEND: dict[str, Any] = {
     "choices": ("auto", "native", "torch"),
-    "help": "the code that runs a built-in model (default auto: native on a CPU, torch on a GPU)",
+    "help": "the code that runs a built-in model (default auto: native on a CPU, kernels on a GPU)",
 }
 #: What ``--calculator`` takes, for the end of its help.
 SPEC = (

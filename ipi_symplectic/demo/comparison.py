@@ -42,6 +42,8 @@ def demonstrate(
         dynamics = dataclasses.replace(
             dynamics, steps=steps, stride=stride, trajectory_stride=stride
         )
+    # A demo is over before a GPU would have loaded.
+    device = "cpu" if device in (None, "auto") else device
     drivers = Drivers(system.model, system.calculator, device=device, backend=backend)
     runs = {"symplectic": (dynamics, drivers)}
     if system.explicit:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ipi_symplectic.doctor.findings import REPORT, Finding, Notes, in_words
+from ipi_symplectic.models.gpu_check import UnsupportedDevice
 from ipi_symplectic.models.interface import Model, SolvedStep
 from ipi_symplectic.models.loading import builtin_path, load_model
 from ipi_symplectic.models.native.library import REMEDY, KernelMissing, usable_instructions
@@ -25,6 +26,10 @@ TORCH_REMEDY = f"install torch again, with `pip install --force-reinstall torch`
 GPU_REMEDY = (
     "check that nvidia-smi shows the GPU with free memory, and that this build of torch supports "
     f"it and its driver; {REPORT}, and use --device cpu"
+)
+_KERNEL_REMEDY = (
+    "the kernels need an NVIDIA card, Triton 3.6 or later, a C compiler, Python's headers and a "
+    f"cache that can be written; {REPORT}"
 )
 
 
@@ -56,29 +61,34 @@ def libraries() -> Iterator[Finding]:
         yield Finding("GPUs", "ok", detail, values=values)
 
 
-def on_cpu(source: str, compile: str) -> Iterator[Finding | SolvedStep]:
+def on_cpu(source: str) -> Iterator[Finding | SolvedStep]:
     """Yield the findings of :func:`libraries`, the reference step, and those of torch on a CPU."""
     yield from libraries()
     try:
-        reference = trial_step(_load(source, "cpu", "off", "float64"))
+        reference = trial_step(_in_torch(source, "cpu", "float64"))
     except Exception as error:
         remedy = f"give --model a model file, or a name from `i-pi-symplectic models`; {REPORT}"
         yield Finding("model", "failed", in_words(error), remedy)
         return
     yield reference
-    yield from in_torch(source, "cpu", compile, reference)
+    yield _measured("torch on cpu", _in_torch(source, "cpu"), reference, TORCH_REMEDY)
 
 
-def in_torch(source: str, device: str, compile: str, reference: SolvedStep) -> Iterator[Finding]:
-    """Check plain torch on a device."""
+def on_gpu(source: str, device: str, compile: str, reference: SolvedStep) -> Iterator[Finding]:
+    """Check plain torch on a GPU, and then the kernels, unless ``compile`` is off."""
     name = f"torch on {device}"
-    with Notes() as notes:
-        model = _load(source, device, "off")
-    if str(model.device) != device:
-        status = "warning" if any("does not support" in note for note in notes) else "failed"
-        yield Finding(name, status, "; ".join(notes), GPU_REMEDY)  # type: ignore[arg-type]
+    try:
+        yield _measured(name, _in_torch(source, device), reference, GPU_REMEDY)
+    except UnsupportedDevice as error:
+        yield Finding(name, "warning", str(error), "use --device cpu")
+    if compile == "off" or builtin_path(source) is None:
         return
-    yield _measured(name, model, reference, TORCH_REMEDY if device == "cpu" else GPU_REMEDY)
+    with Notes() as notes:
+        model = load_model(source, device=device, dtype="float32", compile="on")
+    if model.backend == "triton":
+        yield _measured(f"kernels on {device}", model, reference, _KERNEL_REMEDY)
+    else:
+        yield Finding(f"kernels on {device}", "failed", "; ".join(notes), _KERNEL_REMEDY)
 
 
 def native(source: str, reference: SolvedStep | None) -> Iterator[Finding]:
@@ -100,8 +110,8 @@ def native(source: str, reference: SolvedStep | None) -> Iterator[Finding]:
         yield _measured(f"native, {instructions}", model, reference, f"{REMEDY}; {REPORT}")
 
 
-def _load(source: str, device: str, compile: str, dtype: str | None = None) -> Model:
-    return load_model(source, device=device, dtype=dtype, compile=compile, backend="torch")
+def _in_torch(source: str, device: str, dtype: str | None = None) -> Model:
+    return load_model(source, device=device, dtype=dtype, compile="off", backend="torch")
 
 
 def _measured(name: str, model: Model, reference: SolvedStep, remedy: str) -> Finding:

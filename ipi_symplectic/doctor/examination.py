@@ -8,8 +8,8 @@ from ipi_symplectic.doctor.findings import REPORT, Finding, in_words, isolated
 
 #: Seconds that a check may be silent. A cluster's file system can take a minute to import torch.
 _TIMEOUT = 180.0
-#: The same while torch compiles, which takes minutes for each network.
-_COMPILING_TIMEOUT = 1800.0
+#: The same while a GPU's kernels compile, perhaps on a single core.
+_COMPILING_TIMEOUT = 600.0
 _SAME_FOR_ANY_MODEL = ("metatomic", "GPUs", "native kernel")
 
 
@@ -18,7 +18,7 @@ def examine(model: str | None, device: str, compile: str) -> Iterator[Finding]:
 
     :param model: whose steps are compared and timed; by default, a shipped one of each kind.
     :param device: the GPU to check besides the CPU; ``auto`` for all of them.
-    :param compile: ``auto`` checks compiled code that is in the cache, and ``on`` makes it.
+    :param compile: ``off`` skips a GPU's kernels.
     """
     yield environment.machine()
     yield environment.versions()
@@ -43,11 +43,8 @@ def _explicit_back_ends(device: str, compile: str) -> Iterator[Finding]:
 def _back_ends(source: str, device: str, compile: str) -> Iterator[Finding]:
     from ipi_symplectic.doctor import backends
 
-    patience = _COMPILING_TIMEOUT if compile == "on" else _TIMEOUT
     reference, gpus = None, []
-    for item in isolated(
-        "torch", backends.TORCH_REMEDY, patience, backends.on_cpu, source, compile
-    ):
+    for item in isolated("torch", backends.TORCH_REMEDY, _TIMEOUT, backends.on_cpu, source):
         if not isinstance(item, Finding):
             reference = item
             continue
@@ -61,4 +58,6 @@ def _back_ends(source: str, device: str, compile: str) -> Iterator[Finding]:
     for gpu in chosen if reference else ():
         arguments = (source, gpu, compile, reference)
         name = f"torch on {gpu}"
-        yield from isolated(name, backends.GPU_REMEDY, patience, backends.in_torch, *arguments)
+        yield from isolated(
+            name, backends.GPU_REMEDY, _COMPILING_TIMEOUT, backends.on_gpu, *arguments
+        )

@@ -90,7 +90,8 @@ def _load(work: Work) -> Service:
         work.compile,
         work.backend,
     )
-    where = f"{model.device} ({model.backend})"
+    chosen = model.backend != "auto"
+    where = f"{model.device} ({model.backend})" if chosen else "the device that suits the system"
     _say(f"{model.info.name}: steps of {model.info.timestep:g} fs on {where}")
     threads = work.threads or requested_threads()
     return Steps(model, threads, work.sharing, _warn, _say if work.verbose else None)

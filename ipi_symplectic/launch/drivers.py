@@ -89,7 +89,8 @@ def spelled_elements(drivers: Drivers) -> str:
 def _stepper_devices(drivers: Drivers, count: int) -> list[str | None]:
     free = drivers.device in (None, "auto", "cuda") and drivers.backend != "native"
     gpus = gpu_count() if free and count > 1 else 0
-    return [f"cuda:{k}" for k in range(gpus)] if gpus > 1 else [drivers.device]
+    kind = drivers.device or "auto"
+    return [f"{kind}:{k}" for k in range(gpus)] if gpus > 1 else [drivers.device]
 
 
 def _write_template(atoms: Atoms, path: Path) -> Path:

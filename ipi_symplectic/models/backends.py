@@ -1,9 +1,9 @@
-"""Which back end runs a model: the native step, or torch with or without compiling."""
+"""Which back ends the options allow: the native step, the GPU's kernels, or plain torch."""
 
 import os
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.models.devices import gpu_count
+from ipi_symplectic.models.devices import is_automatic
 
 BACKENDS = ("auto", "native", "torch")
 _COMPILE_MODES = ("auto", "on", "off")
@@ -18,15 +18,24 @@ def may_be_native(backend: str, builtin: bool, device: str, dtype: str | None) -
         raise InputError(f"backend must be one of {', '.join(BACKENDS)}, got {backend!r}")
     obstacles = {
         "built-in models; a metatomic model needs torch": not builtin,
-        f"on the CPU, not on {device}": str(device) not in ("auto", "cpu", "cpu:0"),
+        f"on the CPU, not on {device}": not (is_cpu(device) or is_automatic(str(device))),
         "in float32, not in float64": dtype == "float64",
     }
     obstacle = next((text for text, holds in obstacles.items() if holds), None)
     if backend == "native" and obstacle:
         raise InputError(f"the native back end runs only {obstacle}; use the backend auto or torch")
-    if backend == "auto":
-        return not obstacle and not (device == "auto" and gpu_count())
-    return backend == "native"
+    return backend != "torch" and not obstacle
+
+
+def may_use_kernels(backend: str, compile: str) -> bool:
+    """Say whether the options allow a built-in model in float32 to use the GPU's kernels."""
+    mode = compile_mode(compile)
+    return mode != "off" if backend == "auto" else backend == "torch" and mode == "on"
+
+
+def is_cpu(device: object) -> bool:
+    """Say whether this names the CPU."""
+    return str(device) in ("cpu", "cpu:0")
 
 
 def compile_mode(requested: str) -> str:

@@ -28,9 +28,21 @@ def requested_threads() -> int | None:
     return int(given) if given.isdecimal() else None
 
 
+def is_automatic(device: str) -> bool:
+    """Say whether a device's name leaves the choice to us: ``auto``, or ``auto:N`` for one GPU."""
+    return re.fullmatch(r"auto(:\d+)?", device) is not None
+
+
+def may_have_gpu() -> bool:
+    """Say whether torch may see a GPU, without importing it."""
+    if "torch" in sys.modules:
+        return gpu_count() > 0
+    return _has_gpu_driver() and _torch_supports_gpus()
+
+
 def gpu_count() -> int:
     """Return the number of GPUs that torch can use. It is imported only if there may be one."""
-    if "torch" not in sys.modules and not (_has_gpu_driver() and _torch_supports_gpus()):
+    if "torch" not in sys.modules and not may_have_gpu():
         return 0
     import torch
 
@@ -63,8 +75,8 @@ def choose_device(name: str) -> "torch.device":
     """Resolve ``auto`` for torch, and refuse a device that this machine lacks."""
     import torch
 
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if is_automatic(name):
+        name = name.replace("auto", "cuda") if torch.cuda.is_available() else "cpu"
     try:
         device = torch.device(name)
     except RuntimeError:

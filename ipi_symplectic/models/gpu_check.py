@@ -2,12 +2,14 @@
 
 import logging
 from collections.abc import Callable
-
-import torch
+from typing import TYPE_CHECKING
 
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.models.trial import AGREEMENT, disagreement
+
+if TYPE_CHECKING:
+    import torch
 
 _LOG = logging.getLogger(__name__)
 
@@ -16,36 +18,48 @@ class UnsupportedDevice(ModelError):
     """A model declares that it does not run on this kind of device."""
 
 
-def checked_on_gpu(
-    load: Callable[[torch.device, str], Model], gpu: torch.device, compile: str, insisted: bool
-) -> Model | None:
-    """Return the model on the GPU, or say why not and return ``None``: the CPU must serve.
+def require_agreement(model: Model, reference: Model) -> None:
+    """Raise unless a model's trial step is that of the same model on the CPU."""
+    difference = disagreement(model, reference)
+    if not difference <= AGREEMENT:
+        raise ArithmeticError(
+            f"a trial step differs from the CPU's by {difference:.1e} of its size"
+        )
 
-    :param load: loads it on a device, with a mode of compiling.
-    :param insisted: whether the user named this device. A model that does not support it is then
-        refused.
+
+def in_one_line(error: Exception) -> str:
+    """Return the start of an error's message, or its kind if it has none."""
+    return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
+def checked_on_gpu(
+    load: Callable[["torch.device"], Model], gpu: "torch.device", named: bool
+) -> Model:
+    """Return a model that runs in torch on the GPU, or say why not and return it on the CPU.
+
+    :param named: whether the user named this device, which is then never swapped for the CPU.
     """
+    import torch
+
     try:
-        reference = load(torch.device("cpu"), "off")
+        reference = load(torch.device("cpu"))
     except UnsupportedDevice:
-        model = load(gpu, compile)
+        model = load(gpu)
         _LOG.warning("%s runs on no CPU, so its results on %s are unchecked", model.info.name, gpu)
         return model
+    name = reference.info.name
     try:
-        model = load(gpu, compile)
-        difference = disagreement(model, reference)
-        if difference <= AGREEMENT:
-            return model
-        reason = f"a trial step differs from the CPU's by {difference:.1e} of its size"
+        model = load(gpu)
+        require_agreement(model, reference)
     except UnsupportedDevice:
-        if insisted:
+        if named:
             raise
-        _LOG.warning("%s does not support %s, so it runs on the CPU", reference.info.name, gpu)
-        return None
-    except Exception as error:  # CUDA, Triton and TorchScript each have errors of their own.
-        reason = str(error).strip().partition("\n")[0]
-    _LOG.warning(
-        "%s runs on the CPU, because it failed on %s (%s); i-pi-symplectic doctor tells more",
-        *(reference.info.name, gpu, reason),
-    )
-    return None
+        _LOG.warning("%s does not support %s, so it runs on the CPU", name, gpu)
+        return reference
+    except Exception as error:  # CUDA and TorchScript each have errors of their own.
+        fault = f"failed on {gpu} ({in_one_line(error)}); i-pi-symplectic doctor tells more"
+        if named:
+            raise ModelError(f"{name} {fault}, and the device cpu does without it") from error
+        _LOG.warning("%s runs on the CPU, because it %s", name, fault)
+        return reference
+    return model

@@ -124,9 +124,9 @@ class Model(abc.ABC):
     """An explicit step; or a direct network, an S³ network or both, with their solver."""
 
     info: ModelInfo
-    #: ``native`` or ``torch``.
+    #: ``native``, ``triton`` or ``torch``; ``auto`` until a request has decided it.
     backend: str
-    #: Where it runs. As text this is ``cpu``, ``cuda`` or ``cuda:N``.
+    #: Where it runs. As text this is ``cpu``, ``cuda`` or ``cuda:N``, or likewise ``auto``.
     device: object
 
     @abc.abstractmethod

@@ -3,20 +3,23 @@
 import functools
 import logging
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ipi_symplectic.errors import InputError, ModelError
-from ipi_symplectic.models.backends import compile_mode, may_be_native
+from ipi_symplectic.models.backends import compile_mode, is_cpu, may_be_native, may_use_kernels
 from ipi_symplectic.models.catalogue import shipped_models
-from ipi_symplectic.models.devices import choose_device
+from ipi_symplectic.models.devices import choose_device, is_automatic, may_have_gpu
+from ipi_symplectic.models.gpu_check import checked_on_gpu
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.models.metatomic import hub
 from ipi_symplectic.models.native.library import REMEDY, KernelMissing
 from ipi_symplectic.models.native.selection import fastest_model
-from ipi_symplectic.models.storage import read_stored
+from ipi_symplectic.models.placement import PlacedModel, paired_in_torch
+from ipi_symplectic.models.storage import StoredModel, read_stored
 
 if TYPE_CHECKING:
     import torch
@@ -39,46 +42,57 @@ def load_model(
 
     :param model: a built-in model file, a shipped name, a metatomic S³ file or a hub name.
     :param direct: a direct model of any of those kinds, to make the guess instead.
-    :param device: ``cpu``, ``cuda``, ``cuda:1``, or ``auto`` for a GPU if there is one.
+    :param device: ``cpu``, ``cuda``, ``cuda:1``, or ``auto`` for the faster at each request's size.
     :param dtype: ``float32`` or ``float64``; by default, the one in which the model was stored.
     :param symmetrize: average a metatomic S³ over ±p, which makes its step time-reversible.
-    :param compile: ``auto``, ``on`` or ``off``: whether torch compiles built-in networks.
-    :param backend: ``native`` for the step in C++, ``torch``, or ``auto``, which is native for a
-        built-in model in float32 on the CPU.
+    :param compile: ``off`` for plain torch on a GPU, where ``auto`` and ``on`` use its kernels.
+    :param backend: ``native`` for the step in C++, ``torch`` for plain torch, or ``auto``: a
+        built-in model in float32 then runs natively on a CPU, and in Triton's kernels on a GPU.
     :raises ModelError: if a file is missing, damaged or of the wrong kind.
     """
     if dtype not in (None, "float32", "float64"):
         raise InputError(f"dtype must be float32 or float64, got {dtype!r}")
     if direct == model and direct and builtin_path(direct):
         direct = None  # A built-in model holds its own.
-    mode, sources = compile_mode(compile), [source for source in (model, direct) if source]
+    sources = [source for source in (model, direct) if source]
     if not sources:
         raise ModelError("no model was given; name an S³ model, a direct model or both")
     paths = [path for path in map(_existing_builtin_path, sources) if path is not None]
-    if may_be_native(backend, len(paths) == len(sources), device, dtype):
-        native = _load_native(paths, dtype, insist=backend == "native")
-        if native is not None:
-            return native
+    device, mode = str(device), compile_mode(compile)
+    if len(paths) == len(sources):
+        return builtin_model([read_stored(path) for path in paths], device, dtype, mode, backend)
+    may_be_native(backend, False, device, dtype)
     in_torch = functools.partial(_load_in_torch, model, direct, dtype, symmetrize)
     place = choose_device(device)
     if place.type == "cpu":
-        return in_torch(place, mode)
-    from ipi_symplectic.models.gpu_check import checked_on_gpu
-
-    on_gpu = checked_on_gpu(in_torch, place, mode, insisted=device != "auto")
-    return on_gpu or load_model(model, direct, "cpu", dtype, symmetrize, compile, backend)
+        return in_torch(place)
+    return checked_on_gpu(in_torch, place, named=not is_automatic(device))
 
 
-def _load_native(paths: list[Path], dtype: str | None, insist: bool) -> Model | None:
-    """Return ``None`` where torch must serve instead, unless ``insist``."""
-    stored = [read_stored(path) for path in paths]
+def builtin_model(
+    stored: Sequence[StoredModel], device: str, dtype: str | None, compile: str, backend: str
+) -> Model:
+    """Return a built-in model, with another's guess if two are given; see :func:`load_model`."""
     precise = any(w.dtype == np.float64 for each in stored for w in each.weights.values())
-    if precise and dtype is None and not insist:
-        return None
+    if precise and dtype is None and backend != "native":
+        dtype = "float64"
+    may_be_native(backend, True, device, dtype)
+    if not is_automatic(device) and not is_cpu(device):
+        choose_device(device)
+    native = _native(stored, backend) if may_be_native(backend, True, "cpu", dtype) else None
+    cpu = native or paired_in_torch(stored, choose_device("cpu"), dtype)
+    kernels = dtype != "float64" and may_use_kernels(backend, compile)
+    # Plain torch on a GPU is never the faster choice where the native step runs.
+    stays = is_automatic(device) and ((native and not kernels) or not may_have_gpu())
+    return cpu if is_cpu(device) or stays else PlacedModel(stored, cpu, device, kernels, dtype)
+
+
+def _native(stored: Sequence[StoredModel], backend: str) -> Model | None:
+    """Return ``None`` where torch must serve instead, unless the user asked for this back end."""
     try:
         return fastest_model(*stored)
     except KernelMissing as error:
-        if insist:
+        if backend == "native":
             raise ModelError(f"{error}; use the backend torch, or {REMEDY}") from error
         _note_slow_path(str(error))
         return None
@@ -95,7 +109,6 @@ def _load_in_torch(
     dtype: str | None,
     symmetrize: bool,
     place: "torch.device",
-    compile: str,
 ) -> Model:
     import torch
 

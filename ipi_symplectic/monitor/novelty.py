@@ -20,13 +20,13 @@ _MEAN_STEPS = 20
 #: A model file that does not record its gap is compared with this many first steps of the run.
 _FIRST_STEPS = 200
 #: Atoms at rest have no Δp to be a share of: 1 % of the thermal momentum at 300 K, squared.
-_SMALLEST_SQUARE = 1e-4 * REFERENCE_ENERGY
+SMALLEST_SQUARE = 1e-4 * REFERENCE_ENERGY
 
 
 def relative_error(estimate: np.ndarray, dp: np.ndarray, masses: np.ndarray) -> float:
     """Return |estimate − Δp| / |Δp| in the mass-weighted norm; momenta (n, 3), masses (n,)."""
     miss, weights = estimate - dp, masses[:, None]
-    size = max(blas.dot(dp, dp / weights), _SMALLEST_SQUARE * dp.size)
+    size = max(blas.dot(dp, dp / weights), SMALLEST_SQUARE * dp.size)
     return math.sqrt(blas.dot(miss, miss / weights) / size)
 
 

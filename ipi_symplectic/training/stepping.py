@@ -1,7 +1,5 @@
 """Taking steps with networks that have just been trained, and scoring those steps."""
 
-import contextlib
-import copy
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,11 +8,8 @@ import numpy as np
 import torch
 
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.models.backends import may_be_native
-from ipi_symplectic.models.builtin.kinds import in_torch
 from ipi_symplectic.models.builtin.storage import ModelFile
-from ipi_symplectic.models.native.library import KernelMissing
-from ipi_symplectic.models.native.selection import fastest_model
+from ipi_symplectic.models.loading import builtin_model
 from ipi_symplectic.monitor.novelty import relative_error
 from ipi_symplectic.step import StepRequest
 from ipi_symplectic.stepper import Stepper
@@ -28,11 +23,7 @@ def runnable(
 
     :param backend: as in :func:`load_model`, and so is ``compile``.
     """
-    if may_be_native(backend, True, str(device), None):
-        with contextlib.suppress(*(() if backend == "native" else (KernelMissing,))):
-            return Stepper(fastest_model(model.stored()))
-    own = dataclasses.replace(model, networks=copy.deepcopy(model.networks))
-    return Stepper(in_torch(own, device, None))
+    return Stepper(builtin_model([model.stored()], str(device), "float32", compile, backend))
 
 
 def request_at(trajectory: Trajectory, frame: int, timestep: float) -> StepRequest:

@@ -79,7 +79,7 @@ def test_a_missing_kernel_and_a_missing_model_name_their_remedies(monkeypatch):
     monkeypatch.setattr(backends, "usable_instructions", missing)
     (kernel,) = backends.native(runs.SHIPPED, None)
     assert kernel.status == "warning" and "compiler" in kernel.remedy
-    *_, model = backends.on_cpu("nowhere.safetensors", "off")
+    *_, model = backends.on_cpu("nowhere.safetensors")
     assert model.status == "failed" and "no model file nowhere" in model.detail
 
 

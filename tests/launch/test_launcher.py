@@ -185,7 +185,8 @@ def test_a_port_that_is_taken_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("options", "expected"),
     [
-        ({}, ["cuda:0", "cuda:1", "cuda:0"]),
+        ({}, ["auto:0", "auto:1", "auto:0"]),
+        ({"device": "cuda"}, ["cuda:0", "cuda:1", "cuda:0"]),
         ({"device": "cuda:1"}, ["cuda:1"] * 3),
         ({"backend": "native"}, []),
     ],

@@ -11,7 +11,6 @@ from support.networks import aluminium, random_model_file
 
 from ipi_symplectic import Drivers, Dynamics, InputError, load_model, simulate
 from ipi_symplectic.launch.simulation import last_state
-from ipi_symplectic.models import backends
 from ipi_symplectic.models.native import library, selection
 
 ALUMINIUM = "al-emt-30fs"
@@ -25,7 +24,7 @@ def python(code):
     return done.stdout + done.stderr
 
 
-def test_auto_is_native_except_for_float64_and_on_a_gpu(tmp_path, monkeypatch):
+def test_auto_is_native_on_a_cpu_except_for_float64(tmp_path):
     precise = random_model_file(tmp_path / "precise.safetensors", dtype="float64")
     for source, options, backend in [
         (ALUMINIUM, {}, "native"),
@@ -36,9 +35,6 @@ def test_auto_is_native_except_for_float64_and_on_a_gpu(tmp_path, monkeypatch):
         (precise, {"dtype": "float32"}, "native"),
     ]:
         assert load_model(source, device="cpu", **options).backend == backend
-    monkeypatch.setattr(backends, "gpu_count", lambda: 1)
-    assert not backends.may_be_native("auto", True, "auto", None)
-    assert backends.may_be_native("native", True, "auto", None)
 
 
 @pytest.mark.parametrize(

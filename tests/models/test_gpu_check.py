@@ -33,27 +33,31 @@ def test_rounding_is_far_from_failing_the_trial(name):
     ],
 )
 def test_a_gpu_serves_only_if_it_agrees_with_the_cpu(caplog, fault, words):
-    def load(device, compile):
+    def load(device):
         model = plain()
         if device == GPU:
             fault(model.networks)
+            model.plays_the_gpu = True
         return model
 
-    found = checked_on_gpu(load, GPU, "off", insisted=True)
-    assert (found is not None and not caplog.text) if words is None else found is None
-    assert words is None or (words in caplog.text and "runs on the CPU" in caplog.text)
+    found = checked_on_gpu(load, GPU, named=False)
+    assert hasattr(found, "plays_the_gpu") == (words is None) == (not caplog.text)
+    if words is not None:
+        assert words in caplog.text and "runs on the CPU" in caplog.text
+        with pytest.raises(ModelError, match=words):
+            checked_on_gpu(load, GPU, named=True)
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*deprecated")
 def test_a_model_s_supported_devices_are_respected(tmp_path, caplog):
     path = oscillator_file(tmp_path / "s.pt")
 
-    def load(device, compile):
+    def load(device):
         return MetatomicModel(str(path), True, device, None, True)
 
-    assert checked_on_gpu(load, GPU, "off", insisted=False) is None
+    assert checked_on_gpu(load, GPU, named=False).device.type == "cpu"
     assert "s.pt does not support cuda:0, so it runs on the CPU" in caplog.text
     with pytest.raises(ModelError, match="s.pt does not run on cuda:0, only on cpu"):
-        checked_on_gpu(load, GPU, "off", insisted=True)
+        checked_on_gpu(load, GPU, named=True)
     with pytest.raises(ModelError, match="does not run on cpu, only on cuda"):
         load_model(oscillator_file(tmp_path / "g.pt", devices=["cuda"]), device="cpu")

@@ -1,4 +1,6 @@
-"""Random networks of any shape, and random systems, on which the native step meets its oracle."""
+"""Random networks of any shape, and random systems, on which each kernel meets its oracle."""
+
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,7 +13,7 @@ from ipi_symplectic.models.builtin.explicit.pair_kicks import INTERVALS
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.models.interface import ModelInfo
-from ipi_symplectic.units import KB
+from ipi_symplectic.units import FS, KB
 
 ELEMENTS = (1, 8, 13, 14, 29)
 TIMESTEP, CUTOFF = 5.0, 4.5
@@ -86,3 +88,14 @@ def random_request(seed, geometry, species=2, atoms=11, **settings):
     momenta = np.sqrt(KB * 600 * masses)[:, None] * rng.normal(size=(atoms, 3))
     state = (numbers, masses, cell, positions, momenta)
     return StepRequest(*state, TIMESTEP, SolverSettings(**settings), impulse=True)
+
+
+def dimer(distance, closing):
+    """Two oxygens in vacuum, which would come this much closer in a step of free flight."""
+    masses, momenta = np.full(2, 15.999), np.zeros((2, 3))
+    momenta[:, 0] = np.array([0.5, -0.5]) * closing * masses / (TIMESTEP * FS)
+    positions = np.array([[0.0, 0, 0], [distance, 0, 0]])
+    request = random_request(0, "cluster", atoms=2)
+    return replace(
+        request, numbers=np.full(2, 8), masses=masses, positions=positions, momenta=momenta
+    )

@@ -8,14 +8,12 @@ import vesin
 from torch import Tensor
 
 from ipi_symplectic.models.builtin.moments import Pooling
-from ipi_symplectic.models.cells import completed, too_dense
+from ipi_symplectic.models.cells import MOST_NEIGHBOURS, completed, too_dense
 
 #: A padding slot points at its own atom from this far away in Å, beyond every cut-off.
 FAR = 100.0
 #: Rows are a multiple of this long, which vector instructions favour.
 ALIGNMENT = 8
-#: No matter packs this many atoms into a cut-off sphere; the unit of length must be wrong.
-_MOST_NEIGHBOURS = 4000
 
 
 class Graph(NamedTuple):
@@ -110,9 +108,7 @@ def build_graph(
     :param positions: (n, 3) in Å.
     """
     periodic, box = cell.any(axis=1), completed(cell)
-    if periodic.all() and len(kinds) * 4.19 * radius**3 > _MOST_NEIGHBOURS * abs(
-        np.linalg.det(box)
-    ):
+    if periodic.all() and len(kinds) * 4.19 * radius**3 > MOST_NEIGHBOURS * abs(np.linalg.det(box)):
         raise too_dense(len(kinds), cell)
     wrapped = positions - np.floor(positions @ np.linalg.inv(box)) @ cell
     for normal in box[~periodic]:

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support.agreement import DERIVATIVES, assert_same
 from support.kernels import GEOMETRIES, random_request, random_stored
 
 from ipi_symplectic import SolverSettings, Status, load_model
 from ipi_symplectic.models.storage import write_stored
-from ipi_symplectic.units import FS
 
 seeded = settings(max_examples=5, deadline=None, derandomize=True, database=None)
 SHAPES = st.fixed_dictionaries(
@@ -22,8 +22,6 @@ SHAPES = st.fixed_dictionaries(
         "corrector": st.sampled_from(["gated", "gradient"]),
     }
 )
-#: One whole fixed-point update returns S³'s derivatives at the guess's midpoint, and nothing else.
-DERIVATIVES = {"solver": "fixed_point", "mixing": 1.0, "iterations": 1}
 
 
 @pytest.fixture(scope="module")
@@ -37,24 +35,6 @@ def oracle(tmp_path_factory):
         return load_model(*paths, device="cpu", dtype="float64", backend="torch")
 
     return load
-
-
-def assert_same(model, reference, request, tolerance=5e-5):
-    """Compare what the networks add to free flight, which would hide an error of theirs."""
-    (ours,), (theirs,) = (each.advance([request], closest=True) for each in (model, reference))
-    assert (ours.status, ours.evaluations) == (theirs.status, theirs.evaluations)
-    momenta = request.momenta * (1 if request.free is None else request.free)
-    reach = request.timestep * FS / request.masses[:, None]
-    for name in ("guess", "change"):
-        parts = [getattr(step, name) for step in (ours, theirs)]
-        found, expected = ([dq - reach * (momenta + dp / 2), reach * dp] for dq, dp in parts)
-        rounding = 3e-7 * np.abs(reach * momenta).max()
-        for a, b in zip(found, expected, strict=True):
-            np.testing.assert_allclose(a, b, atol=tolerance * np.abs(b).max() + rounding, rtol=0)
-    if request.impulse:
-        scale = np.abs(theirs.impulse).max()
-        np.testing.assert_allclose(ours.impulse, theirs.impulse, atol=tolerance * scale, rtol=0)
-    return ours, theirs
 
 
 @pytest.mark.parametrize("geometry", GEOMETRIES)

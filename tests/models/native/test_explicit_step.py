@@ -6,7 +6,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.kernels import GEOMETRIES, TIMESTEP, random_explicit, random_request, random_stored
+from support.kernels import (
+    GEOMETRIES,
+    TIMESTEP,
+    dimer,
+    random_explicit,
+    random_request,
+    random_stored,
+)
 from support.networks import advanced, symplectic_defect
 
 from ipi_symplectic import ModelError, SolverError, SolverSettings, Status, Stepper, load_model
@@ -102,17 +109,6 @@ def test_it_is_symplectic_and_reversible_and_conserves_momentum(backend, geometr
     np.testing.assert_allclose([back.dq, back.dp], [-result.dq, result.dp], atol=rounding)
     np.testing.assert_allclose(result.dp.sum(axis=0), 0, atol=1e-12)
     assert np.abs(result.dp).max() > 0.05
-
-
-def dimer(distance, closing):
-    """Two oxygens in vacuum, which would come this much closer in a step of free flight."""
-    masses, momenta = np.full(2, 15.999), np.zeros((2, 3))
-    momenta[:, 0] = np.array([0.5, -0.5]) * closing * masses / (TIMESTEP * FS)
-    positions = np.array([[0.0, 0, 0], [distance, 0, 0]])
-    request = random_request(0, "cluster", atoms=2)
-    return replace(
-        request, numbers=np.full(2, 8), masses=masses, positions=positions, momenta=momenta
-    )
 
 
 @pytest.mark.parametrize(("distance", "closing"), [(5.2, 2.0), (2.9, -2.0), (4.3, 1.5)])

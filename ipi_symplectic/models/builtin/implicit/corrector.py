@@ -10,16 +10,16 @@ from ipi_symplectic.models.builtin.graph import Graph
 
 # Stored weights depend on each of these numbers.
 #: The gates start slightly open, so that the vector moments get a gradient from the first step.
-_GATE_BIAS = 0.1
+GATE_BIAS = 0.1
 #: The residual of the positions is smaller than that of the momenta by about this factor.
-_POSITION_SHARE = 0.3
+POSITION_SHARE = 0.3
 #: This length in Å times ``force_scale`` gives the corrector's energy about the scale of S³'s.
 _ENERGY_LENGTH = 3.0
 #: The gain of that energy's perceptron; unlike S³, a guess need not be smooth.
 _READOUT_GAIN = 0.5
 #: A sound correction of one atom stays below this many ``force_scale``, which is a hundredth of
 #: the typical force in the training data.
-_LARGEST_FORCE = 200.0
+LARGEST_FORCE = 200.0
 
 
 def bounded(forces: Tensor, force_scale: Tensor) -> Tensor:
@@ -28,7 +28,7 @@ def bounded(forces: Tensor, force_scale: Tensor) -> Tensor:
     Its output is a polynomial of high degree, which can be huge in a state unlike any in its data.
     Such an atom is better left with the pair forces alone. Training sees the plain output.
     """
-    excess = forces.square().sum((0, 1)) / (_LARGEST_FORCE * force_scale).square()
+    excess = forces.square().sum((0, 1)) / (LARGEST_FORCE * force_scale).square()
     return forces / excess.clamp(min=1)
 
 
@@ -47,9 +47,9 @@ class GatedCorrector(nn.Module):
     def forward(self, graph: Graph, velocities: Tensor) -> Tensor:
         """Return the residual over the mobility, (2, 3, N) in eV/Å, at the predicted midpoint."""
         invariants, mixed = self.environment(graph, velocities)
-        gates = _GATE_BIAS + self.gates(invariants, graph.species)
+        gates = GATE_BIAS + self.gates(invariants, graph.species)
         even, odd = gates[:, None].split(self.sizes, -1)
-        vectors = [_POSITION_SHARE * (odd * mixed[2]).sum(-1), (even * mixed[1]).sum(-1)]
+        vectors = [POSITION_SHARE * (odd * mixed[2]).sum(-1), (even * mixed[1]).sum(-1)]
         return self.force_scale * torch.stack(vectors).transpose(1, 2)
 
 

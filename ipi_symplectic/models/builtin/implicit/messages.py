@@ -9,16 +9,16 @@ from ipi_symplectic.models.builtin.implicit.path import PathEnvironment
 from ipi_symplectic.models.builtin.moments import Group, tensor_harmonics
 
 #: The components of a moment with l = 0, 1 and 2.
-_COMPONENTS = (1, 3, 6)
+COMPONENTS = (1, 3, 6)
 #: An atom mixes its moments into this many of each.
-_MIXED = 8
+MIXED = 8
 #: It sends this many of those scalars, vectors and tensors.
-_SENT = (3, 2, 2)
+SENT = (3, 2, 2)
 _SUMMARY_WIDTH = 32
 #: Brings a message to about the size of the other pair functions. Stored weights depend on it.
-_MESSAGE_SCALE = 0.5
+MESSAGE_SCALE = 0.5
 #: Makes up for the perceptron's small initial output. Stored weights depend on it.
-_SUMMARY_SCALE = 3.0
+SUMMARY_SCALE = 3.0
 
 
 class MessageEnvironment(PathEnvironment):
@@ -30,13 +30,13 @@ class MessageEnvironment(PathEnvironment):
     def __init__(self, species: int, radial: int, cutoff: float, width: int) -> None:
         super().__init__(species, radial, cutoff, width)
         self.message_mixers = nn.ModuleList(
-            MomentMixer(species, species * radial, _MIXED, count == 1) for count in _COMPONENTS
+            MomentMixer(species, species * radial, MIXED, count == 1) for count in COMPONENTS
         )
-        self.summary = Perceptron(species, 2 * _MIXED, _SUMMARY_WIDTH, _SENT[0], gain=1.0)
+        self.summary = Perceptron(species, 2 * MIXED, _SUMMARY_WIDTH, SENT[0], gain=1.0)
 
     def layout(self, width: int) -> list[Group]:
         scalars, vectors, *others = super().layout(width)
-        scalars = scalars._replace(kinds=scalars.kinds + sum(_SENT))
+        scalars = scalars._replace(kinds=scalars.kinds + sum(SENT))
         return [scalars, vectors._replace(kinds=vectors.kinds + 2), *others]
 
     def with_neighbours(
@@ -44,14 +44,14 @@ class MessageEnvironment(PathEnvironment):
     ) -> list[Tensor]:
         harmonics = tensor_harmonics(direction)[0]
         moments = self._own_moments(graph, basis, direction, harmonics)
-        sent = _MESSAGE_SCALE * self._message(moments, graph.species).T
+        sent = MESSAGE_SCALE * self._message(moments, graph.species).T
         plain, vectors, tensors = graph.gather(sent).split(
-            [size * count for size, count in zip(_COMPONENTS, _SENT, strict=True)]
+            [size * count for size, count in zip(COMPONENTS, SENT, strict=True)]
         )
         along = (vectors.unflatten(0, (3, -1)) * direction[:, None]).sum(0)
         aligned = (tensors.unflatten(0, (6, -1)) * harmonics[:, None]).sum(0)
         # The new kinds go between the scalars and the vectors, and so join both groups.
-        split = self.groups[0].kinds - sum(_SENT)
+        split = self.groups[0].kinds - sum(SENT)
         directed = ((plain[0] + aligned[0]) * direction, along[1] * direction)
         return [*functions[:split], plain, along, aligned, *directed, *functions[split:]]
 
@@ -71,12 +71,12 @@ class MessageEnvironment(PathEnvironment):
         pooled = graph.pool(
             torch.cat([torch.ones_like(direction[:1]), direction, harmonics]), basis
         )
-        return list(pooled.transpose(1, 2).flatten(2).split(_COMPONENTS, 1))
+        return list(pooled.transpose(1, 2).flatten(2).split(COMPONENTS, 1))
 
     def _message(self, moments: list[Tensor], species: Tensor) -> Tensor:
         """Return what each atom sends, (N, components of all its scalars, vectors and tensors)."""
         mixed = [mix(part, species) for mix, part in zip(self.message_mixers, moments, strict=True)]
         products = [torch.mul(*part.chunk(2, -1)).sum(1) for part in mixed[1:]]
-        summary = _SUMMARY_SCALE * self.summary(torch.cat([mixed[0][:, 0], *products], 1), species)
-        parts = [part[..., :count].flatten(1) for part, count in zip(mixed, _SENT, strict=True)]
+        summary = SUMMARY_SCALE * self.summary(torch.cat([mixed[0][:, 0], *products], 1), species)
+        parts = [part[..., :count].flatten(1) for part, count in zip(mixed, SENT, strict=True)]
         return torch.cat([parts[0] + summary, *parts[1:]], 1)

@@ -1,0 +1,184 @@
+"""A built-in model whose whole step runs in Triton's kernels."""
+
+import contextlib
+import math
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
+from ipi_symplectic.models.builtin.implicit.networks import Networks
+from ipi_symplectic.models.builtin.storage import as_networks
+from ipi_symplectic.models.cells import MOST_NEIGHBOURS, too_dense
+from ipi_symplectic.models.gpu.batch import Batch, Room, bins_of, slots_of
+from ipi_symplectic.models.gpu.explicit import ExplicitKind
+from ipi_symplectic.models.gpu.grid import Grid, grid_of
+from ipi_symplectic.models.gpu.implicit import ImplicitKind
+from ipi_symplectic.models.gpu.kind import Kind
+from ipi_symplectic.models.gpu.program import Program
+from ipi_symplectic.models.gpu.tuning import Tuning
+from ipi_symplectic.models.interface import Model, ModelInfo, SolvedStep
+from ipi_symplectic.models.pairing import paired_info
+from ipi_symplectic.models.storage import StoredModel
+from ipi_symplectic.solver.midpoint import mixing_and_history
+from ipi_symplectic.step import StepRequest
+
+#: A driver may serve this many kinds of batch in turn and still find the graphs of each.
+_MOST_PROGRAMS = 64
+#: Rows are this much longer than the fullest has needed, so that they seldom overflow.
+_HEADROOM = 1.25
+#: They start with room for the mean density within this many cut-offs, which covers that too.
+_FIRST_REACH = 1.3
+#: The solver has room for at least this many secants, so that its usual settings share kernels.
+_FEWEST_SECANTS = 8
+#: An entry of a row has this many bits for a slot and an image together.
+_ENTRY_BITS = 31
+#: Four times the slots of a batch, and twice that, must be 32-bit numbers too.
+_MOST_SLOTS = 2**27
+
+
+class _Key(NamedTuple):
+    """What tells one program from another; the solver has room for so many ``secants``."""
+
+    systems: int
+    composition: tuple[int, ...]
+    secants: int
+
+
+class GpuModel(Model):
+    """Steps in float32 on a GPU. A result depends on the request alone, to the bit.
+
+    :param stored: the S³ or explicit model, and another that guesses if there is one.
+    :param device: a GPU, or the CPU for Triton's interpreter.
+    """
+
+    backend = "triton"
+    device: torch.device
+
+    def __init__(self, stored: Sequence[StoredModel], device: torch.device, tuning: Tuning) -> None:
+        self.info = stored[0].info if len(stored) == 1 else paired_info(*(x.info for x in stored))
+        self.device, self._tuning = device, tuning
+        self._kind = _kind(stored, self.info, tuning, device)
+        self._programs: dict[_Key, Program] = {}
+        self._turn = threading.Lock()
+
+    def advance(self, requests: Sequence[StepRequest], closest: bool) -> list[SolvedStep]:
+        return self._take(requests, 1, closest)
+
+    def advance_repeatedly(
+        self, requests: Sequence[StepRequest], closest: bool
+    ) -> list[SolvedStep]:
+        return self._take(requests, requests[0].repeat, closest)
+
+    def use_threads(self, threads: int) -> None:
+        """The host has nothing to share out."""
+
+    def useful_threads(self, atoms: int) -> int:
+        return 1
+
+    def _take(self, requests: Sequence[StepRequest], count: int, closest: bool) -> list[SolvedStep]:
+        groups: dict[tuple[int, ...], list[int]] = {}
+        for k, request in enumerate(requests):
+            numbers = np.asarray(request.numbers)
+            composition = tuple(int(np.count_nonzero(numbers == z)) for z in self.info.numbers)
+            groups.setdefault(composition, []).append(k)
+        steps: dict[int, SolvedStep] = {}
+        on_gpu = self.device.type == "cuda"
+        with self._turn, torch.cuda.device(self.device) if on_gpu else contextlib.nullcontext():
+            for composition, members in groups.items():
+                group = self._take_alike(
+                    [requests[k] for k in members], composition, count, closest
+                )
+                steps.update(zip(members, group, strict=True))
+        return [steps[k] for k in range(len(requests))]
+
+    def _take_alike(
+        self, requests: list[StepRequest], composition: tuple[int, ...], count: int, closest: bool
+    ) -> list[SolvedStep]:
+        """Step systems of one composition. If a row overflows, start again with longer ones."""
+        slots = sum(slots_of(composition, self._tuning.tile))
+        grids = [self._grid(request, slots) for request in requests]
+        secants = 1 << (mixing_and_history(requests[0].settings)[1] - 1).bit_length()
+        key, neighbours = _Key(len(requests), composition, max(secants, _FEWEST_SECANTS)), 0
+        while True:
+            steps = self._program(key, grids, neighbours).take(requests, grids, count, closest)
+            if not isinstance(steps, int):
+                return steps
+            if steps > MOST_NEIGHBOURS:
+                raise too_dense(sum(composition), np.asarray(requests[0].cell))
+            neighbours = _roomy(_HEADROOM * steps)
+
+    def _grid(self, request: StepRequest, slots: int) -> Grid:
+        cell, atoms, cutoff = (
+            np.asarray(request.cell, float),
+            len(request.numbers),
+            self._kind.cutoff,
+        )
+        grid = grid_of(
+            cell, request.positions, cutoff, cutoff + self._kind.most_margin, bins_of(slots)
+        )
+        if atoms * grid.density * _sphere(cutoff) > MOST_NEIGHBOURS:
+            raise too_dense(atoms, cell)
+        if (slots - 1).bit_length() + (len(grid.shifts) - 1).bit_length() > _ENTRY_BITS:
+            raise InputError(
+                f"the GPU cannot number {atoms} atoms in each of {len(grid.shifts)} periodic "
+                "images; use fewer atoms or a thicker cell, or spread the system with LAMMPS"
+            )
+        return grid
+
+    def _program(self, key: _Key, grids: Sequence[Grid], neighbours: int) -> Program:
+        """Return one with room for these grids' images, and for at least this many neighbours."""
+        program, images = self._programs.pop(key, None), max(len(grid.shifts) for grid in grids)
+        if program is None:
+            density = max(grid.density for grid in grids) * max(key.composition)
+            expected = _roomy(density * _sphere(_FIRST_REACH * self._kind.cutoff))
+            program = self._new_program(key, max(neighbours, expected), images)
+        elif (room := program.batch.room).neighbours < neighbours or room.images < images:
+            del program  # Its memory is needed.
+            program = self._new_program(
+                key, max(neighbours, room.neighbours), max(images, room.images)
+            )
+        self._programs[key] = program
+        if len(self._programs) > _MOST_PROGRAMS:
+            del self._programs[next(iter(self._programs))]
+        return program
+
+    def _new_program(self, key: _Key, neighbours: int, images: int) -> Program:
+        """If memory is short, give up the other programs and try again."""
+        room, kind = Room(key.systems, key.composition, neighbours, _roomy(images)), self._kind
+        while key.systems * sum(slots_of(key.composition, self._tuning.tile)) <= _MOST_SLOTS:
+            with contextlib.suppress(torch.OutOfMemoryError):
+                sizes = room, self.info, self._tuning, kind.sheet
+                return Program(kind, Batch(*sizes, self.device), self.info, key.secants)
+            torch.cuda.empty_cache()
+            if not self._programs:
+                break
+            self._programs.clear()
+        raise MemoryError(
+            f"{self.device} has too little free memory for a step of "
+            f"{key.systems * sum(key.composition)} atoms; use a smaller system or batch, free the "
+            "card of other jobs, or spread the system with LAMMPS"
+        )
+
+
+def _kind(
+    stored: Sequence[StoredModel], info: ModelInfo, tuning: Tuning, device: torch.device
+) -> Kind:
+    action, direct = (as_networks(stored[k]).networks for k in (0, -1))
+    if isinstance(action, ExplicitNetworks):
+        return ExplicitKind(action, tuning, device)
+    assert isinstance(direct, Networks)
+    first, second = ([stored[k].info.numbers.index(z) for z in info.numbers] for k in (0, -1))
+    return ImplicitKind(action, direct, (first, second), tuning, device)
+
+
+def _sphere(radius: float) -> float:
+    return 4 / 3 * math.pi * radius**3
+
+
+def _roomy(count: float) -> int:
+    return 16 * max(1, math.ceil(count / 16))
