@@ -109,7 +109,7 @@ class Comparison:
     def drivers(self, dynamics: Dynamics) -> Drivers:
         """Return those that a run needs, on one core."""
         model = None if dynamics.symplectic is None else self.model.path
-        return Drivers(model, self.calculator, threads=1)
+        return Drivers(model, self.calculator, device="cpu", threads=1)
 
     def run(self, name: str, dynamics: Dynamics) -> Timing:
         """Run from the end of the warm-up."""

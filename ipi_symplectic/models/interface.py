@@ -9,7 +9,7 @@ import numpy as np
 from ipi_symplectic.monitor.novelty import relative_error
 from ipi_symplectic.step import Status, StepRequest, first_step, next_step
 
-#: More threads than this are used only when they are asked for.
+#: Only a large native step takes more threads than this without being asked to.
 MOST_THREADS = 8
 
 

@@ -19,9 +19,9 @@ from ipi_symplectic.step import StepRequest
 if TYPE_CHECKING:
     import torch
 
-#: An H100 takes as long over a step of a small system as a core does over this many atoms, and as
-#: long over the request as over this many more. ``benchmarks/gpu.py`` tests both.
-_ATOMS_PER_STEP, _ATOMS_PER_REQUEST = 22, 14
+#: An H100 takes about as long over a step of a small system as a core does over this many atoms,
+#: and over the request as over this many more. ``benchmarks/gpu.py`` tests both.
+_ATOMS_PER_STEP, _ATOMS_PER_REQUEST = 8, 28
 #: In plain torch, an H100 is faster than its node's CPU from about this many atoms on.
 _FEWEST_ATOMS_IN_TORCH = 64
 _LOG = logging.getLogger(__name__)

@@ -11,12 +11,11 @@ from ipi_symplectic.models.devices import available_cores, gpu_count, requested_
 from ipi_symplectic.models.interface import MOST_THREADS
 from ipi_symplectic.training.pairs import MOST_STRUCTURES
 
-#: With batches of about 200 atoms, a fit is as fast on one core as on an H100, whose time is all in
-#: launches and so hardly grows. This is five times that, to allow for several cores.
-_FEWEST_ATOMS_FOR_GPU = 1000
-#: A thread needs this many atoms of a batch. With about 200, a fit took three times as long on 16
-#: threads as on one.
-_ATOMS_PER_THREAD = 250
+#: A step of a fit takes 45 ms on an H100 at any size, all of it in launches. One core of its node
+#: does this many atoms in that time, and the gain from more cores is the root of their number.
+_ATOMS_OF_ONE_CORE = 350
+#: A thread needs this many atoms of a batch. With 108 atoms, none but the first gained anything.
+_ATOMS_PER_THREAD = 60
 
 
 def atoms_in_batch(trajectories: Sequence[Trajectory], asked: int) -> int:
@@ -29,7 +28,7 @@ def fitting_device(name: str, atoms: int) -> str:
     """Resolve ``auto`` for batches of this many atoms. A device that is named stays."""
     if name != "auto":
         return name
-    return "cuda" if atoms >= _FEWEST_ATOMS_FOR_GPU and gpu_count() else "cpu"
+    return "cuda" if atoms >= _fewest_atoms_for_gpu() and gpu_count() else "cpu"
 
 
 def reason_for_device(name: str, atoms: int) -> str | None:
@@ -38,7 +37,7 @@ def reason_for_device(name: str, atoms: int) -> str | None:
         return None
     return (
         f"--device auto picked {fitting_device(name, atoms)}: a batch holds about {atoms} atoms, "
-        f"and a GPU helps from {_FEWEST_ATOMS_FOR_GPU} on"
+        f"and a GPU helps from {_fewest_atoms_for_gpu()} on"
     )
 
 
@@ -46,3 +45,8 @@ def use_fitting_threads(atoms: int) -> None:
     """Give torch the threads that such batches gain from, unless ``OMP_NUM_THREADS`` has."""
     useful = min(atoms // _ATOMS_PER_THREAD, MOST_THREADS, available_cores())
     torch.set_num_threads(max(1, requested_threads() or useful))
+
+
+def _fewest_atoms_for_gpu() -> int:
+    threads = requested_threads() or min(MOST_THREADS, available_cores())
+    return round(_ATOMS_OF_ONE_CORE * math.sqrt(threads))

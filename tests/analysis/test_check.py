@@ -42,7 +42,8 @@ def test_a_model_that_heats_is_caught_by_its_drift(tmp_path):
 @pytest.mark.slow
 def test_the_command_on_a_good_and_a_bad_model(tmp_path):
     ase.io.write(tmp_path / "al.xyz", aluminium())
-    report = json.loads(command("check al-emt-30fs al.xyz --steps 60 --json", tmp_path))
+    said = command("check al-emt-30fs al.xyz --steps 60 --json", tmp_path)
+    report, _ = json.JSONDecoder().raw_decode(said)  # A note on the device may follow.
     assert report["passed"] and len(report["checks"]) == 5
     assert "from emt" in report["checks"]["drift"]["detail"]
     ase.io.write(tmp_path / "four.xyz", ATOMS)

@@ -34,7 +34,7 @@ seeded = settings(max_examples=4, deadline=None, derandomize=True, database=None
 def stepper(request, tmp_path_factory):
     path = tmp_path_factory.mktemp("model") / "random.safetensors"
     random_model_file(path, ("Al", "Si"), strength=10.0, deep=request.param)
-    return Stepper(load_model(path))
+    return Stepper(load_model(path, device="cpu"))
 
 
 def request_for(name, seed=0):

@@ -32,6 +32,9 @@ def test_a_batch_holds_from_one_to_eight_whole_structures(size, asked, atoms):
 def test_auto_takes_the_gpu_for_large_batches_alone_and_says_so(monkeypatch):
     assert [hardware.fitting_device("auto", atoms) for atoms in (216, 2048)] == ["cpu", "cuda"]
     assert "picked cpu: a batch holds about 216 atoms" in hardware.reason_for_device("auto", 216)
+    assert hardware.fitting_device("auto", 500) == "cpu"
+    monkeypatch.setattr(hardware, "available_cores", lambda: 1)
+    assert hardware.fitting_device("auto", 500) == "cuda"
     monkeypatch.setattr(hardware, "gpu_count", lambda: 0)
     assert hardware.fitting_device("auto", 2048) == "cpu"
     assert hardware.reason_for_device("auto", 2048) is None
@@ -44,7 +47,7 @@ def test_a_named_device_stays(name, atoms):
 
 
 @pytest.mark.parametrize(
-    ("atoms", "variable", "threads"), [(216, "", 1), (864, "", 3), (10**5, "", 8), (216, "5", 5)]
+    ("atoms", "variable", "threads"), [(108, "", 1), (216, "", 3), (10**5, "", 8), (216, "5", 5)]
 )
 def test_threads_follow_the_batch_unless_they_are_asked_for(monkeypatch, atoms, variable, threads):
     monkeypatch.setenv("OMP_NUM_THREADS", variable)

@@ -85,10 +85,10 @@ void guess_and_solve(sym::Model& action, sym::Model& direct, const SymSystem& sy
         direct.bind(system, settings);
     }
     auto [guess, restart] = direct.guess();
-    std::copy(guess.begin(), guess.end(), result.guess);
+    guess.copy_to(result.guess);
     // Springs describe the material, so the direct model's suit any S³ of it.
     const sym::MidpointEquation equation(
-        system, settings,
+        system, settings, action.threads(),
         [&](const sym::Phase& shift) { return action.increments(shift, result.stress); },
         [&](const sym::Phase& residual) { return direct.precondition(residual); });
     sym::solve(equation, std::move(guess), std::move(restart), settings, result);

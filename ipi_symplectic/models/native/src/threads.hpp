@@ -76,11 +76,17 @@ public:
         }
     }
 
-    // Calls `work(item)` for items that are too cheap to be handed out one by one.
-    template <class Cheap> void for_each_cheap(Size items, const Cheap& work) {
+    // Calls `work(first, end)` for blocks of items that are too cheap to be handed out one by one.
+    template <class Cheap> void for_each_block(Size items, const Cheap& work) {
         for_each(blocks_of(items), [&](Size block, Size /*thread*/) {
-            const Size end = std::min(items, (block + 1) * BLOCK);
-            for (Size item = block * BLOCK; item < end; ++item) {
+            work(block * BLOCK, std::min(items, (block + 1) * BLOCK));
+        });
+    }
+
+    // Calls `work(item)` for each such item.
+    template <class Cheap> void for_each_cheap(Size items, const Cheap& work) {
+        for_each_block(items, [&](Size first, Size end) {
+            for (Size item = first; item < end; ++item) {
                 work(item);
             }
         });

@@ -24,6 +24,8 @@ public:
         graph_is_placed_ = false;
     }
 
+    [[nodiscard]] Threads& threads() const { return bound_.threads(); }
+
     // The direct model's (Δq, Δp), and the predictor's alone. This also makes the springs.
     std::array<Phase, 2> guess() {
         bound_.for_each_atom([&](Size atom) {
@@ -78,7 +80,7 @@ public:
         // Both sums vanish by symmetry; this removes what rounding in float32 leaves of them.
         const Double4 net_position = mean(gradient_, BY_POSITION),
                       net_velocity = mean(gradient_, BY_VELOCITY);
-        Phase change(6 * atoms_);
+        Phase change(atoms_, threads());
         bound_.for_each_atom([&](Size atom) {
             const Double4 by_velocity = widened(gradient_(atom, BY_VELOCITY)) - net_velocity;
             set_row(change.data(), atom,
@@ -128,7 +130,8 @@ private:
     static constexpr double SMALLEST_SQUARE = 1e-4;
 
     [[nodiscard]] Phase not_finite() const {
-        Phase nothing(6 * atoms_, std::numeric_limits<double>::quiet_NaN());
+        Phase nothing(atoms_, threads());
+        nothing.fill([](Size) { return std::numeric_limits<double>::quiet_NaN(); });
         return nothing;
     }
 
@@ -146,7 +149,7 @@ private:
     }
 
     [[nodiscard]] Phase phase(const Field& state) const {
-        Phase change(6 * atoms_);
+        Phase change(atoms_, threads());
         bound_.for_each_atom([&](Size atom) {
             set_row(change.data(), atom, widened(state(atom, DISPLACEMENTS)));
             set_row(change.data(), atoms_ + atom,

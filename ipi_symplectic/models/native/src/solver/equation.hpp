@@ -1,19 +1,15 @@
 // The equation Δq = ∂S³/∂p̄, Δp = −∂S³/∂q̄ for the midpoint (q̄, p̄) = (q, p) + (Δq, Δp)/2.
-//
-// The solver's share of a step is a few per cent, so it runs on one thread.
 #pragma once
 
 #include <functional>
 
 #include "../cells.hpp"
 #include "../domain.hpp"
-#include "recycling.hpp"
+#include "phase.hpp"
 
 namespace sym {
 
-// (2, atoms, 3): changes of position, then of momentum.
-using Phase = std::vector<double, Recycling<double>>;
-// The same, scaled so that its norm is the root mean square that the tolerance limits.
+// A phase, scaled so that its norm is the root mean square that the tolerance limits.
 using Vector = Phase;
 
 SYM_INLINE Double4 row(const double* rows, Size n) {
@@ -35,15 +31,16 @@ SYM_INLINE Double4 freedom(const SymSystem& system, Size atom) {
     return mask;
 }
 
+// The product of one atom's numbers.
+SYM_INLINE double dot(const Vector& a, const Vector& b, Size atom) {
+    const Size second = a.atoms() + atom;
+    return dot(row(a.data(), atom), row(b.data(), atom)) +
+           dot(row(a.data(), second), row(b.data(), second));
+}
+
 // The share of this part of the system.
 inline double dot(const Vector& a, const Vector& b) {
-    std::array<double, 6> sums{};  // the length is a multiple of six, and one sum would be slow
-    for (size_t n = 0; n < a.size(); n += 6) {
-        for (size_t k = 0; k < 6; ++k) {
-            sums[k] += a[n + k] * b[n + k];
-        }
-    }
-    return sums[0] + sums[1] + sums[2] + sums[3] + sums[4] + sums[5];
+    return a.threads().sum(a.atoms(), [&](Size atom) { return dot(a, b, atom); });
 }
 
 inline double norm(const Vector& a, const Domain& domain) {
@@ -52,16 +49,12 @@ inline double norm(const Vector& a, const Domain& domain) {
 
 // a + factor·b
 inline Vector plus(Vector a, double factor, const Vector& b) {
-    for (size_t n = 0; n < a.size(); ++n) {
-        a[n] += factor * b[n];
-    }
+    a.fill([&](Size n) { return a[n] + (factor * b[n]); });
     return a;
 }
 
 inline Vector times(double factor, Vector a) {
-    for (double& value : a) {
-        value *= factor;
-    }
+    a.fill([&](Size n) { return factor * a[n]; });
     return a;
 }
 
@@ -70,22 +63,19 @@ class MidpointEquation {
 public:
     using Map = std::function<Phase(const Phase&)>;
 
-    MidpointEquation(const SymSystem& system, const SymSettings& settings, Map increments,
-                     Map precondition)
+    MidpointEquation(const SymSystem& system, const SymSettings& settings, Threads& threads,
+                     Map increments, Map precondition)
         : domain(system.domain),
           increments_(std::move(increments)),
           precondition_(std::move(precondition)),
-          weights_(6 * system.atoms),
-          inverse_weights_(6 * system.atoms) {
-        double free = 0;
-        for (Size atom = 0; atom < system.atoms; ++atom) {
-            const Double4 mask = freedom(system, atom);
-            free += mask[0] + mask[1] + mask[2];
-        }
-        free = domain.sum(free);
+          weights_(system.atoms, threads),
+          inverse_weights_(system.atoms, threads) {
+        const Double4 axes =
+            threads.sum(system.atoms, [&](Size atom) { return freedom(system, atom); });
+        const double free = domain.sum(axes[0] + axes[1] + axes[2]);
         crowd_ = free / 3 / MOST_SHARES;
         const double energy = settings.energy * 2 * std::max(free, 1.0);
-        for (Size atom = 0; atom < system.atoms; ++atom) {
+        threads.for_each_cheap(system.atoms, [&](Size atom) {
             const double root = std::sqrt(system.masses[atom] / energy);
             const std::array<double, 2> weights{2 / settings.timestep * root,
                                                 root / system.masses[atom]};
@@ -95,7 +85,7 @@ public:
                 set_row(inverse_weights_.data(), (part * system.atoms) + atom,
                         (1 / weights[part]) * freedom(system, atom));
             }
-        }
+        });
     }
 
     [[nodiscard]] Vector vector(Phase phase) const { return scaled(std::move(phase), weights_); }
@@ -116,13 +106,13 @@ public:
     // What the tolerance limits, with the atom that has most of it: the norm, or more if one atom
     // holds more than the shares of MOST_SHARES atoms.
     [[nodiscard]] Worst size(const Vector& residual) const {
-        const Size atoms = Size(residual.size()) / 6;
-        Worst square;
-        for (Size atom = 0; atom < atoms; ++atom) {
-            const Double4 q = row(residual.data(), atom), p = row(residual.data(), atoms + atom);
-            square.consider(dot(q, q) + dot(p, p), atom);
-        }
-        square = domain.worst(square);
+        const auto own = [&](Size atom) { return Worst{dot(residual, residual, atom), atom}; };
+        const auto worse = [](Worst first, const Worst& second) {
+            first.consider(second.value, second.atom);
+            return first;
+        };
+        const Worst square =
+            domain.worst(residual.threads().fold(residual.atoms(), Worst{}, own, worse));
         return {std::max(norm(residual, domain), std::sqrt(crowd_ * std::max(square.value, 0.0))),
                 square.atom};
     }
@@ -134,9 +124,7 @@ private:
     static constexpr double MOST_SHARES = 1e4;
 
     static Vector scaled(Vector values, const Vector& factors) {
-        for (size_t n = 0; n < values.size(); ++n) {
-            values[n] *= factors[n];
-        }
+        values.fill([&](Size n) { return values[n] * factors[n]; });
         return values;
     }
 

@@ -44,8 +44,7 @@ inline void solve(const MidpointEquation& equation, Phase guess, Phase restart,
         iterate = std::move(proposal);
     }
     stop->outcome(result, equation.domain);
-    const Phase change = times(2, equation.phase(std::move(stop->answer)));
-    std::copy(change.begin(), change.end(), result.change);
+    times(2, equation.phase(std::move(stop->answer))).copy_to(result.change);
 }
 
 }  // namespace sym

@@ -57,11 +57,8 @@ private:
     static constexpr double NEVER = std::numeric_limits<double>::infinity();
 
     static double largest(const Vector& values) {
-        double found = 0;
-        for (const double value : values) {
-            found = std::max(found, std::abs(value));
-        }
-        return found;
+        return values.threads().largest(6 * values.atoms(),
+                                        [&](Size n) { return std::abs(values[n]); });
     }
 
     Vector restart_;
