@@ -54,7 +54,11 @@ public:
         const Size rows = atoms_ + domain_.ghosts();
         threads.for_each_cheap(parts_.size() > 1 ? rows * records_ : 0, [&](Size n) {
             for (auto part = parts_.begin() + 1; part != parts_.end(); ++part) {
-                totals[n] += std::exchange((*part)[records_ + n], Double4{});
+                // Most are zero, and writing those would take their cache line from its thread.
+                Double4& own = (*part)[records_ + n];
+                if (own[0] != 0 || own[1] != 0 || own[2] != 0 || own[3] != 0) {
+                    totals[n] += std::exchange(own, Double4{});
+                }
             }
         });
         domain_.from_ghosts(totals, records_);

@@ -32,7 +32,6 @@ public:
     }
 
 private:
-    static constexpr Size DISPLACEMENT = 0, SPEED = 1;  // the records of the state
     static constexpr Size KICKS = 5;
     // The share of the step that a pair kick stands for.
     static constexpr float KICK = 1.0F / KICKS;
@@ -57,13 +56,14 @@ private:
 
     void start(bool virial) {
         wants_virial_ = virial;
-        state_.resize(bound_.atoms, 2);
+        displacements_.resize(bound_.atoms);
+        velocities_.resize(bound_.atoms);
         extremes_.resize(bound_.atoms);
         virials_.zero(virial ? bound_.atoms : 0, 3);
         bound_.for_each_atom([&](Size atom) {
             extremes_[atom] = {};
-            state_(atom, DISPLACEMENT) = -narrowed(half_flight(atom));
-            state_(atom, SPEED) = -2.0F * state_(atom, DISPLACEMENT);
+            displacements_(atom) = -narrowed(half_flight(atom));
+            velocities_(atom) = -2.0F * displacements_(atom);
         });
         usual_move_ = std::exchange(furthest_, 0.0F);
         allowed_move_ = -1;
@@ -84,8 +84,8 @@ private:
 
     void drift(float share) {
         bound_.for_each_atom([&](Size atom) {
-            const Float4 velocity = state_(atom, SPEED);
-            state_(atom, DISPLACEMENT) += share * velocity;
+            const Float4 velocity = velocities_(atom);
+            displacements_(atom) += share * velocity;
             const double inertia = bound_.system.masses[atom] / (bound_.step * bound_.step);
             for (Size axis = 0; axis < 3 && wants_virial_; ++axis) {
                 virials_(atom, axis) += (float(share * inertia) * velocity[axis]) * velocity;
@@ -97,7 +97,7 @@ private:
     // zeros, so the step does not depend on how far the graph reaches.
     bool cover_the_moves() {
         const float squared = bound_.threads().largest(bound_.atoms, [&](Size atom) {
-            const Float4 squares = state_(atom, DISPLACEMENT) * state_(atom, DISPLACEMENT);
+            const Float4 squares = displacements_(atom) * displacements_(atom);
             float& own = extremes_[atom].squared_move;
             own = std::max(own, squares[0] + squares[1] + squares[2]);
             return own;
@@ -113,14 +113,14 @@ private:
     }
 
     void kick_with_pairs() {
-        state_.share(bound_.domain(), DISPLACEMENT);
+        displacements_.share(bound_.domain(), 0);
         bound_.workspace.for_each_tile(near_, [&](const Tile& tile, Size /*thread*/) {
-            const Push push =
-                wants_virial_ ? pairs_.push<true>(tile, state_) : pairs_.push<false>(tile, state_);
+            const Push push = wants_virial_ ? pairs_.push<true>(tile, displacements_)
+                                            : pairs_.push<false>(tile, displacements_);
             scatter({push.force.x, push.force.y, push.force.z, push.closeness},
                     [&](Size lane, Float4 own) {
                         if (const Size atom = tile.atoms[lane]; atom != NOBODY) {
-                            state_(atom, SPEED) += KICK * bound_.mobility(atom) * own;
+                            velocities_(atom) += KICK * bound_.mobility(atom) * own;
                             extremes_[atom].closeness = std::max(extremes_[atom].closeness, own[3]);
                         }
                     });
@@ -133,14 +133,14 @@ private:
 
     bool kick_with_the_network() {
         const auto middle = [&](Size atom) {
-            return half_flight(atom) + widened(state_(atom, DISPLACEMENT));
+            return half_flight(atom) + widened(displacements_(atom));
         };
         if (!bound_.place(graph_, network_.cutoff(), middle)) {
             return false;
         }
         network_.derivatives(graph_, wants_virial_, bound_.workspace, gradient_, distances_);
         bound_.for_each_atom([&](Size atom) {
-            state_(atom, SPEED) -= bound_.mobility(atom) * gradient_(atom, BY_POSITION);
+            velocities_(atom) -= bound_.mobility(atom) * gradient_(atom, BY_POSITION);
             for (Size axis = 0; axis < 3 && wants_virial_; ++axis) {
                 virials_(atom, axis) -= bound_.workspace.virials(atom, axis);
             }
@@ -152,9 +152,8 @@ private:
         const Size atoms = bound_.atoms;
         const double size = bound_.threads().sum(atoms, [&](Size atom) {
             const Double4 flight = half_flight(atom), first = 2.0 * widened(narrowed(flight));
-            const Double4 move = flight + widened(state_(atom, DISPLACEMENT));
-            const Double4 kick =
-                (widened(state_(atom, SPEED)) - first) / bound_.step_over_mass(atom);
+            const Double4 move = flight + widened(displacements_(atom));
+            const Double4 kick = (widened(velocities_(atom)) - first) / bound_.step_over_mass(atom);
             set_row(result.change, atom, move);
             set_row(result.change, atoms + atom, kick);
             return dot(move, move) + dot(kick, kick);
@@ -224,7 +223,9 @@ private:
     float furthest_ = 0, usual_move_ = 0, allowed_move_ = -1;
     Graph near_, graph_;
     std::vector<Extremes> extremes_;
-    Field state_, virials_, gradient_, distances_;
+    // A kick writes velocities while other threads read displacements, so they share no cache line.
+    Field displacements_, velocities_;
+    Field virials_, gradient_, distances_;
 };
 
 }  // namespace sym

@@ -40,9 +40,9 @@ public:
         }
     }
 
-    // The tile's slots are moved by the first record of `state`, in Å.
-    template <bool Virial> [[nodiscard]] Push push(const Tile& tile, const Field& state) const {
-        const Vec3 own = state.read(tile.atoms);
+    // The tile's slots are moved by `moves`, in Å.
+    template <bool Virial> [[nodiscard]] Push push(const Tile& tile, const Field& moves) const {
+        const Vec3 own = moves.read(tile.atoms);
         std::array<Located, RUN> run;
         Push total;
         for (Size other = 0; other < species_; ++other) {
@@ -53,7 +53,7 @@ public:
                 const Size count = std::min(RUN, end - first);
                 for (Size n = 0; n < count; ++n) {
                     const Slot& slot = tile.slots[first + n];
-                    run[n].vector = slot.vector + (state.read(slot.index) - own);
+                    run[n].vector = slot.vector + (moves.read(slot.index) - own);
                 }
                 for (Size n = 0; n < count; ++n) {
                     locate(run[n]);

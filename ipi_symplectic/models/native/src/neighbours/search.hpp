@@ -95,15 +95,14 @@ public:
         }
         const std::vector<Image> ranked = images_near_the_cell();
         std::vector<Double4> points(ranked.size());
-        for (size_t k = 0; k < ranked.size(); ++k) {
-            points[k] = place(ranked[k], at_);
-        }
+        threads.for_each_cheap(Size(ranked.size()),
+                               [&](Size k) { points[k] = place(ranked[k], at_); });
         const Bins bins(points, 0.5 * reach);
         images.resize(ranked.size());
-        for (size_t k = 0; k < ranked.size(); ++k) {
+        threads.for_each_cheap(Size(ranked.size()), [&](Size k) {
             images[bins.places[k]] = ranked[k];
             points[bins.places[k]] = place(ranked[k], at_);
-        }
+        });
         form_tiles(homes_by_region(points));
         std::vector<Buffers> buffers(threads.count());
         threads.for_each(Size(tiles.size()), [&](Size tile, Size thread) {
@@ -167,15 +166,14 @@ private:
         if (per_atom * double(at_.atoms()) > 0.25 * INT32_MAX) {
             throw std::bad_alloc();
         }
-        std::vector<int32_t> order(at_.atoms());
-        std::iota(order.begin(), order.end(), 0);
-        std::sort(order.begin(), order.end(), [&](int32_t a, int32_t b) {
-            return std::pair(at_.kinds[a], a) < std::pair(at_.kinds[b], b);
-        });
         std::vector<Image> found;
         found.reserve(size_t(1.05 * per_atom * double(at_.atoms())));
-        for (const int32_t atom : order) {
-            add_images(atom, margin, found);
+        for (Size species = 0; species < at_.species; ++species) {
+            for (int32_t atom = 0; atom < at_.atoms(); ++atom) {
+                if (at_.kinds[atom] == species) {
+                    add_images(atom, margin, found);
+                }
+            }
         }
         return found;
     }
