@@ -10,6 +10,7 @@ import re
 from pathlib import Path
 
 import example_tables
+import gpu_tables
 import options
 import sizes
 import tables
@@ -17,7 +18,7 @@ import tables
 DOCS = Path(__file__).parent
 PAGES = [DOCS.parent / "README.rst", *sorted(DOCS.glob("*.rst"))]
 BLOCKS = {"options": options.reference, "sizes": sizes.limits}
-BLOCKS |= tables.TABLES | example_tables.TABLES
+BLOCKS |= tables.TABLES | example_tables.TABLES | gpu_tables.TABLES
 _BLOCK = re.compile(r"^\.\. generated: (?:(options)\n(?s:.*)|(\w+)\n\n(?:.+\n)+)", re.MULTILINE)
 
 
