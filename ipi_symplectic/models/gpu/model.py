@@ -62,7 +62,9 @@ class GpuModel(Model):
     def __init__(self, stored: Sequence[StoredModel], device: torch.device, tuning: Tuning) -> None:
         self.info = stored[0].info if len(stored) == 1 else paired_info(*(x.info for x in stored))
         self.device, self._tuning = device, tuning
-        self._kind = _kind(stored, self.info, tuning, device)
+        # The arrays stay on this card, whichever one the caller makes current later.
+        self._card = torch.empty(0, device=device).device
+        self._kind = _kind(stored, self.info, tuning, self._card)
         self._programs: dict[_Key, Program] = {}
         self._turn = threading.Lock()
 
@@ -88,7 +90,7 @@ class GpuModel(Model):
             groups.setdefault(composition, []).append(k)
         steps: dict[int, SolvedStep] = {}
         on_gpu = self.device.type == "cuda"
-        with self._turn, torch.cuda.device(self.device) if on_gpu else contextlib.nullcontext():
+        with self._turn, torch.cuda.device(self._card) if on_gpu else contextlib.nullcontext():
             for composition, members in groups.items():
                 group = self._take_alike(
                     [requests[k] for k in members], composition, count, closest
@@ -152,8 +154,12 @@ class GpuModel(Model):
         room, kind = Room(key.systems, key.composition, neighbours, _roomy(images)), self._kind
         while key.systems * sum(slots_of(key.composition, self._tuning.tile)) <= _MOST_SLOTS:
             with contextlib.suppress(torch.OutOfMemoryError):
-                sizes = room, self.info, self._tuning, kind.sheet
-                return Program(kind, Batch(*sizes, self.device), self.info, key.secants)
+                return Program(
+                    kind,
+                    Batch(room, self.info, self._tuning, kind.sheet, self._card),
+                    self.info,
+                    key.secants,
+                )
             torch.cuda.empty_cache()
             if not self._programs:
                 break

@@ -49,6 +49,7 @@ class Program:
     ) -> list[SolvedStep] | int:
         """Return the sums of ``count`` steps, or the length that a row needs if one overflows."""
         book = self.batch.host.ledger
+        self._wait()  # After Ctrl-C, a copy into the host's packet may still be on its way.
         self._write(requests, grids, count, closest)
         self._open()
         left, closed = count, False
