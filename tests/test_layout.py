@@ -1,6 +1,7 @@
 """Imports point one way, and the i-PI side needs no torch."""
 
 import ast
+import sys
 from pathlib import Path
 
 import ipi_symplectic
@@ -50,6 +51,14 @@ def test_imports_point_one_way():
             own = RANK_OF_IPI_SIDE if part in IPI_SIDE else RANK.get(part, 0)
             assert RANK[target] < own, f"{path} imports {name}"
     assert seen > 100
+
+
+def test_mechanics_needs_only_numpy_and_the_plainest_modules():
+    allowed = {"mechanics", "step", "units"}
+    names = [name.split(".") for _, part, name in imports() if part == "mechanics"]
+    outside = {name[0] for name in names} - sys.stdlib_module_names
+    assert outside == {"numpy", "ipi_symplectic"}
+    assert {name[1] for name in names if name[0] == "ipi_symplectic"} <= allowed
 
 
 def test_the_kinds_of_model_are_apart():

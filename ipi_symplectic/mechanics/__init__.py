@@ -1,0 +1,1 @@
+"""Classical mechanics in numpy, which every other part may use."""
