@@ -1,10 +1,11 @@
-"""Data sets: a folder with ``dataset.json`` and trajectories.
+"""Data sets: a folder with ``dataset.json``, and a file ``trajectory-KEY.npz`` for each trajectory.
 
-Version 1 has one ``.npz`` file for each trajectory. Version 2 may also hold any number of them in
-one file of records, to which :class:`DatasetWriter` adds.
+Each file is renamed into place, so writers need no lock, and a kill leaves no half of one.
 """
 
+import contextlib
 import json
+import logging
 import math
 import urllib.parse
 import uuid
@@ -20,7 +21,7 @@ import safetensors
 import safetensors.numpy
 from ase import Atoms
 
-from ipi_symplectic.data.records import NoLocks, RecordFile, read_records
+from ipi_symplectic.data.records import read_records
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import replacing, write_json
 from ipi_symplectic.io.text import read_lines
@@ -28,13 +29,13 @@ from ipi_symplectic.potentials.attributes import restore
 from ipi_symplectic.units import KB
 
 FORMAT = "ipi-symplectic-dataset"
-VERSION = 2
+VERSION = 3
 MANIFEST = "dataset.json"
+#: A set of version 2 may hold trajectories in this file too. It is read, and never written.
 RECORDS = "trajectories.records"
-#: The start of the name of a trajectory that was added on a file system without locks.
-_ADDED = "trajectory-added-"
 #: The drift loss compares three pairs that start about this share of a long step apart.
 _TRIPLE_GAP = 1 / 6
+_LOG = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,36 +145,49 @@ class DatasetWriter:
     def __init__(self, folder: Path, timestep: float, origin: dict[str, Any]) -> None:
         manifest = read_manifest(folder) if (folder / MANIFEST).exists() else None
         if manifest is None:
-            write_manifest(folder, timestep, origin, VERSION)
+            write_manifest(folder, timestep, origin)
         elif not math.isclose(manifest["timestep"], timestep, rel_tol=1e-4):
             raise InputError(
                 f"{folder} is a data set for steps of {manifest['timestep']:g} fs, not "
                 f"{timestep:g} fs; choose another folder"
             )
         elif manifest["version"] < VERSION:
-            write_manifest(folder, manifest["timestep"], manifest["origin"], VERSION)
-        self._folder, self._records = folder, RecordFile(folder / RECORDS)
+            write_manifest(folder, manifest["timestep"], manifest["origin"])
+        self._folder = folder
+        self._older = {key for key, _ in read_records(folder / RECORDS)}
+        self._older |= {_key(path) for path in folder.glob("trajectory-added-*.npz")}
 
     def keys(self) -> set[str]:
-        """Return the keys of the trajectories that have been added, by any process."""
-        return self._records.keys() | set(_added_files(self._folder))
+        """Return the keys of the sound trajectories, whichever process has added them."""
+        return {key for key, _ in read_added(self._folder)}
 
     def append(self, trajectory: Trajectory, key: str | None = None) -> bool:
-        """Add a trajectory, unless the set has one of this key; return whether it was added."""
+        """Add a trajectory, unless the set has a sound one of this key; say whether it was added.
+
+        If two writers add one key at the same moment, the later one's trajectory stays.
+        """
         key = uuid.uuid4().hex if key is None else key
-        path = self._folder / f"{_ADDED}{urllib.parse.quote(key, safe='')}.npz"
-        if path.exists():
+        path = _path(self._folder, key)
+        if key in self._older:
             return False
-        try:
-            return self._records.append(key, safetensors.numpy.save(_arrays(trajectory)))
-        except NoLocks:
-            write_trajectory(path, trajectory)
-            return True
+        with contextlib.suppress(InputError):
+            read_trajectory(path)
+            return False
+        write_trajectory(path, trajectory)
+        return True
 
 
-def _added_files(folder: Path) -> dict[str, Path]:
-    paths = sorted(folder.glob(f"{_ADDED}*.npz"))
-    return {urllib.parse.unquote(path.stem.removeprefix(_ADDED)): path for path in paths}
+def _path(folder: Path, key: str) -> Path:
+    return folder / f"trajectory-{urllib.parse.quote(key, safe='')}.npz"
+
+
+def _files(folder: Path) -> list[Path]:
+    return sorted(folder.glob("trajectory-*.npz"))
+
+
+def _key(path: Path) -> str:
+    """Version 2 put ``added-`` before some keys."""
+    return urllib.parse.unquote(path.stem.removeprefix("trajectory-").removeprefix("added-"))
 
 
 def own_files(folder: Path) -> list[Path]:
@@ -183,26 +197,21 @@ def own_files(folder: Path) -> list[Path]:
 
 
 def trajectory_path(folder: Path, index: int) -> Path:
-    """Return where a data set keeps the trajectory of this number, if in a file of its own."""
-    return folder / f"trajectory-{index:04d}.npz"
+    """Return the file of the trajectory whose key is this number."""
+    return _path(folder, f"{index:04d}")
 
 
 def write_trajectory(path: Path, trajectory: Trajectory) -> None:
-    """Store a trajectory in a file of its own."""
-    with replacing(path) as temporary:
-        np.savez_compressed(temporary, **_arrays(trajectory))
-
-
-def _arrays(trajectory: Trajectory) -> dict[str, Any]:
-    """Frames are kept in float32: 2e-6 Å is far below any model's error."""
-    text = (
-        np.frombuffer(trajectory.attributes.encode(), np.uint8) if trajectory.attributes else None
-    )
-    return {
+    """Store a trajectory. Frames are kept in float32: 2e-6 Å is far below any model's error."""
+    text = np.frombuffer(trajectory.attributes.encode(), np.uint8)
+    fields = vars(trajectory) | {"attributes": text if len(text) else None}
+    arrays: dict[str, Any] = {
         name: np.asarray(value, np.float32 if name in ("positions", "momenta") else None, order="C")
-        for name, value in (vars(trajectory) | {"attributes": text}).items()
+        for name, value in fields.items()
         if value is not None
     }
+    with replacing(path) as temporary:
+        np.savez(temporary, **arrays)
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
@@ -215,21 +224,28 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
 
 
 def read_trajectory(path: Path) -> Trajectory:
-    """Read a trajectory from a file of its own, in float64."""
+    """Read a trajectory, in float64."""
     return _trajectory(read_arrays(path), path)
 
 
 def read_added(folder: Path) -> Iterator[tuple[str, Trajectory]]:
-    """Yield the key and the trajectory of all that :class:`DatasetWriter` has added."""
-    path = folder / RECORDS
-    for record in read_records(path):
+    """Yield each trajectory with its key. A damaged one is left out, to be added again."""
+    yield from _recorded(folder)
+    for path in _files(folder):
         try:
-            arrays = safetensors.numpy.load(record.content)
+            yield _key(path), read_trajectory(path)
+        except InputError:
+            _LOG.warning("%s is damaged, and is left out", path)
+
+
+def _recorded(folder: Path) -> Iterator[tuple[str, Trajectory]]:
+    path = folder / RECORDS
+    for key, content in read_records(path):
+        try:
+            arrays = safetensors.numpy.load(content)
         except safetensors.SafetensorError as error:
             raise InputError(f"{path} is damaged ({error}); restore it from a copy") from error
-        yield record.key, _trajectory(arrays, path)
-    for key, own in _added_files(folder).items():
-        yield key, read_trajectory(own)
+        yield key, _trajectory(arrays, path)
 
 
 def _trajectory(arrays: dict[str, np.ndarray], path: Path) -> Trajectory:
@@ -245,8 +261,10 @@ def _trajectory(arrays: dict[str, np.ndarray], path: Path) -> Trajectory:
     return Trajectory(*system, frames[0], frames[1], arrays.get("impulse"), attributes, energy)
 
 
-def write_manifest(folder: Path, timestep: float, origin: dict[str, Any], version: int = 1) -> None:
-    """Mark a folder as a data set. One with no file of records stays at version 1."""
+def write_manifest(
+    folder: Path, timestep: float, origin: dict[str, Any], version: int = VERSION
+) -> None:
+    """Mark a folder as a data set."""
     manifest = {"format": FORMAT, "version": version, "timestep": timestep, "origin": origin}
     write_json(folder / MANIFEST, manifest)
 
@@ -279,11 +297,11 @@ def read_dataset(folder: str | Path) -> Dataset:
     """Read the finished trajectories of a data set."""
     folder = Path(folder)
     manifest = read_manifest(folder)
-    numbered = set(folder.glob("trajectory-*.npz")) - set(_added_files(folder).values())
-    trajectories = [read_trajectory(path) for path in sorted(numbered)]
+    stored = list(_recorded(folder))
+    stored += [(_key(path), read_trajectory(path)) for path in _files(folder)]
     # Processes finish in any order, and the same data must always train to the same model.
-    added = sorted(dict(read_added(folder)).items(), key=lambda pair: (len(pair[0]), pair[0]))
-    trajectories += [trajectory for _, trajectory in added]
+    stored.sort(key=lambda pair: (len(pair[0]), pair[0]))
+    trajectories = [trajectory for _, trajectory in stored]
     if not trajectories:
         raise InputError(
             f"{folder} has no finished trajectory; run the command that makes it again"

@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import json
 import os
+import secrets
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,8 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary path that takes the place of ``path`` if the block ends without error."""
     if not path.name:
         raise InputError(f"cannot write {path}: it is a folder")
-    temporary = path.with_name(f".{os.getpid()}.{path.name[-_NAME_END:]}")
+    # Not the process's number, which threads share, and so may processes on different nodes.
+    temporary = path.with_name(f".{secrets.token_hex(6)}.{path.name[-_NAME_END:]}")
     try:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)

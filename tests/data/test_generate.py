@@ -173,8 +173,8 @@ def test_faults_are_explained(copper, tmp_path):
     with pytest.raises(InputError, match="trajectory-0001.npz is damaged"):
         read_dataset(tmp_path / "data")
     manifest = tmp_path / "data" / "dataset.json"
-    manifest.write_text(manifest.read_text().replace('"version": 1', '"version": 3'))
-    with pytest.raises(InputError, match="version 3.*upgrade"):
+    manifest.write_text(manifest.read_text().replace('"version": 3', '"version": 4'))
+    with pytest.raises(InputError, match="version 4.*upgrade"):
         read_dataset(tmp_path / "data")
 
 
@@ -201,15 +201,15 @@ def test_a_damaged_trajectory_is_made_again(copper, tmp_path, capsys):
     assert "(1 done)" in said and str(tmp_path / "my data") in shlex.split(said.splitlines()[-1])
 
 
-def test_many_trajectories_are_one_file_and_resume(tmp_path, capsys):
+def test_many_trajectories_resume(tmp_path, capsys):
     dimer, protocol = Atoms("Ar2", [[0, 0, 0], [3.8, 0, 0]]), dataclasses.replace(BRIEF, repeats=70)
     generate([dimer], "lj", protocol, tmp_path)
-    records = tmp_path / "trajectories.records"
-    whole = records.read_bytes()
-    records.write_bytes(whole[:-5])
+    last = tmp_path / "trajectory-0069.npz"
+    whole = last.read_bytes()
+    last.unlink()
     generate([dimer], "lj", protocol, tmp_path)
-    assert "(69 done)" in capsys.readouterr().out and records.read_bytes() == whole
-    assert len(list(tmp_path.iterdir())) == 2 and len(read_dataset(tmp_path).trajectories) == 70
+    assert "(69 done)" in capsys.readouterr().out and last.read_bytes() == whole
+    assert len(list(tmp_path.iterdir())) == 71 and len(read_dataset(tmp_path).trajectories) == 70
 
 
 def test_fixed_atoms_are_released_with_a_word(copper, tmp_path, capsys):
