@@ -19,10 +19,7 @@ from ipi_symplectic.models.architecture import Architecture
 from ipi_symplectic.models.interface import HeldOut, ModelInfo, StateRange
 
 FORMAT = "ipi-symplectic-model"
-#: A file has the first version that can hold its kind of model, so that older releases read it if
-#: they can.
-_VERSIONS = {"implicit": 1, "explicit": 2}
-VERSION = max(_VERSIONS.values())
+VERSION = 2
 
 #: The parts of a weight's key that model files and training checkpoints spell otherwise.
 _STORED_NAMES = {
@@ -61,15 +58,9 @@ def from_stored_keys(weights: Mapping[str, _Weight]) -> dict[str, _Weight]:
 def write_stored(path: Path, model: StoredModel) -> None:
     """Store a model."""
     weights, info = to_stored_keys(model.weights), model.info
-    version, architecture = (
-        _VERSIONS[model.architecture.kind],
-        dataclasses.asdict(model.architecture),
-    )
-    if version == 1:
-        del architecture["kind"]
     record = {
-        "version": version,
-        "architecture": architecture,
+        "version": VERSION,
+        "architecture": dataclasses.asdict(model.architecture),
         "timestep": info.timestep,
         "numbers": info.numbers,
         "masses": [info.masses[number] for number in info.numbers],

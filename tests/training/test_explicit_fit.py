@@ -98,13 +98,13 @@ def test_the_core_repels_inside_the_data_and_changes_nothing_outside(path):
     assert pairs.nearest[1, 1] > 0.8 * pairs.cutoff
 
 
-def test_only_an_explicit_model_needs_the_new_version_of_the_file(path):
+def test_both_kinds_are_written_in_the_same_version_of_the_file(path):
     write_stored(path.with_name("implicit"), random_stored(0))
     records = []
     for each in (path, path.with_name("implicit")):
         with safetensors.safe_open(each, "numpy") as stored:
             records.append(json.loads(stored.metadata()[FORMAT]))
-    assert [(r["version"], "kind" in r["architecture"]) for r in records] == [(2, True), (1, False)]
+    assert [(r["version"], "kind" in r["architecture"]) for r in records] == [(2, True), (2, True)]
 
 
 @pytest.mark.slow
