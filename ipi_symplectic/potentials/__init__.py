@@ -38,7 +38,7 @@ def load_calculator(spec: str, device: str = "cpu") -> BaseCalculator:
 
             return EMT()
         case "lj":
-            from ipi_symplectic.potentials.lennard_jones import Argon
+            from ipi_symplectic.potentials.pair_sums import Argon
 
             return Argon()
         case "qtip4pf":

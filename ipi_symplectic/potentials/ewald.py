@@ -7,7 +7,8 @@ from ase import Atoms
 from ase.units import Bohr, Hartree
 from scipy.special import erfc
 
-from ipi_symplectic.potentials.pair_sums import find_pairs, pair_forces
+from ipi_symplectic.neighbours import find_pairs
+from ipi_symplectic.potentials.pair_sums import pair_forces
 
 #: e²/4πε₀ in eV·Å.
 COULOMB = Hartree * Bohr
@@ -24,7 +25,7 @@ def ewald(
     cutoff = 0.85 * (volume**2 / len(sites)) ** (1 / 6)
     alpha = _DEPTH / cutoff
 
-    first, second, distances, vectors = find_pairs(sites, atoms, cutoff)
+    first, second, distances, vectors = find_pairs(sites, atoms.cell.array, cutoff, "ijdD")
     products = charges[first] * charges[second]
     screened = products * erfc(alpha * distances) / distances
     slope = products * 2 * alpha / math.sqrt(math.pi) * np.exp(-((alpha * distances) ** 2))

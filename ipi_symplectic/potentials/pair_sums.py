@@ -1,18 +1,34 @@
-"""What the built-in pair potentials share."""
+"""Pair potentials: their forces and virial, and Lennard-Jones argon with the paper's parameters."""
 
 import numpy as np
-import vesin
 from ase import Atoms
 
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.structures import periodic_cell
+from ipi_symplectic.neighbours import find_pairs
+from ipi_symplectic.potentials.array_calculator import ArrayCalculator
 
-def find_pairs(
-    positions: np.ndarray, atoms: Atoms, cutoff: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return each pair within the cut-off once: both sites, their distance and their vector."""
-    search = vesin.NeighborList(cutoff=cutoff, full_list=False, n_threads=1)
-    cell = atoms.cell.complete().array
-    first, second, distances, vectors = search.compute(positions, cell, atoms.pbc, "ijdD")
-    return first.astype(np.int64), second.astype(np.int64), distances, vectors
+EPSILON = 0.0103
+SIGMA = 3.4
+CUTOFF = 10.0
+
+
+class Argon(ArrayCalculator):
+    """The values of ASE's ``LennardJones``, shifted to zero at the cut-off, many times faster."""
+
+    def evaluate(self, atoms: Atoms) -> tuple[float, np.ndarray, np.ndarray]:
+        if (atoms.numbers != 18).any():
+            raise InputError(
+                f"the lj calculator is argon, got {atoms.get_chemical_formula()}; for other "
+                "parameters, give module:callable that returns ASE's LennardJones"
+            )
+        first, second, distances, vectors = find_pairs(
+            atoms.positions, periodic_cell(atoms), CUTOFF, "ijdD"
+        )
+        energies, tension = lennard_jones(distances, EPSILON, SIGMA)
+        shift, _ = lennard_jones(np.array(CUTOFF), EPSILON, SIGMA)
+        forces, virial = pair_forces(len(atoms), first, second, vectors, tension)
+        return float((energies - shift).sum()), forces, virial
 
 
 def pair_forces(

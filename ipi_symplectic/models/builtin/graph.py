@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-import vesin
 from torch import Tensor
 
 from ipi_symplectic.models.builtin.moments import Pooling
 from ipi_symplectic.models.cells import MOST_NEIGHBOURS, completed, too_dense
+from ipi_symplectic.neighbours import find_pairs
 
 #: A padding slot points at its own atom from this far away in Å, beyond every cut-off.
 FAR = 100.0
@@ -113,9 +113,9 @@ def build_graph(
     wrapped = positions - np.floor(positions @ np.linalg.inv(box)) @ cell
     for normal in box[~periodic]:
         _close_gaps(wrapped, normal, 2 * radius)
-    search = vesin.NeighborList(cutoff=radius, full_list=True, n_threads=torch.get_num_threads())
-    first, second, vectors = search.compute(wrapped, box, periodic, "ijD", copy=False)
-    first, second = first.astype(np.int64), second.astype(np.int64)
+    first, second, vectors = find_pairs(
+        wrapped, cell, radius, "ijD", both_ways=True, threads=torch.get_num_threads()
+    )
 
     rows, row_count = first * species_count + kinds[second], len(kinds) * species_count
     # numpy sorts 16-bit keys by radix, in linear time.

@@ -4,12 +4,11 @@ import functools
 
 import numpy as np
 import torch
-import vesin
 from metatensor.torch import Labels, TensorBlock
 from metatomic.torch import NeighborListOptions
 from torch import Tensor
 
-from ipi_symplectic.models.cells import completed
+from ipi_symplectic.neighbours import find_pairs
 
 #: The springs that matter join an atom to at most about twice this many neighbours.
 _NEAR_PAIRS = 10
@@ -29,11 +28,9 @@ class Edges:
     """
 
     def __init__(self, positions: Tensor, cell: np.ndarray, cutoff: float, skin: float) -> None:
-        search = vesin.NeighborList(
-            cutoff=cutoff + skin, full_list=False, n_threads=torch.get_num_threads()
+        *found, distances = find_pairs(
+            positions.cpu().numpy(), cell, cutoff + skin, "PSd", threads=torch.get_num_threads()
         )
-        box = (completed(cell), cell.any(axis=1))
-        *found, distances = search.compute(positions.cpu().numpy(), *box, "PSd")
         pairs, shifts = (array.astype(np.int32) for array in found)
         self.positions, self._skin, self.near_radius = positions, skin, cutoff
         if len(distances) > (most := _NEAR_PAIRS * len(positions)):
