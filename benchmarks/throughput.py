@@ -16,7 +16,6 @@ from ipi_symplectic import Stepper, load_model
 from ipi_symplectic.models.catalogue import shipped_models
 from ipi_symplectic.models.native.library import usable_instructions
 from ipi_symplectic.models.native.model import NativeModel
-from ipi_symplectic.models.native.selection import fastest_model
 from ipi_symplectic.models.storage import StoredModel, read_stored
 
 _SPAWN = multiprocessing.get_context("spawn")
@@ -61,7 +60,7 @@ def as_alloy(stored: StoredModel, numbers: tuple[int, ...]) -> StoredModel:
 def elements() -> list[dict]:
     """Take the very same steps with the atoms labelled at random as five elements, and as one."""
     stored, numbers = read_stored(shipped_models()[ALUMINIUM]), (24, 25, 26, 27, 28)
-    one, five = Stepper(fastest_model(stored)), Stepper(fastest_model(as_alloy(stored, numbers)))
+    one, five = Stepper(NativeModel(stored)), Stepper(NativeModel(as_alloy(stored, numbers)))
     pure = [request(thermalised(crystal(6), one.model), one.model)]
     mixed = [replace(pure[0], numbers=np.random.default_rng(0).choice(numbers, 864))]
     np.testing.assert_allclose(five.step(mixed[0]).dp, one.step(pure[0]).dp, atol=1e-4)

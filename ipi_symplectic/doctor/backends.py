@@ -99,7 +99,7 @@ def native(source: str, reference: SolvedStep | None) -> Iterator[Finding]:
         detail = f"{error}, so steps on a CPU are ten or more times slower"
         yield Finding("native kernel", "warning", detail, REMEDY)
         return
-    detail = f"runs with {', '.join(usable)}; the first is used if it agrees with the last"
+    detail = f"runs with {', '.join(usable)}; the first is used"
     yield Finding("native kernel", "ok", detail, values={"instructions": usable})
     if (path := builtin_path(source)) is None:
         return

@@ -4,6 +4,7 @@ import ctypes
 import importlib.util
 import os
 import re
+import runpy
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -60,15 +61,15 @@ def _has_gpu_driver() -> bool:
 
 
 def _torch_supports_gpus() -> bool:
-    """Read from torch's files whether it is a build for GPUs; in doubt, say that it is."""
+    """Ask torch's module ``version`` alone, which loads nothing else; in doubt, say yes."""
     spec = importlib.util.find_spec("torch")
     if spec is None or spec.origin is None:
         return False
     try:
-        text = Path(spec.origin).with_name("version.py").read_text()
-    except OSError:
+        build = runpy.run_path(str(Path(spec.origin).with_name("version.py")))
+    except (OSError, ImportError):
         return True
-    return not all(re.search(rf"(?m)^{name}\b.*= None$", text) for name in ("cuda", "hip"))
+    return bool(build.get("cuda") or build.get("hip"))
 
 
 def choose_device(name: str) -> "torch.device":

@@ -17,7 +17,7 @@ from ipi_symplectic.models.gpu_check import checked_on_gpu
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.models.metatomic import hub
 from ipi_symplectic.models.native.library import REMEDY, KernelMissing
-from ipi_symplectic.models.native.selection import fastest_model
+from ipi_symplectic.models.native.model import NativeModel
 from ipi_symplectic.models.placement import PlacedModel, paired_in_torch
 from ipi_symplectic.models.storage import StoredModel, read_stored
 
@@ -90,7 +90,7 @@ def builtin_model(
 def _native(stored: Sequence[StoredModel], backend: str) -> Model | None:
     """Return ``None`` where torch must serve instead, unless the user asked for this back end."""
     try:
-        return fastest_model(*stored)
+        return NativeModel(*stored)
     except KernelMissing as error:
         if backend == "native":
             raise ModelError(f"{error}; use the backend torch, or {REMEDY}") from error

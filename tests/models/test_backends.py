@@ -1,17 +1,15 @@
 """Which back end a model gets, and what a user is told when it is not the fast one."""
 
-import logging
 import subprocess
 import sys
 import textwrap
-from dataclasses import replace
 
 import pytest
 from support.networks import aluminium, random_model_file
 
 from ipi_symplectic import Drivers, Dynamics, InputError, load_model, simulate
 from ipi_symplectic.launch.simulation import last_state
-from ipi_symplectic.models.native import library, selection
+from ipi_symplectic.models.native import library
 
 ALUMINIUM = "al-emt-30fs"
 
@@ -51,23 +49,8 @@ def test_options_that_cannot_be_met(options, words):
         load_model(ALUMINIUM, **options)
 
 
-def test_vectors_that_disagree_with_the_portable_code_are_not_used(monkeypatch, caplog):
-    if library.usable_instructions() == ["portable"]:
-        pytest.skip("this processor has only the portable code")
+def test_the_widest_vectors_of_the_processor_are_used():
     assert load_model(ALUMINIUM, backend="native").instructions == library.usable_instructions()[0]
-    sound = selection.NativeModel
-
-    def faulty(action, direct, instructions):
-        wrong = action.weights | {
-            "action.energy_scale": 1.01 * action.weights["action.energy_scale"]
-        }
-        stored = action if instructions == "portable" else replace(action, weights=wrong)
-        return sound(stored, direct, instructions)
-
-    monkeypatch.setattr(selection, "NativeModel", faulty)
-    with caplog.at_level(logging.WARNING):
-        assert load_model(ALUMINIUM, backend="native").instructions == "portable"
-    assert "differs from the portable code" in caplog.text
 
 
 def test_neither_ase_dynamics_nor_the_driver_import_torch():
@@ -97,9 +80,9 @@ def test_a_gpu_is_looked_for_in_torch_only_with_a_driver_and_a_build_for_it(tmp_
         os.environ.pop("CUDA_VISIBLE_DEVICES", None)
         devices._GPU_FILES = [{str(tmp_path)!r}]
         version = pathlib.Path({str(tmp_path)!r}, "torch", "version.py")
-        version.write_text("cuda: Optional[str] = None\\nhip: Optional[str] = None\\n")
+        version.write_text("cuda: str | None = None\\nhip: str | None = None\\n")
         assert devices.gpu_count() == 0 and "torch" not in sys.modules
-        version.write_text("cuda: Optional[str] = '13.0'\\nhip: Optional[str] = None\\n")
+        version.write_text("cuda: str | None = '13.0'\\nhip: str | None = None\\n")
         assert devices.gpu_count() == 4
     """)
 

@@ -11,7 +11,7 @@ import torch
 
 from ipi_symplectic import ModelError, Stepper, load_model
 from ipi_symplectic.models import loading, placement
-from ipi_symplectic.models.native.selection import fastest_model
+from ipi_symplectic.models.native.model import NativeModel
 from ipi_symplectic.models.trial import trial_request
 
 gpu_model = pytest.importorskip("ipi_symplectic.models.gpu.model")
@@ -33,7 +33,7 @@ def node(monkeypatch):
         weights = {name: array.copy() for name, array in stored[0].weights.items()}
         for fault in faults:
             fault(weights, tuning)
-        return on_gpu(fastest_model(replace(stored[0], weights=weights)), device, "triton")
+        return on_gpu(NativeModel(replace(stored[0], weights=weights)), device, "triton")
 
     monkeypatch.setattr(loading, "may_have_gpu", lambda: True)
     monkeypatch.setattr(placement, "gpu_count", lambda: 2)
@@ -121,7 +121,7 @@ def test_a_named_gpu_that_fails_is_an_error(node, monkeypatch):
     def broken(stored, device, dtype):
         if device.type == "cuda":
             raise RuntimeError("CUDA error: no kernel image is available")
-        return fastest_model(*stored)
+        return NativeModel(*stored)
 
     node.append(no_compiler)
     monkeypatch.setattr(placement, "paired_in_torch", broken)

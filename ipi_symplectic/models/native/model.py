@@ -28,7 +28,7 @@ class NativeModel(Model):
     """Steps in float32 on the CPU. A result depends on the request alone, to the bit.
 
     :param direct: a model to make the guess instead of ``action``'s own.
-    :param instructions: one of :func:`library.usable_instructions`.
+    :param instructions: one of :func:`library.usable_instructions`; by default, the fastest.
     :param library: to use instead of the package's own for these instructions.
     """
 
@@ -37,13 +37,14 @@ class NativeModel(Model):
     def __init__(
         self,
         action: StoredModel,
-        direct: StoredModel | None,
-        instructions: str,
+        direct: StoredModel | None = None,
+        instructions: str | None = None,
         library: ctypes.CDLL | None = None,
     ) -> None:
         self.info = action.info if direct is None else paired_info(action.info, direct.info)
-        self.instructions, self._stored = instructions, (action, direct)
-        self._library = library or c.installed_library(instructions)
+        self.instructions = instructions or c.usable_instructions()[0]
+        self._stored = action, direct
+        self._library = library or c.installed_library(self.instructions)
         self._action = self._create(action)
         self._direct = self._action if direct is None else self._create(direct)
         self._threads: int | None = None
