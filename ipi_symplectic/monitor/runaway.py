@@ -8,19 +8,32 @@ from ipi_symplectic.step import Baseline
 
 #: A run has run away when it is this many times hotter than anything that it was given, and also
 #: hotter than the training data. Equipartition can double a temperature, but no more.
-_HEATING_FACTOR = 2.0
+HEATING_FACTOR = 2.0
+#: It must be beyond that by this many standard deviations of the temperature of so few atoms.
+HEATING_DEVIATIONS = 3.0
 #: In K: stands for the hottest training state of a model that does not record it.
-_HOTTEST_UNKNOWN = 2000.0
+HOTTEST_UNKNOWN = 2000.0
 #: The temperature is judged by its mean over about this many steps.
-_MEAN_STEPS = 10
+HEATING_STEPS = 10
 #: The factor by which a volume may leave the training range. Melting gives about 1.1.
-_VOLUME_FACTOR = 1.3
+VOLUME_FACTOR = 1.3
 #: The same from the starting volume, with no training range.
-_VOLUME_FACTOR_UNKNOWN = 2.0
+VOLUME_FACTOR_UNKNOWN = 2.0
 #: A gas of n atoms may add the factor exp(this/√n): eight standard deviations of its volume.
-_GAS_SPREAD = 8.0
+GAS_DEVIATIONS = 8.0
 #: RESTART holds nine digits.
 _ROUNDING = 1e-6
+
+
+def too_hot(given: float, coordinates: int, trained: float = 0.0) -> float:
+    """Return the temperature in K above which a run has run away.
+
+    :param given: the highest temperature that it was started from or held at.
+    :param coordinates: the number that are free to move.
+    :param trained: the hottest state that its model has learned.
+    """
+    scatter = 1 + HEATING_DEVIATIONS * math.sqrt(2 / coordinates)
+    return scatter * max(HEATING_FACTOR * given, trained)
 
 
 class Runaway:
@@ -30,10 +43,7 @@ class Runaway:
     """
 
     def __init__(self, tally: Tally, coordinates: int) -> None:
-        self._tally = tally
-        # Three standard deviations of the temperature of so few coordinates.
-        self._slack = 1 + 3 * math.sqrt(2 / coordinates)
-        self._gas_slack = math.exp(_GAS_SPREAD / math.sqrt(coordinates / 3))
+        self._tally, self._coordinates = tally, coordinates
 
     def begin(self, temperature: float, target: float, volume: float = 0.0) -> None:
         """Note the state before a step.
@@ -56,9 +66,9 @@ class Runaway:
         :raises ModelError: if it has run away.
         """
         tally = self._tally
-        mean = tally.mean_temperature + (temperature - tally.mean_temperature) / _MEAN_STEPS
-        hottest = baseline.temperature or _HOTTEST_UNKNOWN
-        if mean > self._slack * max(_HEATING_FACTOR * tally.given_temperature, hottest):
+        mean = tally.mean_temperature + (temperature - tally.mean_temperature) / HEATING_STEPS
+        hottest = baseline.temperature or HOTTEST_UNKNOWN
+        if mean > too_hot(tally.given_temperature, self._coordinates, trained=hottest):
             trained = f" and the model was trained up to {hottest:.0f} K"
             raise ModelError(
                 f"the temperature has run away to {temperature:.0f} K, though the run was given at "
@@ -77,6 +87,6 @@ class Runaway:
         given = self._tally.given_volume
         if baseline.largest_volume:
             low, high = min(given, baseline.smallest_volume), max(given, baseline.largest_volume)
-            return low / _VOLUME_FACTOR < volume < high * _VOLUME_FACTOR
-        factor = _VOLUME_FACTOR_UNKNOWN * self._gas_slack
+            return low / VOLUME_FACTOR < volume < high * VOLUME_FACTOR
+        factor = VOLUME_FACTOR_UNKNOWN * math.exp(GAS_DEVIATIONS / math.sqrt(self._coordinates / 3))
         return given / factor < volume < given * factor
