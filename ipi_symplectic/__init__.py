@@ -7,6 +7,8 @@ They load on first use, so that importing this package, as i-PI does, does not i
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ipi_symplectic import log  # noqa: F401  # It sets up the package's logger.
+
 if TYPE_CHECKING:
     from ipi_symplectic.analysis.bias import mean_bias
     from ipi_symplectic.analysis.report import energy_drift

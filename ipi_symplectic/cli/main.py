@@ -4,12 +4,14 @@ import argparse
 import errno
 import importlib
 import importlib.metadata
-import sys
+import logging
 from collections.abc import Sequence
 
 from ipi_symplectic.allocator import keep_freed_memory
 from ipi_symplectic.errors import SymplecticError
+from ipi_symplectic.log import handled_by, on_terminal
 
+_LOG = logging.getLogger(__name__)
 #: Each has a module here with ``add_arguments`` and ``run``; its docstring is the help.
 COMMANDS = {
     "demo": "demo",
@@ -58,6 +60,7 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+@handled_by(on_terminal)
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a sub-command and return its exit status."""
     arguments = build_parser().parse_args(argv)
@@ -65,13 +68,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return arguments.run_command(arguments)
     except SymplecticError as error:
-        print(f"error: {error}", file=sys.stderr)
+        _LOG.error(error)
         return 1
     except OSError as error:
         if error.errno not in _STORAGE_FAULTS:
             raise
-        print(f"error: cannot use {error.filename or 'a file'}: {error.strerror}", file=sys.stderr)
+        _LOG.error("cannot use %s: %s", error.filename or "a file", error.strerror)
         return 1
     except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
+        _LOG.info("interrupted")
         return 130
