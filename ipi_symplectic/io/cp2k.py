@@ -8,9 +8,8 @@ import numpy as np
 from ase import Atoms
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.columns import numbers
 from ipi_symplectic.io.labels import atomic_numbers
-from ipi_symplectic.io.text import plain_name, read_lines
+from ipi_symplectic.io.text import numbers, plain_name, read_lines
 
 
 def add_run_details(frames: Iterator[Atoms], path: Path) -> Iterator[Atoms]:

@@ -13,10 +13,18 @@ from ase import Atoms
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io import checkpoints, gromacs, lammps, pdb, xyz
-from ipi_symplectic.io.columns import Lines
 from ipi_symplectic.io.cp2k import add_run_details
 from ipi_symplectic.io.labels import Elements
-from ipi_symplectic.io.text import CutOff, opened, plain_name, text_lines
+from ipi_symplectic.io.text import (
+    NOT_UTF8,
+    CutOff,
+    Lines,
+    is_binary,
+    opened,
+    plain_name,
+    read_lines,
+    text_lines,
+)
 
 #: Enough to get past the remarks of a pdb file, or the banner of a checkpoint.
 _HEAD_LINES = 2000
@@ -38,6 +46,8 @@ _SIGNATURES = {
     "data": r"^ *\d+ +atoms *(?:#.*)?$(?s:.*)^ *\S+ +\S+ +(?:xlo +xhi|\S+ +avec)",
     "g96": r"^POSITION *$",
 }
+#: What word processors and web pages put in the place of ASCII, and the marks of DOS and of joins.
+_TYPOGRAPHY = re.compile("[−–“”„\xa0\u2009\u202f\u3000\ufeff\u200b\x1a]")
 _SUFFIXES = {".xyz": "xyz", ".extxyz": "xyz", ".pdb": "pdb", ".gro": "gro", ".cif": "cif"}
 _SUFFIXES |= {".lammpstrj": "dump", ".dump": "dump", ".data": "data", ".lmp": "data"}
 _SUFFIXES |= {".vasp": "poscar", ".poscar": "poscar", ".g96": "g96"}
@@ -94,14 +104,24 @@ def _explained(path: Path) -> Iterator[None]:
         with warnings.catch_warnings(action="ignore"):
             yield
     except InputError as error:
-        raise type(error)(f"cannot read {path}: {error}") from error
+        raise type(error)(f"cannot read {path}: {error}{_typography(path)}") from error
     except EOFError:
         raise
     except Exception as error:  # ASE's readers fail in every way that Python has.
         raise InputError(
             f"cannot read {path} ({type(error).__name__}: {str(error)[:200]}); check that it is "
-            "whole, and that its numbers have decimal points"
+            f"whole, and that its numbers have decimal points{_typography(path)}"
         ) from error
+
+
+def _typography(path: Path) -> str:
+    """Name the first character that only looks like ASCII, as a likely cause of a failure."""
+    with contextlib.suppress(InputError):
+        head = itertools.islice(read_lines(path) if path.is_file() else (), _HEAD_LINES)
+        for number, line in enumerate(head, start=1):
+            if found := _TYPOGRAPHY.search(line):
+                return f". Line {number} has the character {found[0]!a}; retype it in plain ASCII"
+    return ""
 
 
 def _frames(
@@ -111,15 +131,24 @@ def _frames(
     lammps_units: str | None,
     whole_lines: bool,
 ) -> Iterator[Atoms]:
-    name, text = plain_name(path), text_lines(stream)
-    if text is None:
-        from ipi_symplectic.io import through_ase
-
-        if isinstance(stream, io.BufferedReader) and name == path.name and path.is_file():
-            yield from through_ase.read_path(path, elements)
-        else:
-            yield from through_ase.read_other(stream, name, elements)
+    name = plain_name(path)
+    if not is_binary(stream):
+        with text_lines(stream) as text:
+            yield from _text_frames(text, name, elements, lammps_units, whole_lines)
         return
+    if stream.peek(2).startswith((b"\xff\xfe", b"\xfe\xff")) or _format([], name):
+        raise InputError(f"it holds zero bytes; {NOT_UTF8}")
+    from ipi_symplectic.io import through_ase
+
+    if isinstance(stream, io.BufferedReader) and name == path.name and path.is_file():
+        yield from through_ase.read_path(path, elements)
+    else:
+        yield from through_ase.read_other(stream, name, elements)
+
+
+def _text_frames(
+    text: Iterator[str], name: str, elements: Elements, lammps_units: str | None, whole_lines: bool
+) -> Iterator[Atoms]:
     if whole_lines:
         text = xyz.without_cut_frames(line for line in text if line.endswith("\n"))
     head: list[str] = []

@@ -7,9 +7,9 @@ import numpy as np
 from ase import Atoms, units
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.columns import Lines, numbers
 from ipi_symplectic.io.labels import Elements, labelled
 from ipi_symplectic.io.pdb import ion_or_name
+from ipi_symplectic.io.text import Lines, numbers
 
 _NM_PER_PS = units.nm / (1000 * units.fs)
 

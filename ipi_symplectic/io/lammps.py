@@ -8,9 +8,8 @@ import numpy as np
 from ase import Atoms, units
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.columns import Lines, numbers
 from ipi_symplectic.io.labels import Elements, as_symbol, fits, labelled
-from ipi_symplectic.io.text import CutOff
+from ipi_symplectic.io.text import CutOff, Lines, numbers
 
 
 class _Style(NamedTuple):

@@ -8,9 +8,9 @@ import numpy as np
 from ase import Atoms
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.columns import Lines, numbers
 from ipi_symplectic.io.ipi_comment import cell_from_parameters, read_comment
 from ipi_symplectic.io.labels import Elements, as_symbol, labelled
+from ipi_symplectic.io.text import Lines, numbers
 
 _DECIMAL = re.compile(r"[-+]?\d*\.\d{3}")
 

@@ -1,39 +1,26 @@
-"""The one way into a user's file: compression, encoding and line ends are undone here."""
+"""The one way into a user's file: its lines and numbers, with messages that name the fault."""
 
 import bz2
-import codecs
 import contextlib
 import gzip
 import io
+import itertools
 import lzma
+import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
+
+import numpy as np
 
 from ipi_symplectic.errors import InputError
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\0": lzma}
 _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 _ARCHIVES = {b"\x28\xb5\x2f\xfd": "zstd", b"PK\x03\x04": "zip", b"7z\xbc\xaf": "7z"}
-# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-#: What word processors and web pages put in the place of ASCII, and marks that joining leaves.
-_TYPOGRAPHY = str.maketrans(
-    dict.fromkeys("\xa0\u2009\u202f\u3000", " ")
-    | dict.fromkeys("−–", "-")
-    | dict.fromkeys("“”„", '"')
-    | dict.fromkeys("\ufeff\u200b", "")
-)
-_SAMPLE = 4096
 _BEGINNING = 16384
-#: Far more than any format needs, even a checkpoint; it bounds what a wrong file can cost.
-_LONGEST_LINE = 1 << 27
+NOT_UTF8 = "if it is text in UTF-16 or another encoding, save it as UTF-8"
 
 
 class CutOff(InputError):
@@ -67,46 +54,91 @@ def plain_name(path: Path) -> str:
     return path.stem if path.suffix.lower() in _COMPRESSED_SUFFIXES else path.name
 
 
-def text_lines(stream: io.BufferedReader) -> Iterator[str] | None:
-    """Return the lines of a stream, with a newline where they had any end; ``None`` if binary."""
-    encoding = _encoding(stream.peek(_SAMPLE)[:_SAMPLE])
-    return None if encoding is None else _lines(stream, encoding)
+def is_binary(stream: io.BufferedReader) -> bool:
+    """Say whether a stream starts with a zero among its bytes, which UTF-8 text never has."""
+    return b"\0" in stream.peek(4096)[:4096]
+
+
+def text_lines(stream: io.BufferedReader) -> io.TextIOWrapper:
+    """Return the lines of UTF-8 text, with a newline where they had any end."""
+    # Numbers and symbols are ASCII, so a legacy code page can only garble a comment.
+    return io.TextIOWrapper(stream, "utf-8-sig", errors="replace")
 
 
 def read_lines(path: Path) -> Iterator[str]:
-    """Yield the lines of a file; a binary one has none."""
+    """Yield the lines of a file, which must be text."""
     with opened(path) as stream:
-        yield from text_lines(stream) or ()
+        if is_binary(stream):
+            raise InputError(f"cannot read {path}: it holds zero bytes; {NOT_UTF8}")
+        with text_lines(stream) as lines:
+            yield from lines
 
 
 def beginning(path: Path) -> str:
-    """Return the text at the start of a file, to tell what it is; nothing if it cannot be read."""
+    """Return the ASCII at the start of a file, to tell what it is; nothing if it cannot be read.
+
+    A file in UTF-16 is told too, so that it is refused with the reason and not overlooked.
+    """
     if path.is_file():
         with contextlib.suppress(InputError), opened(path) as stream:
-            content = stream.read(_BEGINNING)
-            if encoding := _encoding(content[:_SAMPLE]):
-                return "".join(_lines(io.BytesIO(content), encoding))
+            content = io.BytesIO(stream.read(_BEGINNING).replace(b"\0", b""))
+            with io.TextIOWrapper(content, "ascii", errors="ignore") as text:
+                return text.read()
     return ""
 
 
-def _encoding(sample: bytes) -> str | None:
-    for mark, name in _MARKS:
-        if sample.startswith(mark):
-            return name
-    if b"\0" not in sample:
-        return "utf-8"
-    # Without a mark, UTF-16 shows in that every other byte of ASCII is zero.
-    for name, low, high in (("utf-16-le", 0, 1), ("utf-16-be", 1, 0)):
-        if b"\0" not in sample[low::2] and sample[high::2].count(0) > 0.4 * len(sample):
-            return name
-    return None
+class Lines:
+    """The lines of a file, and the ``number`` of the last one that was taken."""
+
+    def __init__(self, lines: Iterable[str]) -> None:
+        self._lines = iter(lines)
+        self.number = 0
+
+    def __iter__(self) -> Iterator[str]:
+        return self
+
+    def __next__(self) -> str:
+        line = next(self._lines)
+        self.number += 1
+        return line
+
+    def take(self, count: int) -> list[str]:
+        """Return the next lines, which the format requires."""
+        taken = list(itertools.islice(self._lines, count))
+        self.number += len(taken)
+        if len(taken) < count:
+            raise CutOff(f"it ends in the middle of a frame, after line {self.number}")
+        return taken
+
+    def at_end(self) -> bool:
+        """Say whether only blank lines are left. It takes them, and one more."""
+        return not any(line.strip() for line in self)
+
+    def count(self, line: str) -> int:
+        """Read the number of atoms in the line that was taken last."""
+        if not re.fullmatch(r"\s*\+?0*[1-9]\d{0,8}\s*", line):
+            got = line.strip()[:60]
+            raise InputError(f"line {self.number} must be a number of atoms, got {got!r}")
+        return int(line)
 
 
-def _lines(stream: IO[bytes], encoding: str) -> Iterator[str]:
-    # Numbers and symbols are ASCII, so a legacy code page can only garble a comment.
-    with io.TextIOWrapper(stream, encoding, errors="replace") as text:
-        while line := text.readline(_LONGEST_LINE):
-            if len(line) == _LONGEST_LINE:
-                raise InputError(f"a line is longer than {_LONGEST_LINE} characters")
-            line = line.removesuffix("\x1a")  # the end of a file under DOS
-            yield line if line.isascii() else line.translate(_TYPOGRAPHY)
+def numbers(rows: Sequence[Sequence[str]], width: int, line: int) -> np.ndarray:
+    """Convert rows of words to (rows, width); ``line`` is the number of the first row's line."""
+    try:
+        return np.array(rows, dtype=float).reshape(len(rows), width)
+    except ValueError:
+        return np.array([_row(row, width, line + k) for k, row in enumerate(rows)])
+
+
+def _row(words: Sequence[str], width: int, line: int) -> list[float]:
+    try:
+        values = [float(word.lower().replace("d", "e")) for word in words]  # Fortran's exponent
+    except ValueError:
+        values = []
+    if len(values) != width:
+        wanted = {1: "a number", 2: "two numbers", 3: "three numbers"}.get(
+            width, f"{width} numbers"
+        )
+        got = " ".join(words)[:80]
+        raise InputError(f"line {line} must have {wanted} with decimal points, got {got!r}")
+    return values

@@ -16,10 +16,11 @@ from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.labels import Elements, as_symbol, atomic_numbers, identify
+from ipi_symplectic.io.text import NOT_UTF8
 
 _UNKNOWN = (
     "neither its content nor its name shows a known format; xyz, pdb, cif, POSCAR, gro, LAMMPS "
-    "data and dumps, RESTART and ASE's other formats are read"
+    f"data and dumps, RESTART and ASE's other formats are read; {NOT_UTF8}"
 )
 
 

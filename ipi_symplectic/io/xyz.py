@@ -11,16 +11,17 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.data import chemical_symbols
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.columns import Lines, numbers
 from ipi_symplectic.io.ipi_comment import read_comment
 from ipi_symplectic.io.labels import Elements, identify, labelled
-from ipi_symplectic.io.text import CutOff
+from ipi_symplectic.io.text import CutOff, Lines, numbers
 
 _PROPERTIES = re.compile(r"""\bproperties\s*=\s*["']?(\w+:[SRIL]:[\w:.-]+)["']?""", re.IGNORECASE)
 _LATTICE = re.compile(
     r"""\blattice\s*=\s*["'{\[]+\s*[-+.\d]+[^"'\s,]*[\s,]+[-+.\d]""", re.IGNORECASE
 )
 _UNQUOTED_LATTICE = re.compile(r"(?i)\blattice\s*=\s*((?:[-+.\d][-+.\de]*\s+){8}[-+.\d][-+.\de]*)")
+#: ASE would take such a cell, pbc or charge for free text.
+_TYPESET_VALUE = re.compile(r"(?i)\b(lattice|pbc|properties)\s*=\s*[“”„\ufffd]|\w=[−–]\d")
 #: An optimisation has no time.
 _CP2K = re.compile(r"\s*i\s*=\s*(\d+),\s*(?:time\s*=\s*[-\d.]+,\s*)?E\s*=\s*(-?\d+\.\d+)")
 _LAMMPS = re.compile(r"\s*Atoms\. Timestep:\s*(\d+)")
@@ -46,6 +47,8 @@ def read_xyz(lines: Lines, name: str, elements: Elements) -> Iterator[Atoms]:
                 f"line {start} announces {count} atoms, but line {start + 2 + len(rows)} is not a "
                 "label and three numbers"
             )
+        if _TYPESET_VALUE.search(comment):
+            raise InputError(f"line {start + 1} has a value with a curly quote or a long minus")
         if _PROPERTIES.search(comment) or _LATTICE.search(comment):
             yield _extended_frame(comment, rows, start + 2, elements)
         else:

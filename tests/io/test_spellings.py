@@ -90,9 +90,9 @@ FORMATS = {
     "lammps data, full": partial(by_ase, "lammps-data", masses=True, atom_style="full"),
     **{write.__name__: write for write in (ipi_xyz, reordered_extxyz, gro, dump, restart)},
 }
-EDITS = [str, str.rstrip, lambda text: text + "\n \n", lambda text: text + "\x1a"]
+EDITS = [str, str.rstrip, lambda text: text + "\n \n"]
 LINE_ENDS = ["\n", "\r\n", "\r"]
-ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+ENCODINGS = ["utf-8", "utf-8-sig", "cp1252"]
 PACKERS = [bytes, gzip.compress, bz2.compress, partial(lzma.compress, preset=0)]
 NAMES = ["structure", "a.txt", "A.XYZ", "data.al", "my run@2.gz", "POSCAR"]
 
@@ -113,6 +113,34 @@ def test_any_structure_saved_in_any_way_under_any_name(tmp_path, format):
         np.testing.assert_allclose(read.get_masses(), atoms.get_masses(), rtol=1e-6)
         np.testing.assert_allclose(read.cell, atoms.cell, atol=2e-3)
         np.testing.assert_allclose(read.positions, atoms.positions, atol=2e-3)
+
+
+@pytest.mark.parametrize("name", ["a.xyz", "structure"])
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_text_that_is_not_utf8_is_refused_with_the_remedy(tmp_path, encoding, name):
+    (tmp_path / name).write_bytes(ipi_xyz(Atoms("Al", cell=[4] * 3), None).encode(encoding))
+    for read in (read_structure, read_table):
+        with pytest.raises(InputError, match="save it as UTF-8"):
+            read(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("comment", "row", "named"),
+    [
+        ("", "Al 0 −1.5 0\n", r"Line 3 .*u2212"),
+        ("", "Al 0 0 0\n\x1a", r"Line 4 .*x1a"),
+        ("Lattice=“4 0 0 0 4 0 0 0 4”", "Al 0 0 0\n", r"Line 2 .*u201c"),
+        ('Lattice="4 0 0 0 4 0 0 0 4" pbc=“T T F”', "Al 0 0 0\n", r"Line 2 .*u201c"),
+        ('Lattice="4 0 0 0 4 0 0 0 4" charge=−1', "Al 0 0 0\n", r"Line 2 .*u2212"),
+    ],
+)
+def test_typography_is_named_where_it_matters_and_free_in_a_title(tmp_path, comment, row, named):
+    path = tmp_path / "a.xyz"
+    path.write_text(f"1\n{comment}\n{row}", encoding="utf-8")
+    with pytest.raises(InputError, match=named):
+        read_structure(path)
+    path.write_text("1\n“Al” – 4.05\xa0Å\nAl 0 -1.5 0\n", encoding="utf-8")
+    assert read_structure(path).positions[0, 1] == -1.5
 
 
 @pytest.mark.parametrize("name", ["a.traj", "a.json", "a.xsf"])
