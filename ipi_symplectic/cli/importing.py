@@ -56,5 +56,6 @@ def run(arguments: argparse.Namespace) -> int:
 
     names = (field.name for field in dataclasses.fields(ImportOptions))
     options = ImportOptions(**values.given(arguments, *names))
-    import_trajectories(arguments.files, options, arguments.output)
+    pairs = import_trajectories(arguments.files, options, arguments.output)
+    print(f"Wrote {arguments.output}: {sum(pairs)} pairs in {len(pairs)} trajectories.")
     return 0

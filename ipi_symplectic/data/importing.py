@@ -1,6 +1,5 @@
 """Making a data set of trajectories that were run elsewhere, one frame at a time."""
 
-import sys
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,8 +21,8 @@ from ipi_symplectic.potentials.guard import Guard
 _ENERGY_SAMPLES = 30
 
 
-def import_trajectories(paths: Sequence[Path], options: ImportOptions, folder: Path) -> None:
-    """Write a new data set, or nothing at all if one of the runs is refused."""
+def import_trajectories(paths: Sequence[Path], options: ImportOptions, folder: Path) -> list[int]:
+    """Write a new data set, or nothing if a run is refused; return the pairs of each run."""
     if options.interval <= 0 or options.timestep <= 0:
         raise InputError("--timestep and --interval must be above zero")
     earlier = dataset.own_files(folder)
@@ -34,18 +33,16 @@ def import_trajectories(paths: Sequence[Path], options: ImportOptions, folder: P
             f"{earlier[-1]} exists; choose another output (train accepts several), or give --force "
             "to replace that data set"
         )
-    sources, pairs = find_sources(paths, options), 0
+    sources, pairs = find_sources(paths, options), []
     # On the disk that will hold the result: the system's temporary folder may be in memory.
     near = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     with writing(folder), tempfile.TemporaryDirectory(prefix=".import-", dir=near) as name:
         scratch = Path(name)
         for index, source in enumerate(sources):
             try:
-                pairs += _convert(source, dataset.trajectory_path(scratch, index))
+                pairs.append(_convert(source, dataset.trajectory_path(scratch, index)))
             except InputError as error:
                 raise InputError(f"{source.path}: {error}") from error
-            for note in source.notes:
-                print(f"note on {source.path}: {note}", file=sys.stderr)
         folder.mkdir(parents=True, exist_ok=True)
         for path in earlier:
             path.unlink()
@@ -53,7 +50,7 @@ def import_trajectories(paths: Sequence[Path], options: ImportOptions, folder: P
             dataset.trajectory_path(scratch, index).replace(dataset.trajectory_path(folder, index))
     origin = {"calculator": "imported", "files": [path.name for path in paths]}
     dataset.write_manifest(folder, options.timestep, origin)
-    print(f"Wrote {folder}: {pairs} pairs in {len(sources)} trajectories.")
+    return pairs
 
 
 def _convert(source: Source, path: Path) -> int:

@@ -2,8 +2,9 @@
 
 import contextlib
 import itertools
+import logging
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from ipi_symplectic.units import FS
 
 #: One of the units that a file leaves open must carry the atoms this well over the first interval.
 _UNIT_MISMATCH = 2.0
+_LOG = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -49,14 +51,16 @@ class Source:
     """One run: a file with positions and, if that has no momenta, a second one that has them.
 
     :param first: its first frame, with the masses and the cell of the run.
-    :param notes: what had to be assumed or left out, for the user.
     """
 
     path: Path
     options: ImportOptions
     first: Atoms
     motion: Path | None = None
-    notes: list[str] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        """Tell the user what had to be assumed or left out."""
+        _LOG.info("note on %s: %s", self.path, text)
 
     def frames(self) -> Iterator[tuple[Atoms, np.ndarray]]:
         """Yield each frame with its momenta, (n, 3) in √(eV·u)."""
@@ -89,13 +93,13 @@ class Source:
                 count += 1
                 yield atoms
         except CutOff:
-            self.notes.append(f"{path} is cut off after {count} frames, and the rest is left out")
+            self.note(f"{path} is cut off after {count} frames, and the rest is left out")
 
     def _pairs(self, own: Iterator[Atoms]) -> Iterator[tuple[Atoms, Atoms]]:
         assert self.motion is not None
         for pair in itertools.zip_longest(own, self._whole_frames(self.motion)):
             if any(atoms is None for atoms in pair):
-                self.notes.append(f"{self.motion} has another length; the common frames are used")
+                self.note(f"{self.motion} has another length; the common frames are used")
                 return
             if len({(len(atoms), atoms.info.get("step")) for atoms in pair}) > 1:
                 raise InputError(f"it and {self.motion} hold different steps; give both one stride")
@@ -113,7 +117,7 @@ class Source:
         size = (move * mean).sum() / max((mean**2).sum(), 1e-300) / (self.options.interval * FS)
         for name, unit in units.items():
             if 1 / _UNIT_MISMATCH < size / unit < _UNIT_MISMATCH:
-                self.notes.append(f"it states no unit of velocity; its motion shows {name}")
+                self.note(f"it states no unit of velocity; its motion shows {name}")
                 return unit
         raise InputError(
             f"it states no unit of velocity, and its motion fits neither {' nor '.join(units)}; "
@@ -178,7 +182,7 @@ def _set_masses(source: Source) -> None:
                 "its RESTART beside it, or give --masses"
             )
     if not atoms.has("masses") and not atoms.has("momenta") and not given:
-        source.notes.append("it holds no masses, so the standard ones are used; see --masses")
+        source.note("it holds no masses, so the standard ones are used; see --masses")
     if given:
         usual = zip(symbols, atoms.get_masses(), strict=True)
         atoms.set_masses([given.get(symbol, mass) for symbol, mass in usual])
@@ -191,9 +195,7 @@ def _set_cell(source: Source) -> None:
             raise InputError(f"{source.path} has a cell of its own, which is not that of --cell")
         atoms.cell, atoms.pbc = cell, cell.any(axis=1)
     elif not atoms.cell.rank:
-        source.notes.append(
-            "it has no cell, so it is taken as a cluster; if it is not, give --cell"
-        )
+        source.note("it has no cell, so it is taken as a cluster; if it is not, give --cell")
     lattice = atoms.cell.array[atoms.pbc]
     if len(lattice) and np.linalg.matrix_rank(lattice, tol=1e-3) < len(lattice):
         raise InputError(f"{source.path} is periodic, but its cell is missing or flat")

@@ -13,8 +13,8 @@ from ipi_symplectic.drivers.transport import Answer
 from ipi_symplectic.errors import InputError, WireError
 from ipi_symplectic.potentials import is_built_in
 from ipi_symplectic.potentials.evaluator import Evaluator
+from ipi_symplectic.potentials.footprint import Turns
 from ipi_symplectic.potentials.guard import Guard
-from ipi_symplectic.potentials.turns import Turns
 
 # i-PI's own constants, so that its outputs in eV and Å are the calculator's numbers again.
 _ANGSTROM = unit_to_internal("length", "angstrom", 1.0)

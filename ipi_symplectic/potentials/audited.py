@@ -1,6 +1,6 @@
 """An ASE calculator as the true potential of audits and fallbacks."""
 
-import warnings
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +11,8 @@ from ipi_symplectic.monitor.verlet import Potential, Term
 from ipi_symplectic.potentials.evaluator import Evaluator
 from ipi_symplectic.potentials.guard import Guard
 from ipi_symplectic.step import StepRequest
+
+_LOG = logging.getLogger(__name__)
 
 
 class CalculatorPotential(Potential):
@@ -23,7 +25,10 @@ class CalculatorPotential(Potential):
     advice = "needs a model that was trained on the sum, or i-PI's <bias>"
 
     def __init__(
-        self, atoms: Atoms, stress: bool, warn: Callable[[str], None] = warnings.warn
+        self,
+        atoms: Atoms,
+        stress: bool,
+        warn: Callable[[str], None] = _LOG.warning,
     ) -> None:
         self._atoms, self._stress, self._warn = atoms, stress, warn
         self._guards: dict[int, Guard] = {}

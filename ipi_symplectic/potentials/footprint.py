@@ -1,12 +1,20 @@
-"""The files that a calculator writes in a call, and folders in which it can do so undisturbed."""
+"""The files that a calculator writes in a call, and two ways to keep those of several apart.
+
+Workers get folders of their own, and drivers take turns. Neither can be done blindly: a folder of
+links would share an output that an earlier run has left, and no folder parts an absolute path.
+"""
 
 import contextlib
+import fcntl
 import functools
+import hashlib
+import logging
 import os
 import shutil
 import sys
+import tempfile
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,6 +26,10 @@ _MOST_ENTRIES = 5000
 #: In bytes. A larger file that a calculator writes is an output, which it can make again.
 _LARGEST_COPY = 50_000_000
 _PROGRAM_EVENTS = {"subprocess.Popen", "os.system", "os.posix_spawn", "os.spawn", "os.exec"}
+#: After this many calls in a row that wrote nothing, turns are no longer taken. One would not do,
+#: since it may have been answered from the cache.
+_CLEAN_CALLS = 3
+_LOG = logging.getLogger(__name__)
 _watching: list["Footprint"] = []
 
 
@@ -66,6 +78,55 @@ def mirror(folder: Path, copy: Path, written: set[Path]) -> None:
             (copy / path.name).symlink_to(path)
         elif path.is_file() and path.stat().st_size <= _LARGEST_COPY:
             shutil.copy(path, copy / path.name)
+
+
+class Turns:
+    """Keeps the calls of the processes on this machine that work in this folder apart."""
+
+    def __init__(self, warn: Callable[[str], None] = _LOG.warning) -> None:
+        name = hashlib.sha256(bytes(Path.cwd())).hexdigest()[:16]
+        self._path = Path(tempfile.gettempdir(), f"ipi-symplectic-turn-{os.getuid()}-{name}")
+        self._warn, self._clean_calls, self._busy_calls, self._told = warn, 0, 0, False
+
+    @contextlib.contextmanager
+    def call(self) -> Iterator[None]:
+        """Make a call, once no other process makes one that may use the same files."""
+        needed = self._clean_calls < _CLEAN_CALLS
+        with self._turn() if needed else contextlib.nullcontext(), watched() as footprint:
+            yield
+        if footprint:
+            self._clean_calls, self._busy_calls = 0, self._busy_calls + 1
+        else:
+            self._clean_calls += 1
+
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        while True:
+            with self._path.open("ab") as file:
+                self._lock(file.fileno())
+                # The last holder has removed the file that we waited for.
+                if not os.fstat(file.fileno()).st_nlink:
+                    continue
+                try:
+                    yield
+                    return
+                finally:
+                    self._path.unlink(missing_ok=True)
+
+    def _lock(self, handle: int) -> None:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            # A first call may only have filled a cache.
+            if self._busy_calls > 1 and not self._told:
+                self._told = True
+                self._warn(
+                    "the calculator works through files, so the drivers in this folder take turns; "
+                    "start each in a folder of its own to have them work at once"
+                )
+            fcntl.flock(handle, fcntl.LOCK_EX)
+        except OSError:
+            return  # Even the temporary folder has no locks.
 
 
 @functools.cache

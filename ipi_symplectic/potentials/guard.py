@@ -2,7 +2,9 @@
 
 import contextlib
 import logging
-from collections.abc import Callable
+import os
+import sys
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,7 +13,6 @@ from ase.calculators.calculator import PropertyNotImplementedError
 
 from ipi_symplectic.errors import InputError, SymplecticError
 from ipi_symplectic.potentials import load_calculator
-from ipi_symplectic.potentials.settings import apart
 
 #: A call is made as it is, then with nothing cached, and then with the atoms nudged.
 TRIES = 3
@@ -19,6 +20,8 @@ TRIES = 3
 _NUDGE = 1e-5
 _LOG = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
+#: A setting of the process: a function that reads it, and one that sets it.
+_Switch = tuple[Callable[[], Any], Callable[[Any], Any]]
 
 
 class BadState(InputError):
@@ -48,7 +51,7 @@ class Guard:
 
     def load(self, spec: str, device: str = "cpu") -> "Guard":
         """Build the calculator of a ``--calculator``, and return this guard."""
-        with apart(self.settings):
+        with _apart(self.settings):
             self.calculator = load_calculator(spec, device)
         return self
 
@@ -128,7 +131,7 @@ class Guard:
         while True:
             tries -= 1
             try:
-                with apart(self.settings):
+                with _apart(self.settings):
                     return ask(atoms)
             except PropertyNotImplementedError as error:
                 name = type(self.calculator).__name__
@@ -166,3 +169,64 @@ def _forget(calculator: Any) -> None:
         calculator.atoms, calculator.results = None, {}
     for term in getattr(getattr(calculator, "mixer", None), "calcs", ()):
         _forget(term)
+
+
+@contextlib.contextmanager
+def _apart(own: dict[str, Any]) -> Iterator[None]:
+    """Run a calculator's code under its ``own`` settings, note those that it changes, and undo all.
+
+    One that makes float64 the default of torch as it loads needs that in each call too.
+    """
+    switches = _switches()
+    ours = {name: read() for name, (read, _) in switches.items()}
+    try:
+        for name in own:
+            if own[name] != ours[name]:
+                switches[name][1](own[name])
+        yield
+    except SystemExit as error:
+        raise InputError(
+            f"the calculator tried to exit, with {error.code!r}; look at its own output"
+        ) from None
+    finally:
+        own.clear()
+        for name, (read, write) in switches.items():
+            if (value := read()) != ours[name]:
+                own[name] = value
+                write(ours[name])
+
+
+def _switches() -> dict[str, _Switch]:
+    switches: dict[str, _Switch] = {
+        "folder": (_folder, os.chdir),
+        "floating-point errors": (np.geterr, lambda modes: np.seterr(**modes)),
+        "stdout": (lambda: sys.stdout, lambda stream: setattr(sys, "stdout", stream)),
+        "stderr": (lambda: sys.stderr, lambda stream: setattr(sys, "stderr", stream)),
+    }
+    # If our code has not imported torch, there is nothing in it to protect.
+    torch: Any = sys.modules.get("torch")
+    if hasattr(torch, "get_default_device"):
+        switches |= {
+            "dtype": (torch.get_default_dtype, torch.set_default_dtype),
+            "device": (torch.get_default_device, lambda device: _set_device(torch, device)),
+            "gradients": (torch.is_grad_enabled, torch.set_grad_enabled),
+            "threads": (torch.get_num_threads, torch.set_num_threads),
+            "determinism": (
+                torch.are_deterministic_algorithms_enabled,
+                torch.use_deterministic_algorithms,
+            ),
+        }
+    return switches
+
+
+def _folder() -> str:
+    """Return the working folder, or the root if a calculator has left us in one that is deleted."""
+    try:
+        return os.getcwd()  # noqa: PTH109
+    except FileNotFoundError:
+        return os.sep
+
+
+def _set_device(torch: Any, device: Any) -> None:
+    """Naming the CPU would leave a hook that slows down every operation."""
+    torch.set_default_device(None if device.type == "cpu" else device)

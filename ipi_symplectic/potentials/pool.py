@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 
 from ase import Atoms
 
+from ipi_symplectic.log import handled_by, on_terminal
 from ipi_symplectic.potentials import is_built_in
 from ipi_symplectic.potentials.call_log import CallCounter
 from ipi_symplectic.potentials.guard import Guard
 from ipi_symplectic.potentials.identity import rattled
-from ipi_symplectic.potentials.worker import Job, load_only, warn
-from ipi_symplectic.potentials.workers import Workers
+from ipi_symplectic.potentials.workers import Job, Workers, load_only
 
 __all__ = ["SOCKET", "CallCounter", "Job", "Pool"]
 
@@ -101,7 +101,7 @@ class Pool:
 
     @functools.cached_property
     def _guard(self) -> Guard:
-        return Guard(None, warn, self.counter.note_failure).load(self._spec)
+        return Guard(on_failure=self.counter.note_failure).load(self._spec)
 
     @functools.cached_property
     def _submit(self) -> Callable[[Job[Any]], Future]:
@@ -118,10 +118,10 @@ class Pool:
             serve(address, self._patience, self._trial, self.counter)
         )
 
-        warn_once = functools.cache(warn)
-
+        # Each job has a guard of its own, which would repeat the warnings of the last.
+        @handled_by(functools.cache(on_terminal))
         def work(job: Job[Any]) -> Any:
             with clients.calculator() as calculator:
-                return job(Guard(calculator, warn_once, self.counter.note_failure), self.counter)
+                return job(Guard(calculator, on_failure=self.counter.note_failure), self.counter)
 
         return lambda job: threads.submit(work, job)

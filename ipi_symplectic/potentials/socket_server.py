@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 import queue
 import socket
 import threading
@@ -17,7 +18,8 @@ from ase.calculators.socketio import IPIProtocol, actualunixsocketname
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.sockets import require_short_path, tune_tcp
 from ipi_symplectic.potentials.array_calculator import ArrayCalculator
-from ipi_symplectic.potentials.client_trial import ClientTrial
+from ipi_symplectic.potentials.guard import TRIES
+from ipi_symplectic.potentials.identity import difference
 
 _POLL_SECONDS = 0.1
 #: A structure on which this many clients have ended is not given to more.
@@ -26,6 +28,7 @@ _MOST_LOSSES = 4
 _MOST_NUMBERS = 30_000_000
 #: How a client that has left or gone wrong shows. ASE asserts each of the replies.
 _LOSSES = (OSError, AssertionError, ValueError)
+_LOG = logging.getLogger(__name__)
 
 
 class _Client(IPIProtocol):
@@ -54,6 +57,49 @@ class _Client(IPIProtocol):
         if not (np.triu(virial, 1).any() and np.tril(virial, -1).any()):
             virial = virial + virial.T - np.diag(virial.diagonal())
         return reply["energy"], forces, rotation.T @ virial @ rotation
+
+
+class ClientTrial:
+    """Checks that a client works in the cell that it is sent, and has the potential of the others.
+
+    :param atoms: a structure with forces on it, in a cell as deformed as any to come.
+    """
+
+    def __init__(self, atoms: Atoms) -> None:
+        self._atoms, self._lock = atoms, threading.Lock()
+        self._accepted: np.ndarray | None = None
+
+    def require_sound(self, forces_of: Callable[[Atoms], np.ndarray]) -> None:
+        """Refuse the client that gives these forces, if it would give wrong labels."""
+        atoms = self._atoms.copy()
+
+        def compute(positions: np.ndarray) -> np.ndarray:
+            atoms.positions = positions
+            for _ in range(TRIES):
+                if np.isfinite(forces := forces_of(atoms)).all():
+                    return forces
+            raise InputError("a client returned NaN forces; look for overlapping atoms")
+
+        positions, lattice = self._atoms.positions, atoms.cell.array[atoms.pbc]
+        forces = compute(positions)
+        if len(lattice):
+            # Moving atoms by a lattice vector changes nothing, unless the client has another cell.
+            moves = np.vstack([np.zeros(3), lattice])
+            moved = positions + moves[np.arange(len(atoms)) % len(moves)]
+            if miss := difference(forces, compute, moved):
+                raise InputError(
+                    "a client does not work in the cell that it is sent: its forces change by "
+                    f"{miss:.0%} when atoms move by a lattice vector. Let its box change and "
+                    "tilt; in LAMMPS, put `change_box all triclinic` before `fix ipi`"
+                )
+        with self._lock:
+            if self._accepted is None:
+                self._accepted = forces
+        if miss := difference(self._accepted, compute, positions, found=forces):
+            raise InputError(
+                f"a client gives forces that differ by {miss:.1%} from those of the first; start "
+                "all with the same potential and the same atoms"
+            )
 
 
 class Clients:
@@ -109,7 +155,7 @@ class Clients:
         client.socket.close()
         if not self._closed.is_set():
             advice = "" if self._sockets else "; start another to go on"
-            print(f"A client went away, and {len(self._sockets)} remain{advice}.", flush=True)
+            _LOG.info("A client went away, and %d remain%s.", len(self._sockets), advice)
 
     def close(self) -> None:
         """Tell the clients to end, and wake all who wait for one."""
@@ -147,7 +193,7 @@ class Clients:
                 self._trial.require_sound(functools.partial(self._forces, client))
         except InputError as error:
             if self._any_accepted or len(self._sockets) > 1:
-                print(f"warning: {error}. That client is sent away.", flush=True)
+                _LOG.warning("%s. That client is sent away.", error)
             self._refusal = error
             self._sockets.discard(client.socket)
             with client.socket:
@@ -209,7 +255,7 @@ def serve(
     except OSError as error:
         raise InputError(f"cannot listen on {address} ({error}); choose another address") from error
     place = f"the UNIX socket {address}" if path else f"port {address}"
-    print(f"Waiting for i-PI clients on {place}; start one or more now.", flush=True)
+    _LOG.info("Waiting for i-PI clients on %s; start one or more now.", place)
     with listener, contextlib.closing(Clients(listener, patience, trial, on_call)) as clients:
         try:
             yield clients

@@ -14,8 +14,8 @@ from support.unruly import Exits, Flaky, ThroughFiles, copper
 from ipi_symplectic import InputError
 from ipi_symplectic.drivers.forces import Forces
 from ipi_symplectic.potentials.evaluator import BadState, Evaluator
+from ipi_symplectic.potentials.footprint import Turns
 from ipi_symplectic.potentials.guard import Guard
-from ipi_symplectic.potentials.turns import Turns
 
 
 def evaluated(calculator, said):

@@ -122,7 +122,7 @@ def test_lammps_is_refused_with_an_orthogonal_box_and_right_with_a_triclinic_one
     np.testing.assert_allclose(ours.impulse, theirs.impulse, atol=1e-3)
 
 
-def test_a_client_with_another_potential_is_sent_away(tmp_path, capsys):
+def test_a_client_with_another_potential_is_sent_away(tmp_path, caplog):
     address, served = f"pool-mixed-{os.getpid()}", []
     counter = CallCounter(tmp_path / "calls")
     with Pool(f"socket://{address}", "cpu", 1, counter, trial=rattled(9)) as pool:
@@ -131,5 +131,5 @@ def test_a_client_with_another_potential_is_sent_away(tmp_path, capsys):
         pool.run([job(0)], lambda: None)
         client(address, served, 99, factor=1.1).join(60)
         found = pool.run([job(seed) for seed in range(4)], lambda: None)
-    assert "from those of the first" in capsys.readouterr().out
+    assert "from those of the first" in caplog.text
     np.testing.assert_allclose(found[3], EMT().get_forces(rattled(3)), atol=1e-6)

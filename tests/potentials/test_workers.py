@@ -33,21 +33,21 @@ def run(calculator, workers=2):
 
 
 @pytest.mark.parametrize("folder", [".", "scratch"])
-def test_each_worker_has_its_own_files_and_its_share_of_the_threads(folder, capsys):
+def test_each_worker_has_its_own_files_and_its_share_of_the_threads(folder, caplog):
     Path(folder).mkdir(exist_ok=True)
     Path(folder, "out.npy").write_text("from an earlier run")
     assert run(f"ThroughFiles(folder={folder!r})") == ["2", "2"]
-    assert "its own folder" in capsys.readouterr().out
+    assert "its own folder" in caplog.text
 
 
-def test_files_that_cannot_be_kept_apart_leave_one_worker(tmp_path, capsys):
+def test_files_that_cannot_be_kept_apart_leave_one_worker(tmp_path, caplog):
     assert run(f"ThroughFiles(folder={str(tmp_path)!r})") == ["4"]
-    assert "wherever it works, so --jobs is 1" in capsys.readouterr().out
+    assert "wherever it works, so --jobs is 1" in caplog.text
 
 
-def test_a_gpu_gets_one_copy(capsys):
+def test_a_gpu_gets_one_copy(caplog):
     assert run("Scaled(factor=2, device='cuda')") == ["4"]
-    assert "runs on a GPU" in capsys.readouterr().out
+    assert "runs on a GPU" in caplog.text
 
 
 def test_a_calculator_that_ends_its_process_is_an_error():

@@ -1,6 +1,7 @@
 """Opening a metatomic file or a metatrain checkpoint, and finding out what it is."""
 
 import contextlib
+import logging
 import math
 import warnings
 from pathlib import Path
@@ -15,6 +16,7 @@ from ipi_symplectic.models.interface import ModelInfo
 ACTION_OUTPUT = "mtt::S3"
 #: Each quantity has an older spelling, which files and engines still use.
 SPELLINGS = {"position": "positions", "momentum": "momenta", "mass": "masses"}
+_LOG = logging.getLogger(__name__)
 
 
 def open_model(path: Path, name: str) -> AtomisticModel:
@@ -86,9 +88,12 @@ def describe(model: AtomisticModel, name: str, action: bool, symmetrize: bool) -
     flaw = None if symmetrize else f"{name} is not symmetrised in p"
     if action and not _equal_scales(model):
         flaw = f"{name} was trained with different scales for Δq and Δp, and is not symplectic"
-        warnings.warn(f"{flaw}; train it with scale_targets: false", stacklevel=2)
+        _LOG.warning("%s; train it with scale_targets: false", flaw)
     return ModelInfo(
-        *(name, round(timestep, 5), numbers, masses),
+        name=name,
+        timestep=round(timestep, 5),
+        numbers=numbers,
+        masses=masses,
         has_action=action,
         has_direct=not action,
         irreversible=flaw,
