@@ -25,8 +25,8 @@ from ipi_symplectic.data.records import read_records
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import replacing, write_json
 from ipi_symplectic.io.text import read_lines
+from ipi_symplectic.mechanics.thermal import kinetic_temperature
 from ipi_symplectic.potentials.attributes import restore
-from ipi_symplectic.units import KB
 
 FORMAT = "ipi-symplectic-dataset"
 VERSION = 3
@@ -77,8 +77,8 @@ class Trajectory:
         """Gather frames of positions, momenta and impulse. The last may be NaN."""
         positions, momenta, impulse = map(np.array, zip(*frames, strict=True))
         known = cell.any(axis=1).all() and np.isfinite(impulse).all()
-        system = numbers, masses, cell, interval
-        return cls(*system, positions, momenta, impulse if known else None, attributes)
+        known_impulse = impulse if known else None
+        return cls(numbers, masses, cell, interval, positions, momenta, known_impulse, attributes)
 
     def structure(self, frame: int) -> Atoms:
         """Return a frame, without momenta, as the potential saw it."""
@@ -111,7 +111,7 @@ class Trajectory:
 
     def temperatures(self) -> np.ndarray:
         """Return the kinetic temperature of each frame in K."""
-        return (self.momenta**2 / self.masses[:, None]).mean(axis=(1, 2)) / KB
+        return kinetic_temperature(self.momenta, self.masses)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from ase.data import chemical_symbols
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io import tables
-from ipi_symplectic.units import KB
+from ipi_symplectic.mechanics.thermal import kinetic_energy, kinetic_temperature
 
 #: A restart rounds the cell, so a fixed volume may change by up to this share.
 _ROUNDING = 1e-6
@@ -121,13 +121,15 @@ class Run:
         momenta = self.momenta if set(found) <= {"all"} else None
         if momenta is not None:
             masses, species = momenta.masses, momenta.species
-            kinetic = np.square(momenta.vectors).sum(axis=2) / masses
             # A centre of mass at rest takes three degrees of freedom, shared out by mass.
-            total = np.square(momenta.vectors.sum(axis=1)).sum(axis=1) / masses.sum()
-            held = len(masses) > 1 and bool((total < 1e-6 * kinetic.mean()).all())
+            total = kinetic_energy(momenta.vectors.sum(axis=1, keepdims=True), masses.sum()[None])
+            each = kinetic_energy(momenta.vectors, masses).mean() / len(masses)
+            held = len(masses) > 1 and bool((total < 1e-6 * each).all())
             freedom = 3 * (1 - masses / masses.sum()) if held else np.full(len(masses), 3)
             groups = {symbol: momenta.members(symbol) for symbol in species if len(species) > 1}
             for name, group in ({"all": masses > 0} | groups).items():
-                values = kinetic[:, group].sum(axis=1) / (KB * freedom[group].sum())
+                values = kinetic_temperature(
+                    momenta.vectors[:, group], masses[group], freedom[group].sum()
+                )
                 found.setdefault(name, (momenta.times, values))
         return found
