@@ -45,8 +45,8 @@ def run(arguments: argparse.Namespace) -> int:
     from ipi_symplectic.analysis.figure import draw, is_figure
     from ipi_symplectic.analysis.report import format_table, summarise
     from ipi_symplectic.analysis.verdict import verdict
+    from ipi_symplectic.io.atomic import owning
     from ipi_symplectic.io.outputs import read_run
-    from ipi_symplectic.io.ownership import owning
 
     prefixes = {"run": arguments.prefix, "reference": arguments.reference}
     runs = {

@@ -10,8 +10,7 @@ from ase.data import atomic_masses
 
 from ipi_symplectic.data import selection
 from ipi_symplectic.data.dataset import Trajectory, read_dataset
-from ipi_symplectic.io.atomic import replacing
-from ipi_symplectic.io.ownership import owning
+from ipi_symplectic.io.atomic import owning, replacing
 from ipi_symplectic.models.validity import MASS_TOLERANCE
 
 _VALIDATION = 0.1

@@ -9,8 +9,8 @@ from ipi_symplectic.analysis import report
 from ipi_symplectic.analysis.figure import draw, is_figure
 from ipi_symplectic.demo.systems import SYSTEMS, DemoSystem
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.atomic import owning
 from ipi_symplectic.io.outputs import read_run
-from ipi_symplectic.io.ownership import owning
 from ipi_symplectic.launch.launcher import Drivers, RunError
 from ipi_symplectic.launch.progress import Timing
 from ipi_symplectic.launch.simulation import holds_run, require_own_folder, simulate

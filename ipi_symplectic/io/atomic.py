@@ -2,10 +2,11 @@
 
 import contextlib
 import fcntl
+import hashlib
 import json
 import os
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,9 @@ from ipi_symplectic.errors import InputError
 
 #: Characters of a file's name that the temporary one keeps, so that it is never too long.
 _NAME_END = 50
+#: The checksums by which a command knows those of its files whose content cannot tell.
+_SUMS = ".ipi-symplectic-files.json"
+_SUMS_VERSION = 1
 
 
 @contextlib.contextmanager
@@ -90,3 +94,30 @@ def refuse_to_replace(path: Path, force: bool, is_own: Callable[[Path], bool]) -
             f"{path} exists and was not made by this command; choose another name, or give "
             "--force to replace it"
         )
+
+
+@contextlib.contextmanager
+def owning(folder: Path, names: Sequence[str], force: bool) -> Iterator[None]:
+    """Let a block write these files, if they are missing or as an earlier such block left them."""
+    sums = _read_sums(folder)
+    for name in names:
+        refuse_to_replace(folder / name, force, lambda path: sums.get(path.name) == _checksum(path))
+    before = {name: _checksum(folder / name) for name in names}
+    try:
+        yield
+    finally:
+        after = {name: _checksum(folder / name) for name in names}
+        if written := {name: value for name, value in after.items() if value != before[name]}:
+            sums = _read_sums(folder) | written
+            write_json(folder / _SUMS, {"version": _SUMS_VERSION, "sha256": sums})
+
+
+def _checksum(path: Path) -> str:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+    return ""
+
+
+def _read_sums(folder: Path) -> dict[str, str]:
+    sums = read_json(folder / _SUMS, _SUMS_VERSION, "sha256").get("sha256")
+    return sums if isinstance(sums, dict) else {}
