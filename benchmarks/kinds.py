@@ -1,6 +1,6 @@
 """What ``learn`` makes with no flags, beside its implicit model and the hard baseline.
 
-python benchmarks/kinds.py --calculator nep:nep89.txt [--release CHECKOUT] [--systems NAME ...]
+python benchmarks/kinds.py --calculator nep:nep89.txt [--systems NAME ...]
 
 Each part is kept in the folder, so the command resumes. All times are processor times.
 """
@@ -59,14 +59,13 @@ def kept(path: Path, compute: Callable[[], dict]) -> dict:
     return json.loads(path.read_text())
 
 
-def learn(model: Path, material: Material, words: list[str], release: Path | None = None) -> dict:
+def learn(model: Path, material: Material, words: list[str]) -> dict:
     """Run ``learn`` on one core, and return what it took."""
     structure, before = model.with_name("structure.extxyz"), _children_seconds()
     material.small.write(structure)
     words = [str(structure), *words, "--temperatures", material.temperatures, "--jobs", "1"]
-    environment = os.environ | ({"PYTHONPATH": str(release)} if release else {})
     command = [sys.executable, "-P", "-m", "ipi_symplectic", "learn", *words, "-o", str(model)]
-    subprocess.run(command, env=environment, check=False)
+    subprocess.run(command, check=False)
     stored = read_stored(model)
     return {
         "minutes": (_children_seconds() - before) / 60,
@@ -214,10 +213,8 @@ def study(folder: Path, material: Material, arguments: argparse.Namespace) -> di
     model, implicit = folder / "model.safetensors", folder / "implicit.safetensors"
     words, found = ["--calculator", arguments.calculator], {}
     found["learn"] = kept(folder / "learn.json", lambda: learn(model, material, words))
-    forced = words if arguments.release else [*words, "--kind", "implicit"]
-    found["implicit"] = kept(
-        folder / "implicit.json", lambda: learn(implicit, material, forced, arguments.release)
-    )
+    forced = [*words, "--kind", "implicit"]
+    found["implicit"] = kept(folder / "implicit.json", lambda: learn(implicit, material, forced))
     calculator, kelvin = load_calculator(arguments.calculator), material.temperatures.split(",")[-1]
     found["run"] = kept(folder / "run.json", lambda: long_run(model, material, calculator))
     baseline = Baseline(model, found["learn"]["minutes"])
@@ -230,9 +227,6 @@ def study(folder: Path, material: Material, arguments: argparse.Namespace) -> di
 if __name__ == "__main__":
     known, parser = materials(), argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--calculator", required=True, help="the potential")
-    parser.add_argument(
-        "--release", type=Path, help="a built checkout that learns the implicit models"
-    )
     parser.add_argument(
         "--systems", nargs="+", choices=known, default=["Al", "BaTiO3", "water", "Li3PS4"]
     )

@@ -1,18 +1,15 @@
 """What a real i-PI and a real driver add to the step, and how soon a driver answers.
 
-python benchmarks/overhead.py [--release FOLDER]
+python benchmarks/overhead.py
 """
 
-import argparse
 import contextlib
-import io
 import os
 import signal
 import socket
 import struct
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from pathlib import Path
@@ -25,17 +22,15 @@ from run import show
 from systems import ALUMINIUM, EXPLICIT, crystal, request, thermalised
 from timing import REPEATS, row, seconds
 
-import ipi_symplectic
 from ipi_symplectic import Dynamics, load_model, wire
 from ipi_symplectic.launch.input_writer import socket_address, write_input
 
-RELEASE = "76e70c2"
 #: In one repeat, each side runs so many times, in turn with the others.
 _TURNS = 6
 _TURN_SECONDS = 0.4
 #: The model's steps between two lines of output, as in the manual's input.
 _STRIDE = 20
-#: The driver of either release, which keeps in a file the steps and the times inside the model.
+#: A driver that keeps in a file the steps and the times inside the model.
 _TIMED_DRIVER = """
 import mmap, struct, sys
 from time import perf_counter, process_time
@@ -63,15 +58,11 @@ class Side:
     """The stock i-PI and a driver, which are held still while another side has its turn.
 
     The input has a thermostat and the manual's fast settings.
-
-    :param package: the folder from which they import ``ipi_symplectic``.
     """
 
-    def __init__(
-        self, stack: contextlib.ExitStack, package: Path, atoms: Atoms, model: str, repeat: int = 1
-    ) -> None:
+    def __init__(self, stack: contextlib.ExitStack, atoms: Atoms, model: str, repeat: int) -> None:
         self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        self._package, self._stack = package, stack
+        self._stack = stack
         self._processes: list[psutil.Popen] = []
         options, stride = {"repeat": repeat} if repeat > 1 else {}, _STRIDE // repeat
         dynamics = Dynamics(30.0 * repeat, 10**8, "nvt", options, stride=stride, energies=False)
@@ -109,7 +100,7 @@ class Side:
             process = psutil.Popen(
                 [sys.executable, *map(str, arguments)],
                 cwd=self._folder,
-                env=os.environ | threads | {"PYTHONPATH": str(self._package)},
+                env=os.environ | threads,
                 stdout=log,
                 stderr=log,
             )
@@ -124,42 +115,19 @@ def _end(process: psutil.Popen) -> None:
     process.wait()
 
 
-def unpack(release: str, folder: Path) -> Path:
-    """Return a copy of a release from this clone's history."""
-    archive = subprocess.check_output(["git", "archive", release], cwd=Path(__file__).parents[1])
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder / release, filter="data")
-    return folder / release
-
-
-def through_ipi(folder: Path, release: Path | None = None) -> list[dict]:
-    """Time 108 atoms through i-PI beside the last release.
-
-    :param release: a built copy of it; by default it is built from this clone's history.
-    """
-    if release is None:
-        release = unpack(RELEASE, folder)
-        build = [sys.executable, "setup.py", "--quiet", "build_ext", "--inplace"]
-        subprocess.run(build, cwd=release, check=True)
+def through_ipi() -> list[dict]:
+    """Time 108 atoms through i-PI, with and without ``repeat``."""
     atoms = thermalised(crystal(), load_model(ALUMINIUM, device="cpu"))
-    packages = Path(ipi_symplectic.__file__).parents[1], release.resolve()
     with contextlib.ExitStack() as stack:
-        sides = [Side(stack, package, atoms, ALUMINIUM) for package in packages]
-        sides += [Side(stack, packages[0], atoms, EXPLICIT, repeat) for repeat in (1, 10)]
+        sides = [Side(stack, atoms, EXPLICIT, repeat) for repeat in (1, 10)]
         turns = [[side.turn() for side in sides] for _ in range(REPEATS * _TURNS)]
     steps, *times = np.reshape(turns, (REPEATS, _TURNS, len(sides), -1)).sum(axis=1).T
     inside, whole = np.split(1000 * np.array(times) / steps, 2)
     rows = []
     for clock, paces, added in zip(("wall", "processor"), whole, whole - inside, strict=True):
-        detail = "{:.2f} against {:.2f} ms".format(*np.median(added, axis=1))
-        measure = f"what i-PI adds to a step of 108 atoms over {RELEASE}'s, {clock} time"
-        rows += [row(measure, added[0] / added[1], detail)]
-        _, released, single, repeated = paces
-        detail = f"{np.median(repeated):.2f} against {np.median(released):.2f} ms for 30 fs"
-        measure = f"speed through i-PI, explicit with repeat 10, over {RELEASE}, {clock} time"
-        rows += [row(measure, released / repeated, detail)]
-        rows += [row(f"ms that i-PI adds to a request, {clock} time", added[2])]
-        rows += [row(f"ms of the explicit step in it, {clock} time", single - added[2])]
+        single, repeated = paces
+        rows += [row(f"ms that i-PI adds to a request, {clock} time", added[0])]
+        rows += [row(f"ms of the explicit step in it, {clock} time", single - added[0])]
         rows += [row(f"speed with repeat 10 over without, {clock} time", single / repeated)]
     return rows
 
@@ -196,8 +164,5 @@ def start_up() -> list[dict]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--release", type=Path, help=f"a built copy of release {RELEASE}")
-    with tempfile.TemporaryDirectory() as scratch:
-        show(found := through_ipi(Path(scratch), parser.parse_args().release))
+    show(found := through_ipi())
     record("speed", "overhead", found)

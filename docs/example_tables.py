@@ -70,9 +70,9 @@ def materials() -> str:
         ends = [run[f"speed over Verlet: {end}"] for end in ("lowest", "highest")]
         speed = spread({"value": run["speed over Verlet"], "range": ends})
         made = _model(run).removesuffix(" fs"), f"{run['learn: calls']:,}", f"{run[AUDITED]:.1f}"
-        verlet, gain = run["longest Verlet step (fs)"], run["speed over that of release 76e70c2"]
-        rows.append([name, *made, rounded(verlet), speed, rounded(gain)])
-    header = ["Model (fs)", "Calls", "Δp error (%)", "Verlet (fs)", "Speed", "Over 0.2.0"]
+        verlet = run["longest Verlet step (fs)"]
+        rows.append([name, *made, rounded(verlet), speed])
+    header = ["Model (fs)", "Calls", "Δp error (%)", "Verlet (fs)", "Speed"]
     return table(["Material", *header], rows)
 
 

@@ -201,7 +201,7 @@ def learned() -> str:
 
 
 def learned_speeds() -> str:
-    """The speed of those models over the implicit model and the hard baseline."""
+    """The speed of those models over the hard baseline."""
     rows = []
     for name, found in parts("kinds").items():
         over = {row["measure"]: row for row in found["speed over"]}
@@ -210,12 +210,11 @@ def learned_speeds() -> str:
         rows.append(
             [
                 MATERIALS.get(name, name),
-                spread(over["implicit"]),
                 f"{spread(over['baseline'])} at {rounded(step)} fs",
                 "the same" if step == first else alone,
             ]
         )
-    header = ["Over the implicit", "Over the baseline", "By error alone"]
+    header = ["Over the baseline", "By error alone"]
     return table(["Material", *header], rows)
 
 

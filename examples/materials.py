@@ -25,7 +25,6 @@ from study import (
     learn,
     long_study_options,
     print_recorded,
-    recorded,
 )
 
 from ipi_symplectic.analysis.report import BIAS, DRIFT, EVALUATIONS, FAILURES, Summary
@@ -36,7 +35,6 @@ from ipi_symplectic.potentials import load_calculator
 
 NAME = "materials"
 ERROR, FALLBACKS = "audited error in Δp: mean (%)", "steps taken by the potential"
-GAIN = "speed over that of release 76e70c2"
 
 
 def model_of(name: str, arguments: argparse.Namespace) -> Learned:
@@ -102,7 +100,6 @@ def speed(comparison: Comparison) -> dict[str, object]:
         "speed over Verlet": float(np.median(speeds)),
         "speed over Verlet: lowest": float(speeds.min()),
         "speed over Verlet: highest": float(speeds.max()),
-        GAIN: float(np.median(turns)) / material.released,
     }
 
 
@@ -142,9 +139,6 @@ def main() -> None:
     if not arguments.table:
         study(arguments)
     print_recorded(NAME)
-    if gains := [rows[GAIN] for rows in recorded(NAME).values() if GAIN in rows]:
-        mean = np.exp(np.log(gains).mean())
-        print(f"\n{GAIN}: geometric mean of {len(gains)}: {mean:.2f}; lowest: {min(gains):.2f}")
 
 
 if __name__ == "__main__":

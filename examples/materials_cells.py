@@ -32,7 +32,6 @@ class Material:
     """A cell to learn on, a cell to judge on, and a Verlet step in fs, the paper's if it has one.
 
     :param reference: the length of the Verlet run in ps, which takes most of the study's time.
-    :param released: the speed over those Verlet steps that release 76e70c2 reported.
     :param extends: the material whose model is gone on from.
     :param longer: the factor on the learned run's length, which a bias needs if the memory is long.
     """
@@ -41,7 +40,6 @@ class Material:
     large: Atoms
     verlet: float
     reference: float
-    released: float
     temperatures: str = "250,600"
     extends: str | None = None
     longer: int = 1
@@ -52,14 +50,14 @@ def materials() -> dict[str, Material]:
     small = {name: build() for name, build in MATERIALS.items()}
     water = small["water"].repeat((2, 1, 1))
     return {
-        "Al": Material(small["Al"], MATERIALS["Al"](5), 4.0, 32, 18),
-        "water": Material(small["water"], water, 0.5, 12, 13, "270,380", longer=5),
-        "GaAs": Material(small["GaAs"], small["GaAs"].repeat(2), 4.0, 32, 18),
-        "BaTiO3": Material(small["BaTiO3"], MATERIALS["BaTiO3"]((5, 5, 4)), 2.0, 24, 15),
-        "Li3PS4": Material(small["Li3PS4"], MATERIALS["Li3PS4"](3), 1.0, 12, 29),
-        "HEA": Material(small["HEA"], MATERIALS["HEA"](5, seed=1), 2.0, 24, 19),
-        "HEA-surface": Material(slab((4, 4, 6), 2), slab((8, 8, 8), 3), 2.0, 24, 19, extends="HEA"),
+        "Al": Material(small["Al"], MATERIALS["Al"](5), 4.0, 32),
+        "water": Material(small["water"], water, 0.5, 12, "270,380", longer=5),
+        "GaAs": Material(small["GaAs"], small["GaAs"].repeat(2), 4.0, 32),
+        "BaTiO3": Material(small["BaTiO3"], MATERIALS["BaTiO3"]((5, 5, 4)), 2.0, 24),
+        "Li3PS4": Material(small["Li3PS4"], MATERIALS["Li3PS4"](3), 1.0, 12),
+        "HEA": Material(small["HEA"], MATERIALS["HEA"](5, seed=1), 2.0, 24),
+        "HEA-surface": Material(slab((4, 4, 6), 2), slab((8, 8, 8), 3), 2.0, 24, extends="HEA"),
         # These two are not in the paper, and had no part in the choice of learn's defaults.
-        "SiO2": Material(quartz().repeat((3, 2, 2)), quartz().repeat((4, 4, 3)), 2.0, 24, 16),
-        "CsPbBr3": Material(halide_perovskite() * 3, halide_perovskite() * (4, 4, 6), 4.0, 32, 13),
+        "SiO2": Material(quartz().repeat((3, 2, 2)), quartz().repeat((4, 4, 3)), 2.0, 24),
+        "CsPbBr3": Material(halide_perovskite() * 3, halide_perovskite() * (4, 4, 6), 4.0, 32),
     }

@@ -68,7 +68,7 @@ def test_the_study_of_materials_compares_runs_from_one_state(example, tmp_path, 
     for name, value in (brief | {"FIRST_STEPS": 10, "WARM_UP": 600.0}).items():
         monkeypatch.setattr(runs, name, value)
     atoms = bulk("Al", cubic=True).repeat(2)
-    material = example("materials_cells").Material(atoms, atoms, 6.0, 0.6, 1.0)
+    material = example("materials_cells").Material(atoms, atoms, 6.0, 0.6)
     model = example("study").Learned(Path("al-emt-30fs"), 30.0, explicit=False)
     comparison = runs.Comparison(tmp_path, material, model, "emt")
     comparison.warm_up()
