@@ -7,18 +7,16 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from ase import Atoms
+from ase import Atoms, units
 from ase.build import bulk
 from record import record
 from study import chosen, compare, options
 
-from ipi_symplectic import mean_bias
+from ipi_symplectic import Drivers, Dynamics, mean_bias, read_run, simulate
 from ipi_symplectic.analysis.statistics import Estimate
-from ipi_symplectic.io.outputs import read_run
 from ipi_symplectic.io.run import Run
-from ipi_symplectic.launch.simulation import Drivers, Dynamics, last_state, simulate
+from ipi_symplectic.launch.simulation import last_state
 from ipi_symplectic.potentials import load_calculator
-from ipi_symplectic.units import GPA, KB
 
 MODEL = "al-sevennet-30fs"
 BAR = 1e-4
@@ -37,10 +35,10 @@ def volume_error(run: Run, kelvin: float) -> Estimate:
     volumes = np.linalg.det(frames.cells)
     for positions, cell, volume in zip(frames.vectors, frames.cells, volumes, strict=True):
         atoms = Atoms(frames.numbers, positions, cell=cell, pbc=True, calculator=calculator)
-        pressures.append(len(atoms) * KB * kelvin / volume - atoms.get_stress()[:3].mean())
+        pressures.append(len(atoms) * units.kB * kelvin / volume - atoms.get_stress()[:3].mean())
     # The pressure falls along a line as the cell breathes; the true volume is where it is 1 bar.
     (slope, excess), covariance = np.polyfit(volumes / volumes.mean() - 1, pressures, 1, cov=True)
-    return Estimate((excess - BAR * GPA) / slope, covariance[1, 1] ** 0.5 / abs(slope))
+    return Estimate((excess - BAR * units.GPa) / slope, covariance[1, 1] ** 0.5 / abs(slope))
 
 
 def run_with_energies(folder: Path, atoms: Atoms, dynamics: Dynamics, energies: int) -> Run:

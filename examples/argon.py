@@ -8,11 +8,11 @@ from pathlib import Path
 
 import ase.io
 from record import record
-from study import compare, options
+from study import command, compare, options
 
-from ipi_symplectic.cli.main import main
+from ipi_symplectic import Drivers, Dynamics, simulate
 from ipi_symplectic.demo.systems import SYSTEMS
-from ipi_symplectic.launch.simulation import Drivers, Dynamics, last_state, simulate
+from ipi_symplectic.launch.simulation import last_state
 
 #: The data of the shipped model; its frames are 8 fs apart, so it serves longer steps too.
 GENERATE = (
@@ -29,8 +29,8 @@ def trained(folder: Path, data: Path | None, timestep: int) -> Path:
         if data is None:
             data, start = folder / "data", folder / "argon.extxyz"
             ase.io.write(start, SYSTEMS["argon"].atoms())
-            main(["generate", str(start), *GENERATE.split(), "-o", str(data)])
-        main(["train", str(data), f"--timestep={timestep}fs", *TRAIN.split(), "-o", str(model)])
+            command("generate", start, *GENERATE.split(), "-o", data)
+        command("train", data, f"--timestep={timestep}fs", *TRAIN.split(), "-o", model)
     return model
 
 

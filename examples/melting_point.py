@@ -18,8 +18,8 @@ from ase.build import bulk
 from ase.calculators.lammpslib import LAMMPSlib
 from record import record
 
+from ipi_symplectic import load_model
 from ipi_symplectic.analysis.statistics import Estimate, block_average
-from ipi_symplectic.models.storage import read_stored
 
 COMMAND = [sys.executable, "-m", "ipi_symplectic"]
 VERLET_STEP = 3.0  # fs
@@ -174,7 +174,7 @@ if __name__ == "__main__":
         "plugin load ./symplecticplugin.so",
         "fix step all symplectic model.lammps Al on_failure warn",
     ]
-    step = read_stored(model).info.timestep
+    step = load_model(model).info.timestep
     learned = coexist(folder, "learned", fix, step, *size)
 
     print(

@@ -20,7 +20,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from ase import Atoms
+from ase import Atoms, units
 from ase.build import bulk, molecule
 from record import record
 from study import options
@@ -28,11 +28,8 @@ from study import options
 from ipi_symplectic import Stepper, StepRequest, load_model
 from ipi_symplectic.analysis.statistics import Estimate, block_average
 from ipi_symplectic.io.atomic import replacing
-from ipi_symplectic.io.structures import periodic_cell
+from ipi_symplectic.mechanics.thermal import thermal_momenta
 from ipi_symplectic.models.storage import read_stored
-from ipi_symplectic.monitor.verlet import thermal_momenta
-from ipi_symplectic.potentials import load_calculator
-from ipi_symplectic.units import FS, KB
 
 XTB = "tblite.ase:TBLite(verbosity=0)"
 #: The time between the frames that are looked at, in fs; the thermostat acts as often.
@@ -91,9 +88,16 @@ def learned(model: Path, atoms: Atoms) -> tuple[Advance, float]:
     """Return a model's steps over about one interval, and their true length in fs."""
     stepper = Stepper(load_model(model))
     stepper.model.use_threads(1)
-    timestep, system = stepper.model.info.timestep, (atoms.numbers, atoms.get_masses())
+    timestep = stepper.model.info.timestep
     steps = round(INTERVAL / timestep)
-    request = StepRequest(*system, periodic_cell(atoms), atoms.positions, atoms.positions, timestep)
+    request = StepRequest(
+        numbers=atoms.numbers,
+        masses=atoms.get_masses(),
+        cell=atoms.cell.array * atoms.pbc[:, None],
+        positions=atoms.positions,
+        momenta=atoms.get_momenta(),
+        timestep=timestep,
+    )
 
     def advance(frame: np.ndarray) -> np.ndarray:
         for _ in range(steps):
@@ -117,7 +121,7 @@ def verlet_in_lammps(atoms: Atoms, step: float = 4.0) -> Advance:
     engine.create_atoms(count, None, [1] * count, atoms.positions.ravel().tolist())
     engine.commands_list([*potential, f"mass 1 {mass}", f"timestep {step / 1000}"])
     engine.commands_list(["fix 1 all nve", "neighbor 1.0 bin", "neigh_modify delay 0", "run 0"])
-    to_velocity = 1000 * FS / mass
+    to_velocity = 1000 * units.fs / mass
 
     def advance(frame: np.ndarray) -> np.ndarray:
         engine.numpy.extract_atom("x")[:count] = frame[0] % side
@@ -134,19 +138,21 @@ def verlet_with_turns(atoms: Atoms, kelvin: float, step: float = 1.0) -> Advance
 
     This samples the true distribution quickly, but it is no dynamics.
     """
+    from tblite.ase import TBLite
+
     atoms, rng, masses = atoms.copy(), np.random.default_rng(), atoms.get_masses()[:, None]
-    atoms.calc, apart = load_calculator(XTB), atoms.get_all_distances()
+    atoms.calc, apart = TBLite(verbosity=0), atoms.get_all_distances()
     half = np.flatnonzero(apart[:, :4].argmin(axis=1) >= 2)
 
     def advance(frame: np.ndarray) -> np.ndarray:
         atoms.positions, momenta = frame.copy()
         for _ in range(20):
-            momenta += step * FS / 2 * atoms.get_forces()
-            atoms.positions += step * FS * momenta / masses
-            momenta += step * FS / 2 * atoms.get_forces()
+            momenta += step * units.fs / 2 * atoms.get_forces()
+            atoms.positions += step * units.fs * momenta / masses
+            momenta += step * units.fs / 2 * atoms.get_forces()
         before, energy = atoms.get_positions(), atoms.get_potential_energy()
         atoms.rotate_dihedral(0, 1, 2, 3, rng.choice([-115, 115]), indices=half)
-        if atoms.get_potential_energy() - energy > -KB * kelvin * np.log(rng.uniform()):
+        if atoms.get_potential_energy() - energy > -units.kB * kelvin * np.log(rng.uniform()):
             atoms.positions = before
         return np.stack([atoms.positions, thermal_momenta(masses[:, 0], kelvin, rng)])
 

@@ -16,11 +16,11 @@ import ase.io
 from ase import Atoms
 from record import RESULTS
 
+from ipi_symplectic import Drivers, Dynamics, load_model, read_run, simulate
 from ipi_symplectic.analysis.figure import draw
 from ipi_symplectic.analysis.report import format_table, summarise
 from ipi_symplectic.analysis.statistics import Estimate
-from ipi_symplectic.io.outputs import read_run
-from ipi_symplectic.launch.simulation import Drivers, Dynamics, RunError, simulate
+from ipi_symplectic.launch.simulation import RunError
 from ipi_symplectic.learning.journal import folder_of
 from ipi_symplectic.models.storage import read_stored
 
@@ -69,6 +69,11 @@ def in_parallel(tasks: Sequence[Callable[[], Any]], jobs: int) -> list[Any]:
             pool.shutdown(cancel_futures=True)
 
 
+def command(*words: str | Path) -> int:
+    """Run ``i-pi-symplectic``, and return its exit status."""
+    return subprocess.run([sys.executable, "-m", "ipi_symplectic", *words]).returncode
+
+
 def steps_in(time: float, step: float) -> int:
     """Return how many steps come nearest to a time, but at least one."""
     return max(1, round(time / step))
@@ -88,7 +93,7 @@ class Learned:
     @classmethod
     def read(cls, path: Path) -> "Learned":
         """Describe a model's file."""
-        info = read_stored(path).info
+        info = load_model(path).info
         return cls(path, info.timestep, info.explicit)
 
     @property
@@ -135,10 +140,9 @@ def learn(
         given = model.with_suffix(".extxyz")
         ase.io.write(given, structures, columns=["symbols", "positions"], write_info=False)
         words = [given, "--calculator", calculator, "--temperatures", kelvins, "--jobs", "1", *more]
-        command = [sys.executable, "-m", "ipi_symplectic", "learn", *words, "-o", model]
-        done = subprocess.run(command)
+        status = command("learn", *words, "-o", model)
         if not model.exists():
-            sys.exit(done.returncode)
+            sys.exit(status)
     return Learned.read(model)
 
 

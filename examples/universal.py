@@ -17,8 +17,8 @@ from ase.build import bulk
 from ase.spacegroup import crystal
 from study import compare, options
 
+from ipi_symplectic import Drivers, Dynamics
 from ipi_symplectic.demo.systems import SYSTEMS
-from ipi_symplectic.launch.simulation import Drivers, Dynamics
 
 Repeats = int | tuple[int, int, int]
 
