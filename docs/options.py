@@ -43,6 +43,8 @@ def _options(parser: argparse.ArgumentParser) -> list[tuple[str, str, str]]:
     ]
     rows = []
     for action in parser._actions[1:]:  # The first is --help.
+        if action.help == argparse.SUPPRESS:
+            continue
         choices = action.choices and "|".join(map(str, action.choices))
         value = "" if action.nargs == 0 else action.metavar or choices or action.dest.upper()
         meaning = escaped(action.help % vars(action))

@@ -4,7 +4,6 @@ from markup import table
 
 from ipi_symplectic.data import protocol, selection
 from ipi_symplectic.drivers import client, transport
-from ipi_symplectic.io import text
 from ipi_symplectic.models import cells
 from ipi_symplectic.potentials import pool, socket_server
 
@@ -17,7 +16,7 @@ def limits() -> str:
         "Elements of a model or a data set": f"{selection.MOST_ELEMENTS}",
         "A network": "a cut-off of 20 Å, 64 radial functions, a width of 1024, two layers",
         "Neighbours within the cut-off": f"{cells.MOST_NEIGHBOURS:,} for each atom",
-        "Atoms of one native step": "500 million with their periodic images, at about 4 kB each",
+        "Atoms of one native step": "500 million with their periodic images",
         "Atoms of one step on a GPU": "67 million, if they fit; fewer in a cell under 8 Å thick",
         "A message to a driver": (
             f"{transport.MOST_ROWS:,} rows over its whole batch, which is about "
@@ -35,7 +34,6 @@ def limits() -> str:
             f"and {protocol._MOST_ATOM_FRAMES:,} atoms times frames"
         ),
         "Small steps in a long one": f"{protocol._MOST_SUBSTEPS:,} in ``generate``",
-        "A line of a text file": f"{text._LONGEST_LINE // _MIB} MiB",
         "Threads of a LAMMPS rank": "1,024",
     }
     return table(["Quantity", "At most"], rows.items())
