@@ -2,8 +2,7 @@
 
 Both directions are float64 rows of three numbers, in the package's own units; i-PI passes them on
 unchanged. The first row and the form of an error are the same in every version, so that two
-versions can at least tell each other apart. A place that a version leaves at zero may be given a
-meaning within it, if zero then means "not known". docs/wire.rst has the layout.
+versions can at least tell each other apart. docs/wire.rst has the layout.
 """
 
 import functools
@@ -17,9 +16,7 @@ import numpy as np
 from ipi_symplectic.errors import InputError, ModelError, SolverError, SymplecticError, WireError
 from ipi_symplectic.step import SOLVERS, Baseline, SolverSettings, Status, StepRequest, StepResult
 
-VERSION = 1
-#: That of a request with a ``repeat``, which a driver that knows only version 1 must not serve.
-REPEAT_VERSION = 2
+VERSION = 3
 #: Arbitrary in all 52 bits, so that no coordinate or force equals them; small, so that a force
 #: driver which takes them for a position lives to send the reply that gives it away.
 REQUEST_MARK = float.fromhex("0x1.53c9a7e41d6b3p+2")
@@ -32,7 +29,6 @@ NOT_A_STEPPER = (
 _HEADER_ROWS = 7
 #: Stands for the number of atoms in a reply that is an error.
 _REFUSED = -1
-_FIRST_ROWS = struct.Struct("12d")
 #: The bit of each switch of a request in its flags.
 _FLAGS = {"impulse": 1, "reversible": 2}
 _AXIS_BITS = np.array([1, 2, 4])
@@ -64,15 +60,12 @@ def encode_request(request: StepRequest, atoms: int = 0) -> np.ndarray:
     rows = np.zeros((rows_for(max(n, atoms)), 3))
     flags = sum(bit for name, bit in _FLAGS.items() if getattr(request, name))
     fixed = -1 if settings.iterations is None else settings.iterations
-    version, repeat = (VERSION, 0) if request.repeat == 1 else (REPEAT_VERSION, request.repeat)
-    _FIRST_ROWS.pack_into(
-        rows.data,
-        0,
-        *(REQUEST_MARK, version, n),
-        *(request.timestep, flags, SOLVERS.index(settings.solver)),
-        *(settings.tolerance, settings.max_iterations, fixed),
-        *(settings.mixing or 0, settings.history or 0, repeat),
-    )
+    rows[:4] = [
+        (REQUEST_MARK, VERSION, n),
+        (request.timestep, flags, SOLVERS.index(settings.solver)),
+        (settings.tolerance, settings.max_iterations, fixed),
+        (settings.mixing or 0, settings.history or 0, request.repeat),
+    ]
     rows[4:_HEADER_ROWS] = request.cell
     positions, momenta, species = _blocks(rows, n)
     positions[:], momenta[:] = request.positions, request.momenta
@@ -92,7 +85,7 @@ def decode_request(data: np.ndarray) -> StepRequest:
         )
     rows = np.array(data, dtype=np.float64).reshape(-1, 3)
     _, version, atoms = rows[0].tolist()
-    if version != VERSION and not (version == REPEAT_VERSION and rows[3:4, 2].any()):
+    if version != VERSION:
         raise _other_release(ipi=version, driver=VERSION)
     n = _whole(atoms, 1, (len(rows) - _HEADER_ROWS) // 3, "number of atoms")
     positions, momenta, species = _blocks(rows, n)
@@ -132,7 +125,7 @@ def _read_options(rows: bytes) -> dict[str, Any]:
         history=_whole(history, 0, 2**63, "history") or None,
     )
     switches = {name: bool(flags & bit) for name, bit in _FLAGS.items()}
-    repeat = _whole(repeat, 0, 2**53, "repeat") or 1
+    repeat = _whole(repeat, 1, 2**53, "repeat")
     return {"timestep": timestep, "settings": settings, "repeat": repeat, **switches}
 
 
@@ -140,27 +133,19 @@ def encode_result(result: StepResult, length: int) -> tuple[np.ndarray, str]:
     """Return the "forces", (length, 3), and the "extras" that answer a request of such length."""
     n = len(result.dq)
     rows = np.zeros((length, 3))
-    _FIRST_ROWS.pack_into(
-        rows.data,
-        0,
-        *(REPLY_MARK, VERSION, n),
-        *(result.status, result.evaluations, result.residual),
-        *(0 if result.impulse is None else 1, result.gap, result.strangeness),
-        *result.baseline[:3],
-    )
+    rows[:4] = [
+        (REPLY_MARK, VERSION, n),
+        (result.status, result.evaluations, result.residual),
+        (result.impulse is not None, result.gap, result.strangeness),
+        result.baseline[:3],
+    ]
     if result.impulse is not None:
         rows[4:_HEADER_ROWS] = result.impulse
     dq, dp, spare = _blocks(rows, n)
     dq[:], dp[:], spare[0] = result.dq, result.dp, (*result.baseline[3:], result.atom + 1)
-    extras: dict[str, Any] = {}
-    if result.warnings or result.outside:
-        extras = {"warnings": result.warnings, "outside": result.outside}
-    if result.status is Status.UNTRUSTED:
-        # A release that does not know this status takes the reply for an error, and shows it.
-        rows[0, 2] = _REFUSED
-        advice = "on_failure serves such a step only with a newer ipi-symplectic on i-PI's side"
-        extras |= {"error": f"{result.failure} ({advice})", "kind": SolverError.__name__}
-    return rows, json.dumps(extras) if extras else ""
+    if not (result.warnings or result.outside):
+        return rows, ""
+    return rows, json.dumps({"warnings": result.warnings, "outside": result.outside})
 
 
 def encode_error(error: SymplecticError, length: int) -> tuple[np.ndarray, str]:
@@ -183,8 +168,6 @@ def decode_result(reply: Sequence[Any], atoms: int) -> StepResult:
     mark, version, n = rows[0].tolist()
     if mark != REPLY_MARK:
         raise WireError(NOT_A_STEPPER)
-    if n == _REFUSED and rows[1:2, 0].tolist() == [Status.UNTRUSTED]:
-        n = atoms
     if n == _REFUSED:
         kind = _ERRORS.get(str(extras.get("kind")), SymplecticError)
         raise kind(str(extras.get("error", "the driver refused the step and gave no reason")))

@@ -18,8 +18,6 @@ LAYERS = [
     {"cli"},
     {"__main__"},
 ]
-#: Released import paths that only pass names on.
-ALIASES = {ROOT / "drivers" / "simulation.py"}
 RANK = {part: rank for rank, parts in enumerate(LAYERS, start=1) for part in parts}
 IPI_SIDE = {"motion": set(), "inputs": {"motion"}}
 #: What runs inside i-PI may import the parts below this layer.
@@ -28,7 +26,7 @@ RANK_OF_IPI_SIDE = RANK["drivers"]
 
 def imports():
     """Yield each source file, its part of the package, and a dotted name that it imports."""
-    for path in set(ROOT.rglob("*.py")) - ALIASES:
+    for path in ROOT.rglob("*.py"):
         part = path.relative_to(ROOT).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):

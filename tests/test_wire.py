@@ -67,20 +67,19 @@ def test_an_error_keeps_its_kind_and_words_whatever_the_version():
         wire.decode_result(reply(forces, extras), 5)
 
 
-def test_only_a_request_with_a_repeat_has_version_2():
-    single, repeated = (wire.encode_request(request(repeat=n)) for n in (1, 7))
-    assert single[[1, 11]].tolist() == [1, 0] and repeated[[1, 11]].tolist() == [2, 7]
-    assert_same(wire.decode_request(repeated), request(repeat=7))
+def test_a_repeat_arrives():
+    assert_same(wire.decode_request(wire.encode_request(request(repeat=7))), request(repeat=7))
 
 
-def test_each_side_names_another_version():
-    data = wire.encode_request(request())
-    data[1] = 9
-    with pytest.raises(WireError, match="i-PI speaks wire version 9 and the driver version 1"):
+@pytest.mark.parametrize("other", [1, 2, 9])
+def test_each_side_names_another_version(other):
+    data = wire.encode_request(request(repeat=7))
+    data[1] = other
+    with pytest.raises(WireError, match=f"version {other} and the driver version 3: install the"):
         wire.decode_request(data)
     forces, _ = wire.encode_result(StepResult(*np.ones((2, 1, 3)), Status.SOLVED, 1, 0.0), 10)
-    forces[0, 1] = 9
-    with pytest.raises(WireError, match="i-PI speaks wire version 1 and the driver version 9"):
+    forces[0, 1] = other
+    with pytest.raises(WireError, match=f"version 3 and the driver version {other}: install the"):
         wire.decode_result(reply(forces, ""), 1)
 
 

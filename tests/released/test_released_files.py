@@ -12,7 +12,6 @@ import torch
 from support.commands import command
 from support.learning import BRIEF_COMMAND
 
-import ipi_symplectic
 from ipi_symplectic import Stepper, StepRequest, load_model
 from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.models.builtin.storage import read_model, write_model
@@ -93,12 +92,3 @@ def test_a_restart_goes_on_to_the_state_that_the_release_reached(release, potent
     for name in "qp":
         reached, stored = state(tmp_path / "RESTART", name), state(release / "RESTART-later", name)
         np.testing.assert_allclose(reached, stored, atol=1e-4 * np.abs(stored).max())
-
-
-def test_the_released_imports_are_the_public_names():
-    from ipi_symplectic.analysis.outputs import read_run
-    from ipi_symplectic.analysis.report import energy_drift
-    from ipi_symplectic.drivers.simulation import Drivers, Dynamics, simulate
-
-    for thing in (read_run, energy_drift, Drivers, Dynamics, simulate):
-        assert getattr(ipi_symplectic, thing.__name__) is thing
