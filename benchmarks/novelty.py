@@ -131,7 +131,7 @@ def cost(steps: int = 500) -> float:
     atoms, tally = thermalised(crystal(), model), Tally()
     dynamics = SymplecticNVE(atoms, model.info.timestep * units.fs, model)
     supervisor = Supervisor(
-        Checks(), tally, CalculatorPotential(atoms, False), dynamics.stepper.step, None, print
+        Checks(), tally, CalculatorPotential(atoms, False), dynamics.stepper.step, None
     )
     runaway, times = Runaway(tally, 3 * len(atoms)), []
     for step in range(1, steps + 1):

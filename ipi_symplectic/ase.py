@@ -1,5 +1,6 @@
 """ASE dynamics that take long steps with a learned model."""
 
+import logging
 import math
 import warnings
 from collections.abc import Iterator
@@ -9,11 +10,13 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian, FixCom
-from ase.md.md import MolecularDynamics, process_temperature
+from ase.md.md import MolecularDynamics
 
 from ipi_symplectic import blas
 from ipi_symplectic.data.harvest import Harvest
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.log import handled_by, on_terminal
+from ipi_symplectic.mechanics.thermal import kinetic_energy, langevin_step, thermal_spread
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.models.loading import load_model
 from ipi_symplectic.monitor.runaway import Runaway
@@ -25,6 +28,15 @@ from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.units import FS, KB
 
 __all__ = ["SymplecticBussi", "SymplecticLangevin", "SymplecticNVE"]
+
+_LOG = logging.getLogger(__name__)
+
+
+def _as_python_warning(level: int, text: str) -> None:
+    if level == logging.WARNING:
+        warnings.warn(text, stacklevel=1)
+    else:
+        on_terminal(level, text)
 
 
 class SymplecticNVE(MolecularDynamics):
@@ -69,10 +81,11 @@ class SymplecticNVE(MolecularDynamics):
         _free_coordinates(atoms)
         self._runaway = Runaway(self.tally, _coordinates(atoms))
         store = None if harvest is None else Harvest(harvest, self.stepper.model.info.timestep)
-        potential = CalculatorPotential(atoms, store is not None, _warn)
-        self._supervisor = Supervisor(self._checks, self.tally, potential, self._take, store, _warn)
+        potential = CalculatorPotential(atoms, stress=store is not None)
+        self._supervisor = Supervisor(self._checks, self.tally, potential, self._take, store)
         super().__init__(atoms, timestep, **options)
 
+    @handled_by(_as_python_warning)
     def step(self, forces: np.ndarray | None = None) -> None:
         """Take the step O · S³ · O, which needs no ``forces``. If it fails, the atoms stay put."""
         atoms, free = self.atoms, _free_coordinates(self.atoms)
@@ -80,16 +93,21 @@ class SymplecticNVE(MolecularDynamics):
         self.masses = atoms.get_masses()[:, None]  # A swap of atoms may have changed them.
         before = self._constrained(atoms.get_momenta())
         start = self._thermostat(before)
-        cell = np.where(atoms.pbc[:, None], atoms.cell.array, 0.0)
         request = StepRequest(
-            *(atoms.numbers, self.masses[:, 0], cell, atoms.positions, start),
-            *(self.dt / FS, self.settings, free),
+            numbers=atoms.numbers,
+            masses=self.masses[:, 0],
+            cell=np.where(atoms.pbc[:, None], atoms.cell.array, 0.0),
+            positions=atoms.positions,
+            momenta=start,
+            timestep=self.dt / FS,
+            settings=self.settings,
+            free=free,
             repeat=self.repeat,
         )
         result = self._supervisor.review(self.nsteps + 1, request, self._take(request))
         end = start + result.dp
         after = self._thermostat(end)
-        kinetic = [self._kinetic_energy(p) for p in (before, start, end, after)]
+        kinetic = [float(kinetic_energy(p, request.masses)) for p in (before, start, end, after)]
         to_kelvin = 2 / (KB * _coordinates(atoms))
         self._runaway.begin(to_kelvin * kinetic[0], self._target())
         self._runaway.end(result.baseline, to_kelvin * kinetic[3])
@@ -112,7 +130,8 @@ class SymplecticNVE(MolecularDynamics):
             self._observe()
             yield self.nsteps == self.max_steps
         if self._supervisor.reminders.said > said:
-            _warn(f"summary: {self.summary()}")
+            with handled_by(_as_python_warning):
+                _LOG.warning("summary: %s", self.summary())
 
     def summary(self) -> str:
         """Return what the checks have found so far, in one line."""
@@ -161,21 +180,15 @@ class SymplecticNVE(MolecularDynamics):
                 constraint.adjust_momenta(self.atoms, momenta)
         return momenta
 
-    def _kinetic_energy(self, momenta: np.ndarray) -> float:
-        return 0.5 * blas.dot(momenta, momenta / self.masses)
-
 
 class _Thermostatted(SymplecticNVE):
     def _couple(self, temperature: float, rng: np.random.Generator | None) -> None:
         self.set_temperature(temperature_K=temperature)
         self.rng = np.random.default_rng() if rng is None else rng
 
-    def set_temperature(
-        self, temperature: float | None = None, temperature_K: float | None = None
-    ) -> None:
-        """Set the thermostat's temperature: in K, or in eV as ASE's ``Langevin`` still allows."""
-        kelvin = process_temperature(temperature, temperature_K, "eV")
-        self.temperature_K = _not_negative("the temperature", kelvin)
+    def set_temperature(self, *, temperature_K: float) -> None:
+        """Set the thermostat's temperature in K."""
+        self.temperature_K = _not_negative("the temperature", temperature_K)
 
     def get_temperature(self) -> float:
         """Return the thermostat's temperature in K."""
@@ -242,10 +255,9 @@ class SymplecticLangevin(_Thermostatted):
         return super().todict() | {"friction": self.fr}
 
     def _thermostat(self, momenta: np.ndarray) -> np.ndarray:
-        memory = np.exp(-0.5 * self.dt * self.fr)
-        spread = np.sqrt((1 - memory**2) * KB * self.temperature_K * self.masses)
-        noise = spread * self._shared(self.rng.standard_normal(momenta.shape))
-        return self._constrained(memory * momenta + noise)
+        spread = thermal_spread(self.masses[:, 0], self.temperature_K)
+        thermal = spread * self._shared(self.rng.standard_normal(momenta.shape))
+        return self._constrained(langevin_step(momenta, thermal, damping=0.5 * self.dt * self.fr))
 
 
 class SymplecticBussi(_Thermostatted):
@@ -283,7 +295,7 @@ class SymplecticBussi(_Thermostatted):
         return super().todict() | {"taut": self.taut}
 
     def _thermostat(self, momenta: np.ndarray) -> np.ndarray:
-        kinetic = self._kinetic_energy(momenta)
+        kinetic = kinetic_energy(momenta, self.masses[:, 0])
         if kinetic == 0:
             raise InputError("this thermostat scales the momenta, which are all zero; set some")
         memory = math.exp(-0.5 * self.dt / self.taut)
@@ -294,10 +306,6 @@ class SymplecticBussi(_Thermostatted):
         parallel, others = self._shared(noise)
         along = math.sqrt(memory) + math.sqrt(share) * parallel
         return math.copysign(math.sqrt(along**2 + share * others), along) * momenta
-
-
-def _warn(text: str) -> None:
-    warnings.warn(text, stacklevel=2)
 
 
 def _not_negative(name: str, value: Any) -> Any:

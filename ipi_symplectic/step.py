@@ -89,6 +89,11 @@ class StepRequest:
     reversible: bool = False
     repeat: int = 1
 
+    @property
+    def coordinates(self) -> int:
+        """The number that are free to move."""
+        return 3 * len(self.numbers) if self.free is None else int(np.count_nonzero(self.free))
+
 
 def require_repeat(repeat: object) -> None:
     """Refuse what is no number of steps."""

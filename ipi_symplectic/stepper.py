@@ -7,10 +7,9 @@ import numpy as np
 from ipi_symplectic.errors import SolverError
 from ipi_symplectic.models import validity
 from ipi_symplectic.models.interface import Model, ModelInfo, SolvedStep
+from ipi_symplectic.monitor import ranges
 from ipi_symplectic.step import Baseline, SolverSettings, Status, StepRequest, StepResult
 
-#: The training range is checked in one step of this many.
-_RANGE_STRIDE = 11
 #: The most systems that are remembered as suitable for the model.
 _REMEMBERED = 64
 _DEFAULT_SETTINGS = SolverSettings()
@@ -51,7 +50,7 @@ class Stepper:
             self._require_suitable(request)
             key = len(request.numbers), request.settings, request.repeat
             groups.setdefault(key, []).append(k)
-        check_range = self._batches % _RANGE_STRIDE == 0
+        check_range = self._batches % ranges.RANGE_STRIDE == 0
         results: dict[int, StepResult] = {}
         for members in groups.values():
             batch, model = [requests[k] for k in members], self.model
@@ -75,7 +74,7 @@ class Stepper:
     def _result(self, request: StepRequest, step: SolvedStep, check_range: bool) -> StepResult:
         outside = {}
         if check_range or step.status is not Status.SOLVED:
-            outside = validity.range_warnings(self.model.info, request, step.closest)
+            outside = _outside(self.model.info, request, step.closest)
         found = outside
         if self.model.info.explicit and request.settings != _DEFAULT_SETTINGS:
             unused = (
@@ -100,6 +99,18 @@ class Stepper:
             atom=step.atom,
             strangeness=step.strangeness,
         )
+
+
+def _outside(info: ModelInfo, request: StepRequest, closest: np.ndarray | None) -> dict[str, str]:
+    if info.states is None:
+        return {}
+    found = ranges.temperature_outside(info.name, request, trained=info.states.temperature)
+    found |= ranges.volume_outside(info.name, request, trained=info.states.volume)
+    if closest is not None:
+        found |= ranges.pairs_outside(
+            info.name, info.numbers, closest, trained=info.states.closest, cutoff=info.cutoff
+        )
+    return found
 
 
 def _baseline(info: ModelInfo) -> Baseline:

@@ -6,9 +6,7 @@ import numpy as np
 
 from ipi_symplectic.io.run import Run
 from ipi_symplectic.monitor.audit import UNKNOWN_MODEL_LIMIT
-
-#: In its first steps, the running mean of the novelty holds too few values to count.
-_SETTLING = 10
+from ipi_symplectic.monitor.novelty import SETTLED_STEPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +43,7 @@ def novelty(run: Run) -> tuple[np.ndarray, np.ndarray] | None:
     times, values = run.series.get("symplectic_novelty", np.zeros((2, 0)))
     known = values > 0
     if "step" in run.series:
-        known &= np.interp(times, *run.series["step"]) > _SETTLING
+        known &= np.interp(times, *run.series["step"]) > SETTLED_STEPS
     return (times[known], values[known]) if known.any() else None
 
 

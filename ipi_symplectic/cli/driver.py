@@ -1,6 +1,7 @@
 """Serve i-PI with learned long steps, or with ordinary forces."""
 
 import argparse
+import logging
 import os
 import sys
 from collections.abc import Sequence
@@ -8,6 +9,10 @@ from typing import Any
 
 from ipi_symplectic.allocator import keep_freed_memory
 from ipi_symplectic.cli import values
+from ipi_symplectic.log import handled_by, with_level
+
+_LOG = logging.getLogger(__name__)
+_NAME = "i-pi-driver-symplectic"
 
 
 class _NotOurs(argparse.Action):
@@ -71,7 +76,7 @@ def add_work_arguments(parser: argparse.ArgumentParser, template: str) -> None:
 
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser of ``i-pi-driver-symplectic``."""
-    parser = argparse.ArgumentParser(prog="i-pi-driver-symplectic", description=__doc__)
+    parser = argparse.ArgumentParser(prog=_NAME, description=__doc__)
     add = parser.add_argument
     add("-u", "--unix", action="store_true", help="use a UNIX socket instead of TCP")
     add(
@@ -118,6 +123,11 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _in_driver_log(level: int, text: str) -> None:
+    print(f"{_NAME}: {with_level(level, text)}", file=sys.stderr, flush=True)
+
+
+@handled_by(_in_driver_log)
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the driver and return its exit status."""
     parser = build_parser()
@@ -147,7 +157,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         common = values.given(arguments, "device", "backend", "threads", "sharing", "verbose")
         return drive(endpoint, Work(**stepping, **forces, **common), arguments.wait)
     except KeyboardInterrupt:
-        print(f"{parser.prog}: interrupted", file=sys.stderr)
+        _LOG.info("interrupted")
         return 130
 
 

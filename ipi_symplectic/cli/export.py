@@ -1,12 +1,15 @@
 """Write a built-in model for metatomic or LAMMPS, or a data set as files for metatrain."""
 
 import argparse
+import logging
 import shlex
 from pathlib import Path
 
 from ipi_symplectic.cli import values
 from ipi_symplectic.cli.lammps import quoted
 from ipi_symplectic.errors import InputError
+
+_LOG = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -72,4 +75,4 @@ def _export_for_lammps(arguments: argparse.Namespace) -> None:
     elements = (chemical_symbols[number] for number in info.numbers)
     print("  fix step all symplectic", quoted(arguments.output), *elements)
     for objection in stored.training.get("objections") or ():
-        print(f"warning: the model is NOT fit to run: {objection}")
+        _LOG.warning("the model is NOT fit to run: %s", objection)

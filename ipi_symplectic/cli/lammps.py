@@ -1,11 +1,13 @@
 """Build the plugin that gives LAMMPS the command fix symplectic."""
 
 import argparse
-import sys
+import logging
 from pathlib import Path
 
 from ipi_symplectic.cli import values
 from ipi_symplectic.models.native.build import instruction_sets
+
+_LOG = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     lammps = build.source_tree(arguments.lammps) if arguments.lammps else build.installed_wheel()
     instructions = arguments.instructions or build.fastest_instructions()
-    print(f"Compiling {instructions} code for {lammps}.", file=sys.stderr)
+    _LOG.info("Compiling %s code for %s.", instructions, lammps)
     build.build_plugin(arguments.output, lammps, instructions, arguments.force)
     print("plugin load", quoted(arguments.output.absolute()))
     return 0

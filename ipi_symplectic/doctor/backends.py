@@ -9,7 +9,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from ipi_symplectic.doctor.findings import REPORT, Finding, Notes, in_words
+from ipi_symplectic.doctor.findings import REPORT, Finding, in_words
+from ipi_symplectic.log import handled_by
 from ipi_symplectic.models.gpu_check import UnsupportedDevice
 from ipi_symplectic.models.interface import Model, SolvedStep
 from ipi_symplectic.models.loading import builtin_path, load_model
@@ -83,7 +84,8 @@ def on_gpu(source: str, device: str, compile: str, reference: SolvedStep) -> Ite
         yield Finding(name, "warning", str(error), "use --device cpu")
     if compile == "off" or builtin_path(source) is None:
         return
-    with Notes() as notes:
+    notes: list[str] = []
+    with handled_by(lambda level, text: notes.append(text)):
         model = load_model(source, device=device, dtype="float32", compile="on")
     if model.backend == "triton":
         yield _measured(f"kernels on {device}", model, reference, _KERNEL_REMEDY)

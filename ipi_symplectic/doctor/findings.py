@@ -1,6 +1,5 @@
 """The outcome of a check, and running a check where its crash cannot take the others with it."""
 
-import logging
 import multiprocessing
 import signal
 from collections.abc import Callable, Generator, Iterable
@@ -27,21 +26,6 @@ class Finding:
     detail: str
     remedy: str = ""
     values: dict[str, Any] = field(default_factory=dict)
-
-
-class Notes(logging.Handler):
-    """Collects the package's warnings, such as that of a fast path that was dropped."""
-
-    def __enter__(self) -> list[str]:
-        self.texts: list[str] = []
-        logging.getLogger("ipi_symplectic").addHandler(self)
-        return self.texts
-
-    def __exit__(self, *_: object) -> None:
-        logging.getLogger("ipi_symplectic").removeHandler(self)
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.texts.append(record.getMessage())
 
 
 def in_words(error: BaseException) -> str:

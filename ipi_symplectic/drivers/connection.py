@@ -1,10 +1,10 @@
 """Reaching an i-PI server, and reading whole messages from it."""
 
+import logging
 import math
 import socket
 import sys
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from ipi_symplectic.errors import InputError, WireError
 from ipi_symplectic.io.sockets import require_short_path, tune_tcp
 
+_LOG = logging.getLogger(__name__)
 DEFAULT_PREFIX = "/tmp/ipi_"
 _RETRY_INTERVAL = 0.05
 _TCP_CONNECT_TIMEOUT = 5.0
@@ -101,7 +102,7 @@ class Connection:
         self._socket.close()
 
 
-def connect(endpoint: Endpoint, patience: float, tell: Callable[[str], None]) -> Connection:
+def connect(endpoint: Endpoint, patience: float) -> Connection:
     """Connect, waiting up to ``patience`` seconds for a server that is not up yet."""
     endpoint.require_usable()
     deadline, told = time.monotonic() + patience, False
@@ -121,7 +122,7 @@ def connect(endpoint: Endpoint, patience: float, tell: Callable[[str], None]) ->
                 "-a, -p and -S match its <ffsocket>, or raise --wait"
             )
         if not told:
-            tell(f"waiting for i-PI on {endpoint}")
+            _LOG.info("waiting for i-PI on %s", endpoint)
             told = True
         time.sleep(_RETRY_INTERVAL)
 

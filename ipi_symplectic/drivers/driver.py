@@ -16,7 +16,7 @@ from ipi_symplectic.drivers.connection import Endpoint, connect
 from ipi_symplectic.drivers.transport import Answer
 from ipi_symplectic.errors import InputError, ModelError, SymplecticError
 
-NAME = "i-pi-driver-symplectic"
+_LOG = logging.getLogger(__name__)
 #: Seconds that a driver which could not load looks for an i-PI to tell.
 _SECONDS_TO_TELL_ERROR = 10.0
 
@@ -45,9 +45,6 @@ def drive(endpoint: Endpoint, work: Work, patience: float) -> int:
 
     :param patience: seconds to wait for i-PI to come up.
     """
-    notes = logging.StreamHandler()
-    notes.setFormatter(logging.Formatter(f"{NAME}: note: %(message)s"))
-    logging.getLogger("ipi_symplectic").addHandler(notes)
     try:
         service = _load(work)
     except Exception as error:
@@ -63,13 +60,13 @@ def drive(endpoint: Endpoint, work: Work, patience: float) -> int:
     # torch leaves a million objects, which the collector would otherwise walk again and again.
     gc.freeze()
     try:
-        client = Client(connect(endpoint, patience, _say), guarded, endpoint.mode == "shm")
-        _say(f"connected to {endpoint}")
+        client = Client(connect(endpoint, patience), guarded, endpoint.mode == "shm")
+        _LOG.info("connected to %s", endpoint)
         client.serve()
     except SymplecticError as error:
-        _say(f"error: {error}")
+        _LOG.error(error)
         return 1
-    _say(f"i-PI has closed the connection; requests answered: {client.requests}")
+    _LOG.info("i-PI has closed the connection; requests answered: %d", client.requests)
     return 0
 
 
@@ -92,23 +89,26 @@ def _load(work: Work) -> Service:
     )
     chosen = model.backend != "auto"
     where = f"{model.device} ({model.backend})" if chosen else "the device that suits the system"
-    _say(f"{model.info.name}: steps of {model.info.timestep:g} fs on {where}")
+    _LOG.info("%s: steps of %g fs on %s", model.info.name, model.info.timestep, where)
     threads = work.threads or requested_threads()
-    return Steps(model, threads, work.sharing, _warn, _say if work.verbose else None)
+    return Steps(model, threads, work.sharing, work.verbose)
 
 
 def _load_forces(spec: str, work: Work) -> Service:
     _import_vesin_without_torch()
     from ipi_symplectic.drivers.forces import Forces
     from ipi_symplectic.io.structures import read_structure
-    from ipi_symplectic.potentials import CHEAP
+    from ipi_symplectic.potentials import CHEAP, is_built_in
+    from ipi_symplectic.potentials.footprint import Turns
+    from ipi_symplectic.potentials.guard import Guard
 
     template = read_structure(str(work.template), work.elements)
     if spec.strip().lower() not in CHEAP:
         # This one may give vesin tensors, so it must import a whole vesin of its own.
         for name in [name for name in sys.modules if name.partition(".")[0] == "vesin"]:
             del sys.modules[name]
-    return Forces.load(spec, work.device, template, _warn)
+    turns = None if is_built_in(spec) else Turns()
+    return Forces(Guard().load(spec, work.device), template, turns)
 
 
 def _import_vesin_without_torch() -> None:
@@ -127,13 +127,10 @@ def _report_load_failure(endpoint: Endpoint, error: SymplecticError, patience: f
     def refuse(cells: np.ndarray, positions: np.ndarray) -> NoReturn:
         raise error
 
-    _say(f"error: {error}")
+    _LOG.error(error)
     with contextlib.suppress(SymplecticError):
-        connection = connect(
-            endpoint,
-            min(patience, _SECONDS_TO_TELL_ERROR),
-            lambda text: _say(f"{text} for a few seconds, to tell it"),
-        )
+        _LOG.info("looking for i-PI for a few seconds, to tell it")
+        connection = connect(endpoint, min(patience, _SECONDS_TO_TELL_ERROR))
         connection.limit_silence(patience)
         Client(connection, refuse, endpoint.mode == "shm").serve()
 
@@ -151,11 +148,3 @@ def _plain(error: Exception, activity: str, verbose: bool) -> SymplecticError:
         f"the driver failed while {activity} ({type(error).__name__}: {' '.join(lines[-3:])}); "
         "start it with -v for the traceback"
     )
-
-
-def _say(text: str) -> None:
-    print(f"{NAME}: {text}", file=sys.stderr, flush=True)
-
-
-def _warn(text: str) -> None:
-    _say(f"warning: {text}")

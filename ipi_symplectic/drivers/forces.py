@@ -1,24 +1,20 @@
 """The service that gives ordinary forces from an ASE calculator."""
 
 import contextlib
-from collections.abc import Callable
+import logging
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import BaseCalculator
-from ipi.utils.units import unit_to_internal
 
 from ipi_symplectic import wire
 from ipi_symplectic.drivers.transport import Answer
 from ipi_symplectic.errors import InputError, WireError
-from ipi_symplectic.potentials import is_built_in
+from ipi_symplectic.io.ipi_units import ANGSTROM, ELECTRONVOLT
 from ipi_symplectic.potentials.evaluator import Evaluator
 from ipi_symplectic.potentials.footprint import Turns
 from ipi_symplectic.potentials.guard import Guard
 
-# i-PI's own constants, so that its outputs in eV and Å are the calculator's numbers again.
-_ANGSTROM = unit_to_internal("length", "angstrom", 1.0)
-_EV = unit_to_internal("energy", "electronvolt", 1.0)
+_LOG = logging.getLogger(__name__)
 
 
 class Forces:
@@ -29,25 +25,12 @@ class Forces:
     :param turns: with the other drivers of this folder, for a calculator that may use files.
     """
 
-    def __init__(
-        self,
-        calculator: BaseCalculator | Guard,
-        template: Atoms,
-        warn: Callable[[str], None],
-        turns: Turns | None = None,
-    ) -> None:
-        guard = calculator if isinstance(calculator, Guard) else Guard(calculator, warn)
-        self._evaluator, self._warn, self._turns = Evaluator(template, guard), warn, turns
+    def __init__(self, guard: Guard, template: Atoms, turns: Turns | None = None) -> None:
+        self._evaluator, self._turns = Evaluator(template, guard), turns
         self._atoms = self._evaluator.atoms
         if not template.cell.rank:
             self._atoms.pbc = True
         self._evaluator.stress = bool(self._atoms.pbc.any())
-
-    @classmethod
-    def load(cls, spec: str, device: str, template: Atoms, warn: Callable[[str], None]) -> "Forces":
-        """Serve a ``--calculator``."""
-        turns = None if is_built_in(spec) else Turns(warn)
-        return cls(Guard(None, warn).load(spec, device), template, warn, turns)
 
     def __call__(self, cells: np.ndarray, positions: np.ndarray) -> list[Answer]:
         if wire.is_request(positions[0]):
@@ -66,13 +49,17 @@ class Forces:
 
     def _evaluate(self, cell: np.ndarray, positions: np.ndarray) -> Answer:
         evaluator = self._evaluator
-        self._atoms.cell, positions = cell.T / _ANGSTROM, positions / _ANGSTROM
+        self._atoms.cell, positions = cell.T / ANGSTROM, positions / ANGSTROM
         # Without stress the virial is NaN: zero would let a barostat run on the kinetic pressure.
         with self._turns.call() if self._turns else contextlib.nullcontext():
             (forces, virial), energy = evaluator(positions), evaluator.energy(positions)
         if evaluator.stress and evaluator.guard.has_stress is False:
             evaluator.stress = False
-            self._warn("the calculator gives no stress: pressures are NaN, and NPT cannot run")
+            _LOG.warning("the calculator gives no stress: pressures are NaN, and NPT cannot run")
         if not self._atoms.pbc.any():
             virial = forces.T @ positions
-        return Answer(forces * (_EV / _ANGSTROM), energy=energy * _EV, virial=virial * _EV)
+        return Answer(
+            forces * (ELECTRONVOLT / ANGSTROM),
+            energy=energy * ELECTRONVOLT,
+            virial=virial * ELECTRONVOLT,
+        )

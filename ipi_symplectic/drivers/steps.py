@@ -1,6 +1,6 @@
 """The service that takes learned steps."""
 
-from collections.abc import Callable
+import logging
 
 import numpy as np
 
@@ -12,27 +12,20 @@ from ipi_symplectic.monitor.reminders import is_logged
 from ipi_symplectic.step import StepResult
 from ipi_symplectic.stepper import Stepper
 
+_LOG = logging.getLogger(__name__)
+
 
 class Steps:
     """Takes all the requests of a message as one batch.
 
     :param threads: of a step; ``None`` chooses by the first message.
     :param sharing: the number of drivers that use this process's cores.
-    :param warn: takes failed steps, and states outside the model's range.
-    :param trace: takes a line for each message.
+    :param verbose: whether to log a line for each message.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        threads: int | None,
-        sharing: int,
-        warn: Callable[[str], None],
-        trace: Callable[[str], None] | None,
-    ) -> None:
+    def __init__(self, model: Model, threads: int | None, sharing: int, verbose: bool) -> None:
         self._stepper = Stepper(model)
-        self._threads, self._sharing = threads, sharing
-        self._warn, self._trace = warn, trace
+        self._threads, self._sharing, self._verbose = threads, sharing, verbose
         self._started = False
         self._failures = 0
 
@@ -44,10 +37,10 @@ class Steps:
         results = self._stepper.step_batch(requests)
         for result in results:
             self._log(result)
-        if self._trace is not None:
+        if self._verbose:
             evaluations = " ".join(str(result.evaluations) for result in results)
             residual = max(result.residual for result in results)
-            self._trace(
+            _LOG.info(
                 f"batch of {len(results)}: evaluations {evaluations}, residual {residual:.1e}"
             )
         return [Answer(*wire.encode_result(result, positions.shape[1])) for result in results]
@@ -58,13 +51,14 @@ class Steps:
         share = available_cores() // self._sharing
         threads = self._threads or max(1, min(model.useful_threads(atoms), share))
         model.use_threads(threads)
-        if self._trace is not None:
-            self._trace(f"threads: {threads}")
+        if self._verbose:
+            _LOG.info("threads: %d", threads)
 
     def _log(self, result: StepResult) -> None:
+        """These are only notes here, since i-PI decides what follows from them, and warns."""
         for text in result.warnings:
-            self._warn(text)
+            _LOG.info(text)
         if result.failure is not None:
             self._failures += 1
             if is_logged(self._failures):
-                self._warn(f"failure {self._failures}: {result.failure}")
+                _LOG.info("failure %d: %s", self._failures, result.failure)

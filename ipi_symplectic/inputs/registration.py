@@ -1,4 +1,4 @@
-"""Every change that this package makes to i-PI.
+"""Every change that this package makes to i-PI's classes.
 
 :func:`register` adds the mode and its block to the motion inputs, and wraps their ``fetch`` and
 ``store``. Only once an input uses the mode are ``Simulation.bind``, and the sockets' ``recv_into``
@@ -7,6 +7,7 @@ and polling, changed.
 
 import functools
 import importlib
+import logging
 import operator
 import sys
 import threading
@@ -17,9 +18,11 @@ from typing import Any
 
 from ipi_symplectic.errors import InputError, SymplecticError
 from ipi_symplectic.inputs.schema import InputSymplectic
-from ipi_symplectic.motion.log import report_error, warn
+from ipi_symplectic.log import handled_by
+from ipi_symplectic.motion.log import in_ipi_log
 from ipi_symplectic.motion.options import MODE
 
+_LOG = logging.getLogger(__name__)
 TESTED_IPI = "3.3.1"
 #: The internals that the motion relies on, by module.
 _NEEDED = {
@@ -51,11 +54,12 @@ def register(module: Any) -> None:
         return
 
     @functools.wraps(native_fetch)
+    @handled_by(in_ipi_log)
     def fetch(self: Any) -> Any:
         if self.mode.fetch() == MODE:
             return _fetch_learned(self, native_fetch)
         if self.symplectic._explicit:
-            warn(f'<symplectic> has no effect unless its <motion> has mode="{MODE}"')
+            _LOG.warning(f'<symplectic> has no effect unless its <motion> has mode="{MODE}"')
         return native_fetch(self)
 
     @functools.wraps(native_store)
@@ -89,7 +93,7 @@ def _fetch_learned(inputs: Any, native_fetch: Any) -> Any:
     used = ("fixcom", "fixatoms", "fixatoms_dof", "dynamics", "symplectic")
     unused = [n for n in inputs.instancefields if n not in used and getattr(inputs, n)._explicit]
     for name in unused + [name for name, _ in inputs.extra]:
-        warn(f'<{name}> has no effect in <motion mode="{MODE}">')
+        _LOG.warning(f'<{name}> has no effect in <motion mode="{MODE}">')
     options, record = inputs.symplectic.fetch()
     # i-PI reads <dynamics>, <fixcom> and <fixatoms> itself, by its own rules.
     inputs.mode.store("dynamics")
@@ -110,7 +114,7 @@ def _require_fitting_ipi() -> None:
                 raise _unfit(f"it has no {module}.{name}") from None
     # Internals that keep their names may still change their meaning.
     if _ipi_version() != TESTED_IPI:
-        warn(
+        _LOG.warning(
             f"{MODE} has been tested with i-PI {TESTED_IPI}, but this is i-PI {_ipi_version()}; "
             f"check it with `i-pi-symplectic doctor`, or install ipi=={TESTED_IPI}"
         )
@@ -132,7 +136,7 @@ def _wrap_simulation_bind() -> None:
     """A motion's own ``bind`` sees neither the other systems nor the output properties."""
     from ipi.engine.simulation import Simulation
 
-    from ipi_symplectic.motion.assembly import bind_simulation
+    from ipi_symplectic.motion.dynamics import bind_simulation
 
     native_bind = Simulation.bind
 
@@ -239,9 +243,10 @@ def _show_errors_plainly() -> None:
         return
     previous = sys.excepthook
 
+    @handled_by(in_ipi_log)
     def excepthook(kind: Any, error: BaseException, traceback: Any) -> None:
         if isinstance(error, SymplecticError):
-            report_error(str(error))
+            _LOG.error(error)
         else:
             previous(kind, error, traceback)
 

@@ -1,5 +1,6 @@
 """Whether an input of i-PI samples the Boltzmann distribution, but for the errors of its steps."""
 
+import math
 from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
@@ -14,6 +15,8 @@ THERMOSTATS = ("langevin", "svr", "pile_l", "pile_g", "gle", "ffl")
 BAROSTATS = ("isotropic", "flexible", "anisotropic", "stochastic-rescaling")
 #: A solve that is looser than this no longer keeps phase-space volume well.
 _LOOSEST = 10 * DEFAULT_TOLERANCE
+#: Relative. It allows for a temperature that was converted to other units and rounded.
+_SAME_TEMPERATURE = 1e-4
 
 
 def sampled_temperature(system: SystemNode) -> float:
@@ -25,6 +28,25 @@ def sampled_temperature(system: SystemNode) -> float:
     if obstacle:
         raise InputError(obstacle)
     return _temperature(system)
+
+
+def not_canonical(
+    mode: str, temperature: float, centroid: float, matrix: np.ndarray | None
+) -> str | None:
+    """Name a thermostat of i-PI's if it does not keep the Maxwell distribution at a temperature.
+
+    :param centroid: its ``pile_centroid_t``, in the unit of that temperature, or 0.
+    :param matrix: its ``<C>`` in that unit, if the input gave one.
+    """
+    if mode == "cl":
+        return "the cl thermostat"
+    if centroid > 0 and not math.isclose(centroid, temperature, rel_tol=_SAME_TEMPERATURE):
+        return "one whose pile_centroid_t is not the temperature of the ensemble"
+    if matrix is not None:
+        canonical = temperature * np.eye(math.isqrt(matrix.size)).ravel()
+        if np.abs(matrix.ravel() - canonical).max() > _SAME_TEMPERATURE * temperature:
+            return "a GLE with a <C> matrix of its own"
+    return None
 
 
 def _temperature(system: SystemNode) -> float:
@@ -66,12 +88,8 @@ def _of_thermostat(system: SystemNode, path: str) -> Iterator[str]:
     if mode and mode not in THERMOSTATS:
         yield f"it needs one of the thermostats {', '.join(THERMOSTATS)}, and this one is {mode}"
     centroid, matrix = system.kelvins(f"{path}/pile_centroid_t"), system.kelvins(f"{path}/C")
-    if centroid is not None and centroid[0] > 0 and not np.isclose(centroid[0], temperature):
-        yield "the thermostat's pile_centroid_t is not the temperature of the ensemble"
-    if matrix is not None:
-        canonical = temperature * np.eye(round(len(matrix) ** 0.5)).ravel()
-        if not np.allclose(matrix, canonical, rtol=0, atol=1e-4 * temperature):
-            yield "a GLE with a <C> matrix of its own does not keep the Maxwell distribution"
+    if name := not_canonical(mode, temperature, 0.0 if centroid is None else centroid[0], matrix):
+        yield f"it needs thermostats that keep the Maxwell distribution, and {name} does not"
 
 
 def _mode(element: Element | None) -> str:

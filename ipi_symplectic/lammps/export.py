@@ -12,7 +12,7 @@ from ipi_symplectic.io.atomic import refuse_to_replace, replacing
 from ipi_symplectic.models.loading import builtin_path
 from ipi_symplectic.models.native.model import architecture_fields
 from ipi_symplectic.models.storage import StoredModel, read_stored
-from ipi_symplectic.models.validity import pair_name
+from ipi_symplectic.monitor.ranges import pair_name
 
 FORMAT = "ipi-symplectic-lammps"
 VERSION = 1

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ipi.inputs.simulation import InputSimulation
-from ipi.utils.io.inputs.io_json import json_parse_file
-from ipi.utils.io.inputs.io_xml import xml_parse_file
+from ipi.utils.io.inputs.io_json import json_parse_string
+from ipi.utils.io.inputs.io_xml import xml_parse_string
 from ipi.utils.prng import Random
-from ipi.utils.units import unit_to_user
 
 from ipi_symplectic.drivers.connection import Endpoint
 from ipi_symplectic.errors import InputError, SymplecticError
+from ipi_symplectic.io.ipi_units import ANGSTROM, DALTON, FEMTOSECOND
 from ipi_symplectic.io.labels import Elements, labelled, parse_elements
 from ipi_symplectic.step import StepRequest
 
@@ -59,27 +59,22 @@ class InputSummary:
 
     def first_requests(self, elements: Elements) -> list[StepRequest]:
         """Return the atoms and the time step of each system whose steps come from a socket."""
-        requests = []
         with _as_ipi(self.folder, "the starting structure"):
-            for system in self.systems:
-                for motion in _learned_motions(system.motion):
-                    if motion.options.forcefield in self.steppers:
-                        atoms = _atoms(system, elements)
-                        state = (atoms.get_masses(), atoms.cell.array, atoms.positions)
-                        timestep = unit_to_user("time", "femtosecond", float(motion.dt))
-                        rest = np.zeros_like(atoms.positions)
-                        requests.append(
-                            StepRequest(
-                                atoms.numbers, *state, rest, timestep, repeat=motion.options.repeat
-                            )
-                        )
-        return requests
+            return [
+                _at_rest(_atoms(system, elements), motion)
+                for system in self.systems
+                for motion in _learned_motions(system.motion)
+                if motion.options.forcefield in self.steppers
+            ]
+
+    def users(self, forcefield: str) -> list[Any]:
+        """Return the systems whose ``<forces>`` name a forcefield."""
+        return [s for s in self.systems if any(f.ffield == forcefield for f in s.fcomp)]
 
     def template(self, forcefield: str, elements: Elements = None) -> Atoms:
         """Return the atoms for which a potential is asked, by running i-PI's initialisation."""
         with _as_ipi(self.folder, "the starting structure"):
-            users = [s for s in self.systems if any(f.ffield == forcefield for f in s.fcomp)]
-            first, *others = [_atoms(system, elements) for system in users]
+            first, *others = [_atoms(system, elements) for system in self.users(forcefield)]
         if any(not np.array_equal(first.numbers, other.numbers) for other in others):
             raise InputError(
                 f"the systems that use {forcefield!r} have different atoms, and a calculator "
@@ -94,18 +89,18 @@ def read_input(path: Path, folder: Path, prefix: str | None = None) -> InputSumm
 
     :param prefix: of the sockets' files, in the place of the input's own.
     """
-    if not path.is_file():
-        raise InputError(f"there is no input file {path}")
     try:
-        path.read_text(encoding="utf-8")
+        text = path.read_text(encoding="utf-8")
+    except (FileNotFoundError, IsADirectoryError) as error:
+        raise InputError(f"there is no input file {path}") from error
     except UnicodeError as error:
         raise InputError(
             f"i-PI reads only UTF-8; save {path} in that encoding, unpacked"
         ) from error
-    parse = json_parse_file if path.suffix == ".json" else xml_parse_file
-    with path.open() as file, _as_ipi(folder, str(path)):
+    parse = json_parse_string if path.suffix == ".json" else xml_parse_string
+    with _as_ipi(folder, str(path)):
         given = InputSimulation()
-        given.parse(parse(file).fields[0][1])
+        given.parse(parse(text).fields[0][1])
         systems = [part.fetch() for kind, part in given.extra if kind == "system"]
         for kind, part in given.extra:
             systems += part.fetch() if kind == "system_template" else []
@@ -175,13 +170,24 @@ def _table(outputs: Any, system_prefix: str) -> tuple[tuple[str, int] | None, li
     return ("_".join(filter(None, [system_prefix, name])), table.stride), columns
 
 
+def _at_rest(atoms: Atoms, motion: Any) -> StepRequest:
+    return StepRequest(
+        numbers=atoms.numbers,
+        masses=atoms.get_masses(),
+        cell=atoms.cell.array,
+        positions=atoms.positions,
+        momenta=np.zeros_like(atoms.positions),
+        timestep=float(motion.dt) / FEMTOSECOND,
+        repeat=motion.options.repeat,
+    )
+
+
 def _atoms(system: Any, elements: Elements) -> Atoms:
     if not hasattr(system, "prng"):
         system.prng = Random()
         system.init.init_stage1(system)
     options = next((motion.options for motion in _learned_motions(system.motion)), None)
-    angstrom, dalton = unit_to_user("length", "angstrom", 1.0), unit_to_user("mass", "dalton", 1.0)
-    names, masses = np.array(system.beads.names).tolist(), np.array(system.beads.m) * dalton
+    names, masses = np.array(system.beads.names).tolist(), np.array(system.beads.m) / DALTON
     if masses.min() <= 0 or np.isnan(np.array(system.beads.p)).any():
         raise InputError(
             f"i-PI knows no mass for some of the labels {', '.join(sorted(set(names)))}; use "
@@ -189,9 +195,9 @@ def _atoms(system: Any, elements: Elements) -> Atoms:
         )
     return labelled(
         names,
-        np.array(system.beads.q)[0].reshape(-1, 3) * angstrom,
+        np.array(system.beads.q)[0].reshape(-1, 3) / ANGSTROM,
         parse_elements(options.elements if options else "") | dict(elements or {}),
         masses,
-        cell=np.array(system.cell.h).T * angstrom,
+        cell=np.array(system.cell.h).T / ANGSTROM,
         pbc=options.periodic_vectors if options else True,
     )

@@ -1,6 +1,7 @@
 """Runs the stock i-PI together with its drivers, and leaves nothing behind but their files."""
 
 import importlib.metadata
+import logging
 import re
 import shutil
 import signal
@@ -9,8 +10,6 @@ import tempfile
 import time
 from collections import Counter, deque
 from pathlib import Path
-
-from tqdm import tqdm
 
 from ipi_symplectic.errors import InputError, SymplecticError
 from ipi_symplectic.io.labels import ELEMENTS_VARIABLE
@@ -23,9 +22,10 @@ from ipi_symplectic.launch.watchdog import EXIT_GRACE
 
 __all__ = ["Drivers", "RunError", "launch"]
 
+_LOG = logging.getLogger(__name__)
 _INTERVAL = 0.1
-#: What is passed on from the logs. A stepper's other warnings are in i-PI's log too.
-_WARNING = r"(?:!W! @symplectic|driver-symplectic: (?:note|warning(?=: the calculator))): (.*)"
+#: What is passed on from the logs.
+_WARNING = r"(?:!W! @symplectic|driver-symplectic: warning): (.*)"
 #: How often a driver that died without a reason of its own is started again.
 _MOST_RESTARTS = 3
 #: Seconds that i-PI gets to finish its step.
@@ -72,7 +72,7 @@ def launch(
             run.stop()
     if signals:
         if run.progress.step > summary.first_step:
-            print(f"stopped; {folder / 'RESTART'} continues the run", file=sys.stderr)
+            _LOG.info("stopped; %s continues the run", folder / "RESTART")
         raise KeyboardInterrupt if signals[0] == signal.SIGINT else SystemExit(128 + signals[0])
     if run.progress.blown_up:
         raise RunError(
@@ -159,7 +159,7 @@ class _Run:
             self._restarts[driver] += 1
             if self._restarts[driver] > _MOST_RESTARTS:
                 raise RunError(self._cause(driver, "again and again, a driver"))
-            _tell(f"the driver of {driver.log.path} has ended; starting it again")
+            _LOG.warning("the driver of %s has ended; starting it again", driver.log.path)
             driver.start()
         return True
 
@@ -213,7 +213,7 @@ class _Run:
         elif match := re.search(_WARNING, line):
             starting = any(f"socket {name!r} has no driver" in line for name in self._served)
             if not starting:
-                _tell(match[1])
+                _LOG.warning(match[1])
 
     def _cause(self, child: Child, name: str) -> str:
         if self._errors.get(child):
@@ -222,7 +222,3 @@ class _Run:
         ending = f"was ended by signal {-status}" if status < 0 else "stopped"
         lines = "".join(f"\n  {line}" for line in self._last_lines.get(child, ()))
         return f"{name} {ending}; {child.log.path} ends:{lines}"
-
-
-def _tell(text: str) -> None:
-    tqdm.write(f"warning: {text}", file=sys.stderr)

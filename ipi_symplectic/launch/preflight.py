@@ -12,6 +12,7 @@ from ipi_symplectic.drivers.connection import Endpoint
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.launch.drivers import Drivers
 from ipi_symplectic.launch.input_reader import InputSummary
+from ipi_symplectic.log import handled_by, nowhere
 from ipi_symplectic.models.loading import builtin_path
 from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.models.validity import require_suitable
@@ -94,6 +95,5 @@ def _try_calculator(summary: InputSummary, drivers: Drivers) -> None:
     atoms = summary.template(min(summary.potentials), drivers.elements)
     firsts = np.unique(atoms.numbers, return_index=True)[1]
     sample = atoms[sorted({*range(min(3, len(atoms))), *firsts.tolist()})]
-    Evaluator(sample, Guard(warn=lambda _: None).load(str(drivers.calculator))).energy(
-        sample.positions
-    )
+    with handled_by(nowhere):  # The driver will log the same.
+        Evaluator(sample, Guard().load(str(drivers.calculator))).energy(sample.positions)

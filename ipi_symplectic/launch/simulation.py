@@ -7,7 +7,6 @@ import os
 import re
 import time
 from pathlib import Path
-from xml.etree import ElementTree
 
 from ase import Atoms
 
@@ -136,8 +135,8 @@ def _last_checkpoint(folder: Path) -> tuple[int, Path | None]:
     """Return the step and the file of the latest checkpoint that is whole, if it is past 0."""
     best: tuple[int, Path | None] = (0, None)
     for path in (folder / name for name in _CHECKPOINTS):
-        with contextlib.suppress(OSError, ElementTree.ParseError):
-            step = int(ElementTree.parse(path).getroot().findtext("step", "0"))
+        with contextlib.suppress(InputError, IndexError):
+            step = read_systems(read_lines(path))[0].step
             if step > best[0]:
                 best = step, path
     return best

@@ -1,7 +1,7 @@
 """The structure that a run's calculator is given: i-PI's atoms, with all that their file holds."""
 
 import contextlib
-import sys
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from ipi_symplectic.io.labels import Elements
 from ipi_symplectic.launch.input_reader import InputSummary
 from ipi_symplectic.potentials import attributes
 
+_LOG = logging.getLogger(__name__)
 #: RESTART names no structure file, so what that held is kept in this file beside it.
 _RECORD = ".ipi-symplectic-template.json"
 _VERSION = 1
@@ -23,8 +24,7 @@ _VERSION = 1
 def whole_template(summary: InputSummary, forcefield: str, elements: Elements) -> Atoms:
     """Return the atoms for which a potential is asked, with their ``info`` and arrays."""
     atoms = summary.template(forcefield, elements)
-    systems = [s for s in summary.systems if any(f.ffield == forcefield for f in s.fcomp)]
-    files = list(dict.fromkeys(filter(None, map(_structure_file, systems))))
+    files = list(dict.fromkeys(filter(None, map(_structure_file, summary.users(forcefield)))))
     path, formula = summary.folder / _RECORD, atoms.get_chemical_formula("reduce")
     runs, run = read_json(path, _VERSION, "runs").get("runs", {}), f"{summary.prefix} {formula}"
     if not files:
@@ -55,10 +55,9 @@ def _held_by(path: Path, atoms: Atoms, elements: Elements) -> str:
         given = next(iter_frames(path, elements))
         if len(given) == len(atoms):
             if given.cell.rank and np.any(atoms.pbc & ~given.pbc):
-                print(
-                    f"warning: {path} is not periodic in every direction, but the calculator takes "
-                    f"it to be; give --template {path}, and set <periodic> for learned steps",
-                    file=sys.stderr,
+                _LOG.warning(
+                    f"{path} is not periodic in every direction, but the calculator takes it to "
+                    f"be; give --template {path}, and set <periodic> for learned steps"
                 )
             return attributes.encode(given)
     return ""

@@ -1,33 +1,20 @@
-"""Whether a model was made for a system, and whether the state is one that it has seen."""
+"""Whether a request is sound, and whether a model was made for it."""
 
 import functools
-import itertools
 import math
 
 import numpy as np
 from ase.data import chemical_symbols
 
-from ipi_symplectic import blas
 from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.models.interface import ModelInfo
 from ipi_symplectic.step import StepRequest, all_finite, require_repeat
-from ipi_symplectic.units import KB
 
 #: Tables of atomic weights differ by less than this; isotopes by more.
 MASS_TOLERANCE = 1e-3
 #: Relative. It allows for a time step that was converted to other units and rounded.
-_TIMESTEP_TOLERANCE = 1e-4
-#: Of the closest approach in training, which is that of a sample and so is passed now and then.
-_DISTANCE_SHARE = 0.93
-#: In Å: wider than the space between the layers of any crystal, such as caesium's 4.3.
-_VACUUM = 5.0
+TIMESTEP_TOLERANCE = 1e-4
 _METROPOLIS_NEEDS = "metropolis needs a reversible, volume-preserving step"
-
-
-@functools.cache
-def pair_name(first: int, second: int) -> str:
-    """Return the key of two atomic numbers in :attr:`StateRange.closest`."""
-    return "-".join(sorted(chemical_symbols[number] for number in (first, second)))
 
 
 def require_well_formed(request: StepRequest) -> None:
@@ -83,11 +70,11 @@ def require_suitable(info: ModelInfo, request: StepRequest) -> None:
 
 def _require_timestep(info: ModelInfo, timestep: float, repeat: int) -> None:
     needed = repeat * info.timestep
-    if math.isclose(timestep, needed, rel_tol=_TIMESTEP_TOLERANCE):
+    if math.isclose(timestep, needed, rel_tol=TIMESTEP_TOLERANCE):
         return
     multiple = round(timestep / info.timestep) if 0 < timestep < math.inf else 1
     remedy = "train a model for this one"
-    if math.isclose(timestep, multiple * info.timestep, rel_tol=_TIMESTEP_TOLERANCE):
+    if math.isclose(timestep, multiple * info.timestep, rel_tol=TIMESTEP_TOLERANCE):
         remedy = f"set repeat to {multiple}, the number of the model's steps in this one"
     repeated = f", which with repeat = {repeat} makes {needed:g} fs" if repeat > 1 else ""
     raise ModelError(
@@ -124,63 +111,3 @@ def _require_solver_abilities(info: ModelInfo, request: StepRequest) -> None:
         raise ModelError("virial = action needs an S³ evaluation; drop iterations = 0")
     if request.reversible and request.settings.iterations is not None:
         raise ModelError(f"{_METROPOLIS_NEEDS}, but a fixed number of iterations does not solve it")
-
-
-def range_warnings(
-    info: ModelInfo, request: StepRequest, closest: np.ndarray | None
-) -> dict[str, str]:
-    """Return, by kind, the ways in which a state lies outside the model's training range."""
-    if info.states is None:
-        return {}
-    found = {}
-    momenta = np.asarray(request.momenta)
-    moving = momenta.size if request.free is None else int(np.count_nonzero(request.free))
-    momenta = momenta if request.free is None else np.where(request.free, momenta, 0.0)
-    squares = np.einsum("nx,nx->n", momenta, momenta) / request.masses
-    temperature = squares.sum() / (max(moving, 1) * KB)
-    low, high = info.states.temperature
-    # Few atoms fluctuate widely without being in another state.
-    slack = 1.05 + 5 * math.sqrt(2 / max(moving, 1))
-    if moving and not low / slack**2 <= temperature <= high * slack:
-        found["temperature"] = (
-            f"the temperature is {temperature:.4g} K, but the model {info.name} was "
-            f"trained from {low:.0f} to {high:.0f} K"
-        )
-    volume = abs(np.linalg.det(request.cell)) / len(request.numbers)
-    if volume and info.states.volume is not None:
-        low, high = info.states.volume
-        if not 0.98 * low <= volume <= 1.02 * high and not _has_vacuum(request):
-            found["volume"] = (
-                f"the volume is {volume:.4g} Å³ per atom, but the model {info.name} was trained "
-                f"from {low:.4g} to {high:.4g} Å³"
-            )
-    if closest is not None:
-        found |= _pair_warnings(info, info.states.closest, closest)
-    advice = "; watch the conserved quantity, or train on such states"
-    return {kind: text + advice for kind, text in found.items()}
-
-
-def _pair_warnings(info: ModelInfo, seen: dict[str, float], closest: np.ndarray) -> dict[str, str]:
-    found = {}
-    pairs = itertools.combinations_with_replacement(enumerate(info.numbers), 2)
-    for (row, first), (column, second) in pairs:
-        name, distance = pair_name(first, second), closest[row, column]
-        if name in seen:
-            limit, lack = _DISTANCE_SHARE * seen[name], f"saw none closer than {seen[name]:.2f} Å"
-        else:
-            limit, lack = _DISTANCE_SHARE * info.cutoff, "never met such a pair in training"
-        if distance < limit:
-            found[f"{name} distance"] = (
-                f"one {name} pair is {distance:.2f} Å apart, but the model {info.name} {lack}"
-            )
-    return found
-
-
-def _has_vacuum(request: StepRequest) -> bool:
-    """Say whether an empty layer crosses the cell, whose volume then says nothing of the matter."""
-    inverse = np.linalg.inv(request.cell)
-    with blas.one_thread():
-        fractions = request.positions @ inverse
-    layers = np.sort(fractions % 1, axis=0)
-    widest = np.diff(layers, axis=0, append=layers[:1] + 1).max(axis=0)
-    return bool((widest / np.linalg.norm(inverse, axis=0)).max() > _VACUUM)

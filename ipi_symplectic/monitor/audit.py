@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from ipi_symplectic.mechanics.thermal import kinetic_temperature
 from ipi_symplectic.monitor.verlet import Potential, ShortSteps
-from ipi_symplectic.units import KB
 
 #: The error above which a model with no record of its held-out error gets a warning.
 UNKNOWN_MODEL_LIMIT = 0.1
@@ -70,6 +70,5 @@ def _explains(kick: np.ndarray, lack: np.ndarray, smallest_square: float) -> boo
 
 def _at_rest(truth: ShortSteps) -> bool:
     momenta = np.array([frame.momenta for frame in truth.frames])
-    squares = momenta**2 / np.asarray(truth.request.masses)[:, None]
-    free = True if truth.request.free is None else truth.request.free
-    return bool(squares.mean(axis=(1, 2), where=free).max() < KB * _REST_TEMPERATURE)
+    masses, coordinates = np.asarray(truth.request.masses), truth.request.coordinates
+    return bool(kinetic_temperature(momenta, masses, coordinates).max() < _REST_TEMPERATURE)

@@ -15,10 +15,12 @@ from ipi_symplectic.step import REFERENCE_ENERGY
 
 #: Between the shipped models' highest value in range and lowest outside: benchmarks/novelty.py.
 NOVELTY_LIMIT = 1.6
-#: The running mean spans about this many steps, and counts once it holds half as many.
-_MEAN_STEPS = 20
+#: The running mean spans about this many steps.
+NOVELTY_STEPS = 20
+#: It counts once it holds this many.
+SETTLED_STEPS = 10
 #: A model file that does not record its gap is compared with this many first steps of the run.
-_FIRST_STEPS = 200
+FIRST_STEPS = 200
 #: Atoms at rest have no Δp to be a share of: 1 % of the thermal momentum at 300 K, squared.
 SMALLEST_SQUARE = 1e-4 * REFERENCE_ENERGY
 
@@ -40,11 +42,11 @@ def follow_novelty(tally: Tally, gap: float, trained_gap: float) -> bool:
     if not 0 < gap < math.inf:
         return False
     tally.gaps += 1
-    if tally.gaps <= _FIRST_STEPS:
+    if tally.gaps <= FIRST_STEPS:
         tally.first_gap = _blend(tally.first_gap, gap, 1 / tally.gaps)
     ratio = gap / (trained_gap or tally.first_gap or gap)
-    tally.novelty = _blend(tally.novelty, ratio, 1 / min(tally.gaps, _MEAN_STEPS))
-    settled = tally.gaps >= (_MEAN_STEPS / 2 if trained_gap else _FIRST_STEPS)
+    tally.novelty = _blend(tally.novelty, ratio, 1 / min(tally.gaps, NOVELTY_STEPS))
+    settled = tally.gaps >= (SETTLED_STEPS if trained_gap else FIRST_STEPS)
     high = settled and tally.novelty > NOVELTY_LIMIT
     if high:
         tally.novel_steps += 1

@@ -1,15 +1,18 @@
 """Warnings that return, at a growing distance, while their cause lasts."""
 
-from collections.abc import Callable
+import logging
 from dataclasses import dataclass
 
+_LOG = logging.getLogger(__name__)
 #: Steps from a warning to its first repeat. Each later wait is twice the one before.
-_FIRST_WAIT = 50
+FIRST_WAIT = 50
+#: So many failures are all logged, and after them only the powers of two.
+FIRST_FAILURES = 8
 
 
 def is_logged(failure: int) -> bool:
-    """Say whether a failure, counted from 1, is logged: the first eight, and each power of two."""
-    return failure <= 8 or failure.bit_count() == 1
+    """Say whether a failure, counted from 1, is logged."""
+    return failure <= FIRST_FAILURES or failure.bit_count() == 1
 
 
 @dataclass
@@ -17,17 +20,16 @@ class _Cause:
     first: int
     last: int
     due: int
-    wait: int = _FIRST_WAIT
+    wait: int = FIRST_WAIT
 
 
 class Reminders:
-    """Passes on the first sight of each cause, and then ever fewer.
+    """Logs the first sight of each cause, and then ever fewer.
 
-    :ivar said: the number of warnings that were passed on.
+    :ivar said: the number of warnings that were logged.
     """
 
-    def __init__(self, warn: Callable[[str], None]) -> None:
-        self._warn = warn
+    def __init__(self) -> None:
         self._causes: dict[str, _Cause] = {}
         self.said = 0
 
@@ -44,9 +46,9 @@ class Reminders:
             self.say(f"{text} (step {step}{since})")
 
     def say(self, text: str) -> None:
-        """Pass on a warning that needs no spacing."""
+        """Log a warning that needs no spacing."""
         self.said += 1
-        self._warn(text)
+        _LOG.warning(text)
 
     def spans(self) -> list[str]:
         """Return each cause's subject, with the first and the last step in which it held."""

@@ -59,11 +59,10 @@ class Supervisor:
         potential: Potential,
         take: Callable[[StepRequest], StepResult],
         harvest: Callable[[ShortSteps], None] | None,
-        warn: Callable[[str], None],
     ) -> None:
         self._checks, self._tally = checks, tally
         self._potential, self._take, self._harvest = potential, take, harvest
-        self.reminders = Reminders(warn)
+        self.reminders = Reminders()
         self.fixcom = False
         self._overdue = False
         self._passed_on: set[str] = set()
@@ -175,8 +174,7 @@ class Supervisor:
 
     def _audit(self, step: int, request: StepRequest, result: StepResult) -> None:
         potential, tally = self._potential, self._tally
-        moving = result.dp.size if request.free is None else int(np.count_nonzero(request.free))
-        limit = audit.error_limit(result.baseline.error, max(moving, 1))
+        limit = audit.error_limit(result.baseline.error, max(request.coordinates, 1))
         try:
             error, ignored, truth = self._compare(request, result, limit)
         except Unavailable as reason:

@@ -6,6 +6,7 @@ sub-steps are written here: B_cell kicks the piston, and A_cell scales q, p and 
 Everything is in atomic units, with lattice vectors in the columns of ``h``.
 """
 
+import logging
 import math
 from typing import Any
 
@@ -16,9 +17,11 @@ from ipi.utils.mathtools import matrix_exp
 
 from ipi_symplectic import blas
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.ipi_units import FEMTOSECOND, KELVIN
 from ipi_symplectic.monitor.reminders import Reminders
-from ipi_symplectic.motion.log import warn
-from ipi_symplectic.motion.stability import CellStability
+from ipi_symplectic.monitor.stability import Barostat, CellStability
+
+_LOG = logging.getLogger(__name__)
 
 
 def cell_motion(motion: Any, reminders: Reminders) -> "FixedCell":
@@ -71,11 +74,19 @@ class MovingCell(FixedCell):
 
     def __init__(self, motion: Any, reminders: Reminders) -> None:
         super().__init__(motion)
-        self._stability = CellStability(motion, reminders)
+        self._stability = CellStability(self._settings, reminders)
         self._virial_seen = False
 
     def instability(self) -> str | None:
         return self._stability.instability()
+
+    def _settings(self) -> Barostat:
+        return Barostat(
+            timestep=self.motion.dt / FEMTOSECOND,
+            tau=self.barostat.tau / FEMTOSECOND,
+            temperature=self.motion.ensemble.temp / KELVIN,
+            has_piston=isinstance(self, Piston),
+        )
 
     def _deform(self, stretch: np.ndarray) -> None:
         """A_cell: q → F q, p → F⁻ᵀ p and h → F h, which leaves the scaled coordinates alone."""
@@ -91,7 +102,7 @@ class MovingCell(FixedCell):
         if not np.isfinite(virial).all():
             raise InputError("the potential in <forces> returned NaN or infinity for the virial")
         if not self._virial_seen and not virial.any():
-            warn(
+            _LOG.warning(
                 "the potential in <forces> returned no virial, so the barostat sees an ideal gas; "
                 "use a potential that computes stress, or <virial>action</virial>"
             )

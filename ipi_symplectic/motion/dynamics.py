@@ -1,17 +1,25 @@
-"""The motion behind ``<motion mode="symplectic_ml">``."""
+"""The motion behind ``<motion mode="symplectic_ml">``, and how it joins a simulation."""
 
+import logging
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from ipi.engine.motion import Dynamics
+from ipi.utils.softexit import softexit
 
 from ipi_symplectic.errors import InputError, SymplecticError
+from ipi_symplectic.log import handled_by
 from ipi_symplectic.motion import refusals
-from ipi_symplectic.motion.log import flush_outputs, stop_run, tell, warn
+from ipi_symplectic.motion.log import flush_outputs, in_ipi_log, stop_run
 from ipi_symplectic.motion.options import MODE, Options
-from ipi_symplectic.motion.record import Record
+from ipi_symplectic.motion.record import Record, property_table
 from ipi_symplectic.motion.splitting import Splitting
+from ipi_symplectic.motion.steppers import LocalStepper, RemoteStepper, stepper_for
+from ipi_symplectic.motion.watch import watch_sockets
 from ipi_symplectic.step import StepResult
+
+_LOG = logging.getLogger(__name__)
 
 
 class SymplecticDynamics(Dynamics):
@@ -57,23 +65,58 @@ class SymplecticDynamics(Dynamics):
             super().bind(*parts)
         except ValueError as error:
             raise InputError(str(error)) from error
-        self.integrator.connect(self._take)
+        with handled_by(self._in_log):
+            self.integrator.connect(self._take)
 
     def step(self, step: int | None = None) -> None:
         if self._first:
             flush_outputs(self._simulation)
         try:
-            super().step(step)
+            with handled_by(self._in_log):
+                super().step(step)
         except SymplecticError as error:
             error = self.integrator.explain(error)
             stop_run(self._simulation, type(error)(f"{error}{self._label}"))
 
-    def warn(self, text: str) -> None:
-        """Log a warning about this system."""
-        warn(text + self._label)
-
     def sum_up(self) -> None:
         """Log what the checks have found: as a warning, if they gave any."""
         supervisor = self.integrator.learned.supervisor
-        log = warn if supervisor.reminders.said else tell
-        log(f"summary: {supervisor.summary()}{self._label}")
+        level = logging.WARNING if supervisor.reminders.said else logging.INFO
+        with handled_by(self._in_log):
+            _LOG.log(level, "summary: %s", supervisor.summary())
+
+    def _in_log(self, level: int, text: str) -> None:
+        in_ipi_log(level, text + self._label)
+
+
+@handled_by(in_ipi_log)
+def bind_simulation(simulation: Any, bind: Callable[[], None]) -> None:
+    """Check and connect each learned motion, and call ``bind``, which is i-PI's own.
+
+    All that can be refused is refused before ``bind`` opens sockets and output files.
+    """
+    ours = [
+        (system, motion)
+        for system in simulation.syslist
+        for motion in refusals.members(system.motion)
+        if isinstance(motion, SymplecticDynamics)
+    ]
+    for system, motion in ours:
+        refusals.check_system(simulation, system, motion)
+    steppers: dict[object, LocalStepper | RemoteStepper] = {}
+    for identity, (system, motion) in enumerate(ours):
+        source = motion.options.source
+        if source not in steppers:
+            users = [user for user, other in ours if other.options.source == source]
+            steppers[source] = stepper_for(simulation, motion.options, users)
+        label = f" [system {system.prefix or identity}]" if len(simulation.syslist) > 1 else ""
+        take = partial(steppers[source].take, identity=identity)
+        motion.prepare(simulation, take, label, first=identity == 0)
+        for name, entry in property_table(motion.record).items():
+            system.properties.property_dict.setdefault(name, entry)
+    bind()
+    for _, motion in ours:
+        softexit.register_function(motion.sum_up)
+    if ours:
+        names = {motion.options.forcefield for _, motion in ours if motion.options.forcefield}
+        watch_sockets(simulation.fflist.values(), names)

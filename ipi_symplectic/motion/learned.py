@@ -1,5 +1,6 @@
 """The learned step on i-PI's arrays, and the checks on it."""
 
+import logging
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
@@ -8,14 +9,15 @@ import numpy as np
 from ipi.utils.depend import dstrip
 
 from ipi_symplectic.data.harvest import Harvest
+from ipi_symplectic.io.ipi_units import ACTION, ANGSTROM, DALTON, FEMTOSECOND, MOMENTUM
 from ipi_symplectic.io.labels import atomic_numbers, elements_of_run
 from ipi_symplectic.monitor.supervisor import Supervisor
-from ipi_symplectic.motion.log import warn
 from ipi_symplectic.motion.options import Options
 from ipi_symplectic.motion.potential import ForcesPotential
 from ipi_symplectic.motion.record import Record
-from ipi_symplectic.motion.units import ACTION, ANGSTROM, DALTON, FEMTOSECOND, MOMENTUM
 from ipi_symplectic.step import Baseline, StepRequest, StepResult
+
+_LOG = logging.getLogger(__name__)
 
 
 class LearnedStep:
@@ -43,7 +45,9 @@ class LearnedStep:
         self._read_labels()
         unused = set(self._elements) - set(self._labels)
         if unused:
-            warn(f"no atom has the label {', '.join(sorted(unused))}, which <elements> names")
+            _LOG.warning(
+                f"no atom has the label {', '.join(sorted(unused))}, which <elements> names"
+            )
         self.baseline = Baseline()
         self.supervisor = self._supervisor()
 
@@ -87,7 +91,7 @@ class LearnedStep:
         if options.harvest:
             harvest = Harvest(options.harvest, _femtoseconds(motion.dt / options.repeat))
         take = partial(self._take, gather=False)
-        supervisor = Supervisor(options.checks, self._record, potential, take, harvest, motion.warn)
+        supervisor = Supervisor(options.checks, self._record, potential, take, harvest)
         supervisor.fixcom = motion.fixcom
         supervisor.announce()
         return supervisor

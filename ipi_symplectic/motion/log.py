@@ -1,43 +1,36 @@
 """Messages in i-PI's log, its outputs, and how a run ends when a step fails."""
 
 import contextlib
+import logging
 import os
 import sys
 import threading
-import unicodedata
 from typing import Any, NoReturn, TextIO
 
 from ipi.utils.softexit import softexit
 
 from ipi_symplectic.errors import SymplecticError
+from ipi_symplectic.log import handled_by, with_level
 
+_LOG = logging.getLogger(__name__)
 _stopping = threading.Lock()
 
 
-def tell(text: str) -> None:
-    """Write a line at any verbosity."""
-    _write(sys.stdout, f" @symplectic: {text}\n")
-
-
-def warn(text: str) -> None:
-    """Write a warning at any verbosity, and at once even if the log is a file."""
-    _write(sys.stdout, f" !W! @symplectic: {text}\n")
-
-
-def report_error(text: str) -> None:
-    """Write an error as one line of the log, and to standard error if that leads elsewhere."""
-    line = f" @symplectic: error: {' '.join(text.split())}\n"
+def in_ipi_log(level: int, text: str) -> None:
+    """Write one line at any verbosity. An error also goes to standard error, if that is apart."""
+    if level == logging.WARNING:
+        line = f" !W! @symplectic: {text}"
+    else:
+        line = f" @symplectic: {' '.join(with_level(level, text).split())}"
     _write(sys.stdout, line)
-    if not os.path.sameopenfile(1, 2):
+    if level > logging.WARNING and not os.path.sameopenfile(1, 2):
         _write(sys.stderr, line)
 
 
 def _write(stream: TextIO, line: str) -> None:
     """A batch job's locale may lack Å or ³, which must not cost the run its RESTART."""
-    try:
-        stream.write(line)
-    except UnicodeEncodeError:
-        stream.write(unicodedata.normalize("NFKD", line).encode("ascii", "ignore").decode())
+    encoding = stream.encoding or "utf-8"
+    stream.write(f"{line}\n".encode(encoding, "backslashreplace").decode(encoding))
     stream.flush()
 
 
@@ -53,6 +46,7 @@ def flush_outputs(simulation: Any) -> None:
                 stream.flush()
 
 
+@handled_by(in_ipi_log)
 def stop_run(simulation: Any, error: SymplecticError) -> NoReturn:
     """Write RESTART as it was before this step; then end ``i-pi``, or raise in a script.
 
@@ -67,7 +61,7 @@ def stop_run(simulation: Any, error: SymplecticError) -> NoReturn:
             raise error
         # Otherwise the first thread to see the soft exit would end the process with status 0.
         softexit.hard_exit = False
-        report_error(f"step {simulation.step + 1} failed: {error}. RESTART holds step {saved}.")
+        _LOG.error("step %d failed: %s. RESTART holds step %d.", simulation.step + 1, error, saved)
         softexit.cleanup(status="bad", message=" @symplectic: a step failed.")
         with softexit.lock:  # Another thread may have begun the clean-up.
             sys.stdout.flush()

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from ipi.utils.depend import dstrip
 
-from ipi_symplectic import blas
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.mechanics.thermal import kinetic_energy
 from ipi_symplectic.motion.cell import FixedCell
 from ipi_symplectic.motion.record import PhasePoint, Record
 
@@ -81,7 +81,7 @@ class Metropolis:
 
     def _energy(self, point: PhasePoint) -> float:
         """Return the energy at the present temperature and pressure, which a ramp changes."""
-        kinetic = 0.5 * blas.dot(point.p, point.p / dstrip(self._motion.beads.m3)[0])
+        kinetic = kinetic_energy(point.p.reshape(-1, 3), dstrip(self._motion.beads.m))
         return kinetic + point.potential + point.bias + self._cell.energy(point.h, point.piston)
 
     def _fingerprint(self) -> tuple[bytes, ...]:

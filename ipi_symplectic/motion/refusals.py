@@ -1,5 +1,6 @@
 """The inputs that the motion cannot honour, each refused or flagged by name before a run starts."""
 
+import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,9 +12,10 @@ from ipi.engine.outputs import CheckpointOutput
 from ipi.engine.smotion import Smotion
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.motion.log import warn
+from ipi_symplectic.io.sampling import not_canonical
 from ipi_symplectic.motion.options import MODE, Options
 
+_LOG = logging.getLogger(__name__)
 _BAROSTATS = (barostats.BaroBZP, barostats.BaroMTK, barostats.BaroSCR, barostats.BaroRGB)
 _NO_MTS = f"{MODE} does not support multiple time stepping, since one learned step spans all forces"
 
@@ -87,12 +89,12 @@ def _check_repeated_barostat(barostat: Any, options: Options) -> None:
 
 def _flag_unused(native: Any, options: Options, moving_cell: bool) -> None:
     if native.enstype == "nve" and type(native.thermostat) is not thermostats.Thermostat:
-        warn('<thermostat> has no effect with <dynamics mode="nve">')
+        _LOG.warning('<thermostat> has no effect with <dynamics mode="nve">')
     if not moving_cell and type(native.barostat) is not barostats.Barostat:
-        warn(f'<barostat> has no effect with <dynamics mode="{native.enstype}">')
+        _LOG.warning(f'<barostat> has no effect with <dynamics mode="{native.enstype}">')
     for name in ("tolerance", "max_iterations"):
         if options.iterations is not None and getattr(options, name) is not None:
-            warn(f"<{name}> has no effect, since <iterations> fixes the count")
+            _LOG.warning(f"<{name}> has no effect, since <iterations> fixes the count")
 
 
 def check_system(simulation: Any, system: Any, motion: Any) -> None:
@@ -158,23 +160,13 @@ def _check_thermostats(motion: Any, temperature: float) -> None:
             "metropolis samples at a temperature; use nvt, npt or nst with a <thermostat>"
         )
     for bath in [*baths, *members(motion.barostat.thermostat, "tlist")]:
-        if reason := _not_canonical(bath, temperature):
+        mode = type(bath).__name__.removeprefix("Thermo").lower()
+        given = np.asarray(bath.C) if hasattr(bath, "_C") and bath._C._func is None else None
+        if name := not_canonical(mode, temperature, getattr(bath, "pilect", 0.0), matrix=given):
             raise InputError(
-                f"metropolis needs thermostats that keep the Maxwell distribution, and {reason} "
+                f"metropolis needs thermostats that keep the Maxwell distribution, and {name} "
                 "does not; use langevin or svr"
             )
-
-
-def _not_canonical(bath: Any, temperature: float) -> str | None:
-    if isinstance(bath, thermostats.ThermoCL):
-        return "the cl thermostat"
-    if getattr(bath, "pilect", 0.0) > 0:
-        return "one with a pile_centroid_t"
-    if hasattr(bath, "_C") and bath._C._func is None:
-        canonical = temperature * np.eye(bath.ns + 1)
-        if not np.allclose(bath.C, canonical, rtol=0, atol=1e-6 * abs(temperature)):
-            return "a GLE with a <C> matrix of its own"
-    return None
 
 
 def _check_blocks(simulation: Any, system: Any, motion: Any) -> None:
@@ -189,7 +181,7 @@ def _check_blocks(simulation: Any, system: Any, motion: Any) -> None:
             )
     for output in simulation.outtemplate:
         if not isinstance(output, CheckpointOutput) and output.stride % block:
-            warn(
+            _LOG.warning(
                 f"the stride of the output {output.filename!r} is not a multiple of metropolis = "
                 f"{block}; only the steps that are multiples sample the ensemble exactly"
             )

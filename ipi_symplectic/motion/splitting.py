@@ -10,12 +10,13 @@ from ipi.utils.depend import dstrip
 
 from ipi_symplectic import blas
 from ipi_symplectic.errors import InputError, SymplecticError, WireError
+from ipi_symplectic.io.ipi_units import ANGSTROM, ELECTRONVOLT, FEMTOSECOND, KELVIN
+from ipi_symplectic.mechanics.thermal import kinetic_energy
 from ipi_symplectic.monitor.runaway import Runaway
+from ipi_symplectic.monitor.stability import BiasStability, Unstable
 from ipi_symplectic.motion.cell import cell_motion
 from ipi_symplectic.motion.learned import LearnedStep
 from ipi_symplectic.motion.metropolis import Metropolis
-from ipi_symplectic.motion.stability import BiasStability, Unstable
-from ipi_symplectic.motion.units import ANGSTROM, KELVIN
 from ipi_symplectic.step import StepResult, all_finite
 
 #: In atomic units: above what rounding leaves of a sum, and 1e-8 of a proton's momentum at 1 K.
@@ -50,7 +51,11 @@ class Splitting(DummyIntegrator):
         self._cell = cell_motion(self.motion, self.learned.supervisor.reminders)
         self._coordinates = max(3 * self.beads.natoms - self.motion.get_fixdof(), 1)
         self._runaway = Runaway(self.motion.record, self._coordinates)
-        self._bias_stability = BiasStability(self.motion, self.learned.supervisor.reminders)
+        self._bias_stability = BiasStability(
+            self.dt / FEMTOSECOND,
+            tested=self.motion.options.metropolis > 0,
+            reminders=self.learned.supervisor.reminders,
+        )
         self._metropolis = None
         if self.motion.options.metropolis:
             self._metropolis = Metropolis(self.motion, self._cell)
@@ -95,11 +100,11 @@ class Splitting(DummyIntegrator):
 
     def propagate(self) -> None:
         """The part of a step that is reversible and keeps phase-space volume."""
-        self._kick_with_bias()
+        opening = self._kick_with_bias()
         self._cell.before_step(self._next_step)
         impulse = self._take_learned_step()
         self._cell.after_step(impulse)
-        self._kick_with_bias(closing=True)
+        self._kick_with_bias(opening)
         if not (all_finite(dstrip(self.beads.p)) and all_finite(self._cell.momenta)):
             raise InputError("the bias or the barostat put NaN or infinity in the momenta")
 
@@ -121,8 +126,8 @@ class Splitting(DummyIntegrator):
         self._runaway.end(self.learned.baseline, self._temperature(), self._volume())
 
     def _temperature(self) -> float:
-        p = dstrip(self.beads.p)
-        return blas.dot(p, p / dstrip(self.beads.m3)) / self._coordinates / KELVIN
+        kinetic = kinetic_energy(dstrip(self.beads.p).reshape(-1, 3), dstrip(self.beads.m))
+        return 2 * float(kinetic) / self._coordinates / KELVIN
 
     def _volume(self) -> float:
         """Return the volume per atom in Å³ if a barostat moves it, and otherwise 0."""
@@ -140,15 +145,25 @@ class Splitting(DummyIntegrator):
         self.beads.p = dstrip(self.beads.p) + self._constrained(dp).reshape(1, -1)
         return impulse
 
-    def _kick_with_bias(self, closing: bool = False) -> None:
+    def _kick_with_bias(self, opening: np.ndarray | None = None) -> np.ndarray | None:
+        """B_bias(h/2). Return the forces and the positions, (2, 3n), if there is a bias.
+
+        :param opening: what the first kick of this step returned, if this is the second.
+        """
         if not self.ensemble.bcomp:
-            return
-        forces = self._constrained(dstrip(self.bias.f).reshape(-1, 3)).reshape(1, -1)
-        if closing:
-            self._bias_stability.end(self._next_step, forces)
-        else:
-            self._bias_stability.begin(forces)
+            return None
+        forces = self._constrained(dstrip(self.bias.f).reshape(-1, 3)).ravel()
+        now = np.array([forces, dstrip(self.beads.q)[0]])
+        if opening is not None:
+            (change, moved), masses = now - opening, dstrip(self.beads.m3)[0]
+            self._bias_stability.observe(
+                self._next_step,
+                response=self.dt**2 * blas.dot(change, change / masses) / ELECTRONVOLT,
+                work=blas.dot(change, moved) / ELECTRONVOLT,
+                kick=self.dt**2 / 8 * blas.dot(forces, forces / masses) / ELECTRONVOLT,
+            )
         self.beads.p = dstrip(self.beads.p) + 0.5 * self.dt * forces
+        return now
 
     def _constrained(self, momenta: np.ndarray) -> np.ndarray:
         """Return momenta, (n, 3), less their part along ``fixatoms`` or ``fixcom``."""

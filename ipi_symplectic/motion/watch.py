@@ -1,5 +1,6 @@
 """Says in the log which command to start when a socket has had no driver for a while."""
 
+import logging
 import select
 import shlex
 import threading
@@ -9,8 +10,10 @@ from typing import Any
 
 from ipi.engine.forcefields import FFSocket
 
-from ipi_symplectic.motion.log import warn
+from ipi_symplectic.log import handled_by
+from ipi_symplectic.motion.log import in_ipi_log
 
+_LOG = logging.getLogger(__name__)
 #: A driver that was started with i-PI needs a few seconds to load torch.
 DRIVER_START_SECONDS = 5.0
 _WATCH_SECONDS = 0.5
@@ -74,6 +77,7 @@ def driver_command(socket: Any, stepper: bool) -> str:
     return f"i-pi-driver-symplectic {shlex.join(words)} {source}"
 
 
+@handled_by(in_ipi_log)
 def _watch(sockets: list[Any], steppers: Collection[str]) -> None:
     waited = {ff.name: 0.0 for ff in sockets}
     while any(ff._doloop[0] for ff in sockets):
@@ -86,5 +90,5 @@ def _watch(sockets: list[Any], steppers: Collection[str]) -> None:
             if waited[ff.name] == DRIVER_START_SECONDS:
                 role = "one with" if stepper else "any i-PI client, such as"
                 command = driver_command(ff.socket, stepper)
-                warn(f"the socket {ff.name!r} has no driver yet; start {role}: {command}")
+                _LOG.warning(f"the socket {ff.name!r} has no driver yet; start {role}: {command}")
         time.sleep(_WATCH_SECONDS)

@@ -13,7 +13,7 @@ from ipi_symplectic.models.builtin.environment import Environment
 from ipi_symplectic.models.builtin.graph import FAR, build_graph
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.interface import ModelInfo, StateRange
-from ipi_symplectic.models.validity import pair_name
+from ipi_symplectic.monitor.ranges import pair_name
 from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Batch, Pairs
 from ipi_symplectic.training.priors import expected_sizes

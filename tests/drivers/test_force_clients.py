@@ -16,6 +16,7 @@ from support.socket_runs import TRAJECTORIES, crystal, free_port, learned, tcp_s
 from ipi_symplectic import InputError
 from ipi_symplectic.drivers.forces import Forces
 from ipi_symplectic.io.frames import complete_frames
+from ipi_symplectic.potentials.guard import Guard
 
 ASE_CLIENT = """
 import sys, ase.io
@@ -118,9 +119,9 @@ def test_lammps_fix_ipi(processes, model):
     np.testing.assert_allclose(columns["potential"], energies, rtol=2e-4)
 
 
-def evaluate(calculator, atoms, warnings=None):
+def evaluate(calculator, atoms):
     cells = np.array([atoms.cell.complete().T]) / units.Bohr
-    service = Forces(calculator, atoms, (warnings if warnings is not None else []).append)
+    service = Forces(Guard(calculator), atoms)
     return service(cells, atoms.positions[None] / units.Bohr)[0]
 
 
@@ -146,10 +147,9 @@ class Level(Calculator):
         self.results = {"energy": self.parameters.energy, "forces": np.zeros((len(atoms), 3))}
 
 
-def test_an_unknown_virial_is_not_passed_off_as_zero():
-    warnings = []
-    assert np.isnan(evaluate(Level(energy=1.0), crystal(), warnings).virial).all()
-    assert "no stress" in warnings[0]
+def test_an_unknown_virial_is_not_passed_off_as_zero(caplog):
+    assert np.isnan(evaluate(Level(energy=1.0), crystal()).virial).all()
+    assert "no stress" in caplog.text
 
 
 def test_nan_from_a_calculator_is_an_error():

@@ -47,7 +47,7 @@ def test_a_socket_run_loads_no_torch_and_logs_the_models_range(processes):
     log = ipi.finish()
     driver.finish()
     imported = set(re.findall(r"import time:.*\| +(\S+)", log))
-    assert "ipi_symplectic.motion.remote" in imported and "torch" not in imported
+    assert "ipi_symplectic.motion.steppers" in imported and "torch" not in imported
     assert log.count("!W! @symplectic: the temperature is") == 1
     assert read_properties(processes.folder / "run.out")["symplectic_iterations"][1:].min() >= 1
 

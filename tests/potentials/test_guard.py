@@ -113,7 +113,7 @@ def test_drivers_in_one_folder_take_turns_with_its_files(tmp_path, monkeypatch):
     said, misses = [], []
 
     def drive(seeds):
-        service = Forces(ThroughFiles(), copper(), said.append, Turns(said.append))
+        service = Forces(Guard(ThroughFiles(), said.append), copper(), Turns(said.append))
         for atoms in map(copper, seeds):
             (answer,) = service(atoms.cell.T[None] / units.Bohr, atoms.positions[None] / units.Bohr)
             forces = answer.forces * units.Hartree / units.Bohr

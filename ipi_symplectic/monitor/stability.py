@@ -1,27 +1,25 @@
 """Whether the barostat and the bias are slow enough for the long step.
 
 Both act by kicks around the learned step h, as forces do in velocity Verlet, and ω is the frequency
-of a vibration of theirs. Everything here is in atomic units, and nothing calls the potential.
+of a vibration of theirs. Nothing here calls the potential.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from ipi.engine.barostats import BaroSCR
-from ipi.utils.depend import dstrip
 
-from ipi_symplectic import blas
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.monitor.reminders import Reminders
-from ipi_symplectic.motion.units import ELECTRONVOLT, FEMTOSECOND, KELVIN
+from ipi_symplectic.units import KB
 
 #: The ω·h above which a vibration is inaccurate.
 _INACCURATE_PHASE = 1.0
 #: The ω·h above which it grows without bound.
 _UNSTABLE_PHASE = 2.0
-#: The bulk modulus times the volume per atom of an ordinary solid. EMT aluminium has 4 eV.
-_STIFFNESS = 5.0 * ELECTRONVOLT
+#: In eV: the bulk modulus times the volume per atom of an ordinary solid. EMT aluminium has 4.
+_STIFFNESS = 5.0
 #: Stochastic rescaling is of first order, and should relax over at least this many steps.
 _RELAXATION_STEPS = 5
 #: A strain in half a step that makes the barostat a suspect when a step fails.
@@ -41,27 +39,50 @@ _LOWEST_CORRELATION = -0.4
 #: The share of a bias's sums that is kept from one step to the next.
 _KEPT_SHARE = 0.8
 #: A half kick of the bias with more energy than this is no thermal one: 10 kT at 300 K.
-_HARD_KICK = 3000 * KELVIN
+_HARD_KICK = 3000 * KB
 
 
 class Unstable(InputError):
     """The barostat or the bias is too fast for the long step."""
 
 
-class CellStability:
-    """Follows the strains that a barostat makes."""
+class Barostat(NamedTuple):
+    """What sets the frequency of a barostat. Times are in fs, and the temperature in K."""
 
-    def __init__(self, motion: Any, reminders: Reminders) -> None:
-        self._motion, self._reminders = motion, reminders
+    timestep: float
+    tau: float
+    temperature: float
+    has_piston: bool
+
+    @property
+    def safe_tau(self) -> float:
+        """i-PI's piston has the mass 3N·kT·τ², so that ω² = 3·B·v / (kT·τ²)."""
+        if not self.has_piston:
+            return _RELAXATION_STEPS * self.timestep
+        thermal = KB * max(self.temperature, 1.0)
+        return self.timestep / _INACCURATE_PHASE * math.sqrt(3 * _STIFFNESS / thermal)
+
+    def __str__(self) -> str:
+        return f"the barostat's tau of {self.tau:g} fs"
+
+
+class CellStability:
+    """Follows the strains that a barostat makes.
+
+    :param barostat: gives its present settings, which a ramp changes.
+    """
+
+    def __init__(self, barostat: Callable[[], Barostat], reminders: Reminders) -> None:
+        self._barostat, self._reminders = barostat, reminders
         self._last = np.zeros((3, 3))
         self._size = self._overlaps = self._squares = 0.0
         self._reversals = self._steps = 0
         self._driven = False
-        if motion.barostat.tau < self._safe_tau():
+        if (first := barostat()).tau < first.safe_tau:
             reminders.say(
-                f"{self._tau()} is probably too short for a step of {motion.dt / FEMTOSECOND:g} "
-                f"fs, and the cell may blow up; an ordinary solid needs "
-                f"{self._safe_tau() / FEMTOSECOND:.0f} fs or more at this temperature"
+                f"{first} is probably too short for a step of {first.timestep:g} fs, and the cell "
+                f"may blow up; an ordinary solid needs {first.safe_tau:.0f} fs or more at this "
+                "temperature"
             )
 
     def observe(self, step: int, strain: np.ndarray, thermal: float) -> None:
@@ -84,7 +105,8 @@ class CellStability:
 
     def instability(self) -> str | None:
         """Say how the barostat has been too fast for the last step, if it has."""
-        suspect = self._driven or self._motion.barostat.tau < self._safe_tau()
+        barostat = self._barostat()
+        suspect = self._driven or barostat.tau < barostat.safe_tau
         return self._diagnosis() if suspect and self._size > _SUSPECT_STRAIN else None
 
     def _judge_window(self, step: int) -> None:
@@ -92,65 +114,46 @@ class CellStability:
             self._reminders.note(
                 "the barostat",
                 step,
-                f"the cell turns round in most steps, so {self._tau()} is too short for the "
+                f"the cell turns round in most steps, so {self._barostat()} is too short for the "
                 "fluctuations of the volume to be right; double it",
             )
         self._overlaps = self._squares = 0.0
 
     def _diagnosis(self) -> str:
-        motion = self._motion
-        advised = 2 * max(self._safe_tau(), motion.barostat.tau) / FEMTOSECOND
+        barostat = self._barostat()
         return (
-            f"{self._tau()} is too short for a step of {motion.dt / FEMTOSECOND:g} fs with this "
-            f"material and pressure: the cell was strained by {2 * self._size:.1%} in one step; "
-            f"raise tau to {advised:.0f} fs or more"
+            f"{barostat} is too short for a step of {barostat.timestep:g} fs with this material "
+            f"and pressure: the cell was strained by {2 * self._size:.1%} in one step; raise tau "
+            f"to {2 * max(barostat.safe_tau, barostat.tau):.0f} fs or more"
         )
-
-    def _tau(self) -> str:
-        return f"the barostat's tau of {self._motion.barostat.tau / FEMTOSECOND:g} fs"
-
-    def _safe_tau(self) -> float:
-        """i-PI's piston has the mass 3N·kT·τ², so that ω² = 3·B·v / (kT·τ²)."""
-        motion = self._motion
-        if isinstance(motion.barostat, BaroSCR):
-            return _RELAXATION_STEPS * motion.dt
-        temperature = max(motion.ensemble.temp, KELVIN)
-        return motion.dt / _INACCURATE_PHASE * math.sqrt(3 * _STIFFNESS / temperature)
 
 
 class BiasStability:
     """Measures the frequency of a bias from the forces at the two ends of each step.
 
     ω² is Σ ΔF²/m over |ΔF·Δq|, which is exact for a harmonic restraint on one coordinate.
+
+    :param timestep: in fs.
+    :param tested: whether a Metropolis test rejects a wild step, so that the run need not stop.
     """
 
-    def __init__(self, motion: Any, reminders: Reminders) -> None:
-        self._motion, self._reminders = motion, reminders
+    def __init__(self, timestep: float, tested: bool, reminders: Reminders) -> None:
+        self._timestep, self._tested, self._reminders = timestep, tested, reminders
         self._response = self._work = self._phase = 0.0
 
-    def begin(self, forces: np.ndarray) -> None:
-        """Take the bias's forces, (1, 3n), at the start of a step."""
-        self._forces, self._positions = forces.copy(), dstrip(self._motion.beads.q).copy()
-
-    def end(self, step: int, forces: np.ndarray) -> None:
-        """Take those at its end.
+    def observe(self, step: int, response: float, work: float, kick: float) -> None:
+        """Take h²·Σ ΔF²/m, ΔF·Δq and the energy of the closing half kick, each in eV.
 
         :raises Unstable: if the bias is throwing the atoms about.
         """
-        motion, change = self._motion, forces - self._forces
-        masses, moved = dstrip(motion.beads.m3), dstrip(motion.beads.q) - self._positions
-        self._response = _KEPT_SHARE * self._response + blas.dot(change, change / masses)
-        self._work = _KEPT_SHARE * self._work + abs(blas.dot(change, moved))
+        self._response = _KEPT_SHARE * self._response + response
+        self._work = _KEPT_SHARE * self._work + abs(work)
         # A bias that is constant but for rounding has no frequency.
-        if not (self._work > 0 and motion.dt**2 * self._response > 1e-6 * KELVIN):
-            self._phase = 0.0
-            return
-        self._phase = motion.dt * math.sqrt(self._response / self._work)
+        moves = self._work > 0 and self._response > 1e-6 * KB
+        self._phase = math.sqrt(self._response / self._work) if moves else 0.0
         if self._phase <= _INACCURATE_PHASE:
             return
-        hard = motion.dt**2 / 8 * blas.dot(forces, forces / masses) > _HARD_KICK
-        # A Metropolis test rejects such a step.
-        if self._phase > _UNSTABLE_PHASE and hard and not motion.options.metropolis:
+        if self._phase > _UNSTABLE_PHASE and kick > _HARD_KICK and not self._tested:
             raise Unstable(self._diagnosis())
         self._reminders.note("the bias", step, self._diagnosis())
 
@@ -159,7 +162,7 @@ class BiasStability:
         return self._diagnosis() if self._phase > _INACCURATE_PHASE else None
 
     def _diagnosis(self) -> str:
-        step = self._motion.dt / FEMTOSECOND
+        step = self._timestep
         return (
             f"the <bias> is too stiff for a step of {step:g} fs: it vibrates with a period of "
             f"about {2 * math.pi * step / self._phase:.0f} fs, and needs ten steps or more; lower "

@@ -1,8 +1,10 @@
-"""Steps from drivers, through the queue of a stock ``<ffsocket>``."""
+"""Where a motion's steps come from: a model inside i-PI, or drivers on a stock ``<ffsocket>``."""
 
+import logging
 import sys
 import threading
 import time
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,15 +13,39 @@ from ipi.engine.forcefields import ForceRequest
 from ipi.interfaces.sockets import InvalidSize
 from ipi.utils.softexit import softexit
 
+import ipi_symplectic
 from ipi_symplectic import wire
 from ipi_symplectic.errors import WireError
+from ipi_symplectic.motion.options import Options
 from ipi_symplectic.motion.shortcut import Shortcut
 from ipi_symplectic.step import StepRequest, StepResult
 
+_LOG = logging.getLogger(__name__)
 #: Between looks at whether i-PI is shutting down. An answer ends the wait at once.
 _EXIT_CHECK_SECONDS = 0.1
 #: After this a request goes without the others, as when a script steps one system.
 _GATHERING_SECONDS = 2.0
+
+
+class LocalStepper:
+    """One model for all the systems that name it, whose threads take turns."""
+
+    def __init__(self, options: Options) -> None:
+        model = ipi_symplectic.load_model(
+            options.model or None,
+            direct=options.direct or None,
+            device=options.device or "auto",
+            dtype=options.dtype,
+            symmetrize=options.symmetrize is not False,
+            backend=options.backend or "auto",
+        )
+        self._stepper = ipi_symplectic.Stepper(model)
+        self._turn = threading.Lock()
+
+    def take(self, request: StepRequest, identity: int, gather: bool = True) -> StepResult:
+        """Take a step; a failed one is only a ``status``."""
+        with self._turn:
+            return self._stepper.step_batch([request])[0]
 
 
 class RemoteStepper:
@@ -64,12 +90,7 @@ class RemoteStepper:
             reply = self._serve(rows, identity)
         else:
             reply = self._wait(self._job(rows, identity), self._together if gather else 1)
-        try:
-            return wire.decode_result(reply, len(request.numbers))
-        except WireError as error:
-            if request.repeat == 1 or "wire version" not in str(error):
-                raise
-            raise WireError(f"the driver is too old for <repeat>; {error}") from None
+        return wire.decode_result(reply, len(request.numbers))
 
     def _job(self, rows: np.ndarray, identity: int) -> ForceRequest:
         return ForceRequest(self._template, id=identity, pos=rows, t_queued=time.time())
@@ -123,6 +144,28 @@ class RemoteStepper:
                 self._forcefield.requests.extend(sorted(self._gathered, key=lambda job: job["id"]))
                 self._gathered.clear()
                 self._forcefield.request_queued.set()
+
+
+def stepper_for(
+    simulation: Any, options: Options, systems: list[Any]
+) -> LocalStepper | RemoteStepper:
+    """Return the stepper that these systems share."""
+    if not options.forcefield:
+        return LocalStepper(options)
+    socket = simulation.fflist[options.forcefield]
+    if len(systems) > 1 and not simulation.threading:
+        _LOG.warning(
+            'with threading="false" the systems step in turn, with one driver and no batches'
+        )
+    # A system with mode="multi" may take several learned steps in one of i-PI's.
+    steps = Counter(systems)
+    in_step = simulation.threading and len(set(steps.values())) == 1
+    return RemoteStepper(
+        socket,
+        together=len(steps) if in_step else 1,
+        alone=len(steps) == 1 or not simulation.threading,
+        atoms=max(system.beads.natoms for system in systems),
+    )
 
 
 def _abandon_step() -> None:
