@@ -90,7 +90,7 @@ def builtin_model(
 def _native(stored: Sequence[StoredModel], backend: str) -> Model | None:
     """Return ``None`` where torch must serve instead, unless the user asked for this back end."""
     try:
-        return NativeModel(*stored)
+        return NativeModel(action=stored[0], direct=stored[1] if len(stored) > 1 else None)
     except KernelMissing as error:
         if backend == "native":
             raise ModelError(f"{error}; use the backend torch, or {REMEDY}") from error
