@@ -1,7 +1,5 @@
 """An ASE calculator as the true potential of audits and fallbacks."""
 
-import logging
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +9,6 @@ from ipi_symplectic.monitor.verlet import Potential, Term
 from ipi_symplectic.potentials.evaluator import Evaluator
 from ipi_symplectic.potentials.guard import Guard
 from ipi_symplectic.step import StepRequest
-
-_LOG = logging.getLogger(__name__)
 
 
 class CalculatorPotential(Potential):
@@ -24,13 +20,8 @@ class CalculatorPotential(Potential):
     name = "the calculator"
     advice = "needs a model that was trained on the sum, or i-PI's <bias>"
 
-    def __init__(
-        self,
-        atoms: Atoms,
-        stress: bool,
-        warn: Callable[[str], None] = _LOG.warning,
-    ) -> None:
-        self._atoms, self._stress, self._warn = atoms, stress, warn
+    def __init__(self, atoms: Atoms, stress: bool) -> None:
+        self._atoms, self._stress = atoms, stress
         self._guards: dict[int, Guard] = {}
 
     @property
@@ -42,9 +33,7 @@ class CalculatorPotential(Potential):
     ) -> tuple[np.ndarray, np.ndarray]:
         forces, virial = [], np.zeros((3, 3))
         parts, known = self._parts(), self._guards
-        self._guards = {
-            id(part): known.get(id(part)) or Guard(part, self._warn) for part, _ in parts
-        }
+        self._guards = {id(part): known.get(id(part)) or Guard(part) for part, _ in parts}
         for part, weight in parts:
             evaluator = Evaluator(self._atoms, self._guards[id(part)])
             self.attributes = evaluator.attributes

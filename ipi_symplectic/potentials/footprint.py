@@ -14,7 +14,7 @@ import shutil
 import sys
 import tempfile
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -83,10 +83,10 @@ def mirror(folder: Path, copy: Path, written: set[Path]) -> None:
 class Turns:
     """Keeps the calls of the processes on this machine that work in this folder apart."""
 
-    def __init__(self, warn: Callable[[str], None] = _LOG.warning) -> None:
+    def __init__(self) -> None:
         name = hashlib.sha256(bytes(Path.cwd())).hexdigest()[:16]
         self._path = Path(tempfile.gettempdir(), f"ipi-symplectic-turn-{os.getuid()}-{name}")
-        self._warn, self._clean_calls, self._busy_calls, self._told = warn, 0, 0, False
+        self._clean_calls, self._busy_calls, self._told = 0, 0, False
 
     @contextlib.contextmanager
     def call(self) -> Iterator[None]:
@@ -120,7 +120,7 @@ class Turns:
             # A first call may only have filled a cache.
             if self._busy_calls > 1 and not self._told:
                 self._told = True
-                self._warn(
+                _LOG.warning(
                     "the calculator works through files, so the drivers in this folder take turns; "
                     "start each in a folder of its own to have them work at once"
                 )

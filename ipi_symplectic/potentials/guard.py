@@ -32,19 +32,15 @@ class Guard:
     """Makes every call of one calculator.
 
     :param calculator: ``None`` if :meth:`load` is to build it.
-    :param warn: takes what the user should know.
     :param on_failure: takes the reason of each try that fails. By default, they are warned of.
     :ivar settings: those of the process in which the calculator differs from us.
     :ivar has_stress: ``None`` until the calculator has been asked for it.
     """
 
     def __init__(
-        self,
-        calculator: Any = None,
-        warn: Callable[[str], None] = _LOG.warning,
-        on_failure: Callable[[str], None] | None = None,
+        self, calculator: Any = None, on_failure: Callable[[str], None] | None = None
     ) -> None:
-        self.calculator, self._warn, self._on_failure = calculator, warn, on_failure
+        self.calculator, self._on_failure = calculator, on_failure
         self.settings: dict[str, Any] = {}
         self.has_stress: bool | None = None
         self._failures, self._told_of_nan, self._attributes = 0, False, ""
@@ -90,7 +86,7 @@ class Guard:
         with contextlib.suppress(BadState):
             return self._repeat(self._forces_and_virial, atoms, tries=1)
         self.has_stress = False
-        self._warn(f"the calculator is asked for no more stress, since {failure}")
+        _LOG.warning("the calculator is asked for no more stress, since %s", failure)
         return forces, np.full((3, 3), np.nan)
 
     def _energy(self, atoms: Atoms) -> float:
@@ -119,7 +115,7 @@ class Guard:
             return forces, virial
         if not self._told_of_nan:
             self._told_of_nan = True
-            self._warn(
+            _LOG.warning(
                 "the calculator returned a stress of NaN. Its forces are used, but such a state "
                 "has no pressure, and NPT cannot run on it"
             )
@@ -157,7 +153,7 @@ class Guard:
         if self._on_failure is not None:
             self._on_failure(reason)
         elif self._failures.bit_count() == 1:
-            self._warn(
+            _LOG.warning(
                 f"the calculator has failed in {self._failures} of its calls so far, and each is "
                 f"tried up to {TRIES} times; the last: {' '.join(reason.split())}"
             )

@@ -18,26 +18,27 @@ from ipi_symplectic.potentials.footprint import Turns
 from ipi_symplectic.potentials.guard import Guard
 
 
-def evaluated(calculator, said):
-    return Evaluator(copper(), Guard(calculator, said.append))(copper().positions)
+def evaluated(calculator):
+    return Evaluator(copper(), Guard(calculator))(copper().positions)
 
 
 @pytest.mark.parametrize("nan", [None, "forces"])
 @pytest.mark.parametrize("calls", [[1], [1, 2], [1, 2, 3]])
-def test_a_failed_call_is_repeated_and_told(calls, nan):
-    atoms, said = copper(), []
-    forces, virial = evaluated(Flaky(calls, nan), said)
+def test_a_failed_call_is_repeated_and_told(calls, nan, caplog):
+    atoms = copper()
+    forces, virial = evaluated(Flaky(calls, nan))
     np.testing.assert_allclose(forces, EMT().get_forces(atoms), atol=1e-3)
     atoms.calc = EMT()
     np.testing.assert_allclose(
         virial, -atoms.get_stress(voigt=False) * atoms.cell.volume, atol=1e-3
     )
-    assert "failed in 1 of its calls" in said[0] and ("NaN" if nan else "SCF") in said[0]
+    first = caplog.messages[0]
+    assert "failed in 1 of its calls" in first and ("NaN" if nan else "SCF") in first
 
 
 def test_a_state_that_always_fails_is_given_up_with_advice_that_fits_every_command():
     with pytest.raises(BadState, match="failed on Cu4: it returned NaN forces") as error:
-        evaluated(Flaky(range(99), "forces"), [])
+        evaluated(Flaky(range(99), "forces"))
     assert "--" not in str(error.value)
 
 
@@ -50,16 +51,15 @@ class NoStress(EMT):
     ("calculator", "words"),
     [(Flaky(range(99), "stress"), "stress of NaN"), (NoStress(), "no more stress")],
 )
-def test_a_bad_stress_is_named_and_costs_no_forces(calculator, words):
-    said = []
-    forces, virial = evaluated(calculator, said)
+def test_a_bad_stress_is_named_and_costs_no_forces(calculator, words, caplog):
+    forces, virial = evaluated(calculator)
     np.testing.assert_allclose(forces, EMT().get_forces(copper()))
-    assert np.isnan(virial).all() and words in said[-1]
+    assert np.isnan(virial).all() and words in caplog.messages[-1]
 
 
 def test_an_exit_is_an_error():
     with pytest.raises(InputError, match="the calculator tried to exit"):
-        evaluated(Exits(), [])
+        evaluated(Exits())
 
 
 def state():
@@ -107,13 +107,13 @@ def test_another_charge_is_not_answered_from_the_cache():
         assert Evaluator(atoms, guard).energy(atoms.positions) == charge
 
 
-def test_drivers_in_one_folder_take_turns_with_its_files(tmp_path, monkeypatch):
+def test_drivers_in_one_folder_take_turns_with_its_files(tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
     Path("factor.txt").write_text("1")
-    said, misses = [], []
+    misses = []
 
     def drive(seeds):
-        service = Forces(Guard(ThroughFiles(), said.append), copper(), Turns(said.append))
+        service = Forces(Guard(ThroughFiles()), copper(), Turns())
         for atoms in map(copper, seeds):
             (answer,) = service(atoms.cell.T[None] / units.Bohr, atoms.positions[None] / units.Bohr)
             forces = answer.forces * units.Hartree / units.Bohr
@@ -125,4 +125,4 @@ def test_drivers_in_one_folder_take_turns_with_its_files(tmp_path, monkeypatch):
     for driver in drivers:
         driver.join()
     assert len(misses) == 12 and max(misses) < 1e-4
-    assert all("take turns" in text for text in said)
+    assert all("take turns" in text for text in caplog.messages)

@@ -106,15 +106,11 @@ def open_library(path: Path) -> ctypes.CDLL:
     if version != INTERFACE_VERSION:
         raise KernelMissing(f"{path} was built by another release")
     library.sym_last_error.restype = c_char_p
-    library.sym_create.argtypes = [
-        *(POINTER(SymArchitecture), POINTER(SymWeight)),
-        *(c_int32, POINTER(c_void_p)),
-    ]
-    library.sym_destroy.argtypes, library.sym_destroy.restype = [c_void_p], None
-    library.sym_step.argtypes = [
-        *(c_void_p, c_void_p),
-        *(POINTER(SymSystem), POINTER(SymSettings), POINTER(SymResult)),
-    ]
+    handle, weights = c_void_p, POINTER(SymWeight)
+    library.sym_create.argtypes = [POINTER(SymArchitecture), weights, c_int32, POINTER(handle)]
+    library.sym_destroy.argtypes, library.sym_destroy.restype = [handle], None
+    system, settings, result = POINTER(SymSystem), POINTER(SymSettings), POINTER(SymResult)
+    library.sym_step.argtypes = [handle, handle, system, settings, result]
     return library
 
 
