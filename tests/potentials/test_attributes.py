@@ -15,7 +15,7 @@ from ipi_symplectic.io.structures import read_structure
 from ipi_symplectic.launch.drivers import Drivers, driver_commands
 from ipi_symplectic.launch.input_reader import read_input
 from ipi_symplectic.potentials.attributes import inherit
-from ipi_symplectic.training import memory
+from ipi_symplectic.training import samples
 
 ONE_STEP = Protocol(0.5, (300.0,), (1.0,), 0.0, 0.0, 0.5, substeps=1, repeats=1)
 
@@ -38,7 +38,7 @@ def test_data_sets_and_models_store_them(tmp_path):
     generate([magnet()], "emt", ONE_STEP, tmp_path)
     trajectories = read_dataset(tmp_path).trajectories
     assert_whole(trajectories[0].structure(0))
-    ((atoms, _),) = memory.recall({"samples": memory.samples(trajectories)}, {29: 63.5})
+    ((atoms, _),) = samples.recall({"samples": samples.samples(trajectories)}, {29: 63.5})
     assert_whole(atoms)
 
 
@@ -60,11 +60,11 @@ def test_a_state_without_them_takes_what_fits_it_from_the_users_structure():
         ({"charge": 0, "spin": 1}, 0, "dft:make", 32, "that the calculator sets"),
     ],
 )
-def test_a_charged_cell_is_not_repeated_in_silence(info, charges, spec, count, words, capsys):
+def test_a_charged_cell_is_not_repeated_in_silence(info, charges, spec, count, words, caplog):
     atoms = bulk("Cu", cubic=True)
     atoms.info |= info
     atoms.set_initial_charges([charges] * 4)
-    assert len(prepared([atoms], spec)[0]) == count and words in capsys.readouterr().out
+    assert len(prepared([atoms], spec)[0]) == count and words in caplog.text
 
 
 @pytest.mark.parametrize("style", ["charge", "full"])

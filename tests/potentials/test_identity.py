@@ -33,7 +33,7 @@ def test_a_change_is_told_from_noise(factor, noise, differs):
         assert bool(miss) is differs
 
 
-def test_generate_goes_on_by_the_labels_and_not_by_the_name(tmp_path, monkeypatch, capsys):
+def test_generate_goes_on_by_the_labels_and_not_by_the_name(tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
     spec, run = "support.unruly:Scaled(factor='weights')", functools.partial(generate, [copper()])
 
@@ -44,7 +44,7 @@ def test_generate_goes_on_by_the_labels_and_not_by_the_name(tmp_path, monkeypatc
     first = kick()
     Path("weights").write_text("1")
     run(spec, BRIEF, Path("data"))
-    assert "(1 done)" in capsys.readouterr().out
+    assert "(1 done)" in caplog.text
     Path("weights").write_text("1.05")
     with pytest.raises(InputError, match="labels of another potential.*--force"):
         run(spec, BRIEF, Path("data"))
