@@ -4,6 +4,7 @@ LAMMPS is under the GPL and has no stable binary interface, so the fix ships as 
 """
 
 import importlib.metadata
+import json
 import os
 import re
 import shutil
@@ -14,12 +15,11 @@ from pathlib import Path
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import refuse_to_replace, replacing
+from ipi_symplectic.lammps.export import limit_lines
 from ipi_symplectic.models.native import build as native
 from ipi_symplectic.models.native.library import PROCESSOR_BITS, KernelMissing, usable_instructions
-from ipi_symplectic.models.validity import MASS_TOLERANCE
-from ipi_symplectic.monitor.novelty import NOVELTY_LIMIT
 from ipi_symplectic.step import REFERENCE_ENERGY, SolverSettings
-from ipi_symplectic.units import FS
+from ipi_symplectic.units import FS, KB
 
 SOURCES = Path(__file__).with_name("src")
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
@@ -90,11 +90,12 @@ def fix_flags(lammps: Lammps, instructions: str) -> list[str]:
         "LAMMPS_VERSION": f'"{lammps.version}"',
         "PROCESSOR_BITS": PROCESSOR_BITS.get(instructions, 0),
         "FS": FS,
+        "KB": KB,
         "REFERENCE_ENERGY": REFERENCE_ENERGY,
         "TOLERANCE": defaults.tolerance,
         "MAX_ITERATIONS": defaults.max_iterations,
-        "MASS_TOLERANCE": MASS_TOLERANCE,
-        "NOVELTY_LIMIT": NOVELTY_LIMIT,
+        # For a model file of version 1, which holds none.
+        "LIMITS": json.dumps("\n".join(limit_lines())),
     }
     flags = [f"-DSYM_{name}={value}" for name, value in numbers.items()] + list(lammps.flags)
     return [*flags, f"-I{native.SOURCES}", *(f"-isystem{folder}" for folder in lammps.headers)]

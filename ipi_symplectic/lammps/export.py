@@ -1,7 +1,7 @@
 """A built-in model as the text file that ``src/model_file.hpp`` reads."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +9,24 @@ from ase.data import chemical_symbols
 
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.io.atomic import refuse_to_replace, replacing
+from ipi_symplectic.models import validity
 from ipi_symplectic.models.loading import builtin_path
 from ipi_symplectic.models.native.model import architecture_fields
 from ipi_symplectic.models.storage import StoredModel, read_stored
-from ipi_symplectic.monitor.ranges import pair_name
+from ipi_symplectic.monitor import novelty, ranges, reminders, runaway
 
 FORMAT = "ipi-symplectic-lammps"
-VERSION = 1
+VERSION = 2
+#: The limits by which the fix warns of a run, stops it or refuses it, under their names in Python.
+_LIMITS = {
+    novelty: "NOVELTY_LIMIT NOVELTY_STEPS SETTLED_STEPS FIRST_STEPS",
+    ranges: "RANGE_STRIDE TEMPERATURE_MARGIN TEMPERATURE_DEVIATIONS VOLUME_MARGIN DISTANCE_SHARE "
+    "VACUUM",
+    reminders: "FIRST_WAIT FIRST_FAILURES",
+    runaway: "HEATING_FACTOR HEATING_DEVIATIONS HOTTEST_UNKNOWN HEATING_STEPS VOLUME_FACTOR "
+    "VOLUME_FACTOR_UNKNOWN GAS_DEVIATIONS",
+    validity: "MASS_TOLERANCE TIMESTEP_TOLERANCE",
+}
 
 
 def export_for_lammps(source: str, output: Path, force: bool = False) -> StoredModel:
@@ -37,7 +48,16 @@ def export_for_lammps(source: str, output: Path, force: bool = False) -> StoredM
     return stored
 
 
-def _lines(stored: StoredModel) -> Iterator[list[object]]:
+def limit_lines() -> list[str]:
+    """Return the file's lines that hold the limits."""
+    return [
+        f"limit.{name.lower()} {getattr(module, name)}"
+        for module, names in _LIMITS.items()
+        for name in names.split()
+    ]
+
+
+def _lines(stored: StoredModel) -> Iterator[Sequence[object]]:
     info, states = stored.info, stored.info.states
     yield ["elements", *(chemical_symbols[number] for number in info.numbers)]
     yield ["numbers", *info.numbers]
@@ -48,10 +68,12 @@ def _lines(stored: StoredModel) -> Iterator[list[object]]:
     yield ["virial", "trained" if info.has_impulse else "untrained"]
     yield ["gap", info.held_out.guess]
     # A zero stands for what is not known.
-    yield ["hottest", states.temperature[1] if states else 0]
-    yield ["smallest_volume", states.volume[0] if states and states.volume else 0]
-    pairs = (pair_name(first, second) for first in info.numbers for second in info.numbers)
+    yield from zip(("coldest", "hottest"), states.temperature if states else (0, 0), strict=True)
+    volumes = (states and states.volume) or (0, 0)
+    yield from zip(("smallest_volume", "largest_volume"), volumes, strict=True)
+    pairs = (ranges.pair_name(first, second) for first in info.numbers for second in info.numbers)
     yield ["closest", *(states.closest.get(pair, 0) if states else 0 for pair in pairs)]
+    yield from ([line] for line in limit_lines())
     for name, weight in stored.weights.items():
         # Nine digits bring every float32 back to the bit.
         values = np.asarray(weight, np.float32).ravel().tolist()

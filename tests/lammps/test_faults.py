@@ -1,15 +1,27 @@
 """What would be silently wrong is refused, and a step that fails stops every rank."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 from ase import units
 from ase.neighborlist import neighbor_list
-from support.lammps_runs import EXPLICIT, IMPLICIT, MARKS, crystal, stepped
+from support.lammps_runs import (
+    EXPLICIT,
+    IMPLICIT,
+    MARKS,
+    crystal,
+    stepped,
+    stepper_of,
+    strained,
+    with_range,
+)
 
 from ipi_symplectic.io.structures import read_structure
 from ipi_symplectic.lammps.build import installed_wheel
+from ipi_symplectic.monitor import novelty
+from ipi_symplectic.monitor.runaway import VOLUME_FACTOR
 
 pytestmark = MARKS
 AGAIN = "fix step all symplectic model.lammps"
@@ -69,7 +81,7 @@ def test_other_units_and_constraints_are_refused(lammps):
 
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
-    [(b"timestep 30", b"timestep 31", "it is damaged"), (b"lammps 1", b"lammps 2", "is newer")],
+    [(b"timestep 30", b"timestep 31", "it is damaged"), (b"lammps 2", b"lammps 3", "is newer")],
 )
 def test_a_model_file_that_has_changed(lammps, old, new, cause):
     text, path = lammps.system(crystal(cells=2)), lammps.folder / "model.lammps"
@@ -129,7 +141,7 @@ def test_failures_are_counted_if_the_run_is_to_go_on(lammps):
     run = lammps.run(lammps.system(atoms, options="max_iterations 1 on_failure warn"), steps=12)
     end, results = stepped(atoms, IMPLICIT, 12, max_iterations=1)
     assert run.column("failures").tolist() == list(range(13))
-    assert len(list(lammps.folder.glob("symplectic-failure-*.extxyz"))) == 10
+    assert len(list(lammps.folder.glob("symplectic-failure-*.extxyz"))) == 8
     np.testing.assert_allclose(run.positions, end.positions, atol=1e-5)
     np.testing.assert_allclose(run.column("residual")[1:], [r.residual for r in results], 1e-2)
 
@@ -141,12 +153,47 @@ def test_an_error_on_one_rank_ends_the_others(lammps):
     assert "ERROR on proc 0: Fix symplectic failed: the atoms are too dense" in run.output
 
 
-def test_states_that_training_never_saw_are_pointed_out(lammps):
-    atoms = crystal(temperature=2500)
-    atoms.set_cell(0.96 * atoms.cell, scale_atoms=True)
-    output = lammps.run(lammps.system(atoms), steps=23).output
-    atoms = crystal()
-    atoms.set_distance(0, 1, 1.6)
-    output += lammps.run(lammps.system(atoms, options="on_failure warn"), steps=1).output
-    for finding in ("novelty has stayed high", "temperature is", "volume is", "one Al-Al pair is"):
-        assert len(re.findall(f"WARNING: .*{finding}", output)) == 1, output
+def test_a_barostat_that_swells_the_box_stops_the_run_and_a_deformation_does_not(lammps):
+    text = lammps.system(crystal(), options="on_failure warn")
+    pulled = text + "fix pull all press/berendsen iso -1e6 -1e6 3 modulus 7e5"
+    output = lammps.run(pulled, steps=60, ranks=2, fails=True).output
+    volume = float(re.search(r"ERROR: .*the volume has run away from 16.61 to (\S+)", output)[1])
+    largest = stepper_of(IMPLICIT).model.info.states.volume[1]
+    assert 1 < volume / (VOLUME_FACTOR * largest) < 1.02
+    stretched = lammps.run(text + "fix pull all deform 1 x scale 1.5", steps=30)
+    assert stretched.column("Volume")[-1] / 108 > volume
+
+
+def test_a_thermostat_and_a_command_may_heat_a_run(lammps):
+    text = lammps.system(crystal(), options="on_failure warn")
+    for lines in ("fix heat all temp/csvr 600 2200 0.1 7", "run 5\nvelocity all scale 4500"):
+        assert lammps.run(text + lines, steps=60).column("Temp")[-10:].mean() > 1600
+
+
+def test_a_thermostat_gives_a_run_no_more_than_its_target(lammps):
+    model = with_range(lammps.folder, IMPLICIT, temperature=(50.0, 250.0))
+    text = lammps.system(strained(0.3), model) + "fix heat all temp/csvr 120 120 10 7"
+    assert "the run was given at most 120 K" in lammps.run(text, steps=60, fails=True).output
+
+
+def test_the_limits_come_from_the_file(lammps, monkeypatch):
+    monkeypatch.setattr(novelty, "NOVELTY_LIMIT", 0.1)
+    monkeypatch.setattr(novelty, "SETTLED_STEPS", 3)
+    assert re.search(r"novelty has .* \(step 3\)", lammps.run(lammps.system(crystal())).output)
+
+
+def test_a_file_of_version_1_steps_as_it_did_and_gets_todays_limits(lammps):
+    released = Path(__file__).parents[1] / "released" / "f26593a" / "model.lammps"
+    assert released.read_text().startswith("ipi-symplectic-lammps 1 ")
+
+    def run(atoms, **options):
+        text = lammps.system(atoms, EXPLICIT, options="on_failure warn")
+        return lammps.run(text.replace("model.lammps", str(released)), **options)
+
+    sound = run(crystal())
+    assert "WARNING" not in sound.output
+    np.testing.assert_allclose(
+        sound.positions, stepped(crystal(), EXPLICIT, 10)[0].positions, atol=1e-5
+    )
+    output = run(strained(0.5), steps=60, fails=True).output
+    assert "novelty has stayed high" in output and "the temperature has run away" in output

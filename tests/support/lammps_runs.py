@@ -4,7 +4,7 @@ import functools
 import importlib.metadata
 import re
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,8 @@ from ase.build import bulk
 
 from ipi_symplectic import SolverSettings, Stepper, StepRequest, load_model
 from ipi_symplectic.lammps.export import export_for_lammps
+from ipi_symplectic.models.loading import builtin_path
+from ipi_symplectic.models.storage import read_stored, write_stored
 from ipi_symplectic.units import FS, KB
 
 IMPLICIT, TWO_LAYERS, EXPLICIT = "al-emt-30fs", "gete-sevennet-30fs", "al-emt-30fs-explicit"
@@ -51,6 +53,21 @@ def crystal(model=IMPLICIT, cells=3, temperature=600, seed=0):
     widths = np.sqrt(KB * temperature * atoms.get_masses())[:, None]
     atoms.set_momenta(widths * rng.normal(size=(len(atoms), 3)))
     return atoms
+
+
+def strained(reach):
+    """A crystal at 100 K that heats up by itself, since atoms are displaced by up to so many Å."""
+    atoms = crystal(temperature=100)
+    atoms.positions += np.random.default_rng(1).uniform(-reach, reach, size=(len(atoms), 3))
+    return atoms
+
+
+def with_range(folder, model, **states):
+    """The path of a shipped model that records another training range."""
+    stored, path = read_stored(builtin_path(model)), folder / "narrow.safetensors"
+    info = replace(stored.info, states=replace(stored.info.states, **states))
+    write_stored(path, replace(stored, info=info))
+    return str(path)
 
 
 def stepped(atoms, model, steps, free=None, force=0.0, **settings):

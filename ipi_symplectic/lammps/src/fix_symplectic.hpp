@@ -54,10 +54,11 @@ public:
             monitor_.review();
         }
         step_.fill_virial(virial);
-        if (!model_.has_virial && domain->nonperiodic == 0) {
-            monitor_.warn_once("virial",
-                               "Fix symplectic: the model was not trained on the virial, so the "
-                               "pressure is not to be trusted");
+        if (!model_.has_virial && domain->nonperiodic == 0 &&
+            !std::exchange(has_warned_of_virial_, true)) {
+            monitor_.warn(
+                "Fix symplectic: the model was not trained on the virial, so the pressure is not "
+                "to be trusted");
         }
     }
 
@@ -135,6 +136,7 @@ private:
     Ghosts ghosts_;
     Step step_;
     Monitor monitor_;
+    bool has_warned_of_virial_ = false;
 };
 
 }  // namespace symplectic

@@ -27,6 +27,16 @@ inline std::array<Triple, 3> lattice(const Domain& domain) {
     return {{{h[0], 0, 0}, {h[5], h[1], 0}, {h[4], h[3], h[2]}}};
 }
 
+// The distances between the box's faces.
+inline Triple face_distances(const Domain& domain) {
+    const double* g = domain.h_inv;
+    return {1 / std::hypot(g[0], g[5], g[4]), 1 / std::hypot(g[1], g[3]), 1 / g[2]};
+}
+
+inline double volume_per_atom(const Domain& domain, const Atom& atom) {
+    return domain.xprd * domain.yprd * domain.zprd / double(atom.natoms);
+}
+
 // What one step has sent.
 struct Traffic {
     double exchanges = 0, reductions = 0;
@@ -111,6 +121,9 @@ public:
             }
         }
     }
+
+    // Adds up the values of all ranks, as a part of the step's traffic.
+    void sum(Triple& values) { reduce(this, values.data(), 3, SYM_SUM); }
 
     Traffic traffic;
 

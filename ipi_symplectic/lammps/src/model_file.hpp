@@ -20,6 +20,23 @@ namespace symplectic {
 
 using namespace LAMMPS_NS;
 
+// What training saw, or 0 where that is not known.
+struct TrainingRange {
+    double gap, coldest, hottest;            // the last two in K
+    double smallest_volume, largest_volume;  // per atom in Å³
+    std::vector<double> closest;             // (elements, elements) in Å
+};
+
+// lammps/export.py names the module that defines and explains each.
+struct Limits {
+    double novelty_limit, novelty_steps, settled_steps, first_steps;
+    double temperature_margin, temperature_deviations, volume_margin, distance_share, vacuum;
+    double heating_factor, heating_deviations, hottest_unknown, heating_steps;
+    double volume_factor, volume_factor_unknown, gas_deviations;
+    double mass_tolerance, timestep_tolerance;
+    bigint range_stride, first_wait, first_failures;
+};
+
 class ModelFile : protected Pointers {
 public:
     // Only the first rank reads, which spares the file system of a cluster.
@@ -31,6 +48,7 @@ public:
         try {
             split(text);
             describe();
+            read_limits();
             create();
         } catch (const std::invalid_argument& cause) {
             error->all(FLERR,
@@ -51,12 +69,11 @@ public:
     double cutoff = 0;           // in Å
     bool is_explicit = false;
     bool has_virial = false;
-    // What training saw, or 0: the gap, K, Å³ for each atom, and Å for (elements, elements).
-    double gap = 0, hottest = 0, smallest_volume = 0;
-    std::vector<double> closest;
+    TrainingRange trained{};
+    Limits limits{};
 
 private:
-    static constexpr int VERSION = 1;
+    static constexpr int VERSION = 2;
 
     [[nodiscard]] std::string shared_text() const {
         std::ostringstream stream;
@@ -97,6 +114,14 @@ private:
         if (checksum != crc32(text, text.find('\n') + 1)) {
             throw std::invalid_argument("it is damaged, since it does not match its checksum");
         }
+        if (version == 1) {
+            std::istringstream lacking(SYM_LIMITS "\ncoldest 0\nlargest_volume 0");
+            add_lines(lacking);
+        }
+        add_lines(stream);
+    }
+
+    void add_lines(std::istream& stream) {
         for (std::string key; stream >> key;) {
             std::getline(stream, lines_[key]);
         }
@@ -128,10 +153,43 @@ private:
         cutoff = value<double>("cutoff");
         is_explicit = value<int32_t>("kind") == SYM_EXPLICIT;
         has_virial = value<std::string>("virial") == "trained";
-        gap = value<double>("gap");
-        hottest = value<double>("hottest");
-        smallest_volume = value<double>("smallest_volume");
-        closest = values<double>("closest", elements.size() * elements.size());
+        trained.gap = value<double>("gap");
+        trained.coldest = value<double>("coldest");
+        trained.hottest = value<double>("hottest");
+        trained.smallest_volume = value<double>("smallest_volume");
+        trained.largest_volume = value<double>("largest_volume");
+        trained.closest = values<double>("closest", elements.size() * elements.size());
+    }
+
+    template <class T> void read(const std::string& name, T& limit) {
+        limit = value<T>("limit." + name);
+        if (!(limit > 0)) {
+            throw std::invalid_argument("its line limit." + name + " is not positive");
+        }
+    }
+
+    void read_limits() {
+        read("novelty_limit", limits.novelty_limit);
+        read("novelty_steps", limits.novelty_steps);
+        read("settled_steps", limits.settled_steps);
+        read("first_steps", limits.first_steps);
+        read("range_stride", limits.range_stride);
+        read("temperature_margin", limits.temperature_margin);
+        read("temperature_deviations", limits.temperature_deviations);
+        read("volume_margin", limits.volume_margin);
+        read("distance_share", limits.distance_share);
+        read("vacuum", limits.vacuum);
+        read("first_wait", limits.first_wait);
+        read("first_failures", limits.first_failures);
+        read("heating_factor", limits.heating_factor);
+        read("heating_deviations", limits.heating_deviations);
+        read("hottest_unknown", limits.hottest_unknown);
+        read("heating_steps", limits.heating_steps);
+        read("volume_factor", limits.volume_factor);
+        read("volume_factor_unknown", limits.volume_factor_unknown);
+        read("gas_deviations", limits.gas_deviations);
+        read("mass_tolerance", limits.mass_tolerance);
+        read("timestep_tolerance", limits.timestep_tolerance);
     }
 
     void create() {

@@ -1,20 +1,25 @@
-// Watching a run: its novelty, the states that training never saw, and the steps that fail.
+// Watching a run by the rules of monitor/, with the limits in the model's file.
 #pragma once
 
-#include <set>
-
+#include "ranges.hpp"
+#include "runaway.hpp"
 #include "surroundings.hpp"
-#include "update.h"
 
 namespace symplectic {
 
 class Monitor : protected Pointers {
 public:
     Monitor(LAMMPS* lammps, const ModelFile& model, const Options& options, const Step& step)
-        : Pointers(lammps), model_(model), options_(options), step_(step) {}
+        : Pointers(lammps),
+          model_(model),
+          limits_(model.limits),
+          options_(options),
+          step_(step),
+          ranges_(lammps, model),
+          runaway_(lammps, model) {}
 
     // Whether the next step is to measure its closest pairs.
-    [[nodiscard]] bool checks_the_range() const { return steps_ % RANGE_STRIDE == 0; }
+    [[nodiscard]] bool checks_the_range() const { return steps_ % limits_.range_stride == 0; }
 
     // Whether the step has failed so that the run must end.
     [[nodiscard]] bool must_stop() const {
@@ -24,24 +29,26 @@ public:
 
     // All ranks must call it, before the atoms move.
     void review() {
-        if (step_.result.wants_closest != 0 || step_.result.status != SYM_SOLVED) {
-            check_the_range();
+        ++steps_;
+        const Temperatures temperatures = step_.temperatures();
+        const bool has_failed = step_.result.status != SYM_SOLVED;
+        if (step_.result.wants_closest != 0 || has_failed) {
+            for (const auto& [kind, finding] : ranges_.outside(temperatures, step_.closest)) {
+                remind(kind, finding);
+            }
         }
+        follow_the_novelty();
         if (must_stop()) {
             error->all(FLERR, Error::NOLASTLINE, describe_the_failure());
         }
-        if (step_.result.status != SYM_SOLVED && ++failures <= REPORTED_FAILURES) {
-            warn_once(
-                std::to_string(failures),
-                describe_the_failure() +
-                    (failures < REPORTED_FAILURES ? "" : " Further failures are only counted."));
+        if (has_failed && is_logged(++failures)) {
+            warn(describe_the_failure());
         }
-        follow_the_novelty();
-        ++steps_;
+        runaway_.review(temperatures);
     }
 
-    void warn_once(const std::string& topic, const std::string& text) {
-        if (warned_.insert(topic).second && comm->me == 0) {
+    void warn(const std::string& text) const {
+        if (comm->me == 0) {
             error->warning(FLERR, text);
         }
     }
@@ -50,18 +57,32 @@ public:
     bigint failures = 0;
 
 private:
-    // These follow monitor/novelty.py and models/validity.py, so that a run warns as under i-PI.
-    static constexpr bigint RANGE_STRIDE = 11;
-    static constexpr bigint MEAN_STEPS = 20;
-    static constexpr bigint FIRST_STEPS = 200;
-    static constexpr double HOTTER = 1.05;
-    static constexpr double DENSER = 0.98;
-    static constexpr double CLOSER = 0.93;
-    // A run that goes on writes no more files than this.
-    static constexpr bigint REPORTED_FAILURES = 10;
+    // When a cause was first seen in LAMMPS's steps, and when it is next told in this fix's own.
+    struct Cause {
+        bigint first, due, wait;
+    };
 
-    static double blended(double mean, double value, bigint span) {
-        return mean > 0 ? mean * std::pow(value / mean, 1 / double(span)) : value;
+    // The first failures are logged, and then each power of two.
+    [[nodiscard]] bool is_logged(bigint failure) const {
+        return failure <= limits_.first_failures || (failure & (failure - 1)) == 0;
+    }
+
+    // Warns at the first sight of a cause, and then ever less often while it lasts.
+    void remind(const std::string& kind, const std::string& finding) {
+        const bigint step = update->ntimestep;
+        Cause& cause =
+            causes_.try_emplace(kind, Cause{step, steps_, limits_.first_wait}).first->second;
+        if (steps_ >= cause.due) {
+            cause = {cause.first, steps_ + cause.wait, 2 * cause.wait};
+            warn(fmt::format(
+                "Fix symplectic: {}; watch the conserved energy, or learn such states (step {}{})",
+                finding, step,
+                step == cause.first ? "" : fmt::format(", first seen in step {}", cause.first)));
+        }
+    }
+
+    static double blended(double mean, double value, double span) {
+        return mean > 0 ? mean * std::pow(value / mean, 1 / span) : value;
     }
 
     // The running geometric mean of the gap, over that in training or else that of the first steps.
@@ -70,64 +91,18 @@ private:
         if (!(gap > 0 && std::isfinite(gap))) {
             return;
         }
-        if (++gaps_ <= FIRST_STEPS) {
+        if (++gaps_ <= limits_.first_steps) {
             first_gap_ = blended(first_gap_, gap, gaps_);
         }
-        const bool is_known = model_.gap > 0;
-        novelty = blended(novelty, gap / (is_known ? model_.gap : first_gap_),
-                          std::min(gaps_, MEAN_STEPS));
-        if (gaps_ >= (is_known ? MEAN_STEPS / 2 : FIRST_STEPS) && novelty > SYM_NOVELTY_LIMIT) {
-            warn_of(
-                "novelty",
-                fmt::format(
-                    "the novelty has stayed high, at {:.1f}, so these states are new to the model",
-                    novelty));
-        }
-    }
-
-    void warn_of(const std::string& topic, const std::string& finding) {
-        warn_once(
-            topic,
-            fmt::format(
-                "Fix symplectic, step {}: {}; watch the conserved energy, or learn such states",
-                update->ntimestep, finding));
-    }
-
-    void check_the_range() {
-        std::array<double, 2> sums{};
-        for (int i = 0; i < atom->nlocal; ++i) {
-            const double* v = atom->v[i];
-            if (step_.moves(i)) {
-                sums[0] += step_.mass(i) * ((v[0] * v[0]) + (v[1] * v[1]) + (v[2] * v[2]));
-                sums[1] += 3;
-            }
-        }
-        MPI_Allreduce(MPI_IN_PLACE, sums.data(), 2, MPI_DOUBLE, MPI_SUM, world);
-        const double temperature = force->mvv2e * sums[0] / (sums[1] * force->boltz);
-        // Few atoms fluctuate widely without being in another state.
-        if (model_.hottest > 0 &&
-            temperature > model_.hottest * (HOTTER + (5 * std::sqrt(2 / sums[1])))) {
-            warn_of(
-                "temperature",
-                fmt::format("the temperature is {:.4g} K, but the model was trained up to {:.0f} K",
-                            temperature, model_.hottest));
-        }
-        const double volume = domain->xprd * domain->yprd * domain->zprd / double(atom->natoms);
-        if (domain->nonperiodic == 0 && volume < DENSER * model_.smallest_volume) {
-            warn_of("volume",
-                    fmt::format(
-                        "the volume is {:.4g} Å³ per atom, but the model saw none below {:.4g} Å³",
-                        volume, model_.smallest_volume));
-        }
-        const size_t count = model_.elements.size();
-        for (size_t n = 0; n < count * count; ++n) {
-            if (n / count <= n % count && step_.closest[n] < CLOSER * model_.closest[n]) {
-                const std::string pair =
-                    model_.elements[n / count] + "-" + model_.elements[n % count];
-                warn_of(pair, fmt::format("one {} pair is {:.2f} Å apart, but the model saw none "
-                                          "closer than {:.2f} Å",
-                                          pair, step_.closest[n], model_.closest[n]));
-            }
+        const bool is_known = model_.trained.gap > 0;
+        novelty = blended(novelty, gap / (is_known ? model_.trained.gap : first_gap_),
+                          std::min(gaps_, limits_.novelty_steps));
+        if (gaps_ >= (is_known ? limits_.settled_steps : limits_.first_steps) &&
+            novelty > limits_.novelty_limit) {
+            remind("novelty",
+                   fmt::format("the novelty has stayed high: it is {:.1f} times what it was {}, so "
+                               "these states are new to the model and its steps may be wrong",
+                               novelty, is_known ? "in training" : "at the start of the run"));
         }
     }
 
@@ -174,11 +149,14 @@ private:
     }
 
     const ModelFile& model_;
+    const Limits& limits_;
     const Options& options_;
     const Step& step_;
-    bigint steps_ = 0, gaps_ = 0;
-    double first_gap_ = 0;
-    std::set<std::string> warned_;
+    Ranges ranges_;
+    Runaway runaway_;
+    bigint steps_ = 0;
+    double gaps_ = 0, first_gap_ = 0;
+    std::map<std::string, Cause> causes_;
 };
 
 }  // namespace symplectic

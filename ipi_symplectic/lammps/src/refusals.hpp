@@ -34,7 +34,7 @@ public:
 
     void check_the_timestep() const {
         const double wanted = model_.timestep * force->femtosecond;
-        if (!(std::abs(update->dt - wanted) <= TIMESTEP_TOLERANCE * wanted)) {
+        if (!(std::abs(update->dt - wanted) <= model_.limits.timestep_tolerance * wanted)) {
             error->all(FLERR, Error::NOLASTLINE,
                        "The model {} takes a time step of {:g} fs, got {:g} fs; use `timestep "
                        "{:g}`, or learn a model for this one",
@@ -43,8 +43,6 @@ public:
     }
 
 private:
-    static constexpr double TIMESTEP_TOLERANCE = 1e-4;
-
     // Fixes that cannot act on our atoms: a pattern for the style, the reason and the cure.
     struct Clash {
         const char *style, *advice;
@@ -107,7 +105,8 @@ private:
         for (size_t n = 0; n < masses.size(); ++n) {
             const int species = options_.species_of_type[n / 2];
             const double mass = std::abs(masses[n]), wanted = model_.masses[species];
-            require(std::isinf(mass) || std::abs(mass - wanted) <= SYM_MASS_TOLERANCE * wanted,
+            require(std::isinf(mass) ||
+                        std::abs(mass - wanted) <= model_.limits.mass_tolerance * wanted,
                     fmt::format("needs a mass of {:g} for atom type {}, which is {}, but got {:g}; "
                                 "a step depends on the masses, so use that one, or learn a model "
                                 "for this isotope",

@@ -7,12 +7,20 @@
 
 namespace symplectic {
 
+// Those of the atoms that move, in K, before and after a step.
+struct Temperatures {
+    double before, after, coordinates;
+
+    // The standard deviation of the temperature of so few coordinates, as a share of it.
+    [[nodiscard]] double scatter() const { return std::sqrt(2 / coordinates); }
+};
+
 class Step : protected Pointers {
 public:
     Step(LAMMPS* lammps, const Fix& fix, const ModelFile& model, const Options& options,
          Ghosts& ghosts)
         : Pointers(lammps),
-          closest(model.closest.size()),
+          closest(model.trained.closest.size()),
           fix_(fix),
           model_(model),
           options_(options),
@@ -45,6 +53,23 @@ public:
             ghosts_.ask_for(wanted + HEADROOM);
             ghosts_.choose_again();
         }
+    }
+
+    // All ranks must call it, after `compute`.
+    [[nodiscard]] Temperatures temperatures() const {
+        Triple sums{};
+        const size_t count = 3 * size_t(atom->nlocal);
+        for (size_t k = 0; k < count; ++k) {
+            if (free_[k] != 0) {
+                const double before = momenta_[k], after = before + change_[count + k];
+                sums[0] += before * before / masses_[k / 3];
+                sums[1] += after * after / masses_[k / 3];
+                sums[2] += 1;
+            }
+        }
+        ghosts_.sum(sums);
+        const double to_kelvin = 1 / (SYM_KB * std::max(sums[2], 1.0));
+        return {to_kelvin * sums[0], to_kelvin * sums[1], sums[2]};
     }
 
     void move_the_atoms() const {

@@ -16,13 +16,11 @@ class Surroundings : protected Pointers {
 public:
     // All ranks must call it. `owned` is the atom's index on the one rank that has it, or else −1.
     Surroundings(LAMMPS* lammps, const Step& step, const Options& options, int owned)
-        : Pointers(lammps), box_(lattice(*domain)) {
+        : Pointers(lammps), box_(lattice(*domain)), widths_(face_distances(*domain)) {
         if (owned >= 0) {
             std::copy_n(atom->x[owned], 3, centre.begin());
         }
         MPI_Allreduce(MPI_IN_PLACE, centre.data(), 3, MPI_DOUBLE, MPI_SUM, world);
-        const double* g = domain->h_inv;
-        widths_ = {1 / std::hypot(g[0], g[5], g[4]), 1 / std::hypot(g[1], g[3]), 1 / g[2]};
         for (size_t axis = 0; axis < 3; ++axis) {
             shares_[axis] = std::min(WIDEST / widths_[axis], 1.0);
             is_periodic_[axis] = domain->periodicity[axis] != 0;
@@ -192,7 +190,7 @@ private:
     static constexpr double CLASH = 0.97;
 
     std::array<Triple, 3> box_;
-    Triple widths_{};  // of the box, between its faces, in Å
+    Triple widths_;    // of the box, between its faces, in Å
     Triple shares_{};  // of the box's vectors that the piece spans
     std::array<bool, 3> is_periodic_{};
     std::vector<Site> sites_;
