@@ -298,13 +298,13 @@ class SymplecticBussi(_Thermostatted):
         kinetic = kinetic_energy(momenta, self.masses[:, 0])
         if kinetic == 0:
             raise InputError("this thermostat scales the momenta, which are all zero; set some")
-        memory = math.exp(-0.5 * self.dt / self.taut)
-        share = (1 - memory) * 0.5 * KB * self.temperature_K / kinetic
+        kept = math.exp(-0.5 * self.dt / self.taut)
+        share = (1 - kept) * 0.5 * KB * self.temperature_K / kinetic
         # The component of the noise along the momenta, and the square of all the others.
         shape = (_coordinates(self.atoms) - 1) / 2
         noise = np.array([self.rng.standard_normal(), 2 * self.rng.standard_gamma(shape)])
         parallel, others = self._shared(noise)
-        along = math.sqrt(memory) + math.sqrt(share) * parallel
+        along = math.sqrt(kept) + math.sqrt(share) * parallel
         return math.copysign(math.sqrt(along**2 + share * others), along) * momenta
 
 

@@ -29,6 +29,8 @@ NOT_A_STEPPER = (
 _HEADER_ROWS = 7
 #: Stands for the number of atoms in a reply that is an error.
 _REFUSED = -1
+#: Packing them is faster than assigning them.
+_FIRST_ROWS = struct.Struct("12d")
 #: The bit of each switch of a request in its flags.
 _FLAGS = {"impulse": 1, "reversible": 2}
 _AXIS_BITS = np.array([1, 2, 4])
@@ -60,12 +62,14 @@ def encode_request(request: StepRequest, atoms: int = 0) -> np.ndarray:
     rows = np.zeros((rows_for(max(n, atoms)), 3))
     flags = sum(bit for name, bit in _FLAGS.items() if getattr(request, name))
     fixed = -1 if settings.iterations is None else settings.iterations
-    rows[:4] = [
-        (REQUEST_MARK, VERSION, n),
-        (request.timestep, flags, SOLVERS.index(settings.solver)),
-        (settings.tolerance, settings.max_iterations, fixed),
-        (settings.mixing or 0, settings.history or 0, request.repeat),
-    ]
+    _FIRST_ROWS.pack_into(
+        rows.data,
+        0,
+        *(REQUEST_MARK, VERSION, n),
+        *(request.timestep, flags, SOLVERS.index(settings.solver)),
+        *(settings.tolerance, settings.max_iterations, fixed),
+        *(settings.mixing or 0, settings.history or 0, request.repeat),
+    )
     rows[4:_HEADER_ROWS] = request.cell
     positions, momenta, species = _blocks(rows, n)
     positions[:], momenta[:] = request.positions, request.momenta
@@ -133,12 +137,14 @@ def encode_result(result: StepResult, length: int) -> tuple[np.ndarray, str]:
     """Return the "forces", (length, 3), and the "extras" that answer a request of such length."""
     n = len(result.dq)
     rows = np.zeros((length, 3))
-    rows[:4] = [
-        (REPLY_MARK, VERSION, n),
-        (result.status, result.evaluations, result.residual),
-        (result.impulse is not None, result.gap, result.strangeness),
-        result.baseline[:3],
-    ]
+    _FIRST_ROWS.pack_into(
+        rows.data,
+        0,
+        *(REPLY_MARK, VERSION, n),
+        *(result.status, result.evaluations, result.residual),
+        *(0 if result.impulse is None else 1, result.gap, result.strangeness),
+        *result.baseline[:3],
+    )
     if result.impulse is not None:
         rows[4:_HEADER_ROWS] = result.impulse
     dq, dp, spare = _blocks(rows, n)

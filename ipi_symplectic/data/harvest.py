@@ -7,7 +7,7 @@ import numpy as np
 
 from ipi_symplectic.data.dataset import MANIFEST, DatasetWriter, Trajectory, triple_gap
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.monitor.verlet import ShortSteps
+from ipi_symplectic.monitor.audit import ShortSteps
 
 
 class Harvest:

@@ -1,17 +1,29 @@
-"""Which drivers a run needs, and the commands that start them."""
+"""Which drivers a run needs, the structure that they are given, and their commands."""
 
+import contextlib
 import itertools
+import logging
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from ase import Atoms
 
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.atomic import read_json, write_json
+from ipi_symplectic.io.frames import iter_frames
+from ipi_symplectic.io.labels import Elements
 from ipi_symplectic.launch.input_reader import InputSummary
-from ipi_symplectic.launch.template import whole_template
 from ipi_symplectic.models.devices import available_cores, gpu_count, requested_threads
+from ipi_symplectic.potentials import attributes
 
+_LOG = logging.getLogger(__name__)
+#: RESTART names no structure file, so what that held is kept in this file beside it.
+_RECORD = ".ipi-symplectic-template.json"
+_RECORD_VERSION = 1
 #: i-PI starts only once every driver has loaded, so the quickest may have to wait for long.
 _PATIENCE = "24h"
 
@@ -68,7 +80,9 @@ def driver_commands(
     }
     for name in summary.potentials if drivers.calculator is not None else ():
         template, options = drivers.template, flags("calculator")
-        template = whole_template(summary, name, drivers.elements) if template is None else template
+        template = (
+            _whole_template(summary, name, drivers.elements) if template is None else template
+        )
         if isinstance(template, Atoms):
             template = _write_template(template, scratch / "template.extxyz")
         elif drivers.elements:
@@ -91,6 +105,51 @@ def _stepper_devices(drivers: Drivers, count: int) -> list[str | None]:
     gpus = gpu_count() if free and count > 1 else 0
     kind = drivers.device or "auto"
     return [f"{kind}:{k}" for k in range(gpus)] if gpus > 1 else [drivers.device]
+
+
+def _whole_template(summary: InputSummary, forcefield: str, elements: Elements) -> Atoms:
+    """Return the atoms for which a potential is asked, with their ``info`` and arrays."""
+    atoms = summary.template(forcefield, elements)
+    files = list(dict.fromkeys(filter(None, map(_structure_file, summary.users(forcefield)))))
+    path, formula = summary.folder / _RECORD, atoms.get_chemical_formula("reduce")
+    runs, run = (
+        read_json(path, _RECORD_VERSION, "runs").get("runs", {}),
+        f"{summary.prefix} {formula}",
+    )
+    if not files:
+        return attributes.restore(atoms, runs.get(run, ""))
+    held = {_held_by(summary.folder / name, atoms, elements) for name in files}
+    if len(held) > 1:
+        raise InputError(
+            f"{' and '.join(files)} differ in their info or their arrays, such as a charge, and a "
+            "calculator serves one kind of system; give --template, or run them one by one"
+        )
+    if (text := held.pop()) != runs.get(run, ""):
+        write_json(path, {"version": _RECORD_VERSION, "runs": runs | {run: text}})
+    return attributes.restore(atoms, text)
+
+
+def _structure_file(system: Any) -> str | None:
+    names = [
+        str(source.value).strip()
+        for kind, source in system.init.queue
+        if kind == "positions" and source.mode in ("ase", "xyz")
+    ]
+    return names[0] if names else None
+
+
+def _held_by(path: Path, atoms: Atoms, elements: Elements) -> str:
+    """Return the attributes of a file's first frame, if that has these atoms."""
+    with contextlib.suppress(InputError):  # i-PI has read it, so it is no worse than plain.
+        given = next(iter_frames(path, elements))
+        if len(given) == len(atoms):
+            if given.cell.rank and np.any(atoms.pbc & ~given.pbc):
+                _LOG.warning(
+                    f"{path} is not periodic in every direction, but the calculator takes it to "
+                    f"be; give --template {path}, and set <periodic> for learned steps"
+                )
+            return attributes.encode(given)
+    return ""
 
 
 def _write_template(atoms: Atoms, path: Path) -> Path:

@@ -17,7 +17,7 @@ from ipi_symplectic.learning.collisions import with_collisions
 from ipi_symplectic.learning.journal import Journal
 from ipi_symplectic.learning.labelling import Label, Labeller
 from ipi_symplectic.learning.task import HUGE_ATOMS, Start, Task
-from ipi_symplectic.monitor.verlet import thermal_momenta
+from ipi_symplectic.mechanics.thermal import thermal_momenta
 from ipi_symplectic.units import KB
 
 #: Data is this much hotter than the hottest run, for the rare collisions of a long one.

@@ -9,10 +9,10 @@ import numpy as np
 
 from ipi_symplectic.errors import InputError, ModelError, SolverError
 from ipi_symplectic.monitor import audit
+from ipi_symplectic.monitor.audit import Potential, ShortSteps
 from ipi_symplectic.monitor.novelty import follow_novelty, relative_error
 from ipi_symplectic.monitor.reminders import Reminders, is_logged
 from ipi_symplectic.monitor.tally import Tally
-from ipi_symplectic.monitor.verlet import Potential, ShortSteps, Unavailable, true_step
 from ipi_symplectic.step import Status, StepRequest, StepResult, first_step, next_step
 
 ON_FAILURE = ("stop", "warn", "verlet")
@@ -177,7 +177,7 @@ class Supervisor:
         limit = audit.error_limit(result.baseline.error, max(request.coordinates, 1))
         try:
             error, ignored, truth = self._compare(request, result, limit)
-        except Unavailable as reason:
+        except audit.Unavailable as reason:
             self._overdue = True
             text = f"{reason}, so nothing shows whether the model follows {potential.name}"
             self.reminders.note("the missing audits", step, text + "; going on without audits")
@@ -229,7 +229,7 @@ class Supervisor:
         """Follow the true potential over a request, and yield each span of the model's step."""
         state = first_step(request)
         for _ in range(request.repeat):
-            truth = true_step(self._potential, state, self._tally.substeps, self.fixcom, wait)
+            truth = audit.true_step(self._potential, state, self._tally.substeps, self.fixcom, wait)
             self._tally.substeps = truth.fitting_substeps
             yield truth
             state = next_step(state, truth.dq, truth.dp)
@@ -242,5 +242,5 @@ class Supervisor:
             released = dataclasses.replace(
                 truth.request, momenta=truth.frames[0].momenta, free=None
             )
-            truth = true_step(self._potential, released, truth.substeps, False, wait)
+            truth = audit.true_step(self._potential, released, truth.substeps, False, wait)
         self._harvest(truth)

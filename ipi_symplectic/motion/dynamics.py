@@ -48,14 +48,14 @@ class SymplecticDynamics(Dynamics):
         self.integrator = Splitting()
 
     def prepare(
-        self, simulation: Any, take: Callable[..., StepResult], label: str, first: bool
+        self, simulation: Any, take: Callable[..., StepResult], suffix: str, first: bool
     ) -> None:
         """Give the motion its simulation, and the function that takes a learned step.
 
-        :param label: goes after each message, to tell this system from others.
+        :param suffix: goes after each message, to tell this system from others.
         :param first: whether this motion looks after the outputs of the whole simulation.
         """
-        self._label, self._first = label, first
+        self._suffix, self._first = suffix, first
         self._simulation = simulation
         self._take = take
 
@@ -76,7 +76,7 @@ class SymplecticDynamics(Dynamics):
                 super().step(step)
         except SymplecticError as error:
             error = self.integrator.explain(error)
-            stop_run(self._simulation, type(error)(f"{error}{self._label}"))
+            stop_run(self._simulation, type(error)(f"{error}{self._suffix}"))
 
     def sum_up(self) -> None:
         """Log what the checks have found: as a warning, if they gave any."""
@@ -86,7 +86,7 @@ class SymplecticDynamics(Dynamics):
             _LOG.log(level, "summary: %s", supervisor.summary())
 
     def _in_log(self, level: int, text: str) -> None:
-        in_ipi_log(level, text + self._label)
+        in_ipi_log(level, text + self._suffix)
 
 
 @handled_by(in_ipi_log)
@@ -109,9 +109,9 @@ def bind_simulation(simulation: Any, bind: Callable[[], None]) -> None:
         if source not in steppers:
             users = [user for user, other in ours if other.options.source == source]
             steppers[source] = stepper_for(simulation, motion.options, users)
-        label = f" [system {system.prefix or identity}]" if len(simulation.syslist) > 1 else ""
+        suffix = f" [system {system.prefix or identity}]" if len(simulation.syslist) > 1 else ""
         take = partial(steppers[source].take, identity=identity)
-        motion.prepare(simulation, take, label, first=identity == 0)
+        motion.prepare(simulation, take, suffix, first=identity == 0)
         for name, entry in property_table(motion.record).items():
             system.properties.property_dict.setdefault(name, entry)
     bind()

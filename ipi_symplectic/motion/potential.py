@@ -10,7 +10,7 @@ from ipi.utils.depend import dstrip
 from ipi.utils.softexit import softexit
 
 from ipi_symplectic.io.ipi_units import ANGSTROM, ELECTRONVOLT
-from ipi_symplectic.monitor.verlet import Potential, Term, Unavailable
+from ipi_symplectic.monitor.audit import Potential, Term, Unavailable
 from ipi_symplectic.motion.watch import DRIVER_START_SECONDS, has_client
 from ipi_symplectic.step import StepRequest
 

@@ -11,7 +11,6 @@ from ipi.utils.depend import dstrip
 from ipi_symplectic import blas
 from ipi_symplectic.errors import InputError, SymplecticError, WireError
 from ipi_symplectic.io.ipi_units import ANGSTROM, ELECTRONVOLT, FEMTOSECOND, KELVIN
-from ipi_symplectic.mechanics.thermal import kinetic_energy
 from ipi_symplectic.monitor.runaway import Runaway
 from ipi_symplectic.monitor.stability import BiasStability, Unstable
 from ipi_symplectic.motion.cell import cell_motion
@@ -126,8 +125,9 @@ class Splitting(DummyIntegrator):
         self._runaway.end(self.learned.baseline, self._temperature(), self._volume())
 
     def _temperature(self) -> float:
-        kinetic = kinetic_energy(dstrip(self.beads.p).reshape(-1, 3), dstrip(self.beads.m))
-        return 2 * float(kinetic) / self._coordinates / KELVIN
+        """In K. On i-PI's flat arrays, this takes half the time of ``kinetic_temperature``."""
+        p = dstrip(self.beads.p)
+        return blas.dot(p, p / dstrip(self.beads.m3)) / self._coordinates / KELVIN
 
     def _volume(self) -> float:
         """Return the volume per atom in Å³ if a barostat moves it, and otherwise 0."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ipi_symplectic.monitor.verlet import Potential, Term
+from ipi_symplectic.monitor.audit import Potential, Term
 from ipi_symplectic.potentials.evaluator import Evaluator
 from ipi_symplectic.potentials.guard import Guard
 from ipi_symplectic.step import StepRequest

@@ -5,7 +5,7 @@ import pytest
 
 from ipi_symplectic import InputError, StepRequest
 from ipi_symplectic.monitor import audit
-from ipi_symplectic.monitor.verlet import Potential, Term, true_step
+from ipi_symplectic.monitor.audit import Potential, Term, true_step
 from ipi_symplectic.units import FS, KB
 
 

@@ -14,7 +14,7 @@ from ipi_symplectic.data.reference import Schedule, run_reference
 from ipi_symplectic.learning import explicit, implicit
 from ipi_symplectic.learning.kind import FitJob, Purpose
 from ipi_symplectic.learning.planning import Plan
-from ipi_symplectic.monitor.verlet import thermal_momenta
+from ipi_symplectic.mechanics.thermal import thermal_momenta
 from ipi_symplectic.training.distributed import ProcessGroup
 from ipi_symplectic.training.explicit.loss import evaluate_step
 from ipi_symplectic.training.levels import action_value, evaluate_action, level_basins
