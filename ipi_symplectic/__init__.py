@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from ipi_symplectic.errors import InputError, ModelError, SolverError, SymplecticError
     from ipi_symplectic.io.outputs import read_run
     from ipi_symplectic.launch.input_writer import Dynamics
-    from ipi_symplectic.launch.launcher import Drivers
-    from ipi_symplectic.launch.simulation import simulate
+    from ipi_symplectic.launch.launcher import Drivers, RunError
+    from ipi_symplectic.launch.simulation import last_state, simulate
     from ipi_symplectic.models.loading import load_model
     from ipi_symplectic.step import SolverSettings, Status, StepRequest, StepResult
     from ipi_symplectic.stepper import Stepper
@@ -26,6 +26,7 @@ __all__ = [
     "Dynamics",
     "InputError",
     "ModelError",
+    "RunError",
     "SolverError",
     "SolverSettings",
     "Status",
@@ -34,6 +35,7 @@ __all__ = [
     "Stepper",
     "SymplecticError",
     "energy_drift",
+    "last_state",
     "load_model",
     "mean_bias",
     "read_run",
@@ -46,8 +48,8 @@ _NAMES_BY_MODULE = {
     "errors": ["InputError", "ModelError", "SolverError", "SymplecticError"],
     "io.outputs": ["read_run"],
     "launch.input_writer": ["Dynamics"],
-    "launch.launcher": ["Drivers"],
-    "launch.simulation": ["simulate"],
+    "launch.launcher": ["Drivers", "RunError"],
+    "launch.simulation": ["last_state", "simulate"],
     "models.loading": ["load_model"],
     "step": ["SolverSettings", "Status", "StepRequest", "StepResult"],
     "stepper": ["Stepper"],

@@ -69,7 +69,7 @@ def test_thermostats_sample_the_canonical_kinetic_energy(model, kind):
     momenta, energies = gas.get_momenta() - gas.get_momenta().mean(axis=0), []
     for _ in range(40_000):
         momenta = dynamics._thermostat(momenta)
-        energies.append(dynamics._kinetic_energy(momenta) / (units.kB * 300))
+        energies.append(np.sum(momenta**2 / dynamics.masses) / (2 * units.kB * 300))
     assert (np.mean(energies), np.var(energies)) == pytest.approx((4.5, 4.5), rel=0.06)
 
 

@@ -72,11 +72,11 @@ def pair_histogram(
     kinds: np.ndarray, positions: np.ndarray, cell: np.ndarray, periodic: Any, edges: np.ndarray
 ) -> np.ndarray:
     """Count the ordered pairs of one frame in even bins from 0 Å, as (kinds, kinds, bins)."""
-    import vesin  # It imports torch, which takes seconds.
+    from ipi_symplectic.neighbours import find_pairs  # Importing it takes seconds.
 
     shape = (kinds.max() + 1, kinds.max() + 1, len(edges) - 1)
-    search = vesin.NeighborList(cutoff=float(edges[-1]), full_list=False, n_threads=1)
-    first, second, distances = search.compute(positions, cell, periodic, "ijd")
+    lattice = cell * np.reshape(periodic, (-1, 1))
+    first, second, distances = find_pairs(positions, lattice, float(edges[-1]), "ijd")
     bins = np.minimum((distances / edges[1]).astype(int), shape[2] - 1)
     places = np.ravel_multi_index((kinds[first], kinds[second], bins), shape)
     counts = np.bincount(places, minlength=np.prod(shape)).reshape(shape)

@@ -1,6 +1,5 @@
 """One figure for one run or several."""
 
-import contextlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -137,13 +136,6 @@ def draw(summaries: Mapping[str, Summary], path: Path, panels: Sequence[str] = (
             _cut_off_bonds(axes, [curve for group in runs.values() for curve in group])
     with replacing(path) as temporary:
         figure.savefig(temporary, dpi=130)
-
-
-def is_figure(path: Path) -> bool:
-    """Say whether a file is a picture from matplotlib, as those of earlier releases are."""
-    with contextlib.suppress(OSError), path.open("rb") as file:
-        return b"Matplotlib" in file.read(200)
-    return False
 
 
 def _plot(axes: Any, runs: dict[str, list[Curve]], marker: str) -> None:

@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ipi_symplectic.analysis.figure import draw, is_figure
+    from ipi_symplectic.analysis.figure import draw
     from ipi_symplectic.analysis.report import format_table, summarise
     from ipi_symplectic.analysis.verdict import verdict
     from ipi_symplectic.io.atomic import owning
@@ -62,8 +62,7 @@ def run(arguments: argparse.Namespace) -> int:
     stem = runs["run"].stem
     path = arguments.output or stem.with_name(f"{stem.name}.report.png")
     try:
-        force = arguments.force or (arguments.output is None and is_figure(path))
-        with owning(path.parent, [path.name], force):
+        with owning(path.parent, [path.name], arguments.force):
             draw(summaries, path)
         print(f"figure: {path}")
     finally:  # The verdict stands, even if the figure could not be written.

@@ -6,14 +6,14 @@ import shlex
 from pathlib import Path
 
 from ipi_symplectic.analysis import report
-from ipi_symplectic.analysis.figure import draw, is_figure
+from ipi_symplectic.analysis.figure import draw
 from ipi_symplectic.demo.systems import SYSTEMS, DemoSystem
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import owning
 from ipi_symplectic.io.outputs import read_run
 from ipi_symplectic.launch.launcher import Drivers, RunError
 from ipi_symplectic.launch.progress import Timing
-from ipi_symplectic.launch.simulation import holds_run, require_own_folder, simulate
+from ipi_symplectic.launch.simulation import require_own_folder, simulate
 
 #: A run has at least this many lines of output, however short it is.
 _FEWEST_LINES = 20
@@ -52,8 +52,7 @@ def demonstrate(
     for method, run in runs.items() if not force else ():
         require_own_folder(folder / method, atoms, *run)
     also = f", then with the explicit step of {system.explicit}" if system.explicit else ""
-    earlier = holds_run(folder / "direct") and is_figure(folder / "demo.png")
-    with owning(folder, ["demo.png"], force or earlier):
+    with owning(folder, ["demo.png"], force):
         print(
             f"{len(atoms)} atoms of {system.title}, {dynamics.ensemble.upper()} from "
             f"{dynamics.temperature:g} K: {dynamics.steps} steps of {dynamics.timestep:g} fs with "

@@ -105,7 +105,7 @@ def require_own_folder(folder: Path, atoms: Atoms, dynamics: Dynamics, drivers: 
     """Refuse a folder that holds another run, or files that this one would replace."""
     if _last_checkpoint(folder)[1] is not None:
         _require_same_run(folder, atoms, dynamics, drivers)
-    elif not holds_run(folder):
+    elif not _read_record(folder):
         texts = input_files(folder, atoms, dynamics)
         for name in (*texts, *_CHECKPOINTS, "timing.json", "resume.xml"):
             refuse_to_replace(
@@ -115,11 +115,6 @@ def require_own_folder(folder: Path, atoms: Atoms, dynamics: Dynamics, drivers: 
                     path.is_file() and path.read_text(errors="replace") == texts.get(path.name)
                 ),
             )
-
-
-def holds_run(folder: Path) -> bool:
-    """Say whether :func:`simulate` has begun a run in this folder."""
-    return bool(_read_record(folder))
 
 
 def _require_potential(dynamics: Dynamics, drivers: Drivers) -> None:
