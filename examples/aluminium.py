@@ -12,10 +12,9 @@ from ase.build import bulk
 from record import record
 from study import chosen, compare, options
 
-from ipi_symplectic import Drivers, Dynamics, mean_bias, read_run, simulate
+from ipi_symplectic import Drivers, Dynamics, last_state, mean_bias, read_run, simulate
 from ipi_symplectic.analysis.statistics import Estimate
 from ipi_symplectic.io.run import Run
-from ipi_symplectic.launch.simulation import last_state
 from ipi_symplectic.potentials import load_calculator
 
 MODEL = "al-sevennet-30fs"

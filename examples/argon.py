@@ -10,9 +10,8 @@ import ase.io
 from record import record
 from study import command, compare, options
 
-from ipi_symplectic import Drivers, Dynamics, simulate
+from ipi_symplectic import Drivers, Dynamics, last_state, simulate
 from ipi_symplectic.demo.systems import SYSTEMS
-from ipi_symplectic.launch.simulation import last_state
 
 #: The data of the shipped model; its frames are 8 fs apart, so it serves longer steps too.
 GENERATE = (

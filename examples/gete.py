@@ -12,8 +12,7 @@ from ase import Atoms
 from ase.build import bulk
 from study import compare, options
 
-from ipi_symplectic import Drivers, Dynamics, simulate
-from ipi_symplectic.launch.simulation import last_state
+from ipi_symplectic import Drivers, Dynamics, last_state, simulate
 
 MODEL = "gete-sevennet-30fs"
 LIQUID, GLASS = 1000.0, 400.0

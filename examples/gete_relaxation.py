@@ -22,11 +22,10 @@ from matplotlib.figure import Figure
 from record import record
 from study import Learned, in_parallel, learn, long_study_options, print_recorded, steps_in
 
-from ipi_symplectic import Drivers, Dynamics, read_run, simulate
+from ipi_symplectic import Drivers, Dynamics, last_state, read_run, simulate
 from ipi_symplectic.analysis.report import DRIFT, summarise
 from ipi_symplectic.analysis.statistics import Estimate, standard_error
 from ipi_symplectic.io.run import Run
-from ipi_symplectic.launch.simulation import last_state
 from ipi_symplectic.potentials import load_calculator
 
 NAME = "gete-relaxation"

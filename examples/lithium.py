@@ -19,11 +19,10 @@ from record import record
 from study import in_parallel, learn, long_study_options, print_recorded, steps_in
 from universal import lithium_thiophosphate
 
-from ipi_symplectic import Drivers, Dynamics, read_run, simulate
+from ipi_symplectic import Drivers, Dynamics, last_state, read_run, simulate
 from ipi_symplectic.analysis import self_checks
 from ipi_symplectic.analysis.diffusion import mean_squared_displacements
 from ipi_symplectic.analysis.statistics import Estimate, standard_error
-from ipi_symplectic.launch.simulation import last_state
 
 NAME = "lithium"
 KELVIN = 800.0

@@ -27,10 +27,10 @@ from study import (
     print_recorded,
 )
 
+from ipi_symplectic import RunError
 from ipi_symplectic.analysis.report import BIAS, DRIFT, EVALUATIONS, FAILURES, Summary
 from ipi_symplectic.data.protocol import VERLET_STEPS_PER_PERIOD
 from ipi_symplectic.data.reference import fastest_period
-from ipi_symplectic.launch.simulation import RunError
 from ipi_symplectic.potentials import load_calculator
 
 NAME = "materials"
