@@ -1,7 +1,6 @@
 """The ``i-pi-symplectic`` command."""
 
 import argparse
-import errno
 import importlib
 import importlib.metadata
 import logging
@@ -26,19 +25,6 @@ COMMANDS = {
     "lammps": "lammps",
     "models": "models",
     "doctor": "doctor",
-}
-#: What a full, read-only or misnamed folder raises, wherever a library meets it.
-_STORAGE_FAULTS = {
-    errno.ENOSPC,
-    errno.EDQUOT,
-    errno.EFBIG,
-    errno.EROFS,
-    errno.EACCES,
-    errno.EPERM,
-    errno.ENAMETOOLONG,
-    errno.ENOTDIR,
-    errno.EISDIR,
-    errno.ELOOP,
 }
 
 
@@ -70,10 +56,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SymplecticError as error:
         _LOG.error(error)
         return 1
-    except OSError as error:
-        if error.errno not in _STORAGE_FAULTS:
-            raise
-        _LOG.error("cannot use %s: %s", error.filename or "a file", error.strerror)
+    except OSError as error:  # as from a full, read-only or misnamed folder
+        _LOG.error("cannot use %s: %s", error.filename or "a file", error.strerror or error)
         return 1
     except KeyboardInterrupt:
         _LOG.info("interrupted")

@@ -3,19 +3,24 @@
 import copy
 import dataclasses
 import difflib
-from typing import Any
+from typing import Any, get_args
 from xml.sax.saxutils import escape
 
 import numpy as np
 from ipi.utils.inputvalue import Input, InputArray, InputAttribute, InputValue
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.motion.options import Options
+from ipi_symplectic.motion.options import MODEL_OPTIONS, Options
 from ipi_symplectic.motion.record import NUMBERS, PhasePoint, Record
 
 #: The version of ``<state>``. Version 1 lacks the children that the checks keep.
 STATE_VERSION = 2
 
+_OPTIONS = {field.name: field for field in dataclasses.fields(Options)}
+_ATTRIBUTES = ("forcefield", *MODEL_OPTIONS)
+#: i-PI writes what differs from a field's default. So an option that may be left out gets a default
+#: that no input needs, and RESTART holds just the options that the input gave.
+_LEFT_OUT = {str: "", int: -1, float: 0.0, bool: True}
 _TYPE_NAMES = {int: "a whole number", float: "a number, such as 1e-4", bool: "true or false"}
 _CASE_FREE = {"solver", "on_failure", "virial", "periodic", "dtype", "backend"}
 
@@ -41,6 +46,12 @@ def _attribute(default: Any, text: str) -> tuple[type, dict[str, Any]]:
 def _value(default: Any, text: str) -> tuple[type, dict[str, Any]]:
     kind = _Text if isinstance(default, str) else InputValue
     return kind, {"dtype": type(default), "default": default, "help": text}
+
+
+def _declared(field: dataclasses.Field) -> tuple[Any, str]:
+    """Return the default and the help of an option, or of a number of the state."""
+    default = _LEFT_OUT[get_args(field.type)[0]] if field.default is None else field.default
+    return default, field.metadata["help"]
 
 
 def _array(text: str) -> tuple[type, dict[str, Any]]:
@@ -75,7 +86,7 @@ class InputState(Input):
 
     attribs = {"version": _attribute(0, "The version of this block's format.")}
     fields = {
-        **{name: _value(field.default, field.metadata["help"]) for name, field in NUMBERS.items()},
+        **{name: _value(*_declared(field)) for name, field in NUMBERS.items()},
         "block_start": (InputBlockStart, {"default": {}}),
     }
     default_help = "What the motion carries from step to step. Checkpoints write it."
@@ -112,36 +123,13 @@ class InputState(Input):
 
 
 class InputSymplectic(Input):
-    """:class:`Options` and a :class:`Record`.
+    """:class:`Options` and a :class:`Record`."""
 
-    i-PI writes what differs from a field's default. So an option that may be left out has a default
-    here that no input can have, and RESTART holds just the options that the input gave.
-    """
-
-    attribs = {
-        "forcefield": _attribute("", "The name of the ffsocket that the stepper's drivers use."),
-        "model": _attribute("", "A model to run inside i-PI, in the place of a socket."),
-        "direct": _attribute("", "A direct model to run inside i-PI."),
-        "device": _attribute("", "The device of a model inside i-PI: cpu, cuda or auto."),
-        "backend": _attribute("", "The back end of a model inside i-PI: auto, native or torch."),
-        "dtype": _attribute("", "The precision of a model inside i-PI: float32 or float64."),
-        "symmetrize": _attribute(True, "Whether to make a metatomic S3 model even in momenta."),
-    }
+    attribs = {name: _attribute(*_declared(_OPTIONS[name])) for name in _ATTRIBUTES}
     fields = {
-        "solver": _value("", "preconditioned (the default), anderson or fixed_point."),
-        "tolerance": _value(0.0, "The mass-weighted residual per degree of freedom to reach."),
-        "max_iterations": _value(0, "The most S3 evaluations that a step may take."),
-        "iterations": _value(-1, "A fixed number of S3 evaluations; 0 is the direct model alone."),
-        "mixing": _value(0.0, "The share of each update that is applied."),
-        "history": _value(0, "The earlier iterates that Anderson mixing combines."),
-        "repeat": _value(1, "The model's steps in one of i-PI's, whose timestep spans them all."),
-        "on_failure": _value("stop", "What to do if a step fails: stop, warn or verlet."),
-        "virial": _value("potential", "What drives the barostat: potential or action."),
-        "metropolis": _value(0, "The steps between accept/reject tests; 0 is off."),
-        "elements": _value("", "The elements of atom labels, as in OW:O, HW1:H."),
-        "periodic": _value("xyz", "The lattice vectors along which the system repeats, or none."),
-        "audit": _value(-1, "The steps between comparisons with the true potential; 0 is off."),
-        "harvest": _value("", "A data set to which audited and fallback steps are added."),
+        **{
+            name: _value(*_declared(_OPTIONS[name])) for name in _OPTIONS if name not in _ATTRIBUTES
+        },
         "state": (InputState, {"default": {}}),
     }
     default_help = "The source of the learned step, and how its equation is solved."
@@ -171,14 +159,13 @@ class InputSymplectic(Input):
             return
         if motion.options is not self._options:
             self._options = motion.options
-            for field in dataclasses.fields(Options):
-                if (value := getattr(motion.options, field.name)) is not None:
-                    getattr(self, field.name).store(value)
+            for name in _OPTIONS:
+                if (value := getattr(motion.options, name)) is not None:
+                    getattr(self, name).store(value)
         self.state.store(motion.record)
 
     def fetch(self) -> tuple[Options, Record]:
-        inputs = {field.name: getattr(self, field.name) for field in dataclasses.fields(Options)}
-        given = {name: value.fetch() for name, value in inputs.items() if value._explicit}
+        given = {n: getattr(self, n).fetch() for n in _OPTIONS if getattr(self, n)._explicit}
         for name in given.keys() & _CASE_FREE:
             given[name] = given[name].lower()
         return Options(**given), self.state.fetch()

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 
-def described(default: float, text: str) -> Any:
+def described(default: object, text: str) -> Any:
     """Return a field with the words that i-PI's help shows for it."""
     return field(default=default, metadata={"help": text})
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.monitor.supervisor import Checks
+from ipi_symplectic.monitor.tally import described
 from ipi_symplectic.step import SolverSettings, require_repeat
 
 MODE = "symplectic_ml"
@@ -12,7 +13,7 @@ MODE = "symplectic_ml"
 #: moves the energy of a thousand atoms at 300 K by about 0.02 kT.
 LOOSEST_METROPOLIS_TOLERANCE = 3e-4
 
-_MODEL_OPTIONS = ("model", "direct", "device", "backend", "dtype", "symmetrize")
+MODEL_OPTIONS = ("model", "direct", "device", "backend", "dtype", "symmetrize")
 _CHOICES = {
     "virial": ("potential", "action"),
     "backend": (None, "auto", "native", "torch"),
@@ -25,28 +26,28 @@ _CHOICES = {
 class Options:
     """The attributes and children of ``<symplectic>``; ``None`` where the input gives none."""
 
-    forcefield: str | None = None
-    model: str | None = None
-    direct: str | None = None
-    device: str | None = None
-    backend: str | None = None
-    dtype: str | None = None
-    symmetrize: bool | None = None
+    forcefield: str | None = described(None, "The ffsocket that the stepper's drivers use.")
+    model: str | None = described(None, "A model to run inside i-PI, with no socket.")
+    direct: str | None = described(None, "A direct model to run inside i-PI.")
+    device: str | None = described(None, "The device of such a model: cpu, cuda or auto.")
+    backend: str | None = described(None, "Its back end: auto, native or torch.")
+    dtype: str | None = described(None, "Its precision: float32 or float64.")
+    symmetrize: bool | None = described(None, "Whether to make a metatomic S3 even in momenta.")
 
-    solver: str | None = None
-    tolerance: float | None = None
-    max_iterations: int | None = None
-    iterations: int | None = None
-    mixing: float | None = None
-    history: int | None = None
-    repeat: int = 1
-    on_failure: str = "stop"
-    virial: str = "potential"
-    metropolis: int = 0
-    elements: str = ""
-    periodic: str = "xyz"
-    audit: int | None = None
-    harvest: str = ""
+    solver: str | None = described(None, "preconditioned (the default), anderson or fixed_point.")
+    tolerance: float | None = described(None, "The mass-weighted residual to reach.")
+    max_iterations: int | None = described(None, "The most S3 evaluations in a step.")
+    iterations: int | None = described(None, "A fixed number of S3 evaluations, or 0 for none.")
+    mixing: float | None = described(None, "The share of each update that is applied.")
+    history: int | None = described(None, "The earlier iterates that Anderson mixing combines.")
+    repeat: int = described(1, "The model's steps in one timestep of i-PI.")
+    on_failure: str = described("stop", "What to do if a step fails: stop, warn or verlet.")
+    virial: str = described("potential", "What drives the barostat: potential or action.")
+    metropolis: int = described(0, "The steps between accept/reject tests; 0 is off.")
+    elements: str = described("", "The elements of atom labels, as in OW:O, HW1:H.")
+    periodic: str = described("xyz", "The lattice vectors along which the system repeats.")
+    audit: int | None = described(None, "The steps between audits; 0 is off.")
+    harvest: str = described("", "A data set to which audited and fallback steps are added.")
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -67,7 +68,7 @@ class Options:
     @property
     def source(self) -> object:
         """What takes the steps. Systems with the same source share a stepper."""
-        return self.forcefield or tuple(getattr(self, name) for name in _MODEL_OPTIONS)
+        return self.forcefield or tuple(getattr(self, name) for name in MODEL_OPTIONS)
 
     @cached_property
     def settings(self) -> SolverSettings:
@@ -86,7 +87,7 @@ class Options:
                 f'<motion mode="{MODE}"> needs <symplectic forcefield="NAME"/>, with the name of '
                 'the stepper\'s <ffsocket>, or <symplectic model="MODEL"/> to run in process'
             )
-        for name in _MODEL_OPTIONS:
+        for name in MODEL_OPTIONS:
             if self.forcefield and getattr(self, name) is not None:
                 raise InputError(
                     f"<symplectic> has both forcefield and {name}, but with a socket the driver "
