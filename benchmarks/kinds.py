@@ -30,7 +30,7 @@ from ipi_symplectic.analysis.limits import drift_limit
 from ipi_symplectic.analysis.rollout import Rollout
 from ipi_symplectic.analysis.statistics import drift
 from ipi_symplectic.data.dataset import Trajectory, read_dataset
-from ipi_symplectic.learning.journal import folder_of
+from ipi_symplectic.learning.options import folder_of
 from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.potentials import load_calculator
 from ipi_symplectic.units import FS, KB

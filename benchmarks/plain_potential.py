@@ -19,7 +19,7 @@ from ipi_symplectic.models.builtin.explicit.network_kick import StaticEnvironmen
 from ipi_symplectic.models.builtin.graph import Graph, build_graph
 from ipi_symplectic.models.native import build, library
 from ipi_symplectic.training import calibration
-from ipi_symplectic.training.optimizer import Memory, Soap
+from ipi_symplectic.training.optimizer import Soap
 from ipi_symplectic.training.sorted_graph import sorted_graph
 from ipi_symplectic.units import FS
 
@@ -70,7 +70,7 @@ def fitted(
         network.environment.calibrate(graph, torch.ones(3, len(graph.index)), inner)
         calibration.apply_priors(network.environment)
         parameters, rng = list(network.parameters()), np.random.default_rng(0)
-        optimizer, began = Soap(parameters, Memory(0.9, 0.97, 20), 0.25), time.process_time()
+        optimizer, began = Soap(parameters, 0.25), time.process_time()
         while (done := (time.process_time() - began) / seconds) < 1:
             atoms, true = samples[rng.integers(len(samples))]
             errors = network.forces(*network.graph([atoms])) - torch.from_numpy(true).float()

@@ -16,12 +16,11 @@ import ase.io
 from ase import Atoms
 from record import RESULTS
 
-from ipi_symplectic import Drivers, Dynamics, load_model, read_run, simulate
+from ipi_symplectic import Drivers, Dynamics, RunError, load_model, read_run, simulate
 from ipi_symplectic.analysis.figure import draw
 from ipi_symplectic.analysis.report import format_table, summarise
 from ipi_symplectic.analysis.statistics import Estimate
-from ipi_symplectic.launch.simulation import RunError
-from ipi_symplectic.learning.journal import folder_of
+from ipi_symplectic.learning.options import folder_of
 from ipi_symplectic.models.storage import read_stored
 
 #: The steps of an explicit model in one of i-PI's, as ``learn`` advises for a few hundred atoms.

@@ -1,8 +1,7 @@
-"""The commands of the README and the tutorial work as printed, on small cells with a brief fit."""
+"""The commands of the README and the tutorial work as printed, with shorter runs."""
 
 import os
 import re
-import shlex
 import shutil
 import subprocess
 import sysconfig
@@ -10,14 +9,12 @@ import textwrap
 from pathlib import Path
 
 import pytest
-from support.learning import BRIEF_COMMAND
 
 ROOT = Path(__file__).parents[1]
 README, TUTORIAL = ROOT / "README.rst", ROOT / "docs" / "tutorial.rst"
 SMALLER = {
-    "-r 3": "-r 2",
     "-r 4": "-r 2",
-    "--max-calls 3000": "--max-calls 800 --max-drift 1 --jobs 1",
+    "--max-calls 3000": "--max-calls 3000 --jobs 1",
     "symplectic demo": "symplectic demo --steps 10",
     "> 1000 <": "> 200 <",
     "> 4000 <": "> 1000 <",
@@ -25,14 +22,6 @@ SMALLER = {
     # The tutorial's sed would change a 300 in the address too, which does no harm.
     "<address> ": f"<address> {os.getpid()}",
 }
-#: Only ``learn`` is made brief. So brief a fit may be called unfit, with status 3.
-WRAPPER = f"""
-set -e
-i-pi-symplectic() {{
-  if [ "$1" = learn ]; then {shlex.join(BRIEF_COMMAND)} "$@" || [ $? = 3 ]
-  else command i-pi-symplectic "$@"; fi
-}}
-"""
 
 pytestmark = [pytest.mark.timeout(600), pytest.mark.xdist_group("first steps")]
 
@@ -52,7 +41,7 @@ def smaller(text):
 def run(script, folder):
     path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
     done = subprocess.run(
-        ["bash", "-c", WRAPPER + smaller(script)],
+        ["bash", "-ec", smaller(script)],
         cwd=folder,
         env=os.environ | {"PATH": path},
         capture_output=True,
@@ -77,6 +66,9 @@ def test_the_readme_goes_from_an_empty_folder_to_a_judged_run(first_page):
     folder, said = first_page
     assert (folder / "demo-al" / "demo.png").exists() and (folder / "run.report.png").exists()
     assert re.search(r"kind +explicit", said)
+    assert "The model is fit to run from 300 to 600 K" in said and "(limit 0.04)" in said
+    assert max(map(float, re.findall(r"Δp error +([\d.]+)% on", said))) < 1
+    assert re.search(r"bias +energy \S+ ± \S+ meV/atom, pressure \S+ ± \S+ GPa", said)
     report = said[said.rindex("time analysed") :]
     assert 250 < float(re.search(r"temperature \(K\) +([\d.]+)", report)[1]) < 600
     assert "Verdict" in report and "not trust" not in report

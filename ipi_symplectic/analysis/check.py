@@ -7,9 +7,9 @@ import numpy as np
 from ase import Atoms
 
 from ipi_symplectic.analysis import limits
-from ipi_symplectic.analysis.rollout import SETTLING_STEPS, Rollout
-from ipi_symplectic.analysis.statistics import drift
+from ipi_symplectic.analysis.rollout import SETTLING_STEPS, Rollout, drift_of_runs
 from ipi_symplectic.errors import SolverError
+from ipi_symplectic.mechanics.thermal import kinetic_energy, thermal_spread
 from ipi_symplectic.models.loading import builtin_path, load_model
 from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.potentials import NAMES
@@ -69,7 +69,8 @@ def check_model(source: str, atoms: Atoms, options: CheckOptions) -> list[Measur
     temperature = options.temperature or (sum(states.temperature) / 2 if states else 300.0)
     rng = np.random.default_rng(0)
     warm_up = Rollout.thermal(usual, atoms, temperature, rng)
-    state = [warm_up.state, *(state for state, _ in warm_up.steps(SETTLING_STEPS, rng))][-1]
+    warm_up.settle(SETTLING_STEPS, rng)
+    state = warm_up.last_sound
     try:
         measures = _structure(exact, replace(state, settings=_EXACT), temperature, rng)
     except SolverError as error:
@@ -90,7 +91,7 @@ def _structure(
     stepper: Stepper, state: StepRequest, temperature: float, rng: np.random.Generator
 ) -> list[Measure]:
     # In these units a thermal momentum is 1, as is the way that it carries an atom in one step.
-    momentum = np.sqrt(KB * temperature * state.masses)[:, None]
+    momentum = thermal_spread(state.masses, temperature)
     units = np.stack([state.timestep * FS * momentum / state.masses[:, None], momentum])
     start, reverse = np.stack([state.positions, state.momenta]), np.array([1, -1])[:, None, None]
 
@@ -120,19 +121,15 @@ def _dynamics(
 ) -> list[Measure]:
     potential = None if calculator is None else Evaluator(atoms, Guard().load(calculator))
     stride = 1 if potential is None else max(1, steps // 40)
-    state, evaluations, energies = run.state, [], []
-    for step, (_, result) in enumerate(run.steps(steps)):
-        evaluations.append(result.evaluations)
-        if step % stride == 0:
-            q, p = run.state.positions, run.state.momenta
-            kinetic = (p**2 / state.masses[:, None]).sum() / 2
-            # With no potential, equipartition must stand in for its half of the energy.
-            rest = kinetic if potential is None else potential.energy(q)
-            energies.append(1000 * (kinetic + rest) / len(q))
+    frames, evaluations, _ = run.sample(steps, at=range(0, steps, stride))
     if run.failure:
         return [Measure("convergence", 1, 0, f"at step {len(evaluations) + 1}, {run.failure}")]
-    times = np.arange(len(energies)) * stride * state.timestep / 1000
-    slope, span = drift(times, np.array(energies)), steps * state.timestep / 1000
+    kinetic = kinetic_energy(frames[:, 1], run.state.masses)
+    # With no potential, equipartition must stand in for its half of the energy.
+    rest = kinetic if potential is None else [potential.energy(q) for q in frames[:, 0]]
+    times = np.arange(len(frames)) * stride * run.state.timestep / 1000
+    slope = drift_of_runs(times, [1000 * (kinetic + rest) / len(atoms)])
+    span = steps * run.state.timestep / 1000
     limit = limits.CHECK_HEATING * 1000 * KB * temperature / span
     limit += limits.SIGNIFICANT * np.nan_to_num(slope.error)
     source = calculator or "the kinetic energy alone; give --calculator for a sharper test"

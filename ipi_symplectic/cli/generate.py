@@ -1,6 +1,7 @@
 """Run small-step reference trajectories and store them as a data set."""
 
 import argparse
+import shlex
 from pathlib import Path
 
 from ipi_symplectic.cli import values
@@ -66,8 +67,10 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.calculator or f"socket://{arguments.socket}",
         Protocol(arguments.timestep, arguments.temperatures, **values.given(arguments, *options)),
         arguments.output,
-        arguments.jobs,
-        arguments.device,
-        arguments.force,
+        jobs=arguments.jobs,
+        device=arguments.device,
+        force=arguments.force,
     )
+    following = ["i-pi-symplectic", "train", str(arguments.output), "-o", "model.safetensors"]
+    print(f"Wrote {arguments.output}. Next: {shlex.join(following)}")
     return 0

@@ -112,14 +112,15 @@ def run(arguments: argparse.Namespace) -> int:
 
     from ipi_symplectic.learning.loop import learn
 
-    fit = learn(
+    verdict = learn(
         [atoms for frames in files for atoms in frames],
         arguments.calculator or f"socket://{arguments.socket}",
         arguments.output,
         options,
         shlex.join(["--calculator", arguments.calculator]) if arguments.calculator else "",
     )
-    return 0 if fit else values.UNFIT
+    print(verdict.text)
+    return 0 if verdict.fit else values.UNFIT
 
 
 def _timestep(text: str) -> float | None:

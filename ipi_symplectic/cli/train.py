@@ -96,5 +96,15 @@ def run(arguments: argparse.Namespace) -> int:
 
     names = [field.name for field in dataclasses.fields(TrainingOptions)]
     options = TrainingOptions(**values.given(arguments, *names))
-    rest = (arguments.device, arguments.compile, arguments.backend, arguments.force)
-    return 0 if train(arguments.data, arguments.output, options, *rest) else values.UNFIT
+    verdict = train(
+        arguments.data,
+        arguments.output,
+        options,
+        device=arguments.device,
+        compile=arguments.compile,
+        backend=arguments.backend,
+        force=arguments.force,
+    )
+    if verdict.text:
+        print(verdict.text)
+    return 0 if verdict.fit else values.UNFIT

@@ -1,6 +1,7 @@
 """Which reference trajectories a data set holds: their starting states and their small steps."""
 
 import itertools
+import logging
 import math
 from dataclasses import dataclass
 
@@ -13,10 +14,11 @@ from ipi_symplectic.errors import InputError
 from ipi_symplectic.potentials import attributes, is_built_in
 from ipi_symplectic.potentials.pool import SOCKET
 
+_LOG = logging.getLogger(__name__)
 #: A periodic structure with fewer atoms is repeated: it has too few modes to learn from.
 FEWEST_ATOMS = 30
-#: It is not repeated beyond this many for the sake of its width.
-_MOST_ATOMS = 200
+#: This many are enough for most materials, so a cell gets no more for the sake of its width.
+AMPLE_ATOMS = 200
 #: A smaller sum of the atoms' charges, in e, comes from rounding in a file.
 _NEUTRAL = 0.01
 #: Velocity Verlet's frequencies are then right to 0.3 %.
@@ -135,10 +137,9 @@ def prepared(structures: list[Atoms], potential: str, width: float = 0.0) -> lis
         raise InputError("a socket client knows one list of atoms; give it structures that match")
     require_few_elements({number for atoms in structures for number in atoms.numbers})
     if kinds := sorted({type(rule).__name__ for atoms in structures for rule in atoms.constraints}):
-        print(
+        _LOG.info(
             f"The structures' constraints ({', '.join(kinds)}) are released: a model learns how "
-            "free atoms move. A run can fix atoms again.",
-            flush=True,
+            "free atoms move. A run can fix atoms again."
         )
     structures = [atoms.copy() for atoms in structures]
     for atoms in structures:
@@ -158,21 +159,21 @@ def _repeated(structures: list[Atoms], potential: str, width: float) -> list[Ato
         larger, cell = large_enough(atoms, width), f"cell of {atoms.get_chemical_formula()}"
         if len(larger) > len(atoms) and (totals := attributes.totals(atoms, potential)):
             larger = atoms
-            notes.append(
-                f"warning: the {cell} is too small to learn from well, but it has "
-                f"{', '.join(totals)}, so it is not repeated. Give a larger one with its own "
-                "charge and spin."
+            warning = (
+                f"the {cell} is too small to learn from well, but it has {', '.join(totals)}, so "
+                "it is not repeated. Give a larger one with its own charge and spin."
             )
+            notes.append((logging.WARNING, warning))
         elif len(larger) > len(atoms):
             note = f"The {cell} is repeated to {len(larger)} atoms"
             if abs(charge := larger.get_initial_charges().sum()) > _NEUTRAL:
                 note += f", whose charges add up to {charge:g}"
             if not is_built_in(potential):
                 note += "; a total charge or spin that the calculator sets must be for those"
-            notes.append(f"{note}.")
+            notes.append((logging.INFO, f"{note}."))
         found.append(larger)
-    for note in dict.fromkeys(notes):
-        print(note, flush=True)
+    for level, note in dict.fromkeys(notes):
+        _LOG.log(level, note)
     return found
 
 
@@ -182,10 +183,9 @@ def _warn_of_hidden_states(structures: list[Atoms]) -> None:
         state = (*attributes.totals(atoms), round(atoms.get_initial_charges().sum()))
         states.setdefault(atoms.get_chemical_formula(), set()).add(state)
     for formula in (formula for formula, own in states.items() if len(own) > 1):
-        print(
-            f"warning: {formula} is given with several charges or spins. A model sees only "
-            "elements and positions, so it learns their mean; learn one model for each.",
-            flush=True,
+        _LOG.warning(
+            f"{formula} is given with several charges or spins. A model sees only "
+            "elements and positions, so it learns their mean; learn one model for each."
         )
 
 
@@ -205,7 +205,7 @@ def large_enough(atoms: Atoms, width: float = 0.0) -> Atoms:
     own, repeats = widths(atoms), np.ones(3, dtype=int)
     while True:
         more = repeats + np.eye(3, dtype=int)[np.argmin(own * repeats)]
-        narrow = (own * repeats).min() < width and len(atoms) * more.prod() <= _MOST_ATOMS
+        narrow = (own * repeats).min() < width and len(atoms) * more.prod() <= AMPLE_ATOMS
         if not narrow and len(atoms) * repeats.prod() >= FEWEST_ATOMS:
             return atoms.repeat(repeats)
         repeats = more

@@ -1,9 +1,10 @@
 """One small-step reference trajectory: Langevin equilibration, then velocity Verlet."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +13,21 @@ from ase.calculators.calculator import BaseCalculator
 from scipy.linalg import eigvalsh_tridiagonal
 
 from ipi_symplectic.data.dataset import Trajectory, read_arrays
+from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.io.structures import periodic_cell
-from ipi_symplectic.monitor.verlet import VerletState, thermal_momenta, verlet_step
+from ipi_symplectic.mechanics.thermal import (
+    kinetic_energy,
+    kinetic_temperature,
+    langevin_step,
+    thermal_momenta,
+)
+from ipi_symplectic.mechanics.verlet import VerletState, verlet_step
+from ipi_symplectic.monitor.runaway import too_hot
 from ipi_symplectic.potentials.evaluator import BadState, Evaluator
 from ipi_symplectic.potentials.guard import Guard
 from ipi_symplectic.potentials.identity import difference
-from ipi_symplectic.units import FS, KB
+from ipi_symplectic.units import FS
 
 #: The most force calls that :func:`fastest_period` makes.
 PERIOD_CALLS = 11
@@ -29,6 +38,8 @@ _RELAXATION_TIMES = 8.0
 #: Energies belong to their forces if the total varies by less than this share of its kinetic part.
 #: Verlet's own error gives 0.02.
 _CONSERVED = 0.2
+#: In K: the heat that a structure may release as it relaxes, before a thermostat takes it away.
+_UNRELAXED = 10_000.0
 
 
 @dataclass(frozen=True)
@@ -94,7 +105,7 @@ def run_reference(
 
     frames: list[tuple[np.ndarray, ...]] = []
     energies: list[float] = []
-    saved = read_arrays(checkpoint) if checkpoint.exists() else None
+    saved = _saved(checkpoint, atoms, schedule)
     if saved is not None and (resumed := _resumed(saved, potential)) is not None:
         done, state = int(saved["done"]), resumed
         frames = list(zip(*(saved[name] for name in _FRAME_ARRAYS), strict=True))
@@ -103,7 +114,7 @@ def run_reference(
         q, p = atoms.positions, noise(0) if momenta is None else momenta
         done, state = 0, VerletState(q, p, *potential(q), np.zeros((3, 3)))
     saved_at = time.monotonic()
-    memory = math.exp(-_RELAXATION_TIMES / max(schedule.equilibration_steps, 1))
+    damping = _RELAXATION_TIMES / max(schedule.equilibration_steps, 1)
 
     while True:
         produced = done - schedule.equilibration_steps
@@ -117,14 +128,15 @@ def run_reference(
             state = verlet_step(state, masses, schedule.step, potential)
         else:
             state = verlet_step(state, masses, 2 * schedule.step, potential)
-            p = memory * state.momenta + math.sqrt(1 - memory**2) * noise(done)
+            p = langevin_step(state.momenta, noise(done), damping)
             state = state._replace(momenta=p, impulse=np.zeros((3, 3)))
-        _refuse_explosion(state.momenta, masses, temperature)
+        _refuse_explosion(state.momenta, masses[:, 0], temperature)
         on_step()
         if time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
             arrays = {name: [frame[k] for frame in frames] for k, name in enumerate(_FRAME_ARRAYS)}
             now = {"q": state.positions, "p": state.momenta, "impulse": state.impulse}
             now |= {"forces": state.forces, "energies": np.array(energies)}
+            now |= {"begun": _beginning(atoms, schedule)}
             with replacing(checkpoint) as temporary:
                 np.savez(temporary, done=done, **now, **arrays)  # type: ignore[arg-type]
             saved_at = time.monotonic()
@@ -138,9 +150,24 @@ def run_reference(
 
 def _conserved_energy(trajectory: Trajectory, potential: np.ndarray) -> float | None:
     """Return the total energy in eV, given the potential energy of each frame, if it is kept."""
-    kinetic = (trajectory.momenta**2 / trajectory.masses[:, None]).sum(axis=(1, 2)) / 2
+    kinetic = kinetic_energy(trajectory.momenta, trajectory.masses)
     total = kinetic + potential
     return float(total.mean()) if total.std() < _CONSERVED * kinetic.std() else None
+
+
+def _beginning(atoms: Atoms, schedule: Schedule) -> np.ndarray:
+    return np.concatenate([atoms.numbers, atoms.cell.array.ravel(), astuple(schedule)])
+
+
+def _saved(checkpoint: Path, atoms: Atoms, schedule: Schedule) -> dict[str, np.ndarray] | None:
+    """Return the arrays of a checkpoint, unless it is damaged, or of another cell or schedule."""
+    beginning = _beginning(atoms, schedule)
+    with contextlib.suppress(InputError):
+        saved = read_arrays(checkpoint)
+        begun = saved.get("begun", beginning)
+        if begun.shape == beginning.shape and np.allclose(begun, beginning, rtol=1e-9):
+            return saved
+    return None
 
 
 def _resumed(saved: dict[str, np.ndarray], potential: Evaluator) -> VerletState | None:
@@ -153,8 +180,8 @@ def _resumed(saved: dict[str, np.ndarray], potential: Evaluator) -> VerletState 
 
 
 def _refuse_explosion(momenta: np.ndarray, masses: np.ndarray, target: float) -> None:
-    temperature = float((momenta**2 / masses).mean() / KB)
-    if temperature > 20 * target + 20_000:
+    temperature = kinetic_temperature(momenta, masses)
+    if temperature > too_hot(target + _UNRELAXED, momenta.size):
         raise BadState(
             f"a reference trajectory at {target:g} K blew up to {temperature:.3g} K; relax the "
             "structure, and check its length unit (Å)"

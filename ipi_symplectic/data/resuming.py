@@ -13,7 +13,7 @@ import numpy as np
 from ase import Atoms
 
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.monitor.verlet import VerletState, verlet_step
+from ipi_symplectic.mechanics.verlet import VerletState, verlet_step
 from ipi_symplectic.potentials import attributes, calculator_name, identity
 from ipi_symplectic.potentials.evaluator import Evaluator
 from ipi_symplectic.potentials.guard import Guard

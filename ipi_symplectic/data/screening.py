@@ -4,6 +4,7 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.mechanics.thermal import kinetic_energy
 from ipi_symplectic.units import FS
 
 NVE_ADVICE = "a model must learn from constant-energy (NVE) dynamics with a small step"
@@ -44,7 +45,7 @@ class Screen:
         self._last = positions, momenta
         self._moved |= momenta.any(axis=1)
         self._totals.append(self._members @ momenta)
-        self.kinetic.append(float((momenta**2 / self._masses).sum() / 2))
+        self.kinetic.append(float(kinetic_energy(momenta, self._masses[:, 0])))
 
     def require_free_motion(self, steps: list[int | None]) -> None:
         """Compare each move with the one that the momenta at its two ends predict."""

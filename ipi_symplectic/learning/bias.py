@@ -16,6 +16,7 @@ from ipi_symplectic.analysis.reweighting import FEWEST_LAGS, choose_lag, covaria
 from ipi_symplectic.analysis.statistics import Estimate, standard_error
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.learning.task import Start
+from ipi_symplectic.mechanics.thermal import kinetic_energy
 from ipi_symplectic.step import StepRequest
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.training.stepping import Score
@@ -56,7 +57,7 @@ def judge_bias(
     masses, known = start.atoms.get_masses(), np.isfinite(energies)
     runs = [own[rows] for own, rows in zip(frames, known, strict=True)]
     totals = [own[rows] * len(masses) / 1000 for own, rows in zip(energies, known, strict=True)]
-    kinetic = [(own[:, 1] ** 2 / masses[:, None]).sum(axis=(1, 2)) / 2 for own in runs]
+    kinetic = [kinetic_energy(own[:, 1], masses) for own in runs]
     freedom = max(3 * len(masses) - (3 if start.atoms.pbc.any() else 6), 1)
     potential = [total - own for total, own in zip(totals, kinetic, strict=True)]
     energy = thermostatted_bias(potential, kinetic, totals, freedom)

@@ -12,12 +12,12 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import vesin
 from ase import Atoms
 
+from ipi_symplectic.data.labelling import Order
 from ipi_symplectic.io.structures import periodic_cell
-from ipi_symplectic.learning.labelling import Label
-from ipi_symplectic.models.cells import completed
+from ipi_symplectic.learning.environments import REACH
+from ipi_symplectic.neighbours import find_pairs
 from ipi_symplectic.units import KB
 
 #: In every other label, this share of the atoms is sent into a collision.
@@ -32,7 +32,6 @@ _TOUCHING = 3.3
 _NEAR = 4.0
 #: The first shell ends at this factor on the nearest neighbour's distance.
 _FIRST_SHELL = 1.25
-_SEARCH_RADIUS = 5.0
 #: Of each state's closest pair, the median distance stands for about 5 kT and this quantile for 8.
 _RARE = 0.05
 #: A move of this many times their difference reaches about 15 kT.
@@ -43,16 +42,14 @@ _LONGEST_MOVE = 0.3
 _Elements = tuple[int, int]
 
 
-def with_encounters(labels: list[Label], rng: np.random.Generator) -> list[Label]:
+def with_encounters(orders: list[Order], rng: np.random.Generator) -> list[Order]:
     """Give the labels close pairs and collisions in turn."""
-    close = with_close_pairs([label.atoms for label in labels], _CLOSE_SHARE, rng)
-    found = [dataclasses.replace(label, atoms=close[k]) for k, label in enumerate(labels)]
-    for k, label in list(enumerate(labels))[1::2]:
-        assert label.momenta is not None
-        state = (label.atoms, label.momenta, label.temperature)
-        found[k] = dataclasses.replace(
-            label, momenta=with_collisions(*state, _COLLIDING_SHARE, rng)
-        )
+    close = with_close_pairs([order.atoms for order in orders], _CLOSE_SHARE, rng)
+    found = [dataclasses.replace(order, atoms=close[k]) for k, order in enumerate(orders)]
+    for k, order in list(enumerate(orders))[1::2]:
+        assert order.momenta is not None
+        fast = with_collisions(order.atoms, order.momenta, order.temperature, _COLLIDING_SHARE, rng)
+        found[k] = dataclasses.replace(order, momenta=fast)
     return found
 
 
@@ -112,7 +109,7 @@ def with_close_pairs(
 def _closest_pairs(atoms: Atoms) -> dict[_Elements, tuple[int, int, np.ndarray]]:
     """Return, for each two elements, their closest atoms and the vector between those."""
     first, second, distances, vectors = _neighbours(atoms)
-    near = distances < max(_NEAR, _FIRST_SHELL * distances.min(initial=_SEARCH_RADIUS))
+    near = distances < max(_NEAR, _FIRST_SHELL * distances.min(initial=REACH))
     order = np.flatnonzero(near & (first < second))
     order = order[np.argsort(distances[order])]
     elements = np.sort(atoms.numbers[np.stack([first[order], second[order]], 1)], 1)
@@ -125,6 +122,4 @@ def _closest_pairs(atoms: Atoms) -> dict[_Elements, tuple[int, int, np.ndarray]]
 
 def _neighbours(atoms: Atoms) -> list[np.ndarray]:
     """Return both atoms, the distance and the vector of every ordered pair that is near."""
-    search = vesin.NeighborList(cutoff=_SEARCH_RADIUS, full_list=True, n_threads=1)
-    box = completed(periodic_cell(atoms))
-    return search.compute(atoms.positions, box, atoms.pbc, "ijdD")
+    return find_pairs(atoms.positions, periodic_cell(atoms), REACH, "ijdD", both_ways=True)

@@ -32,7 +32,7 @@ class Comparison:
     """
 
     name: str
-    labels: list[str]
+    names: list[str]
     x: np.ndarray
     model: np.ndarray
     reference: np.ndarray
@@ -49,14 +49,14 @@ def compare(parts: Sequence[Trajectory], references: Sequence[Trajectory]) -> li
         ("spectrum", species, _spectra),
     ]
     found = []
-    for name, labels, measure in kinds:
+    for name, names, measure in kinds:
         x = measure(parts[0])[0]
         own, theirs = (np.array([measure(t)[1] for t in each]) for each in (parts, references))
         model, reference = own.mean(axis=0), theirs.mean(axis=0)
         chance = np.sqrt(np.mean([_difference(part, model) ** 2 for part in own]))
         limit = SIGNIFICANT * chance * np.sqrt(1 / len(own) + 1 / len(theirs)) + _ALLOWED
         difference = _difference(reference, model)
-        found.append(Comparison(name, labels, x, model, reference, difference, float(limit)))
+        found.append(Comparison(name, names, x, model, reference, difference, float(limit)))
     return found
 
 

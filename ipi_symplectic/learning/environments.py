@@ -9,13 +9,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import vesin
 
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.models.cells import completed
+from ipi_symplectic.neighbours import find_pairs
 
 #: In Å; far enough for the two ends of a torsion, and the second shell of a crystal.
-_CUTOFF = 5.0
+REACH = 5.0
 _BINS = 100
 #: The width of the blur in Å, about that of a thermal peak of g(r).
 _BLUR = 0.3
@@ -25,19 +24,19 @@ _RESOLUTION = 0.04
 _MOST_HISTOGRAMS = 6
 _DATA_FRAMES = 300
 
-_RADII = (np.arange(_BINS) + 0.5) * _CUTOFF / _BINS
-_BLURRED = np.exp(-0.5 * ((_RADII[:, None] - np.arange(0.9, _CUTOFF, 1.2 * _BLUR)) / _BLUR) ** 2)
-_BLURRED *= np.clip(_CUTOFF - _RADII, 0, 1)[:, None]
+_RADII = (np.arange(_BINS) + 0.5) * REACH / _BINS
+_BLURRED = np.exp(-0.5 * ((_RADII[:, None] - np.arange(0.9, REACH, 1.2 * _BLUR)) / _BLUR) ** 2)
+_BLURRED *= np.clip(REACH - _RADII, 0, 1)[:, None]
 
 
-class Strangest(NamedTuple):
+class Outlier(NamedTuple):
     """The atom of a state that is furthest from the data.
 
-    :param novelty: its squared Mahalanobis distance, over the usual one of the data's states.
+    :param distance: its squared Mahalanobis distance, over the usual one of the data's states.
     :param offset: from the data's mean, in units of the data's spread.
     """
 
-    novelty: float
+    distance: float
     number: int
     offset: np.ndarray
 
@@ -63,12 +62,12 @@ class Environments:
         usual = np.median([np.square(self._offsets(*frame)).sum(axis=1).max() for frame in frames])
         self._usual = max(float(usual), 1.0)
 
-    def strangest(self, numbers: np.ndarray, cell: np.ndarray, positions: np.ndarray) -> Strangest:
+    def outlier(self, numbers: np.ndarray, cell: np.ndarray, positions: np.ndarray) -> Outlier:
         """Find the atom of a state that is least like those of the data."""
         offsets = self._offsets(numbers, self._histograms(numbers, cell, positions))
         squares = np.square(offsets).sum(axis=1)
         atom = squares.argmax()
-        return Strangest(float(squares[atom]) / self._usual, numbers[atom], offsets[atom].copy())
+        return Outlier(float(squares[atom]) / self._usual, numbers[atom], offsets[atom].copy())
 
     def _offsets(self, numbers: np.ndarray, histograms: np.ndarray) -> np.ndarray:
         offsets = np.zeros_like(histograms)
@@ -78,11 +77,10 @@ class Environments:
         return offsets
 
     def _histograms(self, numbers: np.ndarray, cell: np.ndarray, q: np.ndarray) -> np.ndarray:
-        search = vesin.NeighborList(cutoff=_CUTOFF, full_list=False, n_threads=1)
-        first, second, distances = search.compute(q, completed(cell), cell.any(axis=1), "ijd")
+        first, second, distances = find_pairs(q, cell, REACH, "ijd")
         count = min(len(self._elements), _MOST_HISTOGRAMS)
         kinds, shape = np.searchsorted(self._elements, numbers) % count, (len(q), count, _BINS)
-        bins = np.minimum((distances * _BINS / _CUTOFF).astype(int), _BINS - 1)
+        bins = np.minimum((distances * _BINS / REACH).astype(int), _BINS - 1)
         places = [
             np.ravel_multi_index((atom, kinds[neighbour], bins), shape)
             for atom, neighbour in ((first, second), (second, first))
@@ -91,7 +89,7 @@ class Environments:
         return (counts.reshape(-1, _BINS) @ _BLURRED).reshape(len(q), -1)
 
 
-def most_varied(atoms: Sequence[Strangest], count: int) -> list[int]:
+def most_varied(atoms: Sequence[Outlier], count: int) -> list[int]:
     """Choose, one by one, the atom that is furthest from the data and from those chosen so far.
 
     That spreads the choice along a path, so the top of a barrier gets as many as a basin.

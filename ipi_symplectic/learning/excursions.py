@@ -1,4 +1,4 @@
-"""Explore for long: hot runs that find other basins, and the tops of the barriers between them.
+"""Excursion: long, hot runs that find other basins, and the tops of the barriers to them.
 
 A run is heated in bursts, and cooled to the user's highest temperature after each. A burst counts
 only if it has left the atoms in a basin whose true energy is within reach of that temperature.
@@ -8,22 +8,22 @@ One that melted the crystal or broke the molecule is undone, and the next is les
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import median_filter
 
-from ipi_symplectic.analysis.rollout import Rollout
-from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.data.reference import Schedule
-from ipi_symplectic.learning.campaign import Campaign
-from ipi_symplectic.learning.environments import Environments, Strangest, most_varied
+from ipi_symplectic.analysis.rollout import frame_of
+from ipi_symplectic.data.dataset import read_arrays
+from ipi_symplectic.learning.context import FEWEST_ATOMS, Context
+from ipi_symplectic.learning.environments import Environments, Outlier, most_varied
 from ipi_symplectic.learning.hops import barrier_tops
-from ipi_symplectic.learning.labelling import Label
-from ipi_symplectic.learning.survey import HOT_MARGIN
+from ipi_symplectic.learning.kinds import USUAL_EVALUATIONS
+from ipi_symplectic.learning.material import HOT_MARGIN
+from ipi_symplectic.learning.state import Excursion
 from ipi_symplectic.learning.task import Start
+from ipi_symplectic.mechanics.run import THERMOSTAT_STEPS
+from ipi_symplectic.mechanics.thermal import kinetic_energy
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.step import StepRequest
 from ipi_symplectic.units import KB
@@ -40,102 +40,65 @@ _CALLS = 0.002
 WORK = 2e6
 #: Under a time limit, an excursion takes at most this share of the time that is left.
 _TIME_SHARE = 0.08
-_FEWEST_HOT_STEPS = 100
-#: Four time constants of the thermostat.
-_COOLING_STEPS = 48
-#: Then the kinetic energy is averaged over some vibrations, at constant energy.
-_RESTING_STEPS = 48
+#: A burst is cooled for this long, and rests for as long again at constant energy, while its
+#: kinetic energy is averaged. Its hot part takes at least as long as both.
+_COOLING_STEPS = 4 * THERMOSTAT_STEPS
 #: A basin is out of reach if it lies this many kT above the first, beyond the noise.
 _HIGHEST_BASIN = 10.0
 #: That noise in kT, over the root of the number of atoms. Melting costs about 1 kT for each atom.
 _BASIN_NOISE = 2.0
 #: The steps between the frames in which hops are looked for.
 _STRIDE = 2
-#: The frames between those whose novelty is measured.
-_NOVELTY_STRIDE = 3
-#: Of five such frames in a row, most must be above this. At 1.5 times the temperature of their
-#: data, single frames of Al, BaTiO3 and water were above it for 1 to 8 % of the time.
-_NOVEL = 4.0
-#: One label is spent for this many novel frames, so that a short visit gets few.
-_FRAMES_PER_LABEL = 3
+#: Of this many such frames, one is compared with the labels. Of this many that are unlike them,
+#: one is labelled, so that a short visit gets few.
+_THINNING = 3
+#: Of five frames in a row, most must be this far from the labels. At 1.5 times the temperature of
+#: theirs, single frames of Al, BaTiO3 and water were so for 1 to 8 % of the time.
+_FAR = 4.0
 _MOST_NOVEL_STATES = 150
-#: The most of a round's labels that go to what excursions have found.
-_SHARE = 0.65
-#: The most for each part. Tops get few, since a liquid such as water has hops all the time.
-_SHARES = {"novel": 0.45, "tops": 0.25}
 #: Only this many tops are kept, those in the calmest surroundings.
 _MOST_TOPS = 20
 #: The frames around a top from which labels start, the most useful first.
 _AROUND_TOP = (-1, 0, -2, 1)
 
 
-@dataclass(frozen=True, eq=False)
-class Excursion:
-    """What the long runs from one structure have found. Frames are (count, 2, n, 3).
-
-    :param novel: frames that are unlike the data, the most varied first.
-    :param tops: frames at and around the tops of barriers.
-    :param ends: the cooled frame after each burst that counted.
-    :param bursts: the length in ps and the temperature in K of each of those, (count, 2).
-    :param new_basin: whether a run stayed unlike the data even when it had cooled.
-    """
-
-    start: Start
-    novel: np.ndarray
-    tops: np.ndarray
-    ends: np.ndarray
-    bursts: np.ndarray
-    new_basin: np.ndarray
-
-    def basins(self) -> list[Start]:
-        """Return the states in which the bursts ended."""
-        return [self.start.at(positions) for positions, _ in self.ends]
-
-
-def excursions(
-    campaign: Campaign,
-    name: str,
-    model: ModelFile,
-    data: Sequence[Trajectory],
-    basins: list[list[Start]],
-) -> list[Excursion]:
-    """Explore each of the hottest structures, with a model that was fitted to ``data``.
-
-    :param basins: the states of each that are known, from the last of which the runs go on.
-    """
-    starts = campaign.survey.hottest
-    environments = functools.cache(lambda: Environments(data))
+def make_excursion(context: Context) -> None:
+    """Run the last round's model from each of the hottest structures, on from its last basins."""
+    own, known = context.attempt.rounds[-1], basins(context)
+    model, starts = context.model(own.model), context.material.hottest
+    environments = Environments(context.labels(rough=len(context.attempt.rounds) == 1))
 
     def explore(k: int) -> dict[str, Any]:
         runs = [
-            _HotRun(
-                campaign,
-                model,
-                starts[k],
-                basins[k][-1 - n % len(basins[k])],
-                campaign.rng(name, k, n),
-            )
+            _HotRun(context, model, starts[k], known[k][-1 - n % len(known[k])], context.rng(k, n))
             for n in range(_RUNS)
         ]
-        return _findings(campaign, runs, environments(), share=1 / len(starts))
+        return _findings(context, runs, environments, share=1 / len(starts))
 
+    found = [context.kept(f"{k}", functools.partial(explore, k)) for k in range(len(starts))]
+    arrays = {f"{part}{k}": each[part] for k, each in enumerate(found) for part in each}
+    own.excursion = Excursion(
+        frames=context.folder.write_arrays(f"states/{context.name}.npz", arrays),
+        new_basin=any(each["new_basin"] for each in found),
+        hops=any(len(each["tops"]) for each in found),
+        bursts=[burst for each in found for burst in each["bursts"].tolist()],
+    )
+
+
+def found_states(context: Context, name: str, part: str) -> list[tuple[Start, np.ndarray]]:
+    """Return each of the hottest structures with its frames from a file, (count, 2, n, 3)."""
+    arrays = read_arrays(context.folder.path / name)
+    return [(start, arrays[f"{part}{k}"]) for k, start in enumerate(context.material.hottest)]
+
+
+def basins(context: Context) -> list[list[Start]]:
+    """Return, for each of the hottest structures, the states that excursions last cooled in."""
+    latest = [each.excursion for each in context.attempt.rounds if each.excursion][-2:]
+    ends = [found_states(context, each.frames, "ends") for each in latest]
     return [
-        Excursion(start, **campaign.journal.arrays(f"{name}-{k}", functools.partial(explore, k)))
-        for k, start in enumerate(starts)
+        [start.at(positions) for found in ends for positions, _ in found[k][1]] or [start]
+        for k, start in enumerate(context.material.hottest)
     ]
-
-
-def labels_of(found: list[Excursion], count: int, schedule: Schedule) -> list[Label]:
-    """Return the part of a round's ``count`` labels that goes to what the excursions found."""
-    labels: list[Label] = []
-    for part, share in _SHARES.items():
-        ranked = [(k, e.start, frame) for e in found for k, frame in enumerate(getattr(e, part))]
-        room = int(min(share * count, _SHARE * count - len(labels)))
-        for _, start, (q, p) in sorted(ranked, key=lambda row: row[0])[:room]:
-            kelvin = HOT_MARGIN * start.temperature
-            own = np.mean(p**2 / start.atoms.get_masses()[:, None]) / KB
-            labels.append(Label(start.at(q).atoms, kelvin, schedule, p * math.sqrt(kelvin / own)))
-    return labels
 
 
 class _HotRun:
@@ -147,16 +110,15 @@ class _HotRun:
 
     def __init__(
         self,
-        campaign: Campaign,
+        context: Context,
         model: ModelFile,
         start: Start,
         onward: Start,
         rng: np.random.Generator,
     ) -> None:
-        self.start, self._rng, self._budget = start, rng, campaign.labeller.budget
-        self._stepper = campaign.stepper(model)
-        state = Rollout.thermal(self._stepper, start.atoms, start.temperature, rng).state
-        self._state = dataclasses.replace(state, settings=campaign.kind.exploring_settings)
+        self.start, self._rng, self._budget = start, rng, context.labeller.budget
+        self._run = context.run(context.stepper(model), start, rng)
+        self._state = dataclasses.replace(self._run.state, settings=context.kind.exploring_settings)
         self._onward, self._heats, self._first_basin = onward, list(_HEATS), math.nan
         #: The states of the last burst; none if it failed.
         self.states: list[StepRequest] = []
@@ -166,25 +128,26 @@ class _HotRun:
     def heat_and_cool(self, steps: int, seconds: float) -> None:
         """Take a burst. The first has no hot part, and only measures the first basin."""
         kelvin, reserve = self.start.temperature, self._budget.seconds - seconds
-        run = Rollout(self._stepper, self._state, self._heats[0] * kelvin, daring=True)
+        run = dataclasses.replace(
+            self._run, state=self._state, temperature=self._heats[0] * kelvin, daring=True
+        )
         self.states = []
         for state, _ in run.steps(0 if math.isnan(self._first_basin) else steps, self._rng):
-            self._budget.check()
             self.states.append(state)
             if self._budget.seconds < reserve:
                 break
         self.burst = (len(self.states) * self._state.timestep / 1000, run.temperature)
         run.temperature = kelvin
         self.states += [state for state, _ in run.steps(_COOLING_STEPS, self._rng)]
-        self.states += [state for state, _ in run.steps(_RESTING_STEPS)]
+        self.states += [state for state, _ in run.steps(_COOLING_STEPS)]
         if run.failure:
             self.states = []
 
     def counts(self, potential: float) -> bool:
         """Keep or undo the last burst, given the true potential energy of its end in eV or NaN."""
-        basin, masses = math.nan, self._state.masses[:, None]
+        basin, masses = math.nan, self._state.masses
         if self.states:
-            kinetic = [(s.momenta**2 / masses).sum() / 2 for s in self.states[-_RESTING_STEPS:]]
+            kinetic = [kinetic_energy(s.momenta, masses) for s in self.states[-_COOLING_STEPS:]]
             kt, modes = KB * self.start.temperature, 1.5 * len(masses)
             # Vibrations hold as much potential as kinetic energy, and what is left is the basin's.
             # A poor model may have any kinetic energy, so no more is allowed than heat can explain.
@@ -205,18 +168,23 @@ class _HotRun:
 
 
 def _findings(
-    campaign: Campaign, runs: list[_HotRun], environments: Environments, share: float
+    context: Context, runs: list[_HotRun], environments: Environments, share: float
 ) -> dict[str, Any]:
-    """Take the runs through their bursts, and return the fields of an :class:`Excursion`."""
-    labeller, start = campaign.labeller, runs[0].start
-    count = int(np.clip(labeller.allowance(_CALLS * share) / _RUNS, _FEWEST_BURSTS, _MOST_BURSTS))
-    steps = int(share * WORK / campaign.step_work(len(start.atoms)) / _RUNS / count)
+    """Take the runs through their bursts, and return what they found.
+
+    ``novel`` has frames that are unlike the labels, the most varied first, and ``tops`` those at
+    and around the tops of barriers. ``ends`` has the cooled frame after each burst that counted.
+    """
+    labeller, start = context.labeller, runs[0].start
+    count = int(np.clip(context.allowance(_CALLS * share) / _RUNS, _FEWEST_BURSTS, _MOST_BURSTS))
+    work = max(len(start.atoms), FEWEST_ATOMS) * context.kind.step_cost(USUAL_EVALUATIONS)
+    steps = int(share * WORK / work / _RUNS / count)
     seconds = _TIME_SHARE * share * labeller.budget.seconds / _RUNS / count
-    steps = max(steps - _COOLING_STEPS - _RESTING_STEPS, _FEWEST_HOT_STEPS)
-    novel: list[tuple[StepRequest, Strangest]] = []
+    steps = max(steps - 2 * _COOLING_STEPS, 2 * _COOLING_STEPS)
+    novel: list[tuple[StepRequest, Outlier]] = []
     tops, ends, bursts, new_basin = [], [], [], False
     for _ in range(count + 1):
-        campaign.in_threads(lambda k: runs[k].heat_and_cool(steps, seconds), len(runs))
+        context.in_threads(lambda k: runs[k].heat_and_cool(steps, seconds), len(runs))
         whole = [run for run in runs if run.states]
         energies = labeller.energies([start.at(run.states[-1].positions).atoms for run in whole])
         by_run = dict(zip(whole, energies, strict=True))
@@ -226,16 +194,16 @@ def _findings(
             states = run.states[::_STRIDE]
             for top in barrier_tops(np.array([s.positions for s in states]), states[0].cell):
                 tops.append((top.disorder, [states[top.frame + k] for k in _AROUND_TOP]))
-            states = states[::_NOVELTY_STRIDE]
-            atoms = [environments.strangest(s.numbers, s.cell, s.positions) for s in states]
-            lasting = median_filter([atom.novelty for atom in atoms], 5) > _NOVEL
+            states = states[::_THINNING]
+            atoms = [environments.outlier(s.numbers, s.cell, s.positions) for s in states]
+            lasting = median_filter([atom.distance for atom in atoms], 5) > _FAR
             novel += [(states[k], atoms[k]) for k in np.flatnonzero(lasting)]
-            new_basin |= lasting[-_RESTING_STEPS // (_STRIDE * _NOVELTY_STRIDE) :].all()
+            new_basin |= lasting[-_COOLING_STEPS // (_STRIDE * _THINNING) :].all()
             ends.append(run.states[-1])
             bursts.append(run.burst)
-    wanted = min(len(novel) // _FRAMES_PER_LABEL, _MOST_NOVEL_STATES)
+    wanted = min(len(novel) // _THINNING, _MOST_NOVEL_STATES)
     chosen = [novel[k][0] for k in most_varied([atom for _, atom in novel], wanted)]
     calmest = [around for _, around in sorted(tops, key=lambda top: top[0])[:_MOST_TOPS]]
     frames = {"novel": chosen, "tops": sum(zip(*calmest, strict=True), ()), "ends": ends}
-    found = {part: [(s.positions, s.momenta) for s in own] for part, own in frames.items()}
+    found = {part: [*map(frame_of, own)] for part, own in frames.items()}
     return found | {"bursts": np.reshape(bursts, (-1, 2)), "new_basin": new_basin}

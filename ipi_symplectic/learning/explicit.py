@@ -9,17 +9,13 @@ import torch
 
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.learning import heating
-from ipi_symplectic.learning.kind import FitJob, Purpose
-from ipi_symplectic.learning.planning import FIRST_DRIFT_WEIGHT
+from ipi_symplectic.learning.planning import FIRST_DRIFT_WEIGHT, Plan, Purpose
 from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
 from ipi_symplectic.models.builtin.graph import build_graph
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.step import SolverSettings
 from ipi_symplectic.stepper import Stepper
-from ipi_symplectic.training import calibration
-from ipi_symplectic.training.descent import Checkpoint
 from ipi_symplectic.training.explicit import stages
-from ipi_symplectic.training.explicit.calibration import new_networks
 from ipi_symplectic.training.explicit.loss import evaluate_step
 from ipi_symplectic.training.levels import level_basins
 from ipi_symplectic.training.pairs import Pairs
@@ -42,31 +38,23 @@ _MOST_SUBSTEPS = 7
 class Explicit:
     """See :class:`Kind`."""
 
-    name = "explicit"
-    prefix = "explicit-"
-    first_substeps = 5
     #: Fewer than for S³, which has velocities to learn. That pays for the proof of a longer step.
     first_labels = 0.19
     exploring_settings = SolverSettings()
-    _pairs: Pairs | None = None
 
-    def fit(self, job: FitJob) -> ModelFile:
-        if job.earlier is not None and job.purpose is Purpose.FINISH:
-            return job.earlier
-        cutoff = job.cutoff()
-        pairs = job.pairs(cutoff).keeping(self._pairs)
-        self._pairs, closest = pairs, calibration.closest_approaches(pairs)
-        shape = job.shape(cutoff)
-        networks = job.earlier.networks if job.earlier else new_networks(pairs, closest, shape)
-        assert isinstance(networks, ExplicitNetworks)
-        fit = stages.ExplicitFit(networks, pairs).to(job.group.device)
-        checkpoint = Checkpoint(job.checkpoint, {}, fit)
-        checkpoint.restore(job.group.device)
-        fit.run(_settings(job), job.group, checkpoint)
-        if job.purpose.thorough:
-            level_basins(networks.network, partial(evaluate_step, networks), pairs)
-        info = calibration.describe("", pairs, job.masses, closest)
-        return ModelFile(networks, replace(info, explicit=True), {})
+    def settings(self, purpose: Purpose, plan: Plan, new: bool) -> FitSettings | None:
+        if purpose is Purpose.FINISH:
+            return None
+        own = SETTINGS[purpose.name]
+        if not new:  # Its pair forces, if fitted alone, would learn again what its network holds.
+            own = replace(own, steps=(own.steps[0], 0, 0), drift_from=0.0)
+        # The drift falls about as 1/weight here, which is twice as steeply as a plan expects.
+        weight = max(math.sqrt(plan.drift_weight / FIRST_DRIFT_WEIGHT), _LEAST_DRIFT_WEIGHT)
+        return replace(own, drift_weight=weight)
+
+    def level(self, model: ModelFile, pairs: Pairs) -> None:
+        assert isinstance(model.networks, ExplicitNetworks)
+        level_basins(model.networks.network, partial(evaluate_step, model.networks), pairs)
 
     def estimated_drift(self, model: ModelFile, stepper: Stepper, reference: Trajectory) -> float:
         assert isinstance(model.networks, ExplicitNetworks)
@@ -89,12 +77,3 @@ class Explicit:
 
     def most_substeps(self, substeps: int, evaluations: float) -> int:
         return _MOST_SUBSTEPS
-
-
-def _settings(job: FitJob) -> FitSettings:
-    own = SETTINGS[job.purpose.name]
-    if job.earlier:  # Its pair forces, if fitted alone, would learn again what its network holds.
-        own = replace(own, steps=(own.steps[0], 0, 0), drift_from=0.0)
-    # The drift falls about as 1/weight here, which is twice as steeply as a plan expects.
-    weight = max(math.sqrt(job.plan.drift_weight / FIRST_DRIFT_WEIGHT), _LEAST_DRIFT_WEIGHT)
-    return job.adapted(replace(own, drift_weight=weight))

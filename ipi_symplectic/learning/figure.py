@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.learning.comparison import Comparison
-from ipi_symplectic.learning.trial import Trial
+from ipi_symplectic.learning.state import Trial
+from ipi_symplectic.learning.trial import TrialRuns
 
 _AXES = {
     "g(r)": ("r (Å)", "g(r) around each element"),
@@ -18,32 +19,33 @@ _AXES = {
 _MOST_CURVES = 6
 
 
-def draw(trials: Sequence[Trial], path: Path) -> None:
+def draw(trials: Sequence[tuple[Trial, TrialRuns]], path: Path) -> None:
     """Draw the true energy along the runs, and each comparison with the potential."""
     figure = Figure(figsize=(14, 3.3 * len(trials)), layout="constrained")
-    for trial, row in zip(trials, figure.subplots(len(trials), 4, squeeze=False), strict=True):
-        _draw_energies(trial, row[0])
-        for axes in row[1 + len(trial.comparisons) :]:
+    rows = figure.subplots(len(trials), 4, squeeze=False)
+    for (trial, runs), row in zip(trials, rows, strict=True):
+        _draw_energies(trial, runs, row[0])
+        for axes in row[1 + len(runs.comparisons) :]:
             axes.set_axis_off()
-        for comparison, axes in zip(trial.comparisons, row[1:], strict=False):
+        for comparison, axes in zip(runs.comparisons, row[1:], strict=False):
             if comparison.name in _AXES:
                 _draw_curves(comparison, axes)
             else:
-                _draw_temperatures(comparison, trial.comparisons[-1].labels, axes)
+                _draw_temperatures(comparison, runs.comparisons[-1].names, axes)
     with replacing(path) as temporary:
         figure.savefig(temporary, format="png", dpi=110)
 
 
-def _draw_energies(trial: Trial, axes: Any) -> None:
-    for times, energies in trial.energies:
-        axes.plot(times, energies, linewidth=1)
-    if trial.energies:
-        times = trial.energies[0][0]
+def _draw_energies(trial: Trial, runs: TrialRuns, axes: Any) -> None:
+    for energies in runs.energies:
+        if (known := np.isfinite(energies)).any():
+            axes.plot(runs.times[known], energies[known] - energies[known][:8].mean(), linewidth=1)
+    if len(times := runs.times):
         axes.fill_between(
-            times, -trial.limit * times, trial.limit * times, color="0.9", label="limit"
+            times, -runs.limit * times, runs.limit * times, color="0.9", label="limit"
         )
         axes.legend(title=f"drift {trial.drift} meV/atom/ps")
-    axes.set(title=str(trial.start)[-36:], xlabel="time (ps)", ylabel="true energy (meV/atom)")
+    axes.set(title=trial.structure[-36:], xlabel="time (ps)", ylabel="true energy (meV/atom)")
 
 
 def _draw_temperatures(comparison: Comparison, species: list[str], axes: Any) -> None:
@@ -57,8 +59,8 @@ def _draw_temperatures(comparison: Comparison, species: list[str], axes: Any) ->
 
 
 def _draw_curves(comparison: Comparison, axes: Any) -> None:
-    for k, label in enumerate(comparison.labels[:_MOST_CURVES]):
-        axes.plot(comparison.x, comparison.model[k], color=f"C{k}", label=label)
+    for k, name in enumerate(comparison.names[:_MOST_CURVES]):
+        axes.plot(comparison.x, comparison.model[k], color=f"C{k}", label=name)
         axes.plot(comparison.x, comparison.reference[k], "--", color=f"C{k}", linewidth=1)
     axes.set(xlabel=_AXES[comparison.name][0], ylabel=_AXES[comparison.name][1])
     axes.legend(title="dashed: potential")

@@ -1,22 +1,22 @@
-"""Fit: a model of all the labels so far, kept in the folder so that it is fitted once."""
+"""Fit: a model of all the labels so far."""
 
-import contextlib
-import copy
-import dataclasses
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 
-from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.errors import ModelError
-from ipi_symplectic.learning.campaign import Campaign
-from ipi_symplectic.learning.kind import FitJob, Purpose
-from ipi_symplectic.learning.planning import Plan
-from ipi_symplectic.models.builtin.storage import ModelFile, read_model, write_model
+from ipi_symplectic.learning import planning
+from ipi_symplectic.learning.context import Context
+from ipi_symplectic.learning.folder import UNFINISHED
+from ipi_symplectic.learning.planning import Plan, Purpose
+from ipi_symplectic.models.builtin.storage import ModelFile, as_networks, write_model
 from ipi_symplectic.models.interface import StateRange
-from ipi_symplectic.training.descent import Checkpoint
+from ipi_symplectic.training.calibration import default_cutoff
 from ipi_symplectic.training.distributed import ProcessGroup
+from ipi_symplectic.training.options import TrainingOptions
+from ipi_symplectic.training.pairs import Pairs
+from ipi_symplectic.training.start import Fit
+from ipi_symplectic.training.stepping import score
 
 #: Under a time limit, the share of the time that is left which a fit may take.
 _TIME_SHARES = {Purpose.ROUGH: 0.1, Purpose.MAIN: 0.4, Purpose.FURTHER: 0.4, Purpose.FINISH: 0.15}
@@ -26,49 +26,78 @@ _STARVED = 0.8
 _ENOUGH_VIRIALS = 0.25
 #: Beside new structures, the weight of the labels that the model of ``--from`` has learned already.
 _REMINDER = 0.25
+#: The most at which the weights of ``--from`` learn, so that they keep what they know.
+_FINE_TUNING_RATE = 0.006
+_SPACING = 0.11
+_LARGE_WIDTH = 96
+_LARGE_CUTOFF_FACTOR = 1.13
 
 
-def fit(
-    campaign: Campaign,
-    name: str,
-    purpose: Purpose,
-    plan: Plan,
-    earlier: ModelFile | None,
-    data: Sequence[Trajectory],
-) -> ModelFile:
-    """Return the model of this name: read it, go on with its fit, or begin that."""
-    task, budget = campaign.task, campaign.labeller.budget
-    name = campaign.name(name)
-    path = campaign.journal.folder / "models" / f"{name}.safetensors"
+def fit_round(context: Context) -> None:
+    """Fit the model of the last round, going on from the one before."""
+    *before, own = context.attempt.rounds
+    earlier = context.model(before[-1].model) if before else context.task.model
+    if len(before) == 1 and earlier and context.task.model is None:
+        # The rough network's ranges and scales come from too few states to be kept.
+        own.plan, earlier = _sized(context, own.plan, earlier), None
+    purpose = (Purpose.ROUGH, Purpose.MAIN, Purpose.FURTHER)[min(len(before), 2)]
+    own.model = fit(context, purpose, own.plan, earlier)
+
+
+def _sized(context: Context, plan: Plan, rough: ModelFile) -> Plan:
+    unseen, stepper = context.labels()[len(context.labels(rough=True)) :], context.stepper(rough)
+    errors = [score(stepper, label).error for label in unseen if label.serves(rough.info.timestep)]
+    error = min(float(np.median(errors or [1])), 1)
+    plan = planning.after_rough_fit(plan, error / context.options.max_error)
+    size = "large" if plan.large else "small"
+    context.say(f"The rough model's Δp error is {error:.1%}, so the {size} network is fitted")
+    return plan
+
+
+def fit(context: Context, purpose: Purpose, plan: Plan, earlier: ModelFile | None) -> str | None:
+    """Write a model, and return the name of its file; ``None`` if ``earlier`` serves as it is."""
+    task, budget = context.task, context.labeller.budget
     budget.check()
-    with contextlib.suppress(ModelError):
-        return read_model(path)
-    timestep = task.timestep or round(plan.substeps * campaign.survey.small_step, 9)
-    job = FitJob(
-        *(purpose, plan, copy.deepcopy(earlier)),
-        data=[trajectory for trajectory in data if trajectory.serves(timestep)],
-        timestep=timestep,
-        masses=task.masses,
-        fine_tuning=task.model is not None,
+    if (settings := context.kind.settings(purpose, plan, new=earlier is None)) is None:
+        return None
+    settings = replace(
+        settings,
+        rate=min(settings.rate, _FINE_TUNING_RATE) if task.model else settings.rate,
         seconds=_TIME_SHARES[purpose] * budget.seconds,
-        seed=int(campaign.rng(name, "fit").integers(2**31)),
-        checkpoint=path.with_suffix(".checkpoint"),
-        group=ProcessGroup(0, 1, campaign.device, quiet=True),
-        weights=dict.fromkeys(task.learned, _REMINDER) if task.structures else {},
+        seed=int(context.rng("fit").integers(2**31)),
     )
-    torch.manual_seed(campaign.options.seed)
-    model = campaign.kind.fit(job)
-    virials = np.mean([trajectory.impulse is not None for trajectory in job.data])
-    states = _union(task.model.info.states if task.model else None, model.info.states)
-    info = dataclasses.replace(
-        model.info, has_impulse=bool(virials > _ENOUGH_VIRIALS), states=states
+    timestep = task.timestep or round(plan.substeps * context.material.survey.small_step, 9)
+    data = [t for t in context.labels(rough=purpose is Purpose.ROUGH) if t.serves(timestep)]
+    if earlier is None:
+        cutoff = round((_LARGE_CUTOFF_FACTOR if plan.large else 1) * default_cutoff(data), 1)
+    else:
+        cutoff = earlier.networks.architecture.cutoff
+    weights = dict.fromkeys(task.learned, _REMINDER) if task.structures else {}
+    pairs = Pairs(data, timestep, tuple(task.masses), cutoff, weights=weights)
+    context.pairs = pairs.keeping(context.pairs)
+    shape = TrainingOptions(
+        kind=context.attempt.kind,
+        cutoff=cutoff,
+        spacing=_SPACING,
+        width=_LARGE_WIDTH if plan.large else None,
+        corrector="gradient" if context.attempt.kind == "implicit" else None,
     )
-    starved = purpose is not Purpose.FINISH and Checkpoint.share_done(job.checkpoint) < _STARVED
-    if starved:
-        campaign.journal.value(f"{campaign.attempt}starved", lambda: min(budget.time_limit, 1e9))
-    write_model(path, ModelFile(model.networks, info, {"starved": starved}))
-    job.checkpoint.unlink(missing_ok=True)
-    return read_model(path)
+    torch.manual_seed(context.options.seed)
+    running = Fit(pairs, task.masses, shape, earlier and as_networks(earlier.stored()))
+    group = ProcessGroup(rank=0, size=1, device=context.device, quiet=True)
+    path = context.folder.path / UNFINISHED / f"{context.name}-{cutoff:g}.checkpoint"
+    running.run(settings, group, checkpoint := running.checkpoint(path, {}, group))
+    if purpose.thorough:
+        context.kind.level(running.model, pairs)
+    if purpose is not Purpose.FINISH and checkpoint.share_done < _STARVED:
+        context.attempt.starved_at = context.options.time_limit
+
+    info, name = running.model.info, f"models/{context.name}.safetensors"
+    virials = np.mean([trajectory.impulse is not None for trajectory in data])
+    states = _union(task.model.info.states if task.model else None, info.states)
+    info = replace(info, has_impulse=bool(virials > _ENOUGH_VIRIALS), states=states)
+    write_model(context.folder.path / name, replace(running.model, info=info))
+    return name
 
 
 def _union(old: StateRange | None, new: StateRange | None) -> StateRange | None:

@@ -7,13 +7,12 @@ before and after: some distance stays at one value, and then at quite another.
 from typing import NamedTuple
 
 import numpy as np
-import vesin
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import find_peaks
 
-from ipi_symplectic.models.cells import completed
+from ipi_symplectic.learning.environments import REACH
+from ipi_symplectic.neighbours import find_pairs
 
-_CUTOFF = 5.0
 #: A hop changes a distance by more than this in Å. In a fluid, most distances change by more.
 _SHORTEST_HOP = 1.0
 #: The frames over which a distance must keep each value; they should span some vibrations.
@@ -37,8 +36,7 @@ class Top(NamedTuple):
 
 def barrier_tops(positions: np.ndarray, cell: np.ndarray) -> list[Top]:
     """Return the tops that a run crosses, given its unwrapped positions (t, n, 3) in Å."""
-    search = vesin.NeighborList(cutoff=_CUTOFF, full_list=False, n_threads=1)
-    first, second, shifts = search.compute(positions[0], completed(cell), cell.any(axis=1), "ijS")
+    first, second, shifts = find_pairs(positions[0], cell, REACH, "ijS")
     apart, edge = _STAY + _PASSAGE, _STAY // 2
     if not len(first) or len(positions) <= apart + 2 * edge:
         return []

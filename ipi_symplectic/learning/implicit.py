@@ -5,17 +5,14 @@ from functools import partial
 
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.learning import heating
-from ipi_symplectic.learning.kind import FitJob, Purpose
-from ipi_symplectic.learning.planning import FIRST_SUBSTEPS, MOST_SUBSTEPS
+from ipi_symplectic.learning.planning import MOST_SUBSTEPS, Plan, Purpose
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.step import SolverSettings
 from ipi_symplectic.stepper import Stepper
-from ipi_symplectic.training import calibration
-from ipi_symplectic.training.descent import Checkpoint
 from ipi_symplectic.training.levels import evaluate_action, level_basins
 from ipi_symplectic.training.pairs import Pairs
-from ipi_symplectic.training.stages import FitSettings, fit_networks
+from ipi_symplectic.training.stages import FitSettings
 
 # These were tuned on BaTiO3, Li3PS4 and an alloy, with NEP89. The number of steps counts for more
 # than their size, so batches are small. The errors of Δq and of the virial come down easily, and a
@@ -47,32 +44,22 @@ _MOST_EVALUATIONS = 3.5
 class Implicit:
     """See :class:`Kind`."""
 
-    name = "implicit"
-    prefix = ""
-    first_substeps = FIRST_SUBSTEPS
     first_labels = 0.22
     exploring_settings = SolverSettings(tolerance=2e-3, max_iterations=20)
-    _pairs: Pairs | None = None
 
-    def fit(self, job: FitJob) -> ModelFile:
-        cutoff = job.cutoff()
-        pairs = job.pairs(cutoff).keeping(self._pairs)
-        self._pairs, closest = pairs, calibration.closest_approaches(pairs)
-        if job.earlier is None:
-            shape = replace(job.shape(cutoff), corrector="gradient")
-            networks = calibration.new_networks(pairs, closest, shape)
-        else:
-            assert isinstance(job.earlier.networks, Networks)
-            networks = job.earlier.networks
-            # Velocities enter as h·p/m, so they keep their meaning if their scale follows the step.
-            for network in (networks.action, networks.corrector):
-                network.environment.velocity_scale.mul_(job.timestep / job.earlier.info.timestep)
-        checkpoint = Checkpoint(job.checkpoint, {}, networks.to(job.group.device))
-        checkpoint.restore(job.group.device)
-        fit_networks(networks, pairs, _settings(job), job.group, checkpoint)
-        if job.purpose.thorough:
-            level_basins(networks.action, partial(evaluate_action, networks.action), pairs)
-        return ModelFile(networks, calibration.describe("", pairs, job.masses, closest), {})
+    def settings(self, purpose: Purpose, plan: Plan, new: bool) -> FitSettings | None:
+        closer = purpose is Purpose.FURTHER and not plan.drift_weight
+        own = SETTINGS["CLOSER" if closer else purpose.name]
+        if purpose.thorough:
+            own = replace(own, drift_weight=plan.drift_weight)
+        if plan.smooth:  # This leaves about half as much error again.
+            own = replace(own, position_weight=1.5, nonlinearity=0.0, variance_power=0.0)
+            own = replace(own, rate=1.3 * own.rate)
+        return own
+
+    def level(self, model: ModelFile, pairs: Pairs) -> None:
+        assert isinstance(model.networks, Networks)
+        level_basins(model.networks.action, partial(evaluate_action, model.networks.action), pairs)
 
     def estimated_drift(self, model: ModelFile, stepper: Stepper, reference: Trajectory) -> float:
         return heating.drift_by_errors(stepper, reference)
@@ -85,14 +72,3 @@ class Implicit:
 
     def most_substeps(self, substeps: int, evaluations: float) -> int:
         return substeps if evaluations > _MOST_EVALUATIONS else MOST_SUBSTEPS
-
-
-def _settings(job: FitJob) -> FitSettings:
-    closer = job.purpose is Purpose.FURTHER and not job.plan.drift_weight
-    own = SETTINGS["CLOSER" if closer else job.purpose.name]
-    if job.purpose.thorough:
-        own = replace(own, drift_weight=job.plan.drift_weight)
-    if job.plan.smooth:  # This leaves about half as much error again.
-        own = replace(own, position_weight=1.5, nonlinearity=0.0, variance_power=0.0)
-        own = replace(own, rate=1.3 * own.rate)
-    return job.adapted(own)

@@ -1,4 +1,4 @@
-"""The settings of ``learn``."""
+"""The settings of ``learn``, and where it keeps its work."""
 
 import math
 from dataclasses import dataclass
@@ -11,6 +11,11 @@ from ipi_symplectic.errors import InputError
 FEWEST_CALLS = 400
 DEFAULT_CALLS = 10_000
 _HOTTEST = 1e5
+
+
+def folder_of(model: Path) -> Path:
+    """Return the folder that belongs to a model file."""
+    return model.with_name(f"{model.name.removesuffix('.safetensors')}.learn")
 
 
 @dataclass(frozen=True)

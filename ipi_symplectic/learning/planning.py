@@ -4,6 +4,7 @@ Errors and drifts are shares of their limits here, so 1 is just acceptable. A lo
 of substeps, the small steps of the labels, of which 24 make the fastest period.
 """
 
+import enum
 import math
 from dataclasses import dataclass, replace
 
@@ -12,10 +13,8 @@ FIRST_SUBSTEPS = 5
 #: No learned step reaches half a period, which is 12.
 MOST_SUBSTEPS = 9
 FIRST_DRIFT_WEIGHT = 2.0
-#: In water and Li3PS4, higher weights than the first gave larger errors but no less drift. So this
-#: one is only a last resort, for a step that may not be shortened.
-_HIGHEST_DRIFT_WEIGHT = 6.0
-#: The weight is raised or lowered by this factor.
+#: The weight is raised or lowered by this factor. In water and Li3PS4, higher weights than the
+#: first gave larger errors but no less drift, so it is raised only once, as a last resort.
 _WEIGHT_FACTOR = 3.0
 #: Nearer to the limit than this, no run of a few minutes could tell a drift from the limit.
 _PROVABLE_DRIFT = 0.6
@@ -39,6 +38,20 @@ _EASY_ROUGH_ERROR = 0.7
 _HARD_ROUGH_ERROR = 0.85
 
 
+class Purpose(enum.Enum):
+    """What a fit is for."""
+
+    ROUGH = "a quick model of the first labels, good enough to explore with"
+    MAIN = "the long fit of the first round"
+    FURTHER = "a later round's, to more labels and perhaps for another time step"
+    FINISH = "whatever only the model that goes to a proof needs"
+
+    @property
+    def thorough(self) -> bool:
+        """Whether the fit makes the step itself as good as it can."""
+        return self in (Purpose.MAIN, Purpose.FURTHER)
+
+
 @dataclass(frozen=True)
 class Plan:
     """What to fit.
@@ -54,9 +67,9 @@ class Plan:
     large: bool = False
 
 
-@dataclass
-class Round:
-    """A fitted model, measured on trajectories that it has not seen.
+@dataclass(frozen=True)
+class Candidate:
+    """The model of a round, as the plans see it.
 
     :param drift: estimated, or measured if there has been a proof.
     :param cost: of a step.
@@ -98,32 +111,32 @@ def after_rough_fit(plan: Plan, error: float) -> Plan:
     return replace(plan, smooth=error < _EASY_ROUGH_ERROR, large=error > _HARD_ROUGH_ERROR)
 
 
-def next_plan(rounds: list[Round], fixed_step: bool) -> Plan | None:
+def next_plan(candidates: list[Candidate], fixed_step: bool) -> Plan | None:
     """Return what to fit next, or ``None`` if the best model so far should go to its proof."""
-    last = rounds[-1]
+    last = candidates[-1]
     if last.promising:
-        return _more_accurate_or_longer(rounds, fixed_step)
-    if any(earlier.promising for earlier in rounds):
+        return _more_accurate_or_longer(candidates, fixed_step)
+    if any(earlier.promising for earlier in candidates):
         return None  # The last round went too far.
     if last.drift <= _PROVABLE_DRIFT and last.error > 1:
         less_weight = Plan(last.plan.substeps, last.plan.drift_weight / _WEIGHT_FACTOR)
-        return None if _is_stuck(rounds) else less_weight
-    return _less_drift(rounds, fixed_step)
+        return None if _is_stuck(candidates) else less_weight
+    return _less_drift(candidates, fixed_step)
 
 
-def best(rounds: list[Round]) -> Round:
+def best(candidates: list[Candidate]) -> Candidate:
     """Return the fastest of the promising and accurate models, or else the nearest to that."""
-    if promising := [r for r in rounds if r.promising]:
+    if promising := [r for r in candidates if r.promising]:
         good = max(_GOOD_ERROR, min(r.error for r in promising) / _PROGRESS)
         return max((r for r in promising if r.error <= good), key=lambda r: (r.speed, r.number))
-    return min(rounds, key=lambda r: (r.refuted, max(r.drift, r.error), -r.number))
+    return min(candidates, key=lambda r: (r.refuted, max(r.drift, r.error), -r.number))
 
 
-def _more_accurate_or_longer(rounds: list[Round], fixed_step: bool) -> Plan | None:
+def _more_accurate_or_longer(candidates: list[Candidate], fixed_step: bool) -> Plan | None:
     """Spend what room the drift leaves: first on accuracy, and then on a longer step."""
-    last, substeps = rounds[-1], rounds[-1].plan.substeps
+    last, substeps = candidates[-1], candidates[-1].plan.substeps
     plan, gain = last.plan, _DRIFT_GAIN_OF_A_ROUND
-    stalled = len(rounds) > 1 and last.error > _PROGRESS * rounds[-2].error
+    stalled = len(candidates) > 1 and last.error > _PROGRESS * candidates[-2].error
     wants_accuracy = not (last.accurate or stalled)
     if wants_accuracy:
         weight = plan.drift_weight
@@ -132,7 +145,7 @@ def _more_accurate_or_longer(rounds: list[Round], fixed_step: bool) -> Plan | No
         elif last.drift * _DRIFT_GAIN_OF_MORE_WEIGHT < AIMED_DRIFT:
             weight, gain = weight / _WEIGHT_FACTOR, gain / _DRIFT_GAIN_OF_MORE_WEIGHT
         plan = Plan(substeps, weight, smooth=False)
-    failed = [r.plan.substeps for r in rounds if r.plan.substeps > substeps and not r.promising]
+    failed = [r.plan.substeps for r in candidates if r.plan.substeps > substeps and not r.promising]
     longest = min(
         last.substeps_for(AIMED_DRIFT, gain),
         last.most_substeps,
@@ -144,27 +157,27 @@ def _more_accurate_or_longer(rounds: list[Round], fixed_step: bool) -> Plan | No
     return plan if wants_accuracy else None
 
 
-def _less_drift(rounds: list[Round], fixed_step: bool) -> Plan | None:
+def _less_drift(candidates: list[Candidate], fixed_step: bool) -> Plan | None:
     """A higher weight and a smoother fit cost accuracy, and a shorter step costs speed."""
-    last, substeps = rounds[-1], rounds[-1].plan.substeps
+    last, substeps = candidates[-1], candidates[-1].plan.substeps
     plan, gain = last.plan, _DRIFT_GAIN_OF_A_ROUND
     if last.drift > _PROVABLE_DRIFT:
         if fixed_step or plan.drift_weight < FIRST_DRIFT_WEIGHT:
             weight = _WEIGHT_FACTOR * plan.drift_weight or FIRST_DRIFT_WEIGHT
-            plan = replace(plan, drift_weight=min(weight, _HIGHEST_DRIFT_WEIGHT))
+            plan = replace(plan, drift_weight=min(weight, _WEIGHT_FACTOR * FIRST_DRIFT_WEIGHT))
             gain *= _DRIFT_GAIN_OF_MORE_WEIGHT
         plan = replace(plan, smooth=plan.smooth or last.error < 0.8 * _GOOD_ERROR)
     if fixed_step:
-        return None if _is_stuck(rounds) else plan
+        return None if _is_stuck(candidates) else plan
     # A second failure at one step is not bad luck.
-    failures = [r for r in rounds if r.plan.substeps == substeps and not r.promising]
+    failures = [r for r in candidates if r.plan.substeps == substeps and not r.promising]
     longest = substeps - 1 if len(failures) > 1 else substeps
     shorter = min(last.substeps_for(_PROVABLE_DRIFT, gain), longest)
     return replace(plan, substeps=max(shorter, substeps // 2, 1))
 
 
-def _is_stuck(rounds: list[Round]) -> bool:
+def _is_stuck(candidates: list[Candidate]) -> bool:
     """Say whether a third try at the last step has missed a limit, and come no nearer to it."""
-    substeps = rounds[-1].plan.substeps
-    *earlier, last = (max(r.drift, r.error) for r in rounds if r.plan.substeps == substeps)
+    substeps = candidates[-1].plan.substeps
+    *earlier, last = (max(r.drift, r.error) for r in candidates if r.plan.substeps == substeps)
     return len(earlier) >= 2 and last > max(1, _PROGRESS**2 * min(earlier))

@@ -1,103 +1,77 @@
 """Prove: fresh states of the whole range, and a trial at each structure's highest temperature."""
 
-import math
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from ipi_symplectic.analysis.rollout import Rollout
-from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.reference import Schedule
-from ipi_symplectic.learning.campaign import Campaign
+from ipi_symplectic.learning.context import Context
+from ipi_symplectic.learning.excursions import basins
 from ipi_symplectic.learning.exploring import explore
-from ipi_symplectic.learning.planning import Plan
-from ipi_symplectic.learning.task import Start
-from ipi_symplectic.learning.trial import FRESH_STATES, Runs, Trial
+from ipi_symplectic.learning.faults import faults
+from ipi_symplectic.learning.figure import draw
+from ipi_symplectic.learning.fitting import fit
+from ipi_symplectic.learning.planning import Purpose
+from ipi_symplectic.learning.state import Proof
+from ipi_symplectic.learning.trial import FRESH_STATES, TrialRuns
 from ipi_symplectic.models.builtin.storage import ModelFile
-from ipi_symplectic.training.stepping import Score, rms_error, score, spread_scores, typical_gap
+from ipi_symplectic.training.stepping import Score, score, typical_gap
 
-_MOST_FRESH_RUNS = 8
 _TIMED_STEPS = 50
-#: The labelled steps on which the model's usual gap is measured.
-_LABELLED_STEPS = 100
-#: This quantile of their gaps lies within the hardest of up to four structures.
+#: This quantile of the gaps on the labels lies within the hardest of up to four structures.
 _USUAL_GAP = 0.8
 
 
-@dataclass(frozen=True, eq=False)
-class Proof:
-    """All that was measured of one model.
-
-    :param scores: on fresh states at all temperatures.
-    :param step_seconds: of one of its steps, and ``call_seconds`` of the potential on those atoms.
-    :param verlet_step: in fs, that the potential would take on them.
-    """
-
-    scores: list[Score]
-    trials: list[Trial]
-    step_seconds: float
-    call_seconds: float
-    verlet_step: float
-
-    @property
-    def groups(self) -> list[list[Score]]:
-        """The scores over the whole range, and those of each trial."""
-        return [group for group in (self.scores, *(t.scores for t in self.trials)) if group]
-
-    @property
-    def error(self) -> float:
-        """The Δp error of the worst group; NaN if there is none."""
-        return max(map(rms_error, self.groups), default=math.nan)
-
-    @property
-    def met_novelty(self) -> bool:
-        """Whether a run showed that the labels lack states which the material visits."""
-        return any(trial.novelty.stayed or trial.novelty.jumped for trial in self.trials)
-
-
-def prove(
-    campaign: Campaign,
-    name: str,
-    model: ModelFile,
-    plan: Plan,
-    basins: list[list[Start]],
-    data: Sequence[Trajectory],
-) -> Proof:
-    """Measure a model. ``name`` tells its results in the journal from those of others.
-
-    :param basins: for each structure to prove, the states that are known of it.
-    :param data: that the model has learned from.
-    """
-    step, timestep = campaign.long_step(plan.substeps), model.info.timestep
-    seconds, call = campaign.journal.value(f"{name} seconds", lambda: _timing(campaign, model))
-    scores, trials = _fresh_scores(campaign, name, model, step), []
-    learned = [trajectory for trajectory in data if trajectory.serves(timestep)]
-    gaps = [each.gap for each in spread_scores(campaign.stepper(model), learned, _LABELLED_STEPS)]
+def prove(context: Context, number: int) -> None:
+    """Finish the model of a round, and measure all that its verdict rests on."""
+    context.say(f"Proving the model of round {number}")
+    own = context.attempt.rounds[number]
+    name = fit(context, Purpose.FINISH, own.plan, context.model(own.model)) or own.model
+    assert name is not None
+    model, step = context.model(name), context.long_step(own.plan.substeps)
+    seconds, call = context.kept("timing", lambda: _timing(context, model))["seconds"].tolist()
+    scores = _fresh_scores(context, model, step)
+    gaps = [each.gap for each in context.scores(model, context.labels())]
     usual_gap = max(float(np.quantile(gaps, _USUAL_GAP)), typical_gap(scores) if scores else 0)
-    for k, own in enumerate(basins):
-        runs = Runs(campaign, f"{name}-{k}", model, step, own, share=1 / (len(basins) - k))
-        trials.append(runs.trial(seconds * len(own[0].atoms) / len(basins[0][0].atoms), usual_gap))
-    return Proof(scores, trials, seconds, call, campaign.survey.verlet_step)
+    known, runs, trials = basins(context), [], []
+    for k, starts in enumerate(known):
+        runs.append(TrialRuns(context, k, model, step, starts, share=1 / (len(known) - k)))
+        step_seconds = seconds * len(starts[0].atoms) / len(known[0][0].atoms)
+        trials.append(runs[-1].trial(step_seconds, usual_gap))
+    draw(list(zip(trials, runs, strict=True)), context.folder.path / "proof.png")
+    reached = {f"reached{k}": each.reached for k, each in enumerate(runs)}
+    proof = Proof(
+        round=number,
+        model=name,
+        frames=context.folder.write_arrays(f"states/{context.name}.npz", reached),
+        errors=[each.error for each in scores],
+        gap=max(map(typical_gap, filter(None, [scores, *(r.scores for r in runs)])), default=0.0),
+        trials=trials,
+        step_seconds=seconds,
+        call_seconds=call,
+    )
+    if found := faults(proof, context.options):
+        context.say(f"It failed: {'; '.join(found)}")
+        # These states are where it went wrong, and the next proof will have new ones.
+        context.labeller.keep(context.name, [label for each in runs for label in each.labels])
+    context.attempt.proofs.append(proof)
 
 
-def _timing(campaign: Campaign, model: ModelFile) -> tuple[float, float]:
+def _timing(context: Context, model: ModelFile) -> dict[str, list[float]]:
     """Time a step and a call of the potential on one structure, and under the same load."""
-    start, stepper = campaign.survey.hottest[0], campaign.stepper(model)
-    ((_, call),) = campaign.labeller.periods([start.atoms])
-    run = Rollout.thermal(stepper, start.atoms, start.temperature, campaign.rng("timing"))
+    start = context.material.hottest[0]
+    ((_, call),) = context.labeller.periods([start.atoms])
+    run = context.run(context.stepper(model), start, context.rng("timing"))
     times = [time.perf_counter() for _ in run.steps(_TIMED_STEPS)]
-    return float(np.diff(times).mean()) if len(times) > 1 else call, call
+    return {"seconds": [float(np.diff(times).mean()) if len(times) > 1 else call, call]}
 
 
-def _fresh_scores(campaign: Campaign, name: str, model: ModelFile, step: Schedule) -> list[Score]:
-    survey, labeller, rng = campaign.survey, campaign.labeller, campaign.rng(name)
-    affordable = labeller.remaining(1 / 6) // (step.total + 1)
-    count = campaign.journal.value(f"{name} count", lambda: max(2, min(affordable, FRESH_STATES)))
-    order = rng.permutation(max(len(survey.starts), _MOST_FRESH_RUNS)) % len(survey.starts)
-    chosen = [survey.starts[k] for k in order[:_MOST_FRESH_RUNS]]
-    starts = [Start(survey.variant(s, k, rng), s.temperature) for k, s in enumerate(chosen)]
-    labels = explore(campaign, name, model, starts, count, step)
-    found, stepper = labeller.label("tests", name, labels, required=False), campaign.stepper(model)
-    return [score(stepper, trajectory) for trajectory in found if trajectory]
+def _fresh_scores(context: Context, model: ModelFile, step: Schedule) -> list[Score]:
+    material, labeller, rng = context.material, context.labeller, context.rng("fresh")
+    calls = context.kept("fresh", lambda: {"calls": labeller.budget.remaining / 6})["calls"]
+    count, runs = int(np.clip(calls // (step.total + 1), 2, FRESH_STATES)), FRESH_STATES // 2
+    chosen = rng.permutation(max(len(material.starts), runs))[:runs] % len(material.starts)
+    starts = [material.variant(material.starts[n], k, rng) for k, n in enumerate(chosen)]
+    orders, stepper = explore(context, model, starts, count, step), context.stepper(model)
+    labels = labeller.label("tests", context.name, orders, required=False)
+    return [score(stepper, label) for label in labels if label]

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import logging
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,28 +14,24 @@ from ase.data import chemical_symbols
 
 from ipi_symplectic.data import selection
 from ipi_symplectic.data.dataset import MANIFEST, Dataset, Trajectory, read_dataset
-from ipi_symplectic.data.protocol import large_enough, prepared
+from ipi_symplectic.data.protocol import AMPLE_ATOMS, large_enough, prepared
 from ipi_symplectic.data.resuming import describe
 from ipi_symplectic.errors import InputError, ModelError
-from ipi_symplectic.learning.journal import folder_of
-from ipi_symplectic.learning.options import LearnOptions
+from ipi_symplectic.learning.options import LearnOptions, folder_of
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.potentials.attributes import inherit
 from ipi_symplectic.potentials.pool import SOCKET
-from ipi_symplectic.training import memory
+from ipi_symplectic.training import samples
 from ipi_symplectic.training.fit import common_timestep, read_builtin
 
+_LOG = logging.getLogger(__name__)
 #: The proof runs at most this many structures.
 _MOST_PROVEN = 4
 #: In a cell that is narrower than this in Å, an atom's neighbours are images of one another. A
 #: model of copper from a cell of 7.2 Å had twice its own error in a large one.
 WIDTH = 9.0
-#: A cell of this many atoms is wide enough for most materials.
-_AMPLE_ATOMS = 200
 #: With more atoms, a cell costs several times what an ample one does.
-HUGE_ATOMS = 600
-#: The positions and the momenta of an atom in a frame that is held in memory.
-_BYTES_PER_ATOM = 48
+HUGE_ATOMS = 3 * AMPLE_ATOMS
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,13 +116,12 @@ def read_task(structures: list[Atoms], potential: str, output: Path, options: Le
 
 def _advise_on_size(atoms: int, options: LearnOptions) -> None:
     if atoms > HUGE_ATOMS:
-        gigabytes = _BYTES_PER_ATOM * atoms * options.max_calls / 1e9
-        print(
-            f"warning: a cell of {atoms} atoms is costly. Each of up to {options.max_calls} calls "
-            f"of the potential takes at least {atoms / _AMPLE_ATOMS:.0f} times as long as for "
-            f"{_AMPLE_ATOMS} atoms, and the labels need up to {gigabytes:.2g} GB of memory. Give a "
-            f"smaller cell of about {_AMPLE_ATOMS} atoms: its model runs on any size.",
-            flush=True,
+        gigabytes = np.zeros((2, 3)).nbytes * atoms * options.max_calls / 1e9
+        _LOG.warning(
+            f"a cell of {atoms} atoms is costly. Each of up to {options.max_calls} calls "
+            f"of the potential takes at least {atoms / AMPLE_ATOMS:.0f} times as long as for "
+            f"{AMPLE_ATOMS} atoms, and the labels need up to {gigabytes:.2g} GB of memory. Give a "
+            f"smaller cell of about {AMPLE_ATOMS} atoms: its model runs on any size."
         )
 
 
@@ -153,10 +149,9 @@ def _groups(
         for group in groups:
             group += [Start(group[0].atoms, t, options.volumes) for t in options.temperatures]
         if model is not None and not remembered:
-            print(
-                f"warning: {options.start} does not record the states that it was trained on. Give "
-                "their structures or their --data too, or it may forget them.",
-                flush=True,
+            _LOG.warning(
+                f"{options.start} does not record the states that it was trained on. Give "
+                "their structures or their --data too, or it may forget them."
             )
     return groups
 
@@ -165,7 +160,7 @@ def _data_folders(output: Path, options: LearnOptions) -> list[Path]:
     folders = list(options.data)
     own = None if options.start is None else folder_of(Path(options.start)) / "data"
     if own and (own / MANIFEST).exists() and own.resolve() not in map(Path.resolve, folders):
-        print(f"The data of {options.start} is in {own}, and is used too.", flush=True)
+        _LOG.info(f"The data of {options.start} is in {own}, and is used too.")
         folders.append(own)
     inputs = [*folders, *([Path(options.start)] if options.start else [])]
     for path in (path.resolve() for path in inputs):
@@ -185,7 +180,7 @@ def _serving(datasets: list[Dataset], timestep: float, required: bool) -> list[T
 
 
 def _states_of(dataset: Dataset, asked: tuple[float, ...]) -> list[tuple[Atoms, float]]:
-    states = [memory.state_of(trajectory) for trajectory in memory.diverse(dataset.trajectories)]
+    states = [samples.state_of(trajectory) for trajectory in samples.diverse(dataset.trajectories)]
     # The hottest of many single steps is a fluctuation, and no temperature that anyone ran at.
     usual = np.quantile([t.temperatures().mean() for t in dataset.trajectories], [0.1, 0.8])
     made_for = dataset.origin.get("temperatures") or usual.tolist()
@@ -196,7 +191,7 @@ def _remembered(model: ModelFile | None) -> list[tuple[Atoms, float]]:
     """Return the model's own states. One of one element that records none gets its crystal."""
     if model is None:
         return []
-    states, info = memory.recall(model.training, model.info.masses), model.info
+    states, info = samples.recall(model.training, model.info.masses), model.info
     if not states and len(info.numbers) == 1 and info.states and info.states.volume:
         with contextlib.suppress(ValueError, RuntimeError):
             crystal = large_enough(bulk(chemical_symbols[info.numbers[0]]).repeat(4))
@@ -225,11 +220,10 @@ def _known_to_clients(groups: list[list[Start]]) -> list[list[Start]]:
     numbers = groups[0][0].atoms.numbers
     known = [[s for s in group if np.array_equal(s.atoms.numbers, numbers)] for group in groups]
     if sum(map(len, known)) < sum(map(len, groups)):
-        print(
-            f"warning: socket clients know one list of atoms, here those {len(numbers)} of "
+        _LOG.warning(
+            f"socket clients know one list of atoms, here those {len(numbers)} of "
             f"{groups[0][0].atoms.get_chemical_formula()}. Earlier states with other atoms get no "
-            "new labels and no proof; only their --data keeps them.",
-            flush=True,
+            "new labels and no proof; only their --data keeps them."
         )
     return [group for group in known if group]
 

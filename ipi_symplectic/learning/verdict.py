@@ -1,224 +1,148 @@
-"""Verdict: the model file, whether it is fit in words, and the figure."""
+"""The model file, and whether it is fit in words."""
 
 import math
 import shlex
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ipi_symplectic.analysis import limits
-from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.data.protocol import widths
+from ipi_symplectic.data.protocol import VERLET_STEPS_PER_PERIOD
 from ipi_symplectic.learning import task
 from ipi_symplectic.learning.bias import Bias
-from ipi_symplectic.learning.figure import draw
-from ipi_symplectic.learning.journal import folder_of
-from ipi_symplectic.learning.kind import Kind
+from ipi_symplectic.learning.context import Context
+from ipi_symplectic.learning.faults import faults, rms, unmeasured, worst_error
+from ipi_symplectic.learning.kinds import KINDS, Kind
+from ipi_symplectic.learning.labeller import OutOfBudget
 from ipi_symplectic.learning.options import LearnOptions
-from ipi_symplectic.learning.proof import Proof
-from ipi_symplectic.learning.trial import Trial
+from ipi_symplectic.learning.policy import Stop
+from ipi_symplectic.learning.state import Attempt, Proof
 from ipi_symplectic.models.builtin.storage import ModelFile, write_model
-from ipi_symplectic.training import memory
-from ipi_symplectic.training.stepping import rms_error, typical_gap
+from ipi_symplectic.training.samples import samples
+from ipi_symplectic.training.verdict import Verdict
 
-#: i-PI and the socket take about as long as this many atoms times evaluations of a network.
-_IPI_WORK = 400
-#: ``<repeat>`` is advised while i-PI would take more than this share beside the step.
-_IPI_SHARE = 0.4
+#: ``<repeat>`` is advised below this many atoms times evaluations of a network, where i-PI and the
+#: socket take more than 40 % beside the step.
+_REPEAT_WORK = 1000
 _REPEAT = 10
 
-
-@dataclass(eq=False)
-class Progress:
-    """What ``learn`` has so far of one kind of model.
-
-    :param model: the one of the last proof, or else the one that was last fitted.
-    :param bursts: the length in ps and the temperature in K of each part of the long, hot runs.
-    :param instead_of: the kind that was given up for this one, and why.
-    :param given_up: why this one was, if it was.
-    :param starved: whether a fit ran out of time.
-    :param short_of: the option whose limit allowed no further round, if one did.
-    :param stopped: why the work ended early, if it did.
-    :param failures: of the potential, in words.
-    """
-
-    data: list[Trajectory]
-    kind: Kind | None = None
-    model: ModelFile | None = None
-    proof: Proof | None = None
-    bursts: list[list[float]] = field(default_factory=list)
-    instead_of: str | None = None
-    given_up: str | None = None
-    starved: bool = False
-    short_of: str | None = None
-    stopped: str | None = None
-    failures: str = ""
-    seconds: float = 0.0
-    calls: int = 0
-
-    def objections(self, options: LearnOptions) -> list[str]:
-        """Return the reasons why the model is not fit to run."""
-        if self.proof is None:
-            return [f"it is not proven, since {self.stopped or self.given_up}"]
-        unmeasured = [
-            f"{', '.join(t.missing)} of {t.start}" for t in self.proof.trials if t.missing
-        ]
-        unmeasured += [] if self.proof.scores else ["Δp error over the whole range"]
-        lost = [f"the potential failed too often to measure the {what}" for what in unmeasured]
-        return self.faults(options) + lost
-
-    def faults(self, options: LearnOptions) -> list[str]:
-        """Return those of the objections that are the model's own doing."""
-        assert self.proof is not None
-        found, error = [], self.proof.error
-        if math.isinf(error):
-            found.append("a step failed on a fresh state")
-        elif error > options.max_error:
-            found.append(f"its Δp error is {error:.1%}, above {100 * options.max_error:g}%")
-        return found + [text for trial in self.proof.trials for text in _faults(trial)]
-
-
-def furthest(tried: list[Progress]) -> Progress:
-    """Return the last kind that has a proof, or else a model, with the reason why work ended."""
-    best = max(reversed(tried), key=lambda each: (each.proof is not None, each.model is not None))
-    best.stopped = tried[-1].stopped
-    return best
-
-
-def _faults(trial: Trial) -> list[str]:
-    found, size = [], abs(trial.drift.value)
-    drift = f"{trial.drift} meV/atom/ps for {trial.start}"
-    if trial.broken:
-        return [f"a run of {trial.start} ended in a failed step, or overheated"]
-    if "drift" not in trial.missing and not size + trial.drift.error <= trial.limit:
-        above = "which may be above" if size <= trial.limit else "above"
-        found.append(f"its drift is {drift}, {above} {trial.limit:.2g}")
-    if trial.novelty.stayed:
-        found.append(
-            f"runs of {trial.start} spent {trial.novelty.share:.0%} of their time in states that "
-            "it has not learned"
-        )
-    if trial.novelty.jumped:
-        found.append(
-            f"the true energy of {trial.start} jumps by {trial.novelty.jump} kT on the way into "
-            "states that it has not learned well"
-        )
-    return found + [
-        f"the {each.name} of {trial.start} and the potential's differ by {each.difference:.1%}, "
-        f"and chance explains {each.limit:.1%}"
-        for each in trial.comparisons
-        if not each.difference <= each.limit
-    ]
+_Rows = list[tuple[str, str]]
 
 
 def conclude(
-    progress: Progress, origin: dict[str, Any], output: Path, options: LearnOptions, next_run: str
-) -> bool:
-    """Write the model and the figure, print the verdict, and return whether the model is fit."""
-    model, proof, objections = progress.model, progress.proof, progress.objections(options)
-    if model is None:
-        print(
-            f"There is NO model yet, since {progress.stopped}. The labels are kept: repeat the "
-            "command with a higher limit to go on."
-        )
-        return False
+    context: Context, kinds: list[str], ending: Stop | OutOfBudget, output: Path, next_run: str
+) -> Verdict:
+    """Write the model of the last proof, or else the last one that was fitted, and judge it."""
+    options, origin, attempts = context.options, context.task.origin, context.folder.state.attempts
+    fitted = [a for a in attempts if a.kind in kinds and a.rounds and a.rounds[0].model]
+    if not fitted:
+        advice = "The labels are kept: repeat the command with a higher limit to go on."
+        return Verdict(False, f"There is NO model yet, since {ending}. {advice}")
+    attempt = max(reversed(fitted), key=lambda each: bool(each.proofs))
+    if proof := min(attempt.proofs[::-1], key=lambda p: bool(faults(p, options)), default=None):
+        model, objections = context.model(proof.model), faults(proof, options) + unmeasured(proof)
+    else:
+        model = context.model([each.model for each in attempt.rounds if each.model][-1])
+        objections = [f"it is not proven, since {ending}"]
+    timestep = model.info.timestep
+    bursts = [b for a in attempts for r in a.rounds if r.excursion for b in r.excursion.bursts]
     account = {
         "calculators": [origin["calculator"]],
         "temperatures": origin["temperatures"],
-        "calls": progress.calls,
+        "calls": int(context.labeller.budget.used),
         "objections": objections,
-        "explored": {"picoseconds": sum(length for length, _ in progress.bursts)},
-        "samples": memory.samples(progress.data),
+        "explored": {"picoseconds": sum(length for length, _ in bursts)},
+        "samples": samples(context.labels()),
     }
     write_model(output, ModelFile(model.networks, model.info, account | _measured(proof)))
-    timestep = model.info.timestep
-    rows = [("time step", f"{timestep:g} fs"), *_history(progress)]
+    context.labeller.set_timestep(timestep)
+    rows = [("time step", f"{timestep:g} fs"), *_history(context, attempt, bursts)]
     if proof:
-        figure = folder_of(output) / "proof.png"
-        draw(proof.trials, figure)
-        rows += [*_findings(proof), *_costs(progress, proof, timestep), ("figure", str(figure))]
-    print(f"\nWrote {output} after {progress.seconds / 60:.1f} minutes.")
-    print("\n".join(f"  {name:<16}{text}" for name, text in rows))
+        rows += _findings(proof, KINDS[attempt.kind], options) + _costs(context, proof, timestep)
+        rows.append(("figure", str(context.folder.path / "proof.png")))
+    lines = [f"\nWrote {output} after {context.folder.seconds / 60:.1f} minutes."]
+    lines += [f"  {name:<16}{text}" for name, text in rows]
     if objections or proof is None:
-        print(f"The model is NOT fit to run: {'; '.join(objections)}.")
-        print(_remedy(progress, options))
-        return False
-    low, high = origin["temperatures"]
+        lines.append(f"The model is NOT fit to run: {'; '.join(objections)}.")
+        lines.append(_remedy(attempt, proof, ending, options))
+    else:
+        command = f"i-pi-symplectic run input.xml --model {shlex.quote(str(output))} {next_run}"
+        lines += _advice(context, KINDS[attempt.kind], proof, timestep, command.rstrip())
+    return Verdict(not objections, "\n".join(lines))
+
+
+def _advice(context: Context, kind: Kind, proof: Proof, timestep: float, command: str) -> list[str]:
+    low, high = context.task.origin["temperatures"]
     span = f"at {high:.0f} K" if round(low) == round(high) else f"from {low:.0f} to {high:.0f} K"
-    slower = "" if _speed_up(proof, timestep) > 1 else ", but it is NO FASTER than this potential"
-    print(
+    faster = _speed_up(context, proof, timestep) > 1
+    slower = "" if faster else ", but it is NO FASTER than this potential"
+    lines = [
         f"The model is fit to run {span}{slower}. Next, give your i-PI input a time step of "
-        f"{timestep:g} fs and a <symplectic> block, and run:\n"
-        f"    i-pi-symplectic run input.xml --model {shlex.quote(str(output))} {next_run}".rstrip()
-    )
-    assert progress.kind is not None
-    atoms = _IPI_WORK / _IPI_SHARE / progress.kind.step_cost(proof.scores[0].evaluations)
-    if len(proof.trials[0].start.atoms) < atoms:
-        print(
+        f"{timestep:g} fs and a <symplectic> block, and run:\n    {command}"
+    ]
+    atoms = _REPEAT_WORK / kind.step_cost(proof.trials[0].evaluations)
+    if len(context.task.hottest[0].atoms) < atoms:
+        lines.append(
             f"With fewer than about {round(atoms, -2):.0f} atoms, i-PI takes much of the time. "
             f"There, put <repeat> {_REPEAT} </repeat> into that block, with a time step of "
             f"{_REPEAT * timestep:g} fs."
         )
-    return True
+    return lines
 
 
-def _history(progress: Progress) -> list[tuple[str, str]]:
-    assert progress.kind is not None
-    instead = f" (not {progress.instead_of})" if progress.instead_of else ""
-    rows, explored = [("kind", progress.kind.name + instead)], "in short runs only"
-    if progress.bursts:
-        lengths, kelvins = np.transpose(progress.bursts)
+def _history(context: Context, attempt: Attempt, bursts: list[list[float]]) -> _Rows:
+    instead = f" (not {attempt.instead_of})" if attempt.instead_of else ""
+    rows, explored = [("kind", attempt.kind + instead)], "in short runs only"
+    if bursts:
+        lengths, kelvins = np.transpose(bursts)
         at = [
             f"{lengths[kelvins == k].sum():.3g} ps at {k:.0f} K" for k in np.unique(kelvins)[::-1]
         ]
         explored = ", ".join(at)
     rows.append(("explored", f"{explored}; slower events stay unseen"))
-    if progress.starved:
+    if attempt.starved_at:
         rows.append(("caution", "fits ran out of time; a higher --time-limit makes them again"))
-    if progress.failures:
-        rows.append(("caution", progress.failures))
+    if failures := context.labeller.budget.used.failures:
+        rows.append(("caution", str(failures)))
     return rows
 
 
 def _measured(proof: Proof | None) -> dict[str, Any]:
     if proof is None:
         return {}
-    errors = {"dp": min(proof.error, 1.0), "guess": max(map(typical_gap, proof.groups))}
     drifts = [
-        {"temperature": t.start.temperature, "value": t.drift.value, "error": t.drift.error}
+        {"temperature": t.temperature, "value": t.drift.value, "error": t.drift.error}
         for t in proof.trials
         if math.isfinite(t.drift.value + t.drift.error)
     ]
-    return {"errors": errors, "drifts": drifts}
+    return {"errors": {"dp": min(1.0, worst_error(proof)), "guess": proof.gap}, "drifts": drifts}
 
 
-def _findings(proof: Proof) -> list[tuple[str, str]]:
+def _findings(proof: Proof, kind: Kind, options: LearnOptions) -> _Rows:
     rows = []
-    if scores := proof.scores:
-        states = f"{len(scores)} fresh states of the whole range"
-        rows.append(("Δp error", f"{rms_error(scores):.1%} on {states}"))
+    if errors := proof.errors:
+        states = f"{len(errors)} fresh states of the whole range"
+        rows.append(("Δp error", f"{rms(errors):.1%} on {states}"))
     for trial in proof.trials:
-        length = sum(np.ptp(times) for times, _ in trial.energies)
-        rows.append(("proof", f"{trial.start}, {length:.3g} ps at constant energy"))
-        if (width := widths(trial.start.atoms).min()) < task.WIDTH:
-            caution = f"this cell is {width:.1f} Å wide; a large one may have twice the error"
+        rows.append(("proof", f"{trial.structure}, {trial.picoseconds:.3g} ps at constant energy"))
+        if trial.width < task.WIDTH:
+            caution = f"this cell is {trial.width:.1f} Å wide; a large one may have twice the error"
             rows.append(("  caution", caution))
-        rows.append(("  drift", f"{trial.drift} meV/atom/ps (limit {trial.limit:.2g})"))
-        if scores := trial.scores:
-            rows.append(("  Δp error", f"{rms_error(scores):.1%} on {len(scores)} of its states"))
+        limit = options.drift_limit(trial.temperature)
+        rows.append(("  drift", f"{trial.drift} meV/atom/ps (limit {limit:.2g})"))
+        if errors := trial.errors:
+            rows.append(("  Δp error", f"{rms(errors):.1%} on {len(errors)} of its states"))
         if not trial.broken:
             rows.append(("  novel states", f"{trial.novelty.share:.1%} of the time"))
             rows += _bias_rows(trial.bias)
-        rows.append(("  work", trial.cost))
-        differences = [f"{c.name} {c.difference:.1%} ({c.limit:.1%})" for c in trial.comparisons]
-        if differences:
-            rows.append(("  differences", f"{', '.join(differences)}; limits in brackets"))
+        rows.append(("  work", kind.cost_in_words(trial.evaluations)))
+        if found := [f"{name} {a:.1%} ({b:.1%})" for name, (a, b) in trial.differences.items()]:
+            rows.append(("  differences", f"{', '.join(found)}; limits in brackets"))
     return rows
 
 
-def _bias_rows(bias: Bias) -> list[tuple[str, str]]:
+def _bias_rows(bias: Bias) -> _Rows:
     if bias.energy is None:
         return [("  bias", "these runs are too short to tell it")]
     found = [("energy", bias.energy, limits.ENERGY_BIAS, "meV/atom")]
@@ -234,33 +158,39 @@ def _bias_rows(bias: Bias) -> list[tuple[str, str]]:
     return rows
 
 
-def _speed_up(proof: Proof, timestep: float) -> float:
-    return timestep / proof.verlet_step * proof.call_seconds / proof.step_seconds
+def _verlet_step(context: Context) -> float:
+    return context.material.survey.given_period / VERLET_STEPS_PER_PERIOD
 
 
-def _costs(progress: Progress, proof: Proof, timestep: float) -> list[tuple[str, str]]:
-    verlet, gain = proof.verlet_step, _speed_up(proof, timestep)
+def _speed_up(context: Context, proof: Proof, timestep: float) -> float:
+    return timestep / _verlet_step(context) * proof.call_seconds / proof.step_seconds
+
+
+def _costs(context: Context, proof: Proof, timestep: float) -> _Rows:
+    verlet, gain = _verlet_step(context), _speed_up(context, proof, timestep)
+    calls = int(context.labeller.budget.used)
     speed = f"{gain:.3g} times that of this potential with Verlet steps of {verlet:.3g} fs"
-    cost = f"{progress.calls} calls of the potential, as in {progress.calls * verlet / 1000:.3g} ps"
+    cost = f"{calls} calls of the potential, as in {calls * verlet / 1000:.3g} ps"
     paid = "never, since the model is no faster"
     if gain > 1:
-        length = progress.seconds / (1000 / verlet * proof.call_seconds * (1 - 1 / gain))
+        length = context.folder.seconds / (1000 / verlet * proof.call_seconds * (1 - 1 / gain))
         paid = f"after {length:.3g} ps of this cell, counting all the time spent here"
     return [("speed here", speed), ("cost", f"{cost} of Verlet"), ("paid back", paid)]
 
 
-def _remedy(progress: Progress, options: LearnOptions) -> str:
-    proof = progress.proof
-    if proof is None or progress.stopped:
+def _remedy(
+    attempt: Attempt, proof: Proof | None, ending: Stop | OutOfBudget, options: LearnOptions
+) -> str:
+    if proof is None or isinstance(ending, OutOfBudget):
         return "Repeat the command with that limit raised, and it goes on from here."
-    if not progress.faults(options):
-        return "Make the potential converge, and repeat the command; it makes the missing labels."
+    if not faults(proof, options):
+        return "Make the potential converge, and repeat the command; it makes the proof again."
     again = ""
-    if limit := progress.short_of or (progress.starved and "--time-limit"):
+    if limit := ending.short_of or (attempt.starved_at and "--time-limit"):
         again = f" The budget is spent; repeat the command with a higher {limit}, and it goes on."
     if proof.met_novelty:
         return f"It needs more labels of those states. You may give them as structures.{again}"
-    if proof.error > options.max_error:
+    if worst_error(proof) > options.max_error:
         return (
             "The error limits it. Give a narrower range of states, or a higher --max-error if you "
             f"can bear it.{again}"

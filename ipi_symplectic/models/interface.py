@@ -63,10 +63,9 @@ class ModelInfo:
     has_impulse: bool = False
     irreversible: str | None = None
     states: StateRange | None = None
-    # Training checkpoints hold this class's repr, from before the errors are known.
-    held_out: HeldOut = field(default=HeldOut(), repr=False, compare=False)
-    explicit: bool = field(default=False, repr=False)
-    cutoff: float = field(default=0.0, repr=False, compare=False)
+    held_out: HeldOut = field(default=HeldOut(), compare=False)
+    explicit: bool = False
+    cutoff: float = field(default=0.0, compare=False)
 
 
 @dataclass(frozen=True, eq=False)

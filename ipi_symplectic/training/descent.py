@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import re
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,16 +16,13 @@ from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.models.storage import from_stored_keys, to_stored_keys
 from ipi_symplectic.training.distributed import ProcessGroup
-from ipi_symplectic.training.optimizer import Memory, Soap
+from ipi_symplectic.training.optimizer import Soap
 from ipi_symplectic.training.sharing import SharedWeights
 
-#: Version 1 has no parts of weights, as its elements shared none.
-_CHECKPOINT_VERSION = 2
+#: Of version 1 only the weights are taken up. Version 2 described its data by a ``repr``.
+_CHECKPOINT_VERSION = 3
 _CHECKPOINT_SECONDS = 15.0
-#: By the checkpoint's version, since a run must end as it began. The short memories of version 2
-#: were tuned on BaTiO3: a fit of a few thousand steps changes faster than a long one.
-_MEMORIES = {1: Memory(0.95, 0.99, 25), 2: Memory(0.9, 0.97, 20)}
-_WARM_UP_STEPS = {1: 100, 2: 30}
+_WARM_UP_STEPS = 30
 
 
 @dataclass(frozen=True)
@@ -49,46 +45,51 @@ class Stage:
 
 
 class Checkpoint:
-    """The state of a training run on disk. ``request`` is all that must match to resume it."""
+    """The state of a training run on disk. ``request`` is all that must match to resume it.
+
+    :ivar resumed: whether there was one to go on from.
+    :ivar weights_only: whether its stages could not be used, and so begin again.
+    """
 
     def __init__(self, path: Path, request: dict[str, Any], networks: nn.Module) -> None:
         self.path, self._request, self._networks = path, request, networks
         self.stages: dict[str, dict[str, Any]] = {}
-        self.version = _CHECKPOINT_VERSION
+        self.resumed = self.weights_only = False
 
     @staticmethod
-    def version_at(path: Path, force: bool) -> int:
-        """Return the version of the checkpoint that a run would go on with.
+    def weight_names(path: Path, force: bool) -> list[str]:
+        """Return the names of the weights that a run would go on with.
 
         :param force: remove a file that is not a checkpoint, instead of refusing it.
         """
         try:
             if path.exists():
-                return int(_read(path, torch.device("cpu"))["version"])
+                return list(_read(path, torch.device("cpu")).get("weights", ()))
         except InputError:
             if not force:
                 raise
             path.unlink(missing_ok=True)
-        return _CHECKPOINT_VERSION
+        return []
 
-    @staticmethod
-    def share_done(path: Path) -> float:
-        """Return the share of its steps that the stage with the least time for them took."""
-        stages = _read(path, torch.device("cpu"))["stages"] if path.exists() else {}
-        return min((stage.get("share", 1.0) for stage in stages.values()), default=1.0)
+    @property
+    def share_done(self) -> float:
+        """The share of its steps that the stage with the least time for them took."""
+        return min((stage.get("share", 1.0) for stage in self.stages.values()), default=1.0)
 
-    def restore(self, device: torch.device) -> bool:
+    def restore(self, device: torch.device) -> None:
         """Load the networks and the stages' progress, if there is a checkpoint."""
         if not self.path.exists():
-            return False
+            return
         saved = _read(self.path, device)
-        self.version = saved["version"]
+        self.resumed, self.weights_only = True, saved["version"] == 1
         try:
             earlier = {"kind": "implicit"} | saved["request"]  # Older releases knew no other.
-            changed = [k for k, v in self._request.items() if _plain(earlier[k]) != _plain(v)]
+            if saved["version"] < 3 and "data" in earlier:
+                earlier["data"][1] = self._request["data"][1]
+            changed = [name for name, value in self._request.items() if earlier[name] != value]
             if not changed:
                 self._networks.load_state_dict(from_stored_keys(saved["weights"]))
-                self.stages = saved["stages"]
+                self.stages = {} if self.weights_only else saved["stages"]
         except (RuntimeError, KeyError) as error:
             raise InputError(f"{self.path} is damaged; delete it to start afresh") from error
         if changed:
@@ -96,20 +97,12 @@ class Checkpoint:
                 f"{self.path} is from a run with other settings ({', '.join(changed)}); repeat "
                 "that command to resume it, or delete the file to start afresh"
             )
-        return True
 
     def save(self) -> None:
         """Write the networks and the stages' progress."""
-        state = {"version": self.version, "request": self._request, "stages": self.stages}
+        state = {"version": _CHECKPOINT_VERSION, "request": self._request, "stages": self.stages}
         with replacing(self.path) as temporary, temporary.open("wb") as file:
             torch.save(state | {"weights": to_stored_keys(self._networks.state_dict())}, file)
-
-
-def _plain(value: object) -> object:
-    """A request holds a repr, in which numpy 1 and numpy 2 spell their numbers differently."""
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    return re.sub(r"np\.float64\((.*?)\)", r"\1", value) if isinstance(value, str) else value
 
 
 def _read(path: Path, device: torch.device) -> dict[str, Any]:
@@ -131,7 +124,7 @@ def _read(path: Path, device: torch.device) -> dict[str, Any]:
 def descend(stage: Stage, group: ProcessGroup, checkpoint: Checkpoint) -> None:
     """Run a stage, or what a checkpoint has left of it."""
     parts = stage.weights.parts
-    optimizer = Soap(parts, _MEMORIES[checkpoint.version], stage.variance_power, stage.gains)
+    optimizer = Soap(parts, stage.variance_power, stage.gains)
     fresh = {"steps": 0, "seconds": 0.0, "done": 0.0, "norm": math.inf, "state": optimizer.state}
     record = checkpoint.stages.setdefault(stage.name, fresh)
     optimizer.restore(record["steps"], record["state"])
@@ -164,7 +157,7 @@ def descend(stage: Stage, group: ProcessGroup, checkpoint: Checkpoint) -> None:
             # A rare close collision must not undo what all other batches have taught.
             limited = min(norm, 3 * record["norm"])
             record["norm"] = 0.98 * min(record["norm"], 1e3 * limited) + 0.02 * limited
-            warm = min(1.0, (optimizer.steps + 1) / _WARM_UP_STEPS[checkpoint.version])
+            warm = min(1.0, (optimizer.steps + 1) / _WARM_UP_STEPS)
             rate = stage.rate * warm * (0.002 + (1 - record["done"]) ** 1.5)
             optimizer.step(flat[2:] * (limited / max(norm, 1e-30)), rate, stage.decay)
             stage.weights.compose()

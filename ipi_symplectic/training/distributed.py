@@ -1,6 +1,7 @@
 """The processes that train together under torchrun, or one alone."""
 
 import contextlib
+import logging
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,6 +10,8 @@ import torch
 import torch.distributed as distributed
 
 from ipi_symplectic.models.devices import choose_device
+
+_LOG = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,9 @@ class ProcessGroup:
         return values
 
     def say(self, text: str) -> None:
-        """Print once for the whole group."""
+        """Note something once for the whole group."""
         if self.rank == 0:
-            print(text, flush=True)
+            _LOG.info(text)
 
 
 @contextlib.contextmanager

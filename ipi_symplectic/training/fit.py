@@ -1,6 +1,8 @@
 """``train``: from data sets to a built-in model, with a first verdict on it."""
 
 import dataclasses
+import json
+import logging
 import math
 import shlex
 import time
@@ -15,30 +17,29 @@ from ipi_symplectic.data.dataset import Dataset, read_dataset
 from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.io.atomic import refuse_to_replace
 from ipi_symplectic.models.backends import compile_mode, may_be_native
-from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
-from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.storage import ModelFile, read_model, write_model
 from ipi_symplectic.models.loading import builtin_path
 from ipi_symplectic.models.storage import read_stored
-from ipi_symplectic.training import calibration, hardware, memory, verdict
+from ipi_symplectic.training import calibration, hardware, verdict
 from ipi_symplectic.training.descent import Checkpoint
 from ipi_symplectic.training.distributed import join_process_group
 from ipi_symplectic.training.explicit.aliasing import frame_gap
-from ipi_symplectic.training.explicit.calibration import new_networks as new_explicit
 from ipi_symplectic.training.explicit.stages import SETTINGS as EXPLICIT_SETTINGS
-from ipi_symplectic.training.explicit.stages import ExplicitFit
 from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Pairs
-from ipi_symplectic.training.stages import FitSettings, fit_networks
+from ipi_symplectic.training.samples import samples
+from ipi_symplectic.training.stages import FitSettings
+from ipi_symplectic.training.start import Fit
 from ipi_symplectic.training.stepping import runnable
+from ipi_symplectic.training.verdict import Verdict
 
+_LOG = logging.getLogger(__name__)
 DEFAULT_STEPS = 3000
 #: The corrector gets this share of S³'s steps, more in a short run; the springs get half of that.
 _GUESS_STEPS = 0.2
-#: The learning rate, by the version of the checkpoint.
-_RATES = {1: 0.01, 2: 0.015}
-#: The weight of Δq, likewise.
-_POSITION_WEIGHTS = {1: 4.0, 2: 2.0}
+_RATE = 0.015
+_FINE_TUNING_RATE = 0.003
+_POSITION_WEIGHT = 2.0
 
 
 def train(
@@ -49,7 +50,7 @@ def train(
     compile: str = "auto",
     backend: str = "auto",
     force: bool = False,
-) -> bool:
+) -> Verdict:
     """Fit a model, write it to ``output``, and return whether it passed the first tests.
 
     :param backend: of those tests, and so is ``compile``.
@@ -60,7 +61,8 @@ def train(
     may_be_native(backend, True, device, None)
     compile = compile_mode(compile)
     path = output.with_name(f"{output.name}.checkpoint")
-    version = Checkpoint.version_at(path, force)
+    # The default corrector has changed, and an unfinished run keeps the one that it began with.
+    gated = any(name.startswith("corrector.gates") for name in Checkpoint.weight_names(path, force))
     datasets = [read_dataset(folder) for folder in folders]
     timestep = options.timestep or common_timestep(datasets)
     trajectories = [trajectory for dataset in datasets for trajectory in dataset.trajectories]
@@ -70,13 +72,13 @@ def train(
     hardware.use_fitting_threads(atoms)
 
     torch.manual_seed(options.seed)
-    networks = None if options.start is None else _networks_of(options.start, masses, options.kind)
-    explicit = isinstance(networks, ExplicitNetworks) or options.kind == "explicit"
-    settings = (_explicit_settings if explicit else _settings)(options, version)
-    if networks is None:
+    earlier = None if options.start is None else _earlier(options.start, masses, options.kind)
+    explicit = earlier.info.explicit if earlier else options.kind == "explicit"
+    settings = (_explicit_settings if explicit else _settings)(options)
+    if earlier is None:
         cutoff = options.cutoff or calibration.default_cutoff(kept)
     else:
-        cutoff = networks.architecture.cutoff
+        cutoff = earlier.networks.architecture.cutoff
     pairs = Pairs(kept, timestep, tuple(masses), cutoff)
     if options.drift_weight and not pairs.has_runs():
         raise InputError(
@@ -84,20 +86,16 @@ def train(
             "least three frames a step; generate such data, or drop it"
         )
     if explicit and not any(frame_gap(trajectory, timestep) for trajectory in kept):
-        print(
-            "warning: only data with two or more frames in a step, and a step and a half long, can "
-            "keep an explicit model from drifting; use generate or learn, or --kind implicit",
-            flush=True,
+        _LOG.warning(
+            "only data with two or more frames in a step, and a step and a half long, can keep an "
+            "explicit model from drifting; use generate or learn, or --kind implicit"
         )
-    closest = calibration.closest_approaches(pairs)
-    info = calibration.describe(output.stem, pairs, masses, closest)
+    corrector = options.corrector or ("gated" if gated and not explicit else None)
+    shape = options if earlier else dataclasses.replace(options, cutoff=cutoff, corrector=corrector)
+    fit = Fit(pairs, masses, shape, earlier)
+    networks, info = fit.model.networks, fit.model.info
     has_impulse = info.has_impulse and options.virial_weight > 0
-    info = dataclasses.replace(info, has_impulse=has_impulse, explicit=explicit)
-    if networks is None:
-        corrector = options.corrector or ("gated" if version == 1 else None)
-        shape = dataclasses.replace(options, cutoff=cutoff, corrector=corrector)
-        networks = (new_explicit if explicit else calibration.new_networks)(pairs, closest, shape)
-    fit = ExplicitFit(networks, pairs) if isinstance(networks, ExplicitNetworks) else networks
+    info = dataclasses.replace(info, name=output.stem, has_impulse=has_impulse)
 
     with join_process_group(hardware.fitting_device(device, atoms)) as group:
         if reason := hardware.reason_for_device(device, atoms):
@@ -106,48 +104,46 @@ def train(
             f"{len(pairs)} pairs of {timestep:g} fs in {len(kept)} trajectories, {len(held)} more "
             f"held out; cut-off {cutoff:g} Å; {group.size} process(es) on {group.device.type}"
         )
-        request = dataclasses.asdict(options) | {"data": [len(pairs), repr(info)]}
+        learned = json.dumps([timestep, masses, info.states and dataclasses.asdict(info.states)])
+        request = dataclasses.asdict(options) | {"data": [len(pairs), learned]}
         request |= {"drift_weight": settings.drift_weight, "kind": networks.architecture.kind}
-        checkpoint = Checkpoint(path, request, fit.to(group.device))
-        if checkpoint.restore(group.device):
+        checkpoint = fit.checkpoint(path, request, group)
+        if checkpoint.resumed:
             group.say(f"Resuming from {path}")
         elif group.rank == 0:
             checkpoint.save()  # An output that cannot be written fails now, and not at the end.
-        if isinstance(fit, ExplicitFit):
-            fit.run(settings, group, checkpoint)
-        else:
-            fit_networks(fit, pairs, settings, group, checkpoint)
+        fit.run(settings, group, checkpoint)
     if group.rank > 0:
-        return True
+        return Verdict(True, "")
 
     # The tests step a few small cells, which a CPU does faster.
     place = torch.device("cpu") if device == "auto" else group.device
     stepper = runnable(ModelFile(networks, info, {}), place, backend, compile)
-    errors, objections = verdict.judge(networks, stepper, held)
+    errors, objections, lines = verdict.judge(networks, stepper, held)
     account = {
         "calculators": sorted({str(dataset.origin.get("calculator")) for dataset in datasets}),
         "pairs": len(pairs),
         "steps": {name: stage["steps"] for name, stage in checkpoint.stages.items()},
         "errors": errors,
         "objections": objections,
-        "samples": memory.samples(trajectories),
+        "samples": samples(trajectories),
     }
     write_model(output, ModelFile(networks, info, account))
     path.unlink(missing_ok=True)
-    print(f"Wrote {output} after {time.monotonic() - started:.0f} s.")
+    lines.append(f"Wrote {output} after {time.monotonic() - started:.0f} s.")
     if objections:
-        print(
+        lines.append(
             f"The model is NOT fit to run: {'; '.join(objections)}. Train for longer, generate "
             "more data, or use a shorter time step."
         )
     else:
         words = ["i-pi-symplectic", "learn", "--from", str(output), "--data", *map(str, folders)]
-        print(
+        lines.append(
             "The model passed these short tests. They rule out a broken model, but they do not "
             "measure a slow drift. To measure it against the potential, and mend it:\n"
             f"    {shlex.join([*words, '--calculator', 'SPEC', '-o', 'proven.safetensors'])}"
         )
-    return not objections
+    return Verdict(not objections, "\n".join(lines))
 
 
 def require_free(output: Path, force: bool) -> None:
@@ -175,26 +171,25 @@ def read_builtin(source: str) -> ModelFile:
     return start
 
 
-def _settings(options: TrainingOptions, version: int) -> FitSettings:
+def _settings(options: TrainingOptions) -> FitSettings:
     steps = options.steps or (math.inf if options.time_limit else DEFAULT_STEPS)
     guess = max(1, _GUESS_STEPS * steps, min(0.4 * steps, 800))
     return FitSettings(
         steps=(steps, guess / 2, guess),
-        rate=options.learning_rate or (0.003 if options.start else _RATES[version]),
+        rate=options.learning_rate or (_FINE_TUNING_RATE if options.start else _RATE),
         weight_decay=options.weight_decay,
         batch_atoms=options.batch_atoms,
         seconds=options.time_limit or math.inf,
         power={"mae": 1.0, "mse": 2.0}[options.loss],
-        position_weight=_POSITION_WEIGHTS[version],
+        position_weight=_POSITION_WEIGHT,
         virial_weight=options.virial_weight,
         drift_weight=options.drift_weight or 0.0,
-        new=options.start is None,
         seed=options.seed,
     )
 
 
-def _explicit_settings(options: TrainingOptions, version: int) -> FitSettings:
-    shared = _settings(options, version)
+def _explicit_settings(options: TrainingOptions) -> FitSettings:
+    shared = _settings(options)
     steps = shared.steps[0]
     return dataclasses.replace(
         shared,
@@ -214,7 +209,7 @@ def common_timestep(datasets: Sequence[Dataset]) -> float:
     return max(steps, default=0.0)
 
 
-def _networks_of(source: str, masses: dict[int, float], kind: str) -> Networks | ExplicitNetworks:
+def _earlier(source: str, masses: dict[int, float], kind: str) -> ModelFile:
     start = read_builtin(source)
     if kind not in ("auto", own := start.networks.architecture.kind):
         raise ModelError(f"{source} is {own}, and --from keeps its kind; drop --kind or --from")
@@ -224,4 +219,4 @@ def _networks_of(source: str, masses: dict[int, float], kind: str) -> Networks |
             f"{source} knows {names[0]}, but the data holds {names[1]}; fine-tuning needs "
             "the same elements, so drop --from"
         )
-    return start.networks
+    return start

@@ -4,22 +4,17 @@ Radial functions and moments are strongly correlated inputs, which plain Adam fi
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-_VARIANCE = 0.99
+#: The decay in a step of the mean, the covariances and the variance of the gradients. They were
+#: tuned on BaTiO3: a fit of a few thousand steps changes faster than a long one.
+_MOMENTUM, _COVARIANCE, _VARIANCE = 0.9, 0.97, 0.99
+#: The steps between two eigenbases.
+_REFRESH = 20
 #: A direction's step is no longer enlarged once its variance is below this share of the mean.
 _FLATTEST = 1e-3
-
-
-class Memory(NamedTuple):
-    """The decay of the mean and of the covariances in a step, and the steps between eigenbases."""
-
-    momentum: float
-    covariance: float
-    refresh: int
 
 
 class Soap:
@@ -35,11 +30,10 @@ class Soap:
     def __init__(
         self,
         parameters: Sequence[Tensor],
-        memory: Memory,
         variance_power: float = 0.0,
         gains: Sequence[float] | None = None,
     ) -> None:
-        self._memory, self._variance_power = memory, variance_power
+        self._variance_power = variance_power
         self._gains = gains or [1.0] * len(parameters)
         matrices = [torch.atleast_2d(p.detach()) for p in parameters]
         self._matrices = [m.view(-1, *m.shape[-2:]) for m in matrices]
@@ -71,9 +65,8 @@ class Soap:
 
         :param gradient: that of all parameters, as one vector.
         """
-        momentum, forgetting, refresh = self._memory
         self.steps, shrink = self.steps + 1, 1 - rate * decay
-        rate *= (1 - _VARIANCE**self.steps) ** 0.5 / (1 - momentum**self.steps)
+        rate *= (1 - _VARIANCE**self.steps) ** 0.5 / (1 - _MOMENTUM**self.steps)
         pieces = self._split(gradient)
         for own, gain, state, rotated in zip(
             pieces, self._gains, self.state, self._views, strict=True
@@ -83,12 +76,12 @@ class Soap:
                 for name, side in (("left", own.mT), ("right", own)):
                     covariance = state[f"{name}_covariance"]
                     rows = side.reshape(len(covariance), -1, side.shape[2])
-                    covariance.baddbmm_(rows.mT, rows, beta=forgetting)
-            if self.steps % refresh == 1:
+                    covariance.baddbmm_(rows.mT, rows, beta=_COVARIANCE)
+            if self.steps % _REFRESH == 1:
                 self._refresh(state)
             left, right = (state[side].expand(len(own), -1, -1) for side in ("left", "right"))
             torch.bmm(torch.bmm(left.mT, own), right, out=rotated)
-        self._mean.lerp_(self._rotated, 1 - momentum)
+        self._mean.lerp_(self._rotated, 1 - _MOMENTUM)
         self._variance.lerp_(self._rotated.square(), 1 - _VARIANCE)
         torch.div(self._mean, self._variance.sqrt().add_(1e-12), out=self._rotated)
         if self._variance_power:

@@ -98,14 +98,14 @@ class SharedWeights:
 
 
 def shared_weights(
-    modules: Sequence[nn.Module], pairs: Pairs, device: torch.device, new: bool, share: bool = True
+    modules: Sequence[nn.Module], pairs: Pairs, device: torch.device, new: bool
 ) -> SharedWeights:
     """Let some modules be trained on these pairs, with common parts if there are many elements.
 
     :param new: whether their weights are still random.
     """
     sample = None
-    if share and len(pairs.numbers) >= _FEWEST_TO_SHARE:
+    if len(pairs.numbers) >= _FEWEST_TO_SHARE:
         many = pairs.sample(device)
         sample = many.graph, many.velocities
     shared = SharedWeights([module.requires_grad_() for module in modules], sample)

@@ -20,7 +20,7 @@ _SPRING_TIME = 0.08
 #: The same for the corrector.
 _CORRECTOR_TIME = 0.17
 #: Each stage draws its batches from a random stream of its own.
-_STREAMS = {"S³": 0, "direct": 6, "springs": 7, "corrector": 9}
+_STREAMS = {"S³": 0, "springs": 7, "corrector": 9}
 #: The direct model learns at this rate; unlike S³, it need not be smooth.
 _GUESS_RATE = 0.02
 
@@ -78,7 +78,7 @@ def fit_networks(
     def weights(name: str, *modules: nn.Module) -> SharedWeights:
         networks.requires_grad_(False)
         new = settings.new and name not in checkpoint.stages
-        return shared_weights(modules, pairs, group.device, new, checkpoint.version > 1)
+        return shared_weights(modules, pairs, group.device, new)
 
     def fit_action(steps: float, seconds: float) -> None:
         readout = networks.action.readout
@@ -96,8 +96,18 @@ def fit_networks(
             value = action_loss(networks.action, batch("S³", step, runs), weighting)
             return [value.detach(), *torch.autograd.grad(value, shared.weights)]
 
-        rest = (settings.rate, steps, seconds, settings.weight_decay, settings.variance_power)
-        descend(Stage("S³", shared, gradients, *rest, gains), group, checkpoint)
+        stage = Stage(
+            "S³",
+            shared,
+            gradients,
+            settings.rate,
+            steps,
+            seconds,
+            decay=settings.weight_decay,
+            variance_power=settings.variance_power,
+            gains=gains,
+        )
+        descend(stage, group, checkpoint)
 
     def fit_guess(name: str, steps: float, seconds: float, *modules: nn.Module) -> None:
         shared, generator = weights(name, *modules), torch.Generator()
@@ -114,14 +124,9 @@ def fit_networks(
     with exact_arithmetic(group.device):
         if action:
             fit_action(action, (1 - guess_time) * settings.seconds)
-        if checkpoint.version == 1:
-            # A run of that version fitted both together, and its optimiser's state is theirs.
-            both = (networks.predictor, networks.corrector)
-            fit_guess("direct", corrector, guess_time * settings.seconds, *both)
-        else:
-            if springs:
-                fit_guess("springs", springs, _SPRING_TIME * settings.seconds, networks.predictor)
-            if corrector:
-                seconds = _CORRECTOR_TIME * settings.seconds
-                fit_guess("corrector", corrector, seconds, networks.corrector)
+        if springs:
+            fit_guess("springs", springs, _SPRING_TIME * settings.seconds, networks.predictor)
+        if corrector:
+            seconds = _CORRECTOR_TIME * settings.seconds
+            fit_guess("corrector", corrector, seconds, networks.corrector)
     networks.requires_grad_(False)

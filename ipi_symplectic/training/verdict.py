@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from ipi_symplectic.analysis import limits
-from ipi_symplectic.analysis.rollout import Rollout
-from ipi_symplectic.analysis.statistics import block_means
+from ipi_symplectic.analysis.rollout import Rollout, drift_of_runs
 from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.mechanics.thermal import kinetic_energy, kinetic_temperature
 from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
 from ipi_symplectic.models.builtin.graph import build_graph
 from ipi_symplectic.models.builtin.implicit.networks import Networks
@@ -23,10 +23,18 @@ from ipi_symplectic.units import FS, KB
 _ROLL_OUT_STEPS = 150
 
 
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """Whether a model is fit to run, and all that was found, for the user to read."""
+
+    fit: bool
+    text: str
+
+
 def judge(
     networks: Networks | ExplicitNetworks, stepper: Stepper, held: Sequence[Trajectory]
-) -> tuple[dict[str, float | None], list[str]]:
-    """Print the figures; return the errors, and the reasons why the model is not fit to run.
+) -> tuple[dict[str, float | None], list[str], list[str]]:
+    """Return the errors, the reasons why the model is not fit to run, and the figures in words.
 
     Those of Δq and Δp are shares of the mass-weighted Δp, and 1 for a step that fails.
     """
@@ -37,11 +45,12 @@ def judge(
     pressure, gap = _rms(pressures) if pressures else None, typical_gap(scores)
     in_gpa = "" if pressure is None else f", pressure {pressure:.3f} GPa"
     guess = "" if stepper.model.info.explicit else f"; the guess is {gap:.2%} from the solution"
-    print(f"Held-out errors: Δp {dp:.2%}, Δq {dq:.2%}{in_gpa}{guess}")
-    objections = _roll_out(networks, stepper, max(held, key=lambda t: t.temperatures().mean()))
+    lines = [f"Held-out errors: Δp {dp:.2%}, Δq {dq:.2%}{in_gpa}{guess}"]
+    hottest = max(held, key=lambda trajectory: trajectory.temperatures().mean())
+    objections, figures = _roll_out(networks, stepper, hottest)
     if not dp <= limits.TRAIN_ERROR:
         objections.insert(0, f"its Δp error is {dp:.0%}, above {limits.TRAIN_ERROR:.0%}")
-    return {"dq": dq, "dp": dp, "guess": gap, "pressure": pressure}, objections
+    return {"dq": dq, "dp": dp, "guess": gap, "pressure": pressure}, objections, lines + figures
 
 
 def _rms(values: Any) -> Any:
@@ -50,30 +59,31 @@ def _rms(values: Any) -> Any:
 
 def _roll_out(
     networks: Networks | ExplicitNetworks, stepper: Stepper, trajectory: Trajectory
-) -> list[str]:
-    """Run at constant energy from a trajectory's first frame, and return the objection if any."""
-    info, masses, rows = stepper.model.info, trajectory.masses[:, None], []
+) -> tuple[list[str], list[str]]:
+    """Run at constant energy from a trajectory's first frame; return objections and figures."""
+    info, masses = stepper.model.info, trajectory.masses
     kinds = np.searchsorted(info.numbers, trajectory.numbers)
     run = Rollout(stepper, request_at(trajectory, 0, info.timestep))
-    for state, result in run.steps(_ROLL_OUT_STEPS):
-        q, p = state.positions, state.momenta
-        middle = dataclasses.replace(state, positions=q + result.dq / 2, momenta=p + result.dp / 2)
-        energy = _action_rate(networks, kinds, middle)
-        rows.append([energy, result.evaluations, np.mean(p**2 / masses) / KB])
+    frames, evaluations, _ = run.sample(_ROLL_OUT_STEPS, at=range(_ROLL_OUT_STEPS))
     if run.failure:
-        return [f"step {len(rows) + 1} of the roll-out failed"]
-    (_, evaluations, kelvin), reference = np.mean(rows, axis=0), trajectory.temperatures().mean()
-    first, _, last = block_means(np.array(rows)[:, 0], 3)
-    heating = (last - first) / (len(masses) * KB * reference)
-    print(
-        f"Roll-out: {len(rows)} steps at {kelvin:.0f} K (data: {reference:.0f} K), "
-        f"{evaluations:.1f} evaluations per step, energy change {heating:+.4f} kT per atom"
-    )
-    if abs(heating) > limits.TRAIN_HEATING:
-        return [f"the roll-out's energy changed by {heating:+.2f} kT per atom"]
+        return [f"step {len(frames) + 1} of the roll-out failed"], []
+    energies = [
+        _action_rate(networks, kinds, dataclasses.replace(run.state, positions=q, momenta=p))
+        for q, p in (frames[1:] + frames[:-1]) / 2
+    ]
+    kelvin = kinetic_temperature(frames[:, 1], masses).mean()
+    reference = trajectory.temperatures().mean()
+    change = drift_of_runs(np.linspace(0, 1, len(energies)), [np.array(energies)]).value
+    heating = change / (len(masses) * KB * reference)
+    figures = [
+        f"Roll-out: {len(frames)} steps at {kelvin:.0f} K (data: {reference:.0f} K), "
+        f"{evaluations.mean():.1f} evaluations per step, energy change {heating:+.4f} kT per atom"
+    ]
+    if not abs(heating) <= limits.TRAIN_HEATING:
+        return [f"the roll-out's energy changed by {heating:+.2f} kT per atom"], figures
     if abs(kelvin / reference - 1) > limits.TRAIN_TEMPERATURE_CHANGE:
-        return [f"the roll-out ran at {kelvin:.0f} K, not {reference:.0f} K"]
-    return []
+        return [f"the roll-out ran at {kelvin:.0f} K, not {reference:.0f} K"], figures
+    return [], figures
 
 
 def _action_rate(
@@ -81,7 +91,7 @@ def _action_rate(
 ) -> float:
     """Return S³/h in eV at a midpoint. It stays near a constant unless the run heats or cools."""
     p, cutoff = middle.momenta, networks.architecture.cutoff
-    kinetic = (p**2 / middle.masses[:, None]).sum() / 2
+    kinetic = kinetic_energy(p, middle.masses)
     if isinstance(networks, ExplicitNetworks):  # Its own energy differs from S³/h by little.
         like = networks.pairs.nearest
         whole = build_graph(kinds, len(like), middle.cell, middle.positions, cutoff, like.dtype)

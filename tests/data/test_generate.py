@@ -22,6 +22,7 @@ from scipy.integrate import trapezoid
 from support.commands import COMMAND, command
 
 from ipi_symplectic import InputError
+from ipi_symplectic.cli.main import main
 from ipi_symplectic.data import reference
 from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.data.generate import generate
@@ -106,11 +107,11 @@ def test_fastest_period_of_a_morse_dimer():
 
 
 @pytest.mark.parametrize(("timestep", "warning"), [(20, None), (55, "near"), (90, "past")])
-def test_a_step_near_the_caustic_is_warned_of(copper, tmp_path, capsys, timestep, warning):
+def test_a_step_near_the_caustic_is_warned_of(copper, tmp_path, caplog, timestep, warning):
     protocol = Protocol(timestep, (50.0,), (1.0,), 0.0, 0.0, timestep, repeats=1)
     generate([copper], "emt", protocol, tmp_path / "data")
-    said = capsys.readouterr().out
-    assert f"{warning} the first caustic" in said if warning else "warning" not in said
+    said = caplog.text
+    assert f"{warning} the first caustic" in said if warning else "WARNING" not in said
 
 
 @pytest.mark.slow
@@ -191,31 +192,44 @@ def test_a_narrow_cell_is_widened_as_far_as_200_atoms_allow(copper):
 BRIEF = Protocol(8.0, (300.0,), (1.0,), 0.0, 0.0, 8.0, substeps=1, repeats=2)
 
 
-def test_a_damaged_trajectory_is_made_again(copper, tmp_path, capsys):
+def test_a_damaged_trajectory_is_made_again(copper, tmp_path, caplog):
     generate([copper], "emt", BRIEF, tmp_path / "my data")
     whole, path = read_dataset(tmp_path / "my data"), tmp_path / "my data" / "trajectory-0001.npz"
     path.write_bytes(path.read_bytes()[:500])
     generate([copper], "emt", BRIEF, tmp_path / "my data")
-    again, said = read_dataset(tmp_path / "my data"), capsys.readouterr().out
+    again, said = read_dataset(tmp_path / "my data"), caplog.text
     np.testing.assert_array_equal(again.trajectories[1].momenta, whole.trajectories[1].momenta)
-    assert "(1 done)" in said and str(tmp_path / "my data") in shlex.split(said.splitlines()[-1])
+    assert "(1 done)" in said and "is damaged" in said
 
 
-def test_many_trajectories_resume(tmp_path, capsys):
+def test_the_next_command_can_be_typed_as_it_is_printed(copper, tmp_path, capsys):
+    words = f"generate {tmp_path / 'cu.xyz'} --calculator emt {SHORT} --repeats 1 --jobs 1 -o"
+    assert main([*words.split(), str(tmp_path / "my data")]) == 0
+    assert str(tmp_path / "my data") in shlex.split(capsys.readouterr().out)
+
+
+def test_a_checkpoint_of_another_cell_is_not_gone_on_from(copper, tmp_path, monkeypatch):
+    monkeypatch.setattr(reference, "_CHECKPOINT_SECONDS", 0.0)
+    short_run(copper.repeat((2, 1, 1)), tmp_path / "used.npz")
+    found, fresh = (short_run(copper, tmp_path / name) for name in ("used.npz", "fresh.npz"))
+    np.testing.assert_array_equal(found.momenta, fresh.momenta)
+
+
+def test_many_trajectories_resume(tmp_path, caplog):
     dimer, protocol = Atoms("Ar2", [[0, 0, 0], [3.8, 0, 0]]), dataclasses.replace(BRIEF, repeats=70)
     generate([dimer], "lj", protocol, tmp_path)
     last = tmp_path / "trajectory-0069.npz"
     whole = last.read_bytes()
     last.unlink()
     generate([dimer], "lj", protocol, tmp_path)
-    assert "(69 done)" in capsys.readouterr().out and last.read_bytes() == whole
+    assert "(69 done)" in caplog.text and last.read_bytes() == whole
     assert len(list(tmp_path.iterdir())) == 71 and len(read_dataset(tmp_path).trajectories) == 70
 
 
-def test_fixed_atoms_are_released_with_a_word(copper, tmp_path, capsys):
+def test_fixed_atoms_are_released_with_a_word(copper, tmp_path, caplog):
     copper.set_constraint(FixAtoms([0]))
     generate([copper], "emt", BRIEF, tmp_path / "data")
-    assert "constraints (FixAtoms) are released" in capsys.readouterr().out
+    assert "constraints (FixAtoms) are released" in caplog.text
     moves = np.diff(read_dataset(tmp_path / "data").trajectories[0].positions, axis=0)
     assert np.linalg.norm(moves, axis=2).min() > 1e-4
 

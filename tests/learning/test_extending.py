@@ -5,9 +5,10 @@ import pytest
 from ase.build import bulk, fcc100
 
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.learning.exploring import favouring_given, starts_of_round
+from ipi_symplectic.learning.exploring import _favouring_given, starts_of_round
+from ipi_symplectic.learning.material import Material
 from ipi_symplectic.learning.options import LearnOptions
-from ipi_symplectic.learning.survey import Survey
+from ipi_symplectic.learning.state import Survey
 from ipi_symplectic.learning.task import Start, read_task
 from ipi_symplectic.training.pairs import Pairs
 
@@ -15,27 +16,27 @@ CRYSTAL = bulk("Al", cubic=True).repeat(2)
 SLAB = fcc100("Al", (4, 4, 3), vacuum=6.0, periodic=True)
 
 
-def survey_of(new, old):
+def material_of(new, old):
     groups = [
         [Start(SLAB, 300.0 + k, given=True) for k in range(new)],
         [Start(CRYSTAL, 300.0 + k) for k in range(old)],
     ]
-    return Survey(100.0, 4.0, 8.0, [], groups[0] + groups[1], [own[-1] for own in groups if own])
+    survey = Survey(100.0, 100.0, 4.0, [], 1.0)
+    return Material(survey, groups[0] + groups[1], [own[-1] for own in groups if own])
 
 
 @pytest.mark.parametrize("old", [1, 12, 24])
 def test_most_runs_start_from_the_new_structure_and_some_from_the_old(old):
-    survey = survey_of(2, old)
-    basins = [[start] for start in survey.hottest]
-    starts = starts_of_round(favouring_given(survey), basins, [], np.random.default_rng(0))
+    material = material_of(2, old)
+    basins = [[start] for start in material.hottest]
+    starts = starts_of_round(material, basins, [], np.random.default_rng(0))
     assert 0.55 < np.mean([len(start.atoms) == len(SLAB) for start in starts]) < 0.8
 
 
 @pytest.mark.parametrize(("new", "old"), [(2, 0), (0, 12)])
 def test_starts_of_one_origin_are_left_as_they_are(new, old):
-    survey = survey_of(new, old)
-    favoured = favouring_given(survey)
-    assert (favoured.starts, favoured.hottest) == (survey.starts, survey.hottest)
+    starts = material_of(new, old).starts
+    assert _favouring_given(starts) == starts
 
 
 def test_only_the_users_structures_count_as_given(tmp_path):

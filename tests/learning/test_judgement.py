@@ -14,13 +14,11 @@ from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.learning import exploring, planning, survey
 from ipi_symplectic.learning.collisions import with_close_pairs, with_collisions
 from ipi_symplectic.learning.comparison import compare
+from ipi_symplectic.learning.faults import faults, unmeasured
 from ipi_symplectic.learning.novelty import Novelty
 from ipi_symplectic.learning.options import LearnOptions
-from ipi_symplectic.learning.proof import Proof
+from ipi_symplectic.learning.state import Proof, Trial
 from ipi_symplectic.learning.task import Start
-from ipi_symplectic.learning.trial import Trial
-from ipi_symplectic.learning.verdict import Progress
-from ipi_symplectic.training.stepping import Score
 from ipi_symplectic.units import KB
 
 
@@ -30,7 +28,7 @@ def test_the_plans_end_near_the_longest_step_within_the_limit(limit_at, power):
     rounds, plan = [], planning.Plan(planning.FIRST_SUBSTEPS, planning.FIRST_DRIFT_WEIGHT)
     while plan is not None:
         rounds.append(
-            planning.Round(len(rounds), plan, 0.3, (plan.substeps / limit_at) ** power, 3)
+            planning.Candidate(len(rounds), plan, 0.3, (plan.substeps / limit_at) ** power, 3)
         )
         plan = planning.next_plan(rounds, fixed_step=False)
         assert len(rounds) <= 5
@@ -41,15 +39,15 @@ def test_the_plans_end_near_the_longest_step_within_the_limit(limit_at, power):
 
 
 def test_a_given_step_is_kept_and_its_drift_is_fought_with_the_loss():
-    rounds = [planning.Round(1, planning.Plan(7, 2.0), 0.3, 5.0, 3)]
+    rounds = [planning.Candidate(1, planning.Plan(7, 2.0), 0.3, 5.0, 3)]
     assert planning.next_plan(rounds, fixed_step=True) == planning.Plan(7, 6.0, smooth=True)
 
 
 def test_room_in_the_drift_goes_to_accuracy_and_a_fit_that_stalls_ends():
-    inaccurate = planning.Round(1, planning.Plan(5, 3.0), 0.7, 0.01, 3)
+    inaccurate = planning.Candidate(1, planning.Plan(5, 3.0), 0.7, 0.01, 3)
     assert planning.next_plan([inaccurate], fixed_step=True) == planning.Plan(5, 0.0)
     stalled = [
-        planning.Round(k, planning.Plan(5, 9.0), 0.3, d, 3) for k, d in enumerate([5, 2.5, 2.4])
+        planning.Candidate(k, planning.Plan(5, 9.0), 0.3, d, 3) for k, d in enumerate([5, 2.5, 2.4])
     ]
     assert planning.next_plan(stalled[:2], True) and planning.next_plan(stalled, True) is None
 
@@ -61,7 +59,7 @@ def test_a_hard_material_gets_the_large_network_and_an_easy_one_a_smooth_fit():
 
 def test_a_smooth_fit_is_given_up_if_its_error_is_too_large():
     def plan(error):
-        last = planning.Round(1, planning.Plan(5, 2.0, smooth=True), error, 0.05, 3)
+        last = planning.Candidate(1, planning.Plan(5, 2.0, smooth=True), error, 0.05, 3)
         return planning.next_plan([last], fixed_step=False)
 
     assert plan(0.2).smooth and plan(0.2).substeps > 5 and not plan(0.7).smooth
@@ -143,15 +141,15 @@ def test_a_smooth_but_wrong_run_is_told_from_chance(change, fails):
         ({"drift": Estimate(math.nan, math.nan)}, "above 0.04"),
         ({"novelty": Novelty(0.05)}, "5% of their time in states that it has not learned"),
         ({"novelty": Novelty(0.0, Estimate(-1.0, 0.1))}, "jumps by -1.00 ± 0.10 kT"),
-        ({"missing": ("g(r)",)}, "the potential failed too often to measure the g(r)"),
+        ({"missing": ["g(r)"]}, "the potential failed too often to measure the g(r)"),
+        ({"differences": {"g(r)": (0.09, 0.05)}}, "differ by 9.0%, and chance explains 5.0%"),
         ({"broken": True}, "failed step"),
-        ({"scores": [Score(0.2, 0.01)]}, "Δp error is 20.0%"),
-        ({"scores": [Score(math.inf, 0.01)]}, "a step failed"),
+        ({"errors": [0.2]}, "Δp error is 20.0%"),
+        ({"errors": [math.inf]}, "a step failed"),
     ],
 )
 def test_the_verdict_names_what_limits_a_model(changes, words):
-    start, scores = Start(bulk("Al"), 600.0), [Score(0.02, 0.01)]
-    trial = Trial(start, Estimate(0.01, 0.01), 0.04, [], False, "", scores, [], [], [])
-    proof = Proof(scores, [dataclasses.replace(trial, **changes)], 1.0, 1.0, 1.0)
-    found = Progress([], proof=proof).objections(LearnOptions())
+    trial = Trial("Al at 600 K", 600.0, 9.0, 10.0, Estimate(0.01, 0.01), False, 1.0, [0.02])
+    proof = Proof(1, "", "", [0.02], 0.01, [dataclasses.replace(trial, **changes)], 1.0, 1.0)
+    found = faults(proof, LearnOptions()) + unmeasured(proof)
     assert found == [] if words is None else len(found) == 1 and words in found[0]

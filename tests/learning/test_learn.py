@@ -1,5 +1,6 @@
 """A small ``learn`` from end to end: killed and resumed, extended, and found unfit."""
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -17,11 +18,13 @@ from ase.md.verlet import VelocityVerlet
 from support.commands import command
 from support.learning import BRIEF_COMMAND, shorten
 from support.processes import script, wait_until
+from support.two_basins import molecule
 
 from ipi_symplectic import InputError, ModelError, Stepper, StepRequest, load_model
-from ipi_symplectic.data.dataset import RECORDS, read_added, read_dataset
-from ipi_symplectic.data.reference import fastest_period
-from ipi_symplectic.learning import loop, planning, rounds
+from ipi_symplectic.data.dataset import read_added, read_dataset
+from ipi_symplectic.data.reference import PERIOD_CALLS, fastest_period
+from ipi_symplectic.learning import labelling, loop, planning, policy
+from ipi_symplectic.learning.folder import Folder
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.potentials import load_calculator
@@ -31,7 +34,7 @@ from ipi_symplectic.units import FS, KB
 pytestmark = pytest.mark.xdist_group("learn")
 WORDS = (
     "learn argon.extxyz --calculator lj --temperatures 30,60 --max-calls 2500 --max-drift 0.2 "
-    "--max-error 0.25 --jobs 1 -o argon.safetensors"
+    "--max-error 0.25 --jobs 1 --seed 2 -o argon.safetensors"
 )
 
 
@@ -52,16 +55,12 @@ def learned(tmp_path_factory):
     # The second command names no kind, and must keep the folder's.
     words = [*WORDS.split(), "--kind", "implicit"]
     process, path = subprocess.Popen([*prefix, *words], cwd=folder), folder / "argon.learn"
-    while process.poll() is None and b"round1-0003" not in labels_in(path):
+    while process.poll() is None and not any(path.glob("data/trajectory-*-label-0003.npz")):
         time.sleep(0.01)
     process.kill()
     assert process.wait() == -9
     at_kill = read_dataset(path / "data").trajectories
     return folder, at_kill, command(WORDS, folder, prefix=prefix)
-
-
-def labels_in(path):
-    return (path / "data" / RECORDS).read_bytes() if (path / "data" / RECORDS).exists() else b""
 
 
 def fresh_error(model, volume, temperature):
@@ -106,55 +105,93 @@ def test_a_killed_run_keeps_its_labels_and_ends_with_a_true_verdict(learned):
 
 
 @pytest.mark.slow
-def test_going_on_from_a_model_adds_states_and_keeps_the_old(learned, brief, tmp_path, capsys):
+def test_a_finished_folder_gives_its_verdict_again_and_only_checks_the_potential(learned, tmp_path):
+    folder, _, said = learned
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    calls = CallCounter(tmp_path / "argon.learn" / "calls")
+    before, again = int(calls), command(WORDS, tmp_path, prefix=BRIEF_COMMAND)
+    assert int(calls) - before < 10 and not (tmp_path / "argon.learn" / "unfinished").exists()
+    findings = re.compile(r"  time step.*  speed here", re.DOTALL)
+    assert findings.search(again)[0] == findings.search(said)[0]
+
+
+@pytest.mark.slow
+def test_a_kill_in_any_action_changes_nothing_of_the_model(brief, tmp_path, monkeypatch):
+    options = LearnOptions((300.0,), 10.0, max_calls=900, max_drift=50.0, kind="explicit")
+    potential, whole, parts = "support.two_basins:TwoBasins", tmp_path / "whole", tmp_path / "parts"
+    verdict, killed = loop.learn([molecule()], potential, whole, options), set()
+
+    def finish_or_die(folder, usual=Folder.finish_action):
+        if folder.state.actions not in killed:
+            killed.add(folder.state.actions)
+            raise KeyboardInterrupt
+        usual(folder)
+
+    monkeypatch.setattr(Folder, "finish_action", finish_or_die)
+    # Each new command would spend calls on a check of the potential, and so change the plans.
+    monkeypatch.setattr(loop, "objection_to_resuming", lambda *_, **__: None)
+    resumed = None
+    while resumed is None:
+        with contextlib.suppress(KeyboardInterrupt):
+            resumed = loop.learn([molecule()], potential, parts, options)
+    first, second = read_stored(whole), read_stored(parts)
+    assert len(killed) >= 10 and resumed.fit == verdict.fit
+    np.testing.assert_equal(second.weights, first.weights)
+    assert second.training["calls"] - first.training["calls"] <= PERIOD_CALLS
+
+
+@pytest.mark.slow
+def test_going_on_from_a_model_adds_states_and_keeps_the_old(learned, brief, tmp_path):
     old, new = tmp_path / "old.safetensors", tmp_path / "new.safetensors"
     shutil.copy(learned[0] / "argon.safetensors", old)
     dense = argon()
     dense.set_cell(dense.cell * np.cbrt(0.9), scale_atoms=True)
     options = LearnOptions((40.0,), None, (1.0,), max_calls=900, max_drift=1.0, max_error=0.3)
-    loop.learn([dense], "lj", new, dataclasses.replace(options, start=str(old)))
+    verdict = loop.learn([dense], "lj", new, dataclasses.replace(options, start=str(old)))
     before, after = (read_stored(path).info for path in (old, new))
     assert after.timestep == before.timestep and not before.explicit and not after.explicit
     assert after.states.volume[0] < 0.95 * before.states.volume[0]
     assert after.states.volume[1] >= before.states.volume[1]
-    assert capsys.readouterr().out.count("ps at constant energy") == 2
+    assert verdict.text.count("ps at constant energy") == 2
     assert fresh_error(new, 0.9, 40) < fresh_error(old, 0.9, 40)
     assert fresh_error(new, 1.0, 45) < 2 * fresh_error(old, 1.0, 45)
 
 
 @pytest.mark.slow
-def test_a_poor_model_of_a_cluster_is_written_and_called_unfit(brief, tmp_path, capsys):
+def test_a_poor_model_of_a_cluster_is_written_and_called_unfit(brief, tmp_path, caplog):
     cluster = Atoms(argon()[:13].numbers, argon().positions[:13])
     options = LearnOptions((10.0,), 60.0, max_calls=400, max_drift=1.0, max_error=0.001)
-    assert not loop.learn([cluster], "lj", tmp_path / "m", options)
-    said, stored = capsys.readouterr().out, read_stored(tmp_path / "m")
+    verdict = loop.learn([cluster], "lj", tmp_path / "m", options)
+    assert not verdict.fit
+    said, stored = verdict.text, read_stored(tmp_path / "m")
     assert "NOT fit to run: its Δp error is" in said and "The error limits it" in said
     assert stored.training["calls"] <= 400 and stored.training["objections"]
-    assert "The explicit kind is given up, since its Δp error is" in said
-    keys = [key for key, _ in read_added(tmp_path / "m.learn" / "data")]
-    assert "explicit-round1-0000" in keys and "round1-0000" not in keys
+    assert "The explicit kind is given up, since its Δp error is" in caplog.text
+    batches = {key.rpartition("-")[0] for key, _ in read_added(tmp_path / "m.learn" / "data")}
+    assert sum(name.endswith("label") for name in batches) == 1
     assert not stored.info.explicit and re.search(r"kind +implicit \(not explicit: its Δp", said)
     assert stored.info.timestep == 60 and stored.info.states.volume is None
 
 
 @pytest.mark.slow
 def test_after_a_failed_proof_the_next_round_explores_from_its_end(brief, tmp_path, monkeypatch):
-    walked, explored = [], rounds.explore
+    walked, explored = [], labelling.explore
 
-    def spy(self, name, model, walks, *rest):
-        walked.extend(walk.atoms.positions for walk in walks if name == "round2")
-        return explored(self, name, model, walks, *rest)
+    def spy(context, model, starts, *rest):
+        walked.extend(start.atoms.positions for start in starts if context.attempt.proofs)
+        return explored(context, model, starts, *rest)
 
-    monkeypatch.setattr(rounds, "explore", spy)
-    monkeypatch.setattr(rounds, "_MOST_ROUNDS", 2)
+    monkeypatch.setattr(labelling, "explore", spy)
+    monkeypatch.setattr(policy, "MOST_ROUNDS", 2)
     monkeypatch.setattr(
         planning, "next_plan", lambda r, fixed_step: r[-1].plan if r[-1].refuted else None
     )
     options = LearnOptions(
         (40.0,), 60.0, max_calls=1800, max_drift=5.0, max_error=0.001, kind="implicit"
     )
-    assert not loop.learn([argon()], "lj", tmp_path / "m", options)
-    ends = [np.load(path)["end"][0] for path in tmp_path.glob("m.learn/states/proof1-0-leg*")]
+    assert not loop.learn([argon()], "lj", tmp_path / "m", options).fit
+    (path,) = tmp_path.glob("m.learn/states/*-proof1.npz")
+    ends = np.load(path)["reached0"][:, 0]
     assert sum(any(np.array_equal(q, end) for end in ends) for q in walked) > len(walked) / 2
 
 
@@ -174,9 +211,9 @@ def test_clients_on_a_socket_label_and_one_may_be_replaced(processes):
     assert fresh_error(processes.folder / "argon.safetensors", 1.0, 45) < 0.2
 
 
-def test_the_time_limit_ends_the_work(tmp_path, capsys):
-    assert not loop.learn([argon()], "lj", tmp_path / "m", LearnOptions((40.0,), time_limit=1e-9))
-    assert "NO model yet, since the --time-limit" in capsys.readouterr().out
+def test_the_time_limit_ends_the_work(tmp_path):
+    verdict = loop.learn([argon()], "lj", tmp_path / "m", LearnOptions((40.0,), time_limit=1e-9))
+    assert not verdict.fit and "NO model yet, since the --time-limit" in verdict.text
     assert not (tmp_path / "m").exists()
 
 
@@ -196,7 +233,7 @@ def test_nothing_of_the_users_is_replaced_without_force(tmp_path):
     with pytest.raises(InputError, match=r"other settings \(temperatures\)"):
         learn("m", temperatures=(50.0,))
     record = tmp_path / "m.learn" / "learn.json"
-    record.write_text(json.dumps(json.loads(record.read_text()) | {"version": 2}))
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"version": 3}))
     with pytest.raises(InputError, match="later release"):
         learn("m")
     assert (

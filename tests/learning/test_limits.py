@@ -1,6 +1,7 @@
 """What ``learn`` does when time is short, a proof is unclear, or the potential fails."""
 
 import dataclasses
+import json
 import math
 import re
 from types import SimpleNamespace
@@ -13,7 +14,6 @@ from support.two_basins import molecule
 from ipi_symplectic.cli.main import build_parser
 from ipi_symplectic.data.dataset import read_added
 from ipi_symplectic.learning import fitting, loop, trial
-from ipi_symplectic.learning.journal import Journal
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.learning.task import Start
 
@@ -23,60 +23,67 @@ OPTIONS = LearnOptions(
 
 
 @pytest.mark.slow
-def test_starved_fits_are_made_again_and_lost_labels_are_told(monkeypatch, tmp_path, capsys):
+def test_starved_fits_are_made_again_and_lost_labels_are_told(monkeypatch, tmp_path, caplog):
     shorten(monkeypatch, 140, 1)
     potential = f"support.two_basins:TwoBasins(barrier=15, broken='{tmp_path}/broken')"
     with monkeypatch.context() as patch:
         patch.setitem(fitting._TIME_SHARES, fitting.Purpose.MAIN, 1e-4)
-        loop.learn(
+        first = loop.learn(
             [molecule()], potential, tmp_path / "m", dataclasses.replace(OPTIONS, time_limit=999)
-        )
-    assert "fits ran out of time" in (first := capsys.readouterr().out)
+        ).text
+    assert "fits ran out of time" in first
     labels = {key for key, _ in read_added(tmp_path / "m.learn" / "data")}
 
-    def failing(*arguments, usual=trial.Runs._against_references):
+    def failing(*arguments, usual=trial.TrialRuns._label):
         (tmp_path / "broken").touch()
         return usual(*arguments)
 
-    monkeypatch.setattr(trial.Runs, "_against_references", failing)
-    more = dataclasses.replace(OPTIONS, max_calls=1200)
-    assert not loop.learn([molecule()], potential, tmp_path / "m", more)
-    said = capsys.readouterr().out
-    assert "are made again" in said and "caution         fits" not in said
-    assert (tmp_path / "m.learn" / "models" / "again1-round1.safetensors").exists()
+    more = dataclasses.replace(OPTIONS, max_calls=1500)
+    with monkeypatch.context() as patch:
+        patch.setattr(trial.TrialRuns, "_label", failing)
+        verdict = loop.learn([molecule()], potential, tmp_path / "m", more)
+    said = verdict.text
+    assert (
+        not verdict.fit and "are made again" in caplog.text and "caution         fits" not in said
+    )
+    state = json.loads((tmp_path / "m.learn" / "learn.json").read_text())["state"]
+    assert [(a["again"], len(a["rounds"])) for a in state["attempts"]] == [(0, 2), (1, 2)]
     assert labels <= {key for key, _ in read_added(tmp_path / "m.learn" / "data")}
     assert re.search(r"NOT fit to run: .*the potential failed too often .* g\(r\)", said)
     own = build_parser()._subparsers._group_actions[0].choices["learn"]._option_string_actions
     assert set(re.findall(r"--[a-z-]+", (first + said).split("i-pi-symplectic run")[0])) <= set(own)
+    (tmp_path / "broken").unlink()
+    more = dataclasses.replace(more, max_calls=2500)
+    assert "failed too often" not in loop.learn([molecule()], potential, tmp_path / "m", more).text
 
 
 @pytest.mark.parametrize(
     ("drift", "noise", "segments", "passes"),
     [(0.0, 0.01, 1, True), (0.1, 0.01, 1, False), (0.0, 2.5, 3, True), (0.02, 30.0, 4, False)],
 )
-def test_an_unclear_proof_is_measured_for_longer(tmp_path, drift, noise, segments, passes):
+def test_an_unclear_proof_is_measured_for_longer(drift, noise, segments, passes):
     """Two segments of 20 ps are planned, against a limit of 0.02 meV/atom/ps."""
     rng = np.random.default_rng(4)
 
-    class Noisy(trial.Runs):
+    class Noisy(trial.TrialRuns):
         done = 0
 
-        def _next_segments(self, name, steps, samples, runs):
-            self.times = self.done + np.arange(samples) * steps / samples / 100
+        def _next_segments(self, steps, samples, runs):
+            self.now = self.done + np.arange(samples) * steps / samples / 100
             self.done += steps / 100
             return [{"broken": False}] * runs
 
         def _true_energies(self):
-            scatter = noise * rng.normal(size=(4, len(self.times)))
-            return (drift * self.times + np.vstack([scatter, -scatter])).tolist()
+            scatter = noise * rng.normal(size=(4, len(self.now)))
+            return {"energies": drift * self.now + np.vstack([scatter, -scatter])}
 
-    campaign = SimpleNamespace(
+    context = SimpleNamespace(
         options=LearnOptions(),
-        journal=Journal(tmp_path, {"seconds": 0, "results": {}}),
+        kept=lambda name, compute: compute(),
         labeller=SimpleNamespace(budget=SimpleNamespace(seconds=math.inf)),
     )
     model = SimpleNamespace(info=SimpleNamespace(timestep=10.0))
-    runs = Noisy(campaign, "proof", model, None, [Start(molecule(), 300.0)], 1.0)
+    runs = Noisy(context, 0, model, None, [Start(molecule(), 300.0)], 1.0)
     found = runs._run([2000, 2000], [4000, 4000], samples=4, runs=8)
     assert len(runs._segments) == segments
     assert (abs(found.value) + found.error <= 0.02) == passes

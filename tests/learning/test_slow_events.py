@@ -8,33 +8,42 @@ from ase.build import bulk
 from support.learning import shorten
 from support.two_basins import FAR, NEAR, molecule, span
 
+from ipi_symplectic import Stepper, load_model
+from ipi_symplectic.analysis.rollout import Rollout
 from ipi_symplectic.data.dataset import Trajectory, read_dataset
-from ipi_symplectic.learning import excursions, loop
-from ipi_symplectic.learning.environments import Environments, Strangest, most_varied
+from ipi_symplectic.learning import excursions, explicit, loop
+from ipi_symplectic.learning.environments import Environments, Outlier, most_varied
 from ipi_symplectic.learning.hops import barrier_tops
 from ipi_symplectic.learning.novelty import judge_novelty, lasting_gaps
 from ipi_symplectic.learning.options import LearnOptions
 
-OPTIONS = LearnOptions((300.0,), max_calls=3000, max_drift=50.0, max_error=0.5, kind="explicit")
+OPTIONS = LearnOptions(
+    (300.0,), 15.0, max_calls=3000, max_drift=1.0, max_error=0.5, kind="explicit"
+)
 
 
 @pytest.mark.slow
-def test_learn_starts_in_one_basin_and_labels_the_other(monkeypatch, tmp_path, capsys):
+def test_a_model_that_began_in_one_basin_has_the_population_of_the_other(monkeypatch, tmp_path):
     shorten(monkeypatch, 80, 3)
-    monkeypatch.setattr(excursions, "WORK", 1e5)
-    middle = (NEAR + FAR) / 2
-    # A twentieth of the usual search crosses only by chance, which differs between processors.
-    for seed in range(4):
-        options = dataclasses.replace(OPTIONS, seed=seed)
-        loop.learn([molecule()], "support.two_basins:TwoBasins", tmp_path / f"m{seed}", options)
-        data = read_dataset(tmp_path / f"m{seed}.learn" / "data").trajectories
-        spans = np.array([span(trajectory.positions[0]) for trajectory in data])
-        if np.count_nonzero(spans < middle) >= 10:
-            break
-    assert np.count_nonzero(spans < middle) >= 10 and np.count_nonzero(spans > middle) >= 10
-    assert np.abs(spans - middle).min() < 0.1
+    for purpose, steps in {"MAIN": (250, 150, 0), "FURTHER": (150, 0, 0)}.items():
+        longer = dataclasses.replace(explicit.SETTINGS[purpose], steps=steps)
+        monkeypatch.setitem(explicit.SETTINGS, purpose, longer)
+    monkeypatch.setattr(excursions, "WORK", 1e6)
+    verdict = loop.learn([molecule()], "support.two_basins:TwoBasins", tmp_path / "m", OPTIONS)
+    assert verdict.fit and "ps at 450 K" in verdict.text
+    data, middle = read_dataset(tmp_path / "m.learn" / "data").trajectories, (NEAR + FAR) / 2
+    assert min(abs(span(trajectory.positions[0]) - middle) for trajectory in data) < 0.1
     assert np.mean([trajectory.energy is not None for trajectory in data]) > 0.9
-    assert "ps at 450 K" in capsys.readouterr().out
+
+    rng = np.random.default_rng(0)
+    run = Rollout.thermal(Stepper(load_model(tmp_path / "m")), molecule(), 300.0, rng)
+    run.state = dataclasses.replace(run.state, timestep=10 * run.state.timestep, repeat=10)
+    run.daring = True
+    near = np.array([span(state.positions) < middle for state, _ in run.steps(40_000, rng)])
+    assert len(near) == 40_000 and np.count_nonzero(np.diff(near)) > 150
+    # The volume element of a triangle is the product of its sides, and the wells are alike.
+    # The run's own error is 0.03, and half a kT between the basins would give 0.12.
+    assert near.mean() == pytest.approx(NEAR / (NEAR + FAR), abs=0.12)
 
 
 def thermal(atoms, frames, size, seed=0):
@@ -60,14 +69,14 @@ def test_one_odd_atom_is_novel_and_a_new_vibration_is_not():
     numbers, cell, frames = atoms.numbers, atoms.cell.array, thermal(atoms, 40, 0.1)
     known = Environments([Trajectory(numbers, atoms.get_masses(), cell, 1.0, frames, frames)])
     (fresh,) = thermal(atoms, 1, 0.1, seed=1)
-    assert known.strangest(numbers, cell, fresh).novelty < 2
+    assert known.outlier(numbers, cell, fresh).distance < 2
     fresh[0] += 1.4
-    assert known.strangest(numbers, cell, fresh).novelty > 10
+    assert known.outlier(numbers, cell, fresh).distance > 10
 
 
 def test_the_choice_spreads_along_a_path_however_crowded_its_end_is():
     places = np.concatenate([np.full(100, 10.0), [2.5, 5.0, 7.5]])
-    chosen = most_varied([Strangest(9.0, 6, np.array([place])) for place in places], 4)
+    chosen = most_varied([Outlier(9.0, 6, np.array([place])) for place in places], 4)
     assert sorted(places[chosen]) == [2.5, 5.0, 7.5, 10.0]
 
 

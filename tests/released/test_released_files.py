@@ -15,6 +15,8 @@ from support.learning import BRIEF_COMMAND
 from ipi_symplectic import Stepper, StepRequest, load_model
 from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.models.builtin.storage import read_model, write_model
+from ipi_symplectic.models.storage import to_stored_keys
+from ipi_symplectic.training.descent import Checkpoint
 from ipi_symplectic.training.stepping import rms_error, spread_scores
 
 RELEASE = Path(__file__).with_name("e3f9dc4")
@@ -55,7 +57,18 @@ def test_a_training_checkpoint_resumes(tmp_path):
         rms_error(spread_scores(Stepper(load_model(path)), data, 30))
         for path in (tmp_path / "model.safetensors", tmp_path / "half")
     )
-    assert resumed == pytest.approx(whole, rel=0.1) and whole < 0.15
+    assert resumed < whole < 0.15
+
+
+def test_a_first_training_checkpoint_gives_its_weights():
+    saved, networks = (
+        torch.load(RELEASE / "half.checkpoint"),
+        read_model(RELEASE / "model.safetensors").networks,
+    )
+    checkpoint = Checkpoint(RELEASE / "half.checkpoint", saved["request"], networks)
+    checkpoint.restore(torch.device("cpu"))
+    assert checkpoint.weights_only and not checkpoint.stages
+    torch.testing.assert_close(to_stored_keys(networks.state_dict()), saved["weights"])
 
 
 @pytest.mark.slow
@@ -71,7 +84,7 @@ def test_a_killed_learn_goes_on_to_a_verdict_with_all_its_labels(tmp_path):
     words += " --max-drift 0.5 --max-error 0.3 --jobs 1 -o half.safetensors"
     said = command(words, tmp_path, prefix=BRIEF_COMMAND)
     assert "Resuming" in said and "The model is fit to run from 30 to 60 K" in said
-    assert re.search(r"kind +implicit\n", said) and not list(tmp_path.glob("*/models/explicit*"))
+    assert re.search(r"kind +implicit\n", said) and "Round 2" in said and "Round 1" not in said
     assert set(before) < set(labels()) and len(labels()) == len(set(labels()))
 
 

@@ -18,14 +18,14 @@ BRIEF_COMMAND = [sys.executable, "-P", str(Path(__file__))]
 
 def shorten(patch, most_steps, most_rounds):
     """Shorten the fits and the excursions through a ``pytest.MonkeyPatch``."""
-    from ipi_symplectic.learning import excursions, explicit, implicit, rounds
+    from ipi_symplectic.learning import excursions, explicit, implicit, policy
 
     for kind, table in ((implicit, IMPLICIT), (explicit, EXPLICIT)):
         for name, usual in kind.SETTINGS.items():
             steps = tuple(min(count, most_steps) for count in table.get(name, table["FURTHER"]))
             short = dataclasses.replace(usual, steps=steps, batch_atoms=30)
             patch.setitem(kind.SETTINGS, name, short)
-    patch.setattr(rounds, "_MOST_ROUNDS", most_rounds)
+    patch.setattr(policy, "MOST_ROUNDS", most_rounds)
     patch.setattr(excursions, "WORK", 0)
 
 

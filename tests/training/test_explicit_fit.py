@@ -111,7 +111,7 @@ def test_both_kinds_are_written_in_the_same_version_of_the_file(path):
 def test_train_fits_an_explicit_model_and_keeps_its_kind(tmp_path):
     first, second = tmp_path / "first", tmp_path / "second"
     shape = {"width": 32, "kind": "explicit"}
-    assert train([ARGON], first, TrainingOptions(75.0, 80, batch_atoms=32, **shape))
+    assert train([ARGON], first, TrainingOptions(75.0, 80, batch_atoms=32, **shape)).fit
     assert read_stored(first).info.held_out.dp < 0.08
     train([ARGON], second, TrainingOptions(75.0, 2, batch_atoms=32, start=str(first)))
     assert read_stored(second).info.explicit and read_stored(second).info.held_out.dp < 0.08

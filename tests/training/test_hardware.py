@@ -52,12 +52,12 @@ def test_threads_follow_the_batch_unless_they_are_asked_for(monkeypatch, atoms, 
     assert torch.get_num_threads() == threads
 
 
-def test_learn_leaves_the_gpu_to_the_potential(monkeypatch, tmp_path, capsys):
+def test_learn_leaves_the_gpu_to_the_potential(monkeypatch, tmp_path, caplog):
     def open_pool(task, potential, device, *_):
         raise InterruptedError(device)
 
-    monkeypatch.setattr(loop, "open_pool", open_pool)
+    monkeypatch.setattr(loop, "_open_pool", open_pool)
     with pytest.raises(InterruptedError, match="auto"):
         loop.learn([bulk("Al")], "emt", tmp_path / "m.safetensors", LearnOptions((300.0,)))
-    assert "--device auto picked cpu for the model" in capsys.readouterr().out
+    assert "--device auto picked cpu for the model" in caplog.text
     assert loop._device_of_models("auto").type == "cpu" and torch.get_num_threads() == 1

@@ -11,14 +11,16 @@ from support.two_basins import BOND, FAR, NEAR, TwoBasins, molecule
 
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.reference import Schedule, run_reference
-from ipi_symplectic.learning import explicit, implicit
-from ipi_symplectic.learning.kind import FitJob, Purpose
-from ipi_symplectic.learning.planning import Plan
+from ipi_symplectic.learning.kinds import KINDS
+from ipi_symplectic.learning.planning import Plan, Purpose
 from ipi_symplectic.mechanics.thermal import thermal_momenta
+from ipi_symplectic.training.calibration import default_cutoff
 from ipi_symplectic.training.distributed import ProcessGroup
 from ipi_symplectic.training.explicit.loss import evaluate_step
 from ipi_symplectic.training.levels import action_value, evaluate_action, level_basins
+from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Pairs
+from ipi_symplectic.training.start import Fit
 from ipi_symplectic.units import FS, KB
 
 CPU, KT, STEP, SUBSTEPS = torch.device("cpu"), 300 * KB, 4.0, 5
@@ -51,16 +53,19 @@ def labels(tmp_path_factory):
     return found
 
 
-@pytest.fixture(scope="module", params=[explicit.Explicit, implicit.Implicit])
+@pytest.fixture(scope="module", params=KINDS)
 def model(request, labels, tmp_path_factory):
     """A quick fit to the steps alone."""
     masses = {14: labels[0].masses[0], 16: labels[0].masses[1]}
-    job = FitJob(
-        *(Purpose.ROUGH, Plan(SUBSTEPS), None, labels[:60], SUBSTEPS * STEP, masses, False, np.inf),
-        *(0, tmp_path_factory.mktemp("fit") / "checkpoint", ProcessGroup(0, 1, CPU, quiet=True)),
-    )
+    kind, cutoff = request.param, round(default_cutoff(labels[:60]), 1)
+    corrector = "gradient" if kind == "implicit" else None
+    shape = TrainingOptions(kind=kind, cutoff=cutoff, spacing=0.11, corrector=corrector)
     torch.manual_seed(0)
-    return request.param().fit(job)
+    fit = Fit(Pairs(labels[:60], SUBSTEPS * STEP, (14, 16), cutoff), masses, shape, earlier=None)
+    group = ProcessGroup(0, 1, CPU, quiet=True)
+    checkpoint = fit.checkpoint(tmp_path_factory.mktemp("fit") / "checkpoint", {}, group)
+    fit.run(KINDS[kind].settings(Purpose.ROUGH, Plan(SUBSTEPS), new=True), group, checkpoint)
+    return fit.model
 
 
 def parts(model, labels):

@@ -3,13 +3,13 @@
 import pytest
 import torch
 
-from ipi_symplectic.training.optimizer import Memory, Soap
+from ipi_symplectic.training.optimizer import Soap
 
 
 def descend(start, slopes, **options):
     """Return where one weight for each of these constant slopes ends."""
     weights = [start.clone() for _ in slopes]
-    optimizer = Soap(weights, Memory(0.9, 0.97, 20), **options)
+    optimizer = Soap(weights, **options)
     for _ in range(30):
         optimizer.step(torch.tensor(slopes).double(), 0.01)
     return torch.cat(weights).numpy()[:, 0]

@@ -91,7 +91,7 @@ def test_an_untrained_model_is_called_unfit(folder):
 @pytest.mark.slow
 def test_fine_tuning_starts_from_the_given_weights(folder):
     options = TrainingOptions(steps=5, start=str(folder / "good.safetensors"))
-    assert train([folder / "data"], folder / "tuned", options)
+    assert train([folder / "data"], folder / "tuned", options).fit
     before, after = (read_model(folder / name).networks for name in ("good.safetensors", "tuned"))
     assert not torch.equal(
         before.action.environment.pair_force, after.action.environment.pair_force

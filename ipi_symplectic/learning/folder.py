@@ -1,0 +1,136 @@
+"""The folder in which ``learn`` keeps its state, so that it can go on after a kill."""
+
+import contextlib
+import dataclasses
+import json
+import shutil
+import time
+import types
+import typing
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.atomic import replacing, sole_use, write_json, writing
+from ipi_symplectic.learning.first_format import state_of_first_format
+from ipi_symplectic.learning.state import State
+
+FORMAT = "ipi-symplectic-learn"
+VERSION = 2
+#: Holds what the running action would otherwise lose in a kill. It is no part of the format.
+UNFINISHED = "unfinished"
+_RECORD = "learn.json"
+_REMEDY = "choose another output, or give --force to start afresh there"
+
+
+@dataclasses.dataclass
+class Folder:
+    """A folder that is in use.
+
+    :param request: what must be the same to resume.
+    :param began: when the work would have begun on this clock, had it never been interrupted.
+    """
+
+    path: Path
+    request: dict[str, Any]
+    state: State
+    began: float
+
+    @property
+    def seconds(self) -> float:
+        """The wall time of all commands so far."""
+        return time.monotonic() - self.began
+
+    def save(self) -> None:
+        """Write the state."""
+        record = {"format": FORMAT, "version": VERSION, "request": self.request}
+        record |= {"seconds": self.seconds, "state": dataclasses.asdict(self.state)}
+        write_json(self.path / _RECORD, record)
+
+    def finish_action(self) -> None:
+        """Count an action whose result is in the state."""
+        self.state.actions += 1
+        self.save()
+        shutil.rmtree(self.path / UNFINISHED, ignore_errors=True)
+
+    def write_arrays(self, name: str, arrays: dict[str, Any]) -> str:
+        """Write a file, and return its name."""
+        with replacing(self.path / name) as temporary:
+            np.savez(temporary, **arrays)
+        return name
+
+
+@contextlib.contextmanager
+def open_folder(
+    path: Path,
+    request: dict[str, Any],
+    kind: str,
+    force: bool,
+    objection: Callable[[dict[str, Any], dict[str, Any]], str | None],
+) -> Iterator[Folder]:
+    """Go on with a folder that was started for the same request, or else start one for a kind.
+
+    :param objection: says from the earlier request and this one why that cannot be done.
+    """
+    request = json.loads(json.dumps(request))
+    with writing(path):
+        if force and path.is_file():
+            path.unlink()
+    with sole_use(path, f"another learn is using {path}; choose another output"):
+        try:
+            folder = _earlier(path)
+        except InputError as error:
+            folder = None
+            _clear(path, force, str(error))
+        # An error of the potential in this must not cost the labels, even under --force.
+        if folder is not None and (reason := objection(folder.request, request)):
+            folder = None
+            kept = f"With another output, --data {path / 'data'} keeps its labels"
+            remedy = f"repeat that command to resume it, or {_REMEDY}. {kept}"
+            _clear(path, force, f"{path} {reason}; {remedy}")
+        folder = folder or Folder(path, request, State(kind), time.monotonic())
+        folder.save()
+        yield folder
+
+
+def _clear(path: Path, force: bool, refusal: str) -> None:
+    if not force:
+        raise InputError(refusal)
+    with writing(path):
+        for name in ("data", "tests", "states", "models", UNFINISHED):
+            shutil.rmtree(path / name, ignore_errors=True)
+        for name in ("calls", "failures"):
+            (path / name).unlink(missing_ok=True)
+
+
+def _earlier(path: Path) -> Folder | None:
+    if all(entry.name.startswith(".") for entry in path.iterdir()):
+        return None
+    try:
+        record = json.loads((path / _RECORD).read_bytes())
+        if record["format"] != FORMAT:
+            raise ValueError(FORMAT)
+        if record["version"] <= VERSION:
+            first = record["version"] == 1
+            state = state_of_first_format(path, record) if first else _built(State, record["state"])
+            return Folder(
+                path, dict(record["request"]), state, time.monotonic() - record["seconds"]
+            )
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} exists and was not made by learn; {_REMEDY}") from error
+    raise InputError(f"{path} was made by a later release; upgrade ipi-symplectic")
+
+
+def _built(hint: Any, plain: Any) -> Any:
+    """Undo ``dataclasses.asdict``, for fields that hold dataclasses, lists of them, or ``None``."""
+    if plain is not None and isinstance(hint, types.UnionType):
+        return _built(typing.get_args(hint)[0], plain)
+    if typing.get_origin(hint) is list:
+        return [_built(typing.get_args(hint)[0], item) for item in plain]
+    if isinstance(hint, type) and dataclasses.is_dataclass(hint):
+        hints = typing.get_type_hints(hint)
+        return hint(**{name: _built(hints[name], value) for name, value in plain.items()})
+    return plain
