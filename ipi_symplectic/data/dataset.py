@@ -261,11 +261,9 @@ def _trajectory(arrays: dict[str, np.ndarray], path: Path) -> Trajectory:
     return Trajectory(*system, frames[0], frames[1], arrays.get("impulse"), attributes, energy)
 
 
-def write_manifest(
-    folder: Path, timestep: float, origin: dict[str, Any], version: int = VERSION
-) -> None:
+def write_manifest(folder: Path, timestep: float, origin: dict[str, Any]) -> None:
     """Mark a folder as a data set."""
-    manifest = {"format": FORMAT, "version": version, "timestep": timestep, "origin": origin}
+    manifest = {"format": FORMAT, "version": VERSION, "timestep": timestep, "origin": origin}
     write_json(folder / MANIFEST, manifest)
 
 
