@@ -1,6 +1,7 @@
 """Imports point one way, and the i-PI side needs no torch."""
 
 import ast
+import sys
 from pathlib import Path
 
 import ipi_symplectic
@@ -17,8 +18,6 @@ LAYERS = [
     {"cli"},
     {"__main__"},
 ]
-#: Released import paths that only pass names on.
-ALIASES = {ROOT / "drivers" / "simulation.py"}
 RANK = {part: rank for rank, parts in enumerate(LAYERS, start=1) for part in parts}
 IPI_SIDE = {"motion": set(), "inputs": {"motion"}}
 #: What runs inside i-PI may import the parts below this layer.
@@ -27,7 +26,7 @@ RANK_OF_IPI_SIDE = RANK["drivers"]
 
 def imports():
     """Yield each source file, its part of the package, and a dotted name that it imports."""
-    for path in set(ROOT.rglob("*.py")) - ALIASES:
+    for path in ROOT.rglob("*.py"):
         part = path.relative_to(ROOT).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
@@ -50,6 +49,14 @@ def test_imports_point_one_way():
             own = RANK_OF_IPI_SIDE if part in IPI_SIDE else RANK.get(part, 0)
             assert RANK[target] < own, f"{path} imports {name}"
     assert seen > 100
+
+
+def test_mechanics_needs_only_numpy_and_the_plainest_modules():
+    allowed = {"mechanics", "step", "units"}
+    names = [name.split(".") for _, part, name in imports() if part == "mechanics"]
+    outside = {name[0] for name in names} - sys.stdlib_module_names
+    assert outside == {"numpy", "ipi_symplectic"}
+    assert {name[1] for name in names if name[0] == "ipi_symplectic"} <= allowed
 
 
 def test_the_kinds_of_model_are_apart():

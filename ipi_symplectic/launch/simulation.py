@@ -7,7 +7,6 @@ import os
 import re
 import time
 from pathlib import Path
-from xml.etree import ElementTree
 
 from ase import Atoms
 
@@ -106,7 +105,7 @@ def require_own_folder(folder: Path, atoms: Atoms, dynamics: Dynamics, drivers: 
     """Refuse a folder that holds another run, or files that this one would replace."""
     if _last_checkpoint(folder)[1] is not None:
         _require_same_run(folder, atoms, dynamics, drivers)
-    elif not holds_run(folder):
+    elif not _read_record(folder):
         texts = input_files(folder, atoms, dynamics)
         for name in (*texts, *_CHECKPOINTS, "timing.json", "resume.xml"):
             refuse_to_replace(
@@ -116,11 +115,6 @@ def require_own_folder(folder: Path, atoms: Atoms, dynamics: Dynamics, drivers: 
                     path.is_file() and path.read_text(errors="replace") == texts.get(path.name)
                 ),
             )
-
-
-def holds_run(folder: Path) -> bool:
-    """Say whether :func:`simulate` has begun a run in this folder."""
-    return bool(_read_record(folder))
 
 
 def _require_potential(dynamics: Dynamics, drivers: Drivers) -> None:
@@ -136,8 +130,8 @@ def _last_checkpoint(folder: Path) -> tuple[int, Path | None]:
     """Return the step and the file of the latest checkpoint that is whole, if it is past 0."""
     best: tuple[int, Path | None] = (0, None)
     for path in (folder / name for name in _CHECKPOINTS):
-        with contextlib.suppress(OSError, ElementTree.ParseError):
-            step = int(ElementTree.parse(path).getroot().findtext("step", "0"))
+        with contextlib.suppress(InputError, IndexError):
+            step = read_systems(read_lines(path))[0].step
             if step > best[0]:
                 best = step, path
     return best

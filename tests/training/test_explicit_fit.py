@@ -98,20 +98,20 @@ def test_the_core_repels_inside_the_data_and_changes_nothing_outside(path):
     assert pairs.nearest[1, 1] > 0.8 * pairs.cutoff
 
 
-def test_only_an_explicit_model_needs_the_new_version_of_the_file(path):
+def test_both_kinds_are_written_in_the_same_version_of_the_file(path):
     write_stored(path.with_name("implicit"), random_stored(0))
     records = []
     for each in (path, path.with_name("implicit")):
         with safetensors.safe_open(each, "numpy") as stored:
             records.append(json.loads(stored.metadata()[FORMAT]))
-    assert [(r["version"], "kind" in r["architecture"]) for r in records] == [(2, True), (1, False)]
+    assert [(r["version"], "kind" in r["architecture"]) for r in records] == [(2, True), (2, True)]
 
 
 @pytest.mark.slow
 def test_train_fits_an_explicit_model_and_keeps_its_kind(tmp_path):
     first, second = tmp_path / "first", tmp_path / "second"
     shape = {"width": 32, "kind": "explicit"}
-    assert train([ARGON], first, TrainingOptions(75.0, 80, batch_atoms=32, **shape))
+    assert train([ARGON], first, TrainingOptions(75.0, 80, batch_atoms=32, **shape)).fit
     assert read_stored(first).info.held_out.dp < 0.08
     train([ARGON], second, TrainingOptions(75.0, 2, batch_atoms=32, start=str(first)))
     assert read_stored(second).info.explicit and read_stored(second).info.held_out.dp < 0.08
