@@ -55,7 +55,7 @@ _THINNING = 3
 #: Of five frames in a row, most must be this far from the labels. At 1.5 times the temperature of
 #: theirs, single frames of Al, BaTiO3 and water were so for 1 to 8 % of the time.
 _FAR = 4.0
-_MOST_NOVEL_STATES = 150
+_MOST_UNUSUAL = 150
 #: Only this many tops are kept, those in the calmest surroundings.
 _MOST_TOPS = 20
 #: The frames around a top from which labels start, the most useful first.
@@ -172,7 +172,7 @@ def _findings(
 ) -> dict[str, Any]:
     """Take the runs through their bursts, and return what they found.
 
-    ``novel`` has frames that are unlike the labels, the most varied first, and ``tops`` those at
+    ``unusual`` has frames that are unlike the labels, the most varied first, and ``tops`` those at
     and around the tops of barriers. ``ends`` has the cooled frame after each burst that counted.
     """
     labeller, start = context.labeller, runs[0].start
@@ -181,7 +181,7 @@ def _findings(
     steps = int(share * WORK / work / _RUNS / count)
     seconds = _TIME_SHARE * share * labeller.budget.seconds / _RUNS / count
     steps = max(steps - 2 * _COOLING_STEPS, 2 * _COOLING_STEPS)
-    novel: list[tuple[StepRequest, Outlier]] = []
+    unusual: list[tuple[StepRequest, Outlier]] = []
     tops, ends, bursts, new_basin = [], [], [], False
     for _ in range(count + 1):
         context.in_threads(lambda k: runs[k].heat_and_cool(steps, seconds), len(runs))
@@ -197,13 +197,13 @@ def _findings(
             states = states[::_THINNING]
             atoms = [environments.outlier(s.numbers, s.cell, s.positions) for s in states]
             lasting = median_filter([atom.distance for atom in atoms], 5) > _FAR
-            novel += [(states[k], atoms[k]) for k in np.flatnonzero(lasting)]
+            unusual += [(states[k], atoms[k]) for k in np.flatnonzero(lasting)]
             new_basin |= lasting[-_COOLING_STEPS // (_STRIDE * _THINNING) :].all()
             ends.append(run.states[-1])
             bursts.append(run.burst)
-    wanted = min(len(novel) // _THINNING, _MOST_NOVEL_STATES)
-    chosen = [novel[k][0] for k in most_varied([atom for _, atom in novel], wanted)]
+    wanted = min(len(unusual) // _THINNING, _MOST_UNUSUAL)
+    chosen = [unusual[k][0] for k in most_varied([atom for _, atom in unusual], wanted)]
     calmest = [around for _, around in sorted(tops, key=lambda top: top[0])[:_MOST_TOPS]]
-    frames = {"novel": chosen, "tops": sum(zip(*calmest, strict=True), ()), "ends": ends}
+    frames = {"unusual": chosen, "tops": sum(zip(*calmest, strict=True), ()), "ends": ends}
     found = {part: [*map(frame_of, own)] for part, own in frames.items()}
     return found | {"bursts": np.reshape(bursts, (-1, 2)), "new_basin": new_basin}

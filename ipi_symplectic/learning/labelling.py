@@ -16,14 +16,16 @@ from ipi_symplectic.learning.state import Excursion, Round
 from ipi_symplectic.learning.task import Start
 from ipi_symplectic.mechanics.thermal import kinetic_temperature, thermal_momenta
 
-#: The most of a round's labels that go to what an excursion has found. Tops get few, since a
-#: liquid such as water has hops all the time.
-_FOUND_SHARES = {"novel": 0.45, "tops": 0.25}
+#: The most of a round's labels that go to what an excursion has found.
+_FOUND_SHARE = 0.65
+#: The most for each part. Tops get few, since a liquid such as water has hops all the time.
+_FOUND_SHARES = {"unusual": 0.45, "tops": 0.25}
 #: The calls of a label of the rough round, a third of which equilibrate it.
 _FIRST_CALLS = 90
 _FEWEST_FIRST_LABELS = 4
 _MOST_FIRST_LABELS = 12
-#: The share of the atoms that collide in as many short labels again.
+#: Up to this many short labels follow, in which this share of the atoms start in hard collisions.
+_COLLIDING_LABELS = 6
 _COLLIDING = 0.1
 
 
@@ -60,7 +62,8 @@ def _first(context: Context, calls: int, short: Schedule) -> list[Order]:
         kelvin = start.temperature * (HOT_MARGIN if k < len(material.hottest) else 1)
         orders.append(Order(start.atoms, kelvin, schedule))
     # The radial functions and the scales of the networks are fixed on this data.
-    for start in (count * material.hottest)[: math.ceil(count * each / _FIRST_CALLS)]:
+    colliding = int(np.clip(calls // len(chosen) // 20, 1, _COLLIDING_LABELS))
+    for start in (colliding * material.hottest)[:colliding]:
         atoms, kelvin = shuffled(start.atoms, material.survey.alloyed, rng), start.temperature
         momenta = thermal_momenta(atoms.get_masses(), kelvin, rng)
         momenta = with_collisions(atoms, momenta, kelvin, _COLLIDING, rng)
@@ -90,12 +93,13 @@ def _of_excursion(
         scale = math.sqrt(kelvin / kinetic_temperature(momenta, start.atoms.get_masses()))
         return Order(start.at(positions).atoms, kelvin, schedule, scale * momenta)
 
-    orders = []
+    orders: list[Order] = []
     for part, share in _FOUND_SHARES.items():
         each = found_states(context, found.frames, part)
         ranked = [(k, start, frame) for start, frames in each for k, frame in enumerate(frames)]
         ranked.sort(key=lambda row: row[0])
-        orders += [order(start, *frame) for _, start, frame in ranked[: int(share * count)]]
+        room = int(min(share * count, _FOUND_SHARE * count - len(orders)))
+        orders += [order(start, *frame) for _, start, frame in ranked[:room]]
     if orders:
         what = "a new basin" if found.new_basin else "hops" if found.hops else "unusual states"
         context.say(f"Long, hot runs found {what}; labels that go there: {len(orders)}")

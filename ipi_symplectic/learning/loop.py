@@ -14,7 +14,7 @@ from ipi_symplectic.data.protocol import deformed
 from ipi_symplectic.data.resuming import objection_to_resuming
 from ipi_symplectic.learning import excursions, fitting, labelling, measuring, proof, survey
 from ipi_symplectic.learning.context import FEWEST_ATOMS, Context
-from ipi_symplectic.learning.faults import faults, unmeasured
+from ipi_symplectic.learning.flaws import flaws, unmeasured
 from ipi_symplectic.learning.folder import open_folder
 from ipi_symplectic.learning.kinds import KINDS, asked_kind
 from ipi_symplectic.learning.labeller import Budget, Labeller, OutOfBudget
@@ -122,7 +122,7 @@ def _resume(context: Context) -> None:
     budget.pace = context.material.survey.call_seconds
     for attempt in context.folder.state.attempts:
         attempt.proofs = [
-            each for each in attempt.proofs if faults(each, context.options) or not unmeasured(each)
+            each for each in attempt.proofs if flaws(each, context.options) or not unmeasured(each)
         ]
 
 

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 
 from ipi_symplectic.learning import planning
-from ipi_symplectic.learning.faults import faults, worst_error
+from ipi_symplectic.learning.flaws import flaws, worst_error
 from ipi_symplectic.learning.kinds import KINDS, forecast_speed
 from ipi_symplectic.learning.options import DEFAULT_CALLS, LearnOptions
 from ipi_symplectic.learning.planning import Candidate, Plan
@@ -76,7 +76,8 @@ def next_action(state: State, limits: Limits) -> Do | Prove | Stop | Round | Att
     attempt = state.attempts[-1]
     if not attempt.rounds:
         fixed = limits.timestep and round(limits.timestep / state.survey.small_step)
-        return Round(Plan(fixed or planning.FIRST_SUBSTEPS), int(_ROUGH_LABELS * limits.calls))
+        first = Plan(fixed or planning.FIRST_SUBSTEPS)
+        return Round(first, math.ceil(_ROUGH_LABELS * limits.calls))
 
     last = attempt.rounds[-1]
     if last.calls and not last.labelled:
@@ -87,7 +88,7 @@ def next_action(state: State, limits: Limits) -> Do | Prove | Stop | Round | Att
         return _new_round(attempt, last.plan, _first_calls(state, limits))
     if last.measurement is None:
         return Do.MEASURE
-    if any(not faults(proof, limits.options) for proof in attempt.proofs):
+    if any(not flaws(proof, limits.options) for proof in attempt.proofs):
         return Stop()
 
     candidates = _candidates(attempt, limits.options)
@@ -228,7 +229,7 @@ def _reason_to_give_up(
             return None
         return "its drift asks for a step so short that it would be slower"
     if last.refuted:
-        return "; ".join(faults(attempt.proofs[-1], options))
+        return "; ".join(flaws(attempt.proofs[-1], options))
     if last.error > 1:
         error = last.error * options.max_error
         return f"its Δp error is {error:.1%}, above {100 * options.max_error:g}%"

@@ -8,9 +8,9 @@ from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.excursions import basins
 from ipi_symplectic.learning.exploring import explore
-from ipi_symplectic.learning.faults import faults
 from ipi_symplectic.learning.figure import draw
 from ipi_symplectic.learning.fitting import fit
+from ipi_symplectic.learning.flaws import flaws
 from ipi_symplectic.learning.planning import Purpose
 from ipi_symplectic.learning.state import Proof
 from ipi_symplectic.learning.trial import FRESH_STATES, TrialRuns
@@ -50,7 +50,7 @@ def prove(context: Context, number: int) -> None:
         step_seconds=seconds,
         call_seconds=call,
     )
-    if found := faults(proof, context.options):
+    if found := flaws(proof, context.options):
         context.say(f"It failed: {'; '.join(found)}")
         # These states are where it went wrong, and the next proof will have new ones.
         context.labeller.keep(context.name, [label for each in runs for label in each.labels])

@@ -12,7 +12,7 @@ from ipi_symplectic.data.protocol import VERLET_STEPS_PER_PERIOD
 from ipi_symplectic.learning import task
 from ipi_symplectic.learning.bias import Bias
 from ipi_symplectic.learning.context import Context
-from ipi_symplectic.learning.faults import faults, rms, unmeasured, worst_error
+from ipi_symplectic.learning.flaws import flaws, rms, unmeasured, worst_error
 from ipi_symplectic.learning.kinds import KINDS, Kind
 from ipi_symplectic.learning.labeller import OutOfBudget
 from ipi_symplectic.learning.options import LearnOptions
@@ -40,8 +40,8 @@ def conclude(
         advice = "The labels are kept: repeat the command with a higher limit to go on."
         return Verdict(False, f"There is NO model yet, since {ending}. {advice}")
     attempt = max(reversed(fitted), key=lambda each: bool(each.proofs))
-    if proof := min(attempt.proofs[::-1], key=lambda p: bool(faults(p, options)), default=None):
-        model, objections = context.model(proof.model), faults(proof, options) + unmeasured(proof)
+    if proof := min(attempt.proofs[::-1], key=lambda p: bool(flaws(p, options)), default=None):
+        model, objections = context.model(proof.model), flaws(proof, options) + unmeasured(proof)
     else:
         model = context.model([each.model for each in attempt.rounds if each.model][-1])
         objections = [f"it is not proven, since {ending}"]
@@ -183,7 +183,7 @@ def _remedy(
 ) -> str:
     if proof is None or isinstance(ending, OutOfBudget):
         return "Repeat the command with that limit raised, and it goes on from here."
-    if not faults(proof, options):
+    if not flaws(proof, options):
         return "Make the potential converge, and repeat the command; it makes the proof again."
     again = ""
     if limit := ending.short_of or (attempt.starved_at and "--time-limit"):

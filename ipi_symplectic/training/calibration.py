@@ -104,8 +104,12 @@ def new_networks(pairs: Pairs, closest: torch.Tensor, shape: TrainingOptions) ->
     # Pair forces leave 10 to 20 % of a step in a compound, of which gates remove hardly any.
     corrector = shape.corrector or ("gated" if len(closest) == 1 else "gradient")
     architecture = Architecture(
-        *(shape.cutoff, round(_SPRING_SHARE * shape.cutoff, 2), radial),
-        *(shape.width or WIDTH, shape.layers or 1, corrector),
+        shape.cutoff,
+        round(_SPRING_SHARE * shape.cutoff, 2),
+        radial,
+        width=shape.width or WIDTH,
+        layers=shape.layers or 1,
+        corrector=corrector,
     )
     networks = Networks(len(closest), architecture)
     calibrate(networks, pairs, started_together(inner))

@@ -14,7 +14,7 @@ from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.learning import exploring, planning, survey
 from ipi_symplectic.learning.collisions import with_close_pairs, with_collisions
 from ipi_symplectic.learning.comparison import compare
-from ipi_symplectic.learning.faults import faults, unmeasured
+from ipi_symplectic.learning.flaws import flaws, unmeasured
 from ipi_symplectic.learning.novelty import Novelty
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.learning.state import Proof, Trial
@@ -151,5 +151,5 @@ def test_a_smooth_but_wrong_run_is_told_from_chance(change, fails):
 def test_the_verdict_names_what_limits_a_model(changes, words):
     trial = Trial("Al at 600 K", 600.0, 9.0, 10.0, Estimate(0.01, 0.01), False, 1.0, [0.02])
     proof = Proof(1, "", "", [0.02], 0.01, [dataclasses.replace(trial, **changes)], 1.0, 1.0)
-    found = faults(proof, LearnOptions()) + unmeasured(proof)
+    found = flaws(proof, LearnOptions()) + unmeasured(proof)
     assert found == [] if words is None else len(found) == 1 and words in found[0]

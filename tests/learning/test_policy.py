@@ -93,6 +93,12 @@ def test_a_third_round_that_only_lengthens_the_step_takes_no_labels():
     assert [each.plan.substeps for each in world.state.attempts[0].rounds] == [5, 5, 6, 7]
 
 
+def test_the_rough_round_gets_labels_however_costly_a_call_is():
+    assert (
+        World().run(dataclasses.replace(FIXED, calls=0.5)).startswith("survey explicit round label")
+    )
+
+
 def test_no_model_is_proven_before_its_new_basins_are_labelled():
     more = "excursion round label fit measure"
     assert World(basins=(1, 2)).run(FIXED) == f"{ROUGH} {more} {more} excursion prove3 stop"

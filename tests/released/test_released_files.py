@@ -1,5 +1,6 @@
 """What a release stored opens whole, and gives what it gave then; see the ``write_`` scripts."""
 
+import dataclasses
 import json
 import re
 import shutil
@@ -12,15 +13,18 @@ import torch
 from support.commands import command
 from support.learning import BRIEF_COMMAND
 
-from ipi_symplectic import Stepper, StepRequest, load_model
+from ipi_symplectic import InputError, Stepper, StepRequest, load_model
 from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.models.builtin.storage import read_model, write_model
 from ipi_symplectic.models.storage import to_stored_keys
 from ipi_symplectic.training.descent import Checkpoint
+from ipi_symplectic.training.fit import train
+from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.stepping import rms_error, spread_scores
 
 RELEASE = Path(__file__).with_name("e3f9dc4")
 WITH_LEARN = Path(__file__).with_name("76e70c2")
+WITH_KINDS = Path(__file__).with_name("f26593a")
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
@@ -61,10 +65,8 @@ def test_a_training_checkpoint_resumes(tmp_path):
 
 
 def test_a_first_training_checkpoint_gives_its_weights():
-    saved, networks = (
-        torch.load(RELEASE / "half.checkpoint"),
-        read_model(RELEASE / "model.safetensors").networks,
-    )
+    saved = torch.load(RELEASE / "half.checkpoint")
+    networks = read_model(RELEASE / "model.safetensors").networks
     checkpoint = Checkpoint(RELEASE / "half.checkpoint", saved["request"], networks)
     checkpoint.restore(torch.device("cpu"))
     assert checkpoint.weights_only and not checkpoint.stages
@@ -72,8 +74,24 @@ def test_a_first_training_checkpoint_gives_its_weights():
 
 
 @pytest.mark.slow
-def test_a_killed_learn_goes_on_to_a_verdict_with_all_its_labels(tmp_path):
-    shutil.copytree(WITH_LEARN, tmp_path, dirs_exist_ok=True)
+def test_a_second_training_checkpoint_ends_as_an_unbroken_run_does(tmp_path):
+    shutil.copy(WITH_KINDS / "half.checkpoint", tmp_path)
+    options = TrainingOptions(steps=150, width=32, radial=4, cutoff=4.2, batch_atoms=32)
+    assert 0 < torch.load(tmp_path / "half.checkpoint")["stages"]["S³"]["steps"] < 150
+    with pytest.raises(InputError, match=r"other settings \(seed"):
+        train([RELEASE / "data"], tmp_path / "half", dataclasses.replace(options, seed=1))
+    errors = []
+    for path in (tmp_path / "half", tmp_path / "whole"):
+        train([RELEASE / "data"], path, options)
+        errors.append(read_model(path).training["errors"]["dp"])
+    assert errors[0] == pytest.approx(errors[1], rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("release", "kind"), [(WITH_LEARN, "implicit"), (WITH_KINDS, "explicit")])
+def test_a_killed_learn_goes_on_to_a_verdict_with_all_its_labels(release, kind, tmp_path):
+    shutil.copytree(release, tmp_path, dirs_exist_ok=True)
+    shutil.copy(WITH_LEARN / "argon.extxyz", tmp_path)
 
     def labels():
         sets = [read_dataset(tmp_path / "half.learn" / part) for part in ("data", "tests")]
@@ -84,7 +102,7 @@ def test_a_killed_learn_goes_on_to_a_verdict_with_all_its_labels(tmp_path):
     words += " --max-drift 0.5 --max-error 0.3 --jobs 1 -o half.safetensors"
     said = command(words, tmp_path, prefix=BRIEF_COMMAND)
     assert "Resuming" in said and "The model is fit to run from 30 to 60 K" in said
-    assert re.search(r"kind +implicit\n", said) and "Round 2" in said and "Round 1" not in said
+    assert re.search(rf"kind +{kind}\n", said) and "Round 2" in said and "Round 1" not in said
     assert set(before) < set(labels()) and len(labels()) == len(set(labels()))
 
 

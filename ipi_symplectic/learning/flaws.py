@@ -19,7 +19,7 @@ def worst_error(proof: Proof) -> float:
     return max(map(rms, filter(None, groups)), default=math.nan)
 
 
-def faults(proof: Proof, options: LearnOptions) -> list[str]:
+def flaws(proof: Proof, options: LearnOptions) -> list[str]:
     """Return the objections that are the model's own doing."""
     found, error = [], worst_error(proof)
     if math.isinf(error):
