@@ -23,7 +23,7 @@ from support.two_basins import molecule
 from ipi_symplectic import InputError, ModelError, Stepper, StepRequest, load_model
 from ipi_symplectic.data.dataset import read_added, read_dataset
 from ipi_symplectic.data.reference import PERIOD_CALLS, fastest_period
-from ipi_symplectic.learning import labelling, loop, planning, policy
+from ipi_symplectic.learning import labelling, loop, planning
 from ipi_symplectic.learning.folder import Folder
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.models.storage import read_stored
@@ -174,7 +174,8 @@ def test_a_poor_model_of_a_cluster_is_written_and_called_unfit(brief, tmp_path, 
 
 
 @pytest.mark.slow
-def test_after_a_failed_proof_the_next_round_explores_from_its_end(brief, tmp_path, monkeypatch):
+def test_after_a_failed_proof_the_next_round_explores_from_its_end(tmp_path, monkeypatch):
+    shorten(monkeypatch, 140, 2)
     walked, explored = [], labelling.explore
 
     def spy(context, model, starts, *rest):
@@ -182,7 +183,6 @@ def test_after_a_failed_proof_the_next_round_explores_from_its_end(brief, tmp_pa
         return explored(context, model, starts, *rest)
 
     monkeypatch.setattr(labelling, "explore", spy)
-    monkeypatch.setattr(policy, "MOST_ROUNDS", 2)
     monkeypatch.setattr(
         planning, "next_plan", lambda r, fixed_step: r[-1].plan if r[-1].refuted else None
     )
