@@ -16,9 +16,9 @@ from pathlib import Path
 import numpy as np
 import torch
 from ase.build import bulk
+from ipi_symplectic.drivers.simulation import Drivers, Dynamics, simulate
 
 from ipi_symplectic import Stepper, StepRequest, load_model
-from ipi_symplectic.drivers.simulation import Drivers, Dynamics, simulate
 
 SHAPE = "--width 32 --radial 4 --cutoff 4.2 --batch-atoms 32 --layers 2 --corrector gradient"
 TRAIN = f"train data --steps 200 {SHAPE} --compile off -o"

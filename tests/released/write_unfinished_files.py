@@ -20,8 +20,7 @@ LEARN = (
     "--max-drift 0.5 --max-error 0.3 --jobs 1 -o half.safetensors"
 )
 TRAIN = (
-    "train ../e3f9dc4/data --steps 150 --width 32 --radial 4 --cutoff 4.2 "
-    "--batch-atoms 32 -o half"
+    "train ../e3f9dc4/data --steps 150 --width 32 --radial 4 --cutoff 4.2 --batch-atoms 32 -o half"
 )
 SAVING_OFTEN = (
     "import sys, ipi_symplectic.training.descent as d, ipi_symplectic.cli.main as m;"
