@@ -20,7 +20,7 @@ from ipi_symplectic.units import FS
 
 #: The sheets of the dense layers take this many bytes for each slot, within these limits. A network
 #: that needs more takes the atoms in several chunks.
-_SHEET_BYTES, _FEWEST_BYTES, _MOST_BYTES = 2500, 2**26, 2**31
+_SHEET_BYTES, _FEWEST_BYTES, _MOST_BYTES = 3000, 2**26, 2**31
 #: A system has at most this many bins for each of its slots.
 _BINS_PER_SLOT = 2
 #: The search gives each row lanes until it has this many threads, which fill an H100.
