@@ -51,7 +51,7 @@ def add_potential(parser: argparse.ArgumentParser) -> None:
     source(
         "--socket",
         metavar="ADDRESS",
-        help="take forces from any number of i-PI clients, on this UNIX socket name or TCP port",
+        help="take forces from i-PI clients, on a UNIX socket name or [HOST:]PORT (host 127.0.0.1)",
     )
 
 

@@ -232,35 +232,44 @@ class _ClientCalculator(ArrayCalculator):
         raise RuntimeError(f"{_MOST_LOSSES} clients in turn went away on one structure")
 
 
+def _host_and_port(address: str) -> tuple[str, int] | None:
+    """Read [HOST:]PORT; anything else is the name of a UNIX socket."""
+    host, _, port = address.rpartition(":")
+    return (host.strip("[]") or "127.0.0.1", int(port)) if port.isdecimal() else None
+
+
 def require_usable(address: str) -> None:
     """Refuse a port or a socket name that no system can listen on."""
-    if address.isdecimal() and not 0 < int(address) < 65536:
-        raise InputError(f"a port must be from 1 to 65535, got {address}")
-    require_short_path(actualunixsocketname(address), "it")
+    if (tcp := _host_and_port(address)) is None:
+        require_short_path(actualunixsocketname(address), "it")
+    elif not 0 < tcp[1] < 65536:
+        raise InputError(f"a port must be from 1 to 65535, got {tcp[1]}")
 
 
 @contextlib.contextmanager
 def serve(
     address: str, patience: float, trial: Atoms | None, on_call: Callable[[], None]
 ) -> Iterator[Clients]:
-    """Listen on a TCP port, if ``address`` is a number, or else on the UNIX socket of that name."""
+    """Listen on [HOST:]PORT, by default on loopback, or else on the UNIX socket of that name."""
     require_usable(address)
-    path = None if address.isdecimal() else Path(actualunixsocketname(address))
+    tcp = _host_and_port(address)
+    path = Path(actualunixsocketname(address))
     try:
-        if path is None:
-            listener = socket.create_server(("", int(address)), backlog=128)
+        if tcp:
+            family = socket.AF_INET6 if ":" in tcp[0] else socket.AF_INET
+            listener = socket.create_server(tcp, family=family, backlog=128)
         else:
             _remove_if_stale(path)
             listener = socket.create_server(str(path), family=socket.AF_UNIX, backlog=128)  # type: ignore[arg-type]
     except OSError as error:
         raise InputError(f"cannot listen on {address} ({error}); choose another address") from error
-    place = f"the UNIX socket {address}" if path else f"port {address}"
+    place = f"port {tcp[1]} of {tcp[0]}" if tcp else f"the UNIX socket {address}"
     _LOG.info("Waiting for i-PI clients on %s; start one or more now.", place)
     with listener, contextlib.closing(Clients(listener, patience, trial, on_call)) as clients:
         try:
             yield clients
         finally:
-            if path is not None:
+            if not tcp:
                 path.unlink(missing_ok=True)
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import ase.io
 import numpy as np
+import psutil
 import pytest
 from ase.build import bulk
 from ase.calculators.emt import EMT
@@ -21,6 +22,7 @@ from ipi_symplectic import InputError
 from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.data.generate import generate
 from ipi_symplectic.data.protocol import Protocol
+from ipi_symplectic.potentials import socket_server
 from ipi_symplectic.potentials.evaluator import Evaluator
 from ipi_symplectic.potentials.pool import CallCounter, Pool
 
@@ -133,3 +135,12 @@ def test_a_client_with_another_potential_is_sent_away(tmp_path, caplog):
         found = pool.run([job(seed) for seed in range(4)], lambda: None)
     assert "from those of the first" in caplog.text
     np.testing.assert_allclose(found[3], EMT().get_forces(rattled(3)), atol=1e-6)
+
+
+@pytest.mark.parametrize(("host", "bound"), [("", "127.0.0.1"), ("127.0.0.2:", "127.0.0.2")])
+def test_a_port_is_on_loopback_unless_a_host_is_named(host, bound):
+    with socket.create_server((bound, 0)) as free:
+        port = free.getsockname()[1]
+    with socket_server.serve(f"{host}{port}", 1.0, None, lambda: None):
+        listening = [each for each in psutil.Process().net_connections() if each.status == "LISTEN"]
+    assert [each.laddr.ip for each in listening if each.laddr.port == port] == [bound]
