@@ -36,8 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--cell",
         **values.CELL,
-        help="the cell of files that have none: three lengths in Å, those and three angles, or "
-        "the nine components of its vectors",
+        help="the cell of files that have none: three lengths in Å, those and three angles, "
+        "the nine components of its vectors, or none for a cluster",
     )
     add(
         "--units",

@@ -63,6 +63,8 @@ def _cell(text: str) -> Any:
 
     from ipi_symplectic.io.ipi_comment import cell_from_parameters
 
+    if text.lower() == "none":
+        return np.zeros((3, 3))
     numbers = np.array(_factors(text))
     if len(numbers) not in (3, 6, 9) or not np.isfinite(numbers).all():
         raise InputError(f"must be three, six or nine numbers with decimal points, got {text!r}")

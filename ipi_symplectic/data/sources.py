@@ -194,8 +194,11 @@ def _set_cell(source: Source) -> None:
         if atoms.pbc.any() and not np.allclose(atoms.cell, cell, atol=1e-3):
             raise InputError(f"{source.path} has a cell of its own, which is not that of --cell")
         atoms.cell, atoms.pbc = cell, cell.any(axis=1)
-    elif not atoms.cell.rank:
-        source.note("it has no cell, so it is taken as a cluster; if it is not, give --cell")
+    elif not atoms.cell.rank and not atoms.has("momenta"):  # Those are ASE's, which states pbc.
+        raise InputError(
+            f"{source.path} has no cell; give its lengths in Å with --cell, or --cell none for a "
+            "cluster"
+        )
     lattice = atoms.cell.array[atoms.pbc]
     if len(lattice) and np.linalg.matrix_rank(lattice, tol=1e-3) < len(lattice):
         raise InputError(f"{source.path} is periodic, but its cell is missing or flat")

@@ -173,11 +173,15 @@ def write_cp2k(folder, frames):
     return [folder / "md-pos-1.xyz", folder / "md-vel-1.xyz"]
 
 
-def test_cp2k_with_its_cell_from_each_place_that_may_hold_it(tmp_path, frames, caplog):
+def test_cp2k_with_its_cell_from_each_place_that_may_hold_it(tmp_path, frames):
     files, cell = write_cp2k(tmp_path, frames), frames[0].cell.array
-    trajectory = converted(files, tmp_path / "open")
+    with pytest.raises(InputError, match="no cell.*--cell none"):
+        converted(files, tmp_path / "unsaid")
+    words = "--timestep 30fs --interval 15fs --cell none -o"
+    assert main(["import", *map(str, files), *words.split(), str(tmp_path / "open")]) == 0
+    (trajectory,) = read_dataset(tmp_path / "open").trajectories
     np.testing.assert_allclose(trajectory.momenta, [a.get_momenta() for a in frames], atol=1e-5)
-    assert not trajectory.cell.any() and "taken as a cluster" in caplog.text
+    assert not trajectory.cell.any()
 
     words = "--timestep 30fs --interval 15fs --cell 8.1 4.05 4.05 -o"
     assert main(["import", *map(str, files[::-1]), *words.split(), str(tmp_path / "given")]) == 0
@@ -200,12 +204,12 @@ def test_cp2k_with_its_cell_from_each_place_that_may_hold_it(tmp_path, frames, c
 
 
 def test_the_files_of_a_killed_run_give_their_whole_frames(tmp_path, frames, caplog):
-    files = write_cp2k(tmp_path, frames)
+    files, cell = write_cp2k(tmp_path, frames), frames[0].cell.array
     files[0].write_bytes(files[0].read_bytes()[:-150])
-    assert len(converted(files, tmp_path / "cut").positions) == len(frames) - 1
+    assert len(converted(files, tmp_path / "cut", cell=cell).positions) == len(frames) - 1
     assert "cut off after 24 frames" in caplog.text
     files[1].write_bytes(gzip.compress(files[1].read_bytes())[:-1000])
-    assert 10 < len(converted(files, tmp_path / "packed").positions) < len(frames) - 1
+    assert 10 < len(converted(files, tmp_path / "packed", cell=cell).positions) < len(frames) - 1
 
 
 LAMMPS_INPUT = """units {style}
