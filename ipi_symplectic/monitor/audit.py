@@ -51,10 +51,6 @@ class Term(NamedTuple):
     weight: float
 
 
-class Unavailable(Exception):
-    """Nothing serves the potential, and the caller did not want to wait."""
-
-
 class Potential(abc.ABC):
     """The true potential, evaluated beside a run without touching it."""
 
@@ -77,12 +73,11 @@ class Potential(abc.ABC):
 
     @abc.abstractmethod
     def evaluate(
-        self, request: StepRequest, positions: np.ndarray, wait: bool
+        self, request: StepRequest, positions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the forces and the virial for the request's atoms and cell at other positions.
 
         :param positions: (n, 3) in Å.
-        :param wait: whether to wait for a client, or else to raise :class:`Unavailable`.
         :return: each term's weighted forces, (terms, n, 3) in eV/Å, and the whole virial, (3, 3)
             in eV, which is NaN if it is not known.
         """
@@ -100,9 +95,9 @@ class ShortSteps:
     """
 
     def __init__(
-        self, potential: Potential, request: StepRequest, substeps: int, fixcom: bool, wait: bool
+        self, potential: Potential, request: StepRequest, substeps: int, fixcom: bool
     ) -> None:
-        self.potential, self._fixcom, self._wait = potential, fixcom, wait
+        self.potential, self._fixcom = potential, fixcom
         self._masses = np.asarray(request.masses)[:, None]
         self.request, self.substeps = request, substeps
         self.interval = request.timestep / substeps
@@ -146,7 +141,7 @@ class ShortSteps:
         return pushes
 
     def _evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        forces, virial = self.potential.evaluate(self.request, positions, self._wait)
+        forces, virial = self.potential.evaluate(self.request, positions)
         if not np.isfinite(forces).all():
             raise InputError(
                 f"{self.potential.name} returned NaN or infinity in the short steps of an audit "
@@ -157,15 +152,15 @@ class ShortSteps:
 
 
 def true_step(
-    potential: Potential, request: StepRequest, substeps: int, fixcom: bool, wait: bool
+    potential: Potential, request: StepRequest, substeps: int, fixcom: bool
 ) -> ShortSteps:
     """Take a long step in short ones, and take it again if its forces show that they were too long.
 
     :param substeps: the number to try first; 0 if none is known.
     """
-    steps = ShortSteps(potential, request, substeps or _FIRST_SUBSTEPS, fixcom, wait)
+    steps = ShortSteps(potential, request, substeps or _FIRST_SUBSTEPS, fixcom)
     while steps.phase > _LARGEST_PHASE and steps.substeps < _MOST_SUBSTEPS:
-        steps = ShortSteps(potential, request, steps.fitting_substeps, fixcom, wait)
+        steps = ShortSteps(potential, request, steps.fitting_substeps, fixcom)
     return steps
 
 

@@ -64,7 +64,6 @@ class Supervisor:
         self._potential, self._take, self._harvest = potential, take, harvest
         self.reminders = Reminders()
         self.fixcom = False
-        self._overdue = False
         self._passed_on: set[str] = set()
 
     def announce(self) -> None:
@@ -147,7 +146,7 @@ class Supervisor:
 
     def _fall_back(self, step: int, request: StepRequest, failed: StepResult) -> StepResult:
         dq, dp, impulse = np.zeros_like(failed.dq), np.zeros_like(failed.dp), np.zeros((3, 3))
-        for truth in self._true_steps(request, wait=True):
+        for truth in self._true_steps(request):
             dq, dp = dq + truth.dq, dp + truth.dp
             impulse += truth.frames[truth.substeps].impulse
             if request.impulse and not np.isfinite(impulse).all():
@@ -155,7 +154,7 @@ class Supervisor:
                     f"a fallback with virial = action needs the virial, and {self._potential.name} "
                     "gives none; use a potential that computes stress, or on_failure = stop"
                 )
-            self._store(truth, wait=True)
+            self._store(truth)
         self._note_failure(step, f"falling back on {self._potential.name}", failed)
         self._tally.fallbacks += 1
         return dataclasses.replace(
@@ -170,19 +169,12 @@ class Supervisor:
             return False
         early = step < _DEFAULT_STRIDE and step.bit_count() == 1
         unasked = stride is None and (early or step % _DEFAULT_STRIDE == 0)
-        return unasked or self._overdue or not self._tally.audits
+        return unasked or not self._tally.audits
 
     def _audit(self, step: int, request: StepRequest, result: StepResult) -> None:
         potential, tally = self._potential, self._tally
         limit = audit.error_limit(result.baseline.error, max(request.coordinates, 1))
-        try:
-            error, ignored, truth = self._compare(request, result, limit)
-        except audit.Unavailable as reason:
-            self._overdue = True
-            text = f"{reason}, so nothing shows whether the model follows {potential.name}"
-            self.reminders.note("the missing audits", step, text + "; going on without audits")
-            return
-        self._overdue = False
+        error, ignored, truth = self._compare(request, result, limit)
         tally.audits += 1
         if error > limit:
             tally.poor_audits += 1
@@ -214,27 +206,27 @@ class Supervisor:
         their root mean square. Judged as a whole, even a perfect model would part from the true
         path, as fast as the material is chaotic, and no limit would tell it from a wrong one.
         """
-        squares, ignored, wait = [], None, self._checks.need_potential
-        for truth in self._true_steps(request, wait):
+        squares, ignored = [], None
+        for truth in self._true_steps(request):
             learned = result if request.repeat == 1 else self._take(truth.request)
             if learned.status is not Status.NOT_FINITE:  # The first step is the run's own.
                 dp = truth.constrained(learned.dp)
                 squares.append(relative_error(dp, truth.dp, np.asarray(request.masses)) ** 2)
                 if ignored := audit.ignored_part(self._potential, dp, limit, truth):
                     break  # A model cannot learn a wall or a field, which would spoil the data.
-            self._store(truth, wait)
+            self._store(truth)
         return math.sqrt(np.mean(squares)), ignored, truth
 
-    def _true_steps(self, request: StepRequest, wait: bool) -> Iterator[ShortSteps]:
+    def _true_steps(self, request: StepRequest) -> Iterator[ShortSteps]:
         """Follow the true potential over a request, and yield each span of the model's step."""
         state = first_step(request)
         for _ in range(request.repeat):
-            truth = audit.true_step(self._potential, state, self._tally.substeps, self.fixcom, wait)
+            truth = audit.true_step(self._potential, state, self._tally.substeps, self.fixcom)
             self._tally.substeps = truth.fitting_substeps
             yield truth
             state = next_step(state, truth.dq, truth.dp)
 
-    def _store(self, truth: ShortSteps, wait: bool) -> None:
+    def _store(self, truth: ShortSteps) -> None:
         if self._harvest is None:
             return
         if truth.request.free is not None:
@@ -242,5 +234,5 @@ class Supervisor:
             released = dataclasses.replace(
                 truth.request, momenta=truth.frames[0].momenta, free=None
             )
-            truth = audit.true_step(self._potential, released, truth.substeps, False, wait)
+            truth = audit.true_step(self._potential, released, truth.substeps, False)
         self._harvest(truth)

@@ -1,21 +1,19 @@
 """``<forces>`` as the true potential of audits and fallbacks."""
 
-import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from ipi.engine.forcefields import FFSocket, ForceField
+from ipi.engine.forcefields import ForceField
 from ipi.utils.depend import dstrip
 from ipi.utils.softexit import softexit
 
 from ipi_symplectic.io.ipi_units import ANGSTROM, ELECTRONVOLT
-from ipi_symplectic.monitor.audit import Potential, Term, Unavailable
-from ipi_symplectic.motion.watch import DRIVER_START_SECONDS, has_client
+from ipi_symplectic.monitor.audit import Potential, Term
 from ipi_symplectic.step import StepRequest
 
-#: Between looks at whether a client is still there. An answer ends the wait at once.
-_CLIENT_CHECK_SECONDS = 0.05
+#: Between looks at whether i-PI is ending. An answer ends the wait at once.
+_EXIT_CHECK_SECONDS = 0.05
 
 
 class ForcesPotential(Potential):
@@ -30,20 +28,16 @@ class ForcesPotential(Potential):
         forces = [motion.forces.mforces[k] for k in self._active]
         self._terms = [Term(force.name or force.ffield, float(force.weight)) for force in forces]
         fields = [field for force in forces for field in _with_inner(force.ff)]
-        self._sockets = [field for field in fields if isinstance(field, FFSocket)]
         self._generators = [field.prng for field in fields if hasattr(field, "prng")]
         self._copy: Any = None
-        self._patience = DRIVER_START_SECONDS
 
     @property
     def terms(self) -> list[Term]:
         return self._terms
 
     def evaluate(
-        self, request: StepRequest, positions: np.ndarray, wait: bool
+        self, request: StepRequest, positions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        if not wait:
-            self._require_clients()
         copy = self._copy = self._copy or self._new_copy()
         copy.cell.h = dstrip(self._motion.cell.h)
         copy.beads.q = positions.reshape(1, -1) * ANGSTROM
@@ -52,14 +46,8 @@ class ForcesPotential(Potential):
         for generator, state in zip(self._generators, states, strict=True):
             generator.state = state
         components = [copy.mforces[k] for k in self._active]
-        try:
-            for component in components:
-                self._await(component, wait)
-        except Unavailable:
-            for component in components:
-                component.ff.release(component._forces[0].request)
-                component._forces[0].request = None
-            raise
+        for component in components:
+            self._await(component)
         forces = np.array([c.weight * dstrip(c.f) for c in components]).reshape(
             -1, *positions.shape
         )
@@ -76,23 +64,13 @@ class ForcesPotential(Potential):
             ours._forces[0].uid = theirs._forces[0].uid
         return copy
 
-    def _await(self, component: Any, wait: bool) -> None:
+    def _await(self, component: Any) -> None:
         """Return when a term's forces are there, or when i-PI is ending."""
         job = component._forces[0].request
         while job["status"] in ("Queued", "Running") and not softexit.triggered:
             if not component.ff.threaded:
                 component.ff.poll()  # An <ffdirect> holds a short batch back until it is asked.
-            if not job._event_done.wait(_CLIENT_CHECK_SECONDS) and not wait:
-                self._require_clients()
-
-    def _require_clients(self) -> None:
-        """Give a client that was started with i-PI the time to connect, but only once."""
-        deadline = time.monotonic() + self._patience
-        while missing := [ff.name for ff in self._sockets if not has_client(ff.socket)]:
-            if time.monotonic() >= deadline or softexit.triggered:
-                self._patience = 0.0
-                raise Unavailable(f"no client serves the socket {missing[0]!r}")
-            time.sleep(_CLIENT_CHECK_SECONDS)
+            job._event_done.wait(_EXIT_CHECK_SECONDS)
 
 
 def _with_inner(forcefield: Any) -> Iterator[Any]:

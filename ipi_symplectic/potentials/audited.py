@@ -29,7 +29,7 @@ class CalculatorPotential(Potential):
         return [Term(type(calculator).__name__, weight) for calculator, weight in self._parts()]
 
     def evaluate(
-        self, request: StepRequest, positions: np.ndarray, wait: bool
+        self, request: StepRequest, positions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         forces, virial = [], np.zeros((3, 3))
         parts, known = self._parts(), self._guards

@@ -21,7 +21,7 @@ class Tethers(Potential):
     def terms(self):
         return [Term(f"k{k}", self.weight) for k in range(len(self.stiffnesses))]
 
-    def evaluate(self, request, positions, wait):
+    def evaluate(self, request, positions):
         forces = np.array([-self.weight * k * positions for k in self.stiffnesses])
         return forces, forces.sum(axis=0).T @ positions
 
@@ -44,7 +44,7 @@ def exact(request, stiffness):
 @pytest.mark.parametrize(("stiffness", "substeps"), [(0.1, 4), (3.0, 6), (30.0, 16)])
 def test_the_short_steps_suit_the_forces_and_match_a_closed_form(stiffness, substeps):
     request = thermal(stiffness=stiffness)
-    steps = true_step(Tethers(stiffness), request, 0, fixcom=False, wait=True)
+    steps = true_step(Tethers(stiffness), request, 0, fixcom=False)
     assert steps.fitting_substeps == pytest.approx(substeps, abs=1)
     for ours, theirs in zip((steps.dq, steps.dp), exact(request, stiffness), strict=True):
         assert np.linalg.norm(ours - theirs) < 0.008 * np.linalg.norm(theirs)
@@ -56,15 +56,15 @@ def test_the_short_steps_suit_the_forces_and_match_a_closed_form(stiffness, subs
 
 def test_fixed_coordinates_and_a_held_centre_of_mass():
     free = np.arange(15).reshape(5, 3) % 4 > 0
-    steps = true_step(Tethers(3.0), thermal(free=free), 0, fixcom=False, wait=True)
+    steps = true_step(Tethers(3.0), thermal(free=free), 0, fixcom=False)
     assert not steps.dq[~free].any() and steps.dq[free].all()
-    held = true_step(Tethers(3.0), thermal(), 0, fixcom=True, wait=True)
+    held = true_step(Tethers(3.0), thermal(), 0, fixcom=True)
     np.testing.assert_allclose(held.dp.sum(axis=0), 0, atol=1e-12)
 
 
 def test_nan_is_refused():
     with pytest.raises(InputError, match="the tethers returned NaN"):
-        true_step(Tethers(np.nan), thermal(), 0, fixcom=False, wait=True)
+        true_step(Tethers(np.nan), thermal(), 0, fixcom=False)
 
 
 @pytest.mark.parametrize(
@@ -82,12 +82,12 @@ def test_an_ignored_part_is_named_and_a_learned_one_is_not(potential, learned, n
     request = thermal(1000)
     dp = exact(request, learned)[1]
     dp += 0.03 * dp.std() * np.random.default_rng(1).normal(size=dp.shape)
-    truth, limit = true_step(potential, request, 0, False, True), audit.error_limit(0.03, dp.size)
+    truth, limit = true_step(potential, request, 0, False), audit.error_limit(0.03, dp.size)
     assert audit.ignored_part(potential, dp, limit, truth) == named
 
 
 @pytest.mark.parametrize(("temperature", "gross"), [(300, True), (1, False)])
 def test_atoms_at_rest_make_no_error_gross(temperature, gross):
-    truth = true_step(Tethers(3.0), thermal(temperature=temperature), 0, False, True)
+    truth = true_step(Tethers(3.0), thermal(temperature=temperature), 0, False)
     assert audit.is_gross(0.9, 0.05, truth) is gross
     assert not audit.is_gross(0.2, 0.05, truth)

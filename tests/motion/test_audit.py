@@ -161,10 +161,10 @@ def test_a_harvest_survives_a_kill_and_the_log_ends_with_a_summary(processes):
 
 
 @pytest.mark.slow
-def test_an_unasked_audit_goes_on_without_a_client_and_uses_one_that_comes_late(processes):
-    ipi = processes.ipi(on_sockets("", PLAIN.replace("/>", " weight='0.5'/>"), steps=10**6))
+def test_an_unasked_audit_waits_for_a_client_that_comes_late(processes):
+    ipi = processes.ipi(on_sockets("", PLAIN.replace("/>", " weight='0.5'/>")))
     processes.driver("stepper", "--model", MODEL)
-    ipi.wait_for("no client serves the socket 'potential'", count=2)
+    ipi.wait_for("the socket 'potential' has no driver yet")
     serve_emt(processes)
     assert ipi.wait() == 1 and "lacks the weight of 0.5" in ipi.output
-    assert restart_step(processes.folder) >= 50
+    assert restart_step(processes.folder) == 0
