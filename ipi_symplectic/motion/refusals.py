@@ -1,6 +1,7 @@
 """The inputs that the motion cannot honour, each refused or flagged by name before a run starts."""
 
 import logging
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,6 +19,9 @@ from ipi_symplectic.motion.options import MODE, Options
 _LOG = logging.getLogger(__name__)
 _BAROSTATS = (barostats.BaroBZP, barostats.BaroMTK, barostats.BaroSCR, barostats.BaroRGB)
 _NO_MTS = f"{MODE} does not support multiple time stepping, since one learned step spans all forces"
+#: The ω·h of the vibrations that a model spans. The fastest of aluminium has 1.8 at 30 fs.
+_PHASES = np.linspace(0.05, 2.0, 40)
+_LARGEST_MEMORY_ERROR = 0.05
 
 
 def members(group: Any, name: str = "mlist") -> Iterator[Any]:
@@ -128,6 +132,9 @@ def check_system(simulation: Any, system: Any, motion: Any) -> None:
     if motion.options.metropolis:
         _check_thermostats(motion, system.ensemble.temp)
         _check_blocks(simulation, system, motion)
+    if motion.enstype != "nve":
+        for bath in _baths(motion):
+            _check_memory(bath, motion.dt, motion.options.repeat)
 
 
 def _check_socket(simulation: Any, name: str) -> None:
@@ -153,15 +160,60 @@ def _check_socket(simulation: Any, name: str) -> None:
             )
 
 
+def _baths(motion: Any) -> list[Any]:
+    return [*members(motion.thermostat, "tlist"), *members(motion.barostat.thermostat, "tlist")]
+
+
+def _own_covariance(bath: Any) -> np.ndarray | None:
+    """Return the ``<C>`` of a generalised Langevin equation, if the input gave one."""
+    return np.asarray(bath.C) if hasattr(bath, "_C") and bath._C._func is None else None
+
+
+def _check_memory(bath: Any, timestep: float, repeat: int) -> None:
+    """A GLE with its own ``<C>`` gives each frequency a temperature, which a long step shifts.
+
+    Any other thermostat keeps the Maxwell distribution whatever the step.
+    """
+    if (covariance := _own_covariance(bath)) is None:
+        return
+    shape = covariance.shape[-2:]
+    drift, covariance = timestep * np.reshape(bath.A, shape), covariance.reshape(shape)
+    error = max(_memory_error(drift, covariance, phase) for phase in repeat * _PHASES)
+    if not error <= _LARGEST_MEMORY_ERROR:
+        raise InputError(
+            "the step is too long for the memory of this gle thermostat with its own <C>: the "
+            f"temperature of a vibration would be off by up to {error:.0%}; remove <C> to sample "
+            'the classical ensemble, or use <motion mode="dynamics"> with a short step'
+        )
+
+
+def _memory_error(drift: np.ndarray, covariance: np.ndarray, phase: float) -> float:
+    """Return the relative error that O·Φ·O makes in ⟨q²⟩ or ⟨p²⟩ of a harmonic oscillator.
+
+    :param drift: the thermostat's A times the step.
+    :param phase: ω times the step.
+    """
+    from scipy.linalg import expm, solve_continuous_lyapunov, solve_discrete_lyapunov
+
+    a, c = (np.pad(matrix, (1, 0)) for matrix in (drift, covariance))  # on (ωq, p, s)
+    rotation = np.zeros_like(a)
+    rotation[0, 1], rotation[1, 0] = phase, -phase
+    true = solve_continuous_lyapunov(a - rotation, a @ c + c @ a.T)
+    half = expm(-a / 2)
+    noise, rest = c - half @ c @ half.T, half @ expm(rotation)
+    split = solve_discrete_lyapunov(rest @ half, rest @ noise @ rest.T + noise)
+    return float(np.abs(split.diagonal()[:2] / true.diagonal()[:2] - 1).max())
+
+
 def _check_thermostats(motion: Any, temperature: float) -> None:
     baths = list(members(motion.thermostat, "tlist"))
     if motion.enstype == "nve" or all(type(bath) is thermostats.Thermostat for bath in baths):
         raise InputError(
             "metropolis samples at a temperature; use nvt, npt or nst with a <thermostat>"
         )
-    for bath in [*baths, *members(motion.barostat.thermostat, "tlist")]:
+    for bath in _baths(motion):
         mode = type(bath).__name__.removeprefix("Thermo").lower()
-        given = np.asarray(bath.C) if hasattr(bath, "_C") and bath._C._func is None else None
+        given = _own_covariance(bath)
         if name := not_canonical(mode, temperature, getattr(bath, "pilect", 0.0), matrix=given):
             raise InputError(
                 f"metropolis needs thermostats that keep the Maxwell distribution, and {name} "
@@ -181,7 +233,8 @@ def _check_blocks(simulation: Any, system: Any, motion: Any) -> None:
             )
     for output in simulation.outtemplate:
         if not isinstance(output, CheckpointOutput) and output.stride % block:
-            _LOG.warning(
-                f"the stride of the output {output.filename!r} is not a multiple of metropolis = "
-                f"{block}; only the steps that are multiples sample the ensemble exactly"
+            raise InputError(
+                f"the output {output.filename!r} would hold proposals that the metropolis test has "
+                f"not accepted yet; set its stride to a multiple of {block}, such as "
+                f"{block * math.ceil(output.stride / block)}"
             )

@@ -85,7 +85,7 @@ def test_a_run_that_goes_on_after_a_failure_spans_all_the_steps(start, capsys, o
 
 def test_metropolis_counts_the_steps_of_ipi(start):
     options = "<metropolis>2</metropolis><iterations>0</iterations>"
-    run = start(repeated(3, options, "nvt", xml.thermostat())).steps(20)
+    run = start(repeated(3, options, "nvt", xml.thermostat(), stride=2)).steps(20)
     assert run.motion.record.tests == 10 and run.motion.record.acceptance > 0.7
 
 
@@ -96,7 +96,7 @@ def heating(start, barostat, options=""):
     baths = xml.thermostat(tau=10 * step) + xml.barostat(barostat, 25 * step, bath_tau=10 * step)
     ensemble = "nst" if barostat == "anisotropic" else "npt"
     text = repeated(repeat, options, ensemble, baths, forcefields=xml.potential(**molecules))
-    _, conserved, _, volume = start(text, **molecules).steps(100).table()
+    _, conserved, _, volume = start(text, **molecules).steps(200).table()
     assert np.ptp(volume) > 3
     return np.ptp(conserved) / (KB * 300)
 

@@ -41,30 +41,32 @@ MOTIONS = {
 @pytest.mark.parametrize("name", MOTIONS)
 def test_2n_steps_equal_n_and_n(start, name):
     """With metropolis the model is wrong, and the run is cut inside a block that is rejected."""
-    text = xml.simulation(xml.system(MOTIONS[name], pressure=1), properties=PROPERTIES)
+    system, stride = xml.system(MOTIONS[name], pressure=1), 4 if "metropolis" in name else 1
+    text = xml.simulation(system, stride=stride, properties=PROPERTIES)
     model = {"stiffness": 0.05} if "metropolis" in name else {}
     whole = start(text, **model).steps(20)
     expected = whole.table()
     start(text, **model).steps(10)
     halves = start(Path("RESTART").read_text(), **model).steps(10)
-    np.testing.assert_allclose(halves.table(), expected[:, 11:], rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(halves.table(), expected[:, expected[0] > 10], rtol=1e-6, atol=1e-7)
     for ours, theirs in zip(halves.state(), whole.state(), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-6 * np.abs(theirs).max())
     if "metropolis" in name:
-        assert expected[4, 12] * 3 == pytest.approx(expected[4, 8] * 2)
+        assert expected[4, 3] * 3 == pytest.approx(expected[4, 2] * 2)
     assert expected[5, -1] == (20 if name == "failures" else 0)
 
 
 @pytest.mark.parametrize("sources", [("model='springs'", None), (None, "model='springs'")])
 def test_a_checkpoint_of_one_mode_starts_the_other(start, sources):
-    motions = [xml.motion("npt", BATH + xml.barostat(), source=source) for source in sources]
-    first = start(xml.simulation(xml.system(motions[0]))).steps(5)
+    baths = BATH + xml.barostat()
+    motions = [xml.motion("npt", baths, source=source, timestep=5) for source in sources]
+    first = start(xml.simulation(xml.system(motions[0])), timestep=5.0).steps(10)
     initialize = f"<initialize nbeads='1'><file mode='chk'>{Path.cwd()}/RESTART</file></initialize>"
     system = re.sub("(?s)<beads.*</initialize>", initialize, xml.system(motions[1]))
-    second = start(xml.simulation(system))
+    second = start(xml.simulation(system), timestep=5.0)
     for ours, theirs in zip(second.state(), first.state(), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-7)
-    assert np.ptp(second.steps(5).table()[1]) < 3e-3
+    assert np.ptp(second.steps(10).table()[1]) < 1.5e-3
 
 
 def test_changing_the_mode_in_a_restart_carries_the_conserved_quantity_over(start, capsys):

@@ -64,14 +64,14 @@ def test_a_run_cut_by_sigterm_and_by_an_exit_file_equals_a_whole_one(processes, 
     options = "<tolerance>1e-9</tolerance><virial>action</virial><metropolis>3</metropolis>"
     motion = xml.motion("npt", xml.thermostat() + xml.barostat("flexible"), options, SOCKET)
     digits = "floatformat='%24.16e'"
-    text = xml.simulation(xml.system(motion), FORCEFIELDS, steps=10**6, attributes=digits)
+    text = xml.simulation(xml.system(motion), FORCEFIELDS, 10**6, stride=3, attributes=digits)
     table, steps = processes.folder / "run.out", [0]
     restart = text.replace("flush='0'", "flush='1'")
     for stop in ("SIGTERM", "EXIT"):
         ipi = processes.ipi(restart)
         driver = processes.driver("stepper", "--model", model)
         wait_until(
-            lambda: table.exists() and table.read_text().count("\n") > steps[-1] + 12, "some steps"
+            lambda: table.exists() and table.read_text().count("\n") > steps[-1] // 3 + 12, "steps"
         )
         if stop == "SIGTERM":
             ipi.signal(signal.SIGTERM)
@@ -87,7 +87,8 @@ def test_a_run_cut_by_sigterm_and_by_an_exit_file_equals_a_whole_one(processes, 
         return start(text.replace(SOCKET, f"model='{model}'"))
 
     whole = in_process(text).steps(steps[-1] + 4)
-    np.testing.assert_allclose(np.loadtxt(table).T, whole.table()[:, :-4], rtol=1e-7, atol=1e-9)
+    expected = whole.table()[:, : steps[-1] // 3 + 1]
+    np.testing.assert_allclose(np.loadtxt(table).T, expected, rtol=1e-7, atol=1e-9)
     for ours, theirs in zip(in_process(restart).steps(4).state(), whole.state(), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-7)
 
