@@ -50,4 +50,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 def quoted(path: Path) -> str:
     """Return a path as one word of a LAMMPS input."""
-    return f'"{path}"' if set(str(path)) & set(" \t#$&'") else str(path)
+    text = str(path)
+    quote = '"' if '"' not in text else "'" if "'" not in text else '"""'
+    return f"{quote}{text}{quote}" if set(text) & set(" \t#$&'\"") else text

@@ -8,6 +8,7 @@ import json
 import os
 import re
 import shutil
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -126,20 +127,29 @@ def build_plugin(output: Path, lammps: Lammps, instructions: str, force: bool = 
     try:
         compiler = lammps.compiler or native.compiler()
         with replacing(output) as linked, tempfile.TemporaryDirectory() as scratch:
+            linked.touch()  # A folder that cannot be written is not the compiler's fault.
             objects = {source: f"{scratch}/{source.stem}.o" for source in parts}
             jobs = [
-                [*compiler, *native.compile_flags(flags), "-c", str(source), "-o", objects[source]]
+                [*compiler, *_compile_flags(flags), "-c", str(source), "-o", objects[source]]
                 for source, flags in parts.items()
             ]
             with ThreadPoolExecutor() as pool:
                 list(pool.map(native.run, jobs))
             link = [*compiler, *native.compile_flags(), "-shared", *objects.values()]
+            if sys.platform == "darwin":  # The symbols of LAMMPS are found as the plugin loads.
+                link.append("-Wl,-undefined,dynamic_lookup")
             native.run([*link, "-o", str(linked), *native.link_flags()])
     except native.BuildError as error:
         raise InputError(
             f"the plugin was not built: {error}\nSet CXX to a C++17 compiler. For a source tree, "
             "that is the MPI compiler that LAMMPS was built with."
         ) from error
+
+
+def _compile_flags(own: list[str]) -> list[str]:
+    """Return all flags. A standard after C++17 in ``CXXFLAGS`` counts, as LAMMPS may need one."""
+    flags = native.compile_flags(own)
+    return flags + [flag for flag in flags if re.fullmatch(r"-std=(c|gnu)\+\+(17|2\w)", flag)][:-1]
 
 
 def _wheel_folder(package: str, header: str) -> Path:

@@ -1,14 +1,16 @@
 """``lammps build`` and ``export --format lammps``, as far as they need no LAMMPS."""
 
 import os
+import sys
 
 import numpy as np
 import pytest
 
 from ipi_symplectic import InputError
 from ipi_symplectic.cli.main import main
-from ipi_symplectic.lammps.build import fix_flags, source_tree
+from ipi_symplectic.lammps.build import build_plugin, fix_flags, source_tree
 from ipi_symplectic.models.loading import builtin_path
+from ipi_symplectic.models.native import build as native
 from ipi_symplectic.models.storage import read_stored
 
 
@@ -58,6 +60,18 @@ def test_a_source_tree_gives_its_version_and_without_mpi_its_stubs(tree, monkeyp
     for folder in (tree, tree / "src"):
         assert source_tree(folder).version == "20250204"
         assert source_tree(folder).headers == (tree / "src", tree / "src" / "STUBS")
+
+
+@pytest.mark.parametrize(("asked", "used"), [("", "c++17"), ("c++11", "c++17"), ("gnu++20",) * 2])
+def test_a_later_standard_counts_and_macos_gets_its_flag(tree, monkeypatch, asked, used):
+    lammps, commands = source_tree(tree), []
+    monkeypatch.setenv("CXXFLAGS", asked and f"-std={asked}")
+    monkeypatch.setattr(native, "run", commands.append)
+    monkeypatch.setattr(sys, "platform", "darwin")
+    build_plugin(tree / "new", lammps, "portable")
+    for command in commands[:2]:
+        assert [word for word in command if word.startswith("-std=")][-1] == f"-std={used}"
+    assert "-Wl,-undefined,dynamic_lookup" in commands[2]
 
 
 def test_an_old_tree_is_refused_before_anything_is_compiled(tree, capsys):

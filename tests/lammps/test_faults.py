@@ -1,6 +1,7 @@
 """What would be silently wrong is refused, and a step that fails stops every rank."""
 
 import re
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,14 @@ REFUSED = {
     "fix other all langevin 600 600 1 7": "use fix temp/csld",
     f"{HALVES}fix other a setforce 0 0 0": "leave them out of the group",
     "fix other all dt/reset 1 NULL NULL 0.1": "a model has one time step",
+    "fix other all ti/spring 1.0 2 0": r"other \(ti/spring\): it is not known.*`vouch other`",
+    "fix other all viscous 0.1": "it is not known to be right at a long step",
+    "region r block 0 1 0 1 0 1\ngroup a dynamic all region r\nfix other a langevin 9 9 1 7": (
+        "use fix temp/csld"
+    ),
+    "change_box all triclinic\nfix other all deform 1 xy erate 0.1 remap v": "use `remap x`",
+    "comm_modify vel yes\npair_style dpd/tstat 9 9 4 7\npair_coeff * * 1": "friction of dpd/tstat",
+    "write_dump all atom frame\nrerun frame dump x y z": "put `unfix step` before it",
     "neigh_modify delay 10": "could miss a pair; use `neigh_modify every 1 delay 0",
     "neigh_modify every 2": "could miss a pair",
     "neigh_modify once yes": "could miss a pair",
@@ -56,6 +65,17 @@ REFUSED = {
 def test_a_refusal_names_its_cure(lammps, lines):
     run = lammps.run(lammps.system(crystal(cells=2)) + lines, fails=True)
     assert re.search(f"ERROR: .*{REFUSED[lines]}", run.output), run.output
+
+
+def test_a_fix_that_the_user_vouches_for_acts(lammps):
+    text = lammps.system(crystal(), options="vouch drag") + "fix drag all viscous 0.01"
+    assert lammps.run(text, steps=40).column("Temp")[-5:].mean() < 60
+
+
+def test_a_failure_names_the_fixes_whose_force_may_be_too_stiff(lammps):
+    text = lammps.system(crystal(), EXPLICIT) + "fix tether all spring/self 10"
+    output = lammps.run(text, steps=100, fails=True).output
+    assert "fix tether (spring/self) is strong or stiff" in output
 
 
 def test_other_units_and_constraints_are_refused(lammps):
@@ -115,6 +135,14 @@ def test_a_failing_step_names_its_atom_and_writes_its_surroundings(lammps, model
     output = lammps.run(lammps.system(atoms, model, options=options), ranks=2, fails=True).output
     found = re.search(rf"ERROR: .* at atom (\d+), .*: {cause}.* learn (\S+) --from", output)
     assert found, output
+    words = shlex.split(re.search(r"`i-pi-symplectic (learn .*)`", output)[1])
+    assert words[2:7] == ["--from", model, "--calculator", "emt", "--temperatures"]
+    low, high = map(float, words[7].split(","))
+    assert (
+        low
+        < min(atoms.get_temperature(), 2 * stepper_of(model).model.info.states.temperature[1])
+        < high
+    )
     index, piece = int(found[1]) - 1, read_structure(lammps.folder / found[2])
     assert atoms.get_distance(index, 2, mic=True) < (4.5 if speed < 1 else 1e-9)
     assert piece.pbc.all() and 100 <= len(piece) <= 200

@@ -17,6 +17,7 @@ from support.lammps_runs import (
     wheel_file,
 )
 
+from ipi_symplectic.cli.lammps import quoted
 from ipi_symplectic.lammps.export import export_for_lammps
 from ipi_symplectic.monitor.novelty import follow_novelty
 from ipi_symplectic.monitor.tally import Tally
@@ -148,6 +149,13 @@ def test_the_potential_is_back_once_the_fix_is_gone(lammps):
     np.testing.assert_allclose(after, plain, atol=1e-9)
 
 
+def test_a_models_file_may_have_quotes_in_its_name(lammps):
+    text = lammps.system(crystal())
+    for name in ('a "b"', "a \"b\" 'c' d"):
+        export_for_lammps(IMPLICIT, lammps.folder / name)
+        assert_follows(lammps.run(text.replace("model.lammps", quoted(name))), crystal(), IMPLICIT)
+
+
 def test_the_manuals_input(lammps):
     page = (Path(__file__).parents[2] / "docs" / "lammps.rst").read_text()
     text = re.search(r"plugin load .*?\n(.*?)\n +thermo_style", page, re.S)[1]
@@ -168,6 +176,11 @@ def test_the_other_fixes_that_the_manual_lists(lammps):
         fix e all deform 1 x erate 0.01
         fix f most spring tether 0.1 6 6 6 0
         fix g most momentum 2 linear 1 1 1
+        fix i most heat 5 0.01
+        fix j most gravity 0.001 vector 0 0 1
+        fix k most indent 0.1 sphere 6 6 6 1 units box
+        fix l most spring/self 0.01
+        fix m most viscosity 10 x z 4
         fix h one move linear 0 0.2 0
     """
     run = lammps.run(text, steps=20, ranks=2)

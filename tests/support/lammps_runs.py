@@ -127,7 +127,7 @@ class Lammps:
             fix step {group} symplectic model.lammps {" ".join(elements)} {options}
         """
 
-    def run(self, text, steps=10, ranks=1, thermo=1, fails=False, **variables):
+    def run(self, text, steps=10, ranks=1, thermo=1, fails=False, flags=(), **variables):
         """Load the plugin, read the text, and take steps."""
         ending = f"""
             thermo_style custom step temp pe econserve press pxy vol f_step[*]
@@ -138,7 +138,7 @@ class Lammps:
         """
         (self.folder / "in.lammps").write_text(f"plugin load {self.plugin}\n{text}\n{ending}")
         # The program itself and not pip's script around it, so no Python is involved.
-        command = [wheel_file("lammps", "lmp"), "-in", "in.lammps", "-log", "none"]
+        command = [wheel_file("lammps", "lmp"), "-in", "in.lammps", "-log", "none", *flags]
         if ranks > 1:
             command = [Path(sys.prefix, "bin", "mpirun"), "-n", ranks, *command]
         variables |= {

@@ -14,7 +14,7 @@ public:
           model_(lammps, file_name(count, words)),
           options_(lammps, model_, {words + 4, words + count}),
           refusals_(lammps, *this, model_, options_),
-          potential_(lammps),
+          potential_(lammps, *this),
           ghosts_(lammps, *this),
           step_(lammps, *this, model_, options_, ghosts_),
           monitor_(lammps, model_, options_, step_) {
@@ -32,12 +32,10 @@ public:
     }
 
     void init() override {
-        constexpr int DYNAMICS = 1, MINIMISATION = 2;
         if (update->whichflag == MINIMISATION) {
             std::fill_n(virial, 6, 0.0);
         } else if (update->whichflag == DYNAMICS) {
             refusals_.check_the_run();
-            potential_.hold_back();
             step_.ask_for_ghosts();
             // LAMMPS sorts atoms in bins of half a pair cut-off, and without one not at all.
             if (force->pair == nullptr && atom->userbinsize == 0) {
@@ -62,28 +60,53 @@ public:
         }
     }
 
+    void setup(int /*virial_flags*/) override {
+        potential_.set_up();
+        if (atom->nbonds > 0 && force->bond != nullptr &&
+            !utils::strmatch(force->bond_style, "^zero") &&
+            !std::exchange(has_warned_of_bonds_, true)) {
+            monitor_.warn(
+                "Fix symplectic takes the bonds for a part of the potential that the model has "
+                "learned, so they move nothing; for a restraint, use fix restrain");
+        }
+    }
+
     void initial_integrate(int virial_flags) override {
         refusals_.check_the_timestep();
+        potential_.close(update->ntimestep - 1);
         half_kick();
         step_.compute(virial_flags != 0, monitor_.checks_the_range());
         monitor_.review();
         step_.move_the_atoms();
+        potential_.plan_the_step();
         if (virial_flags != 0) {
             step_.fill_virial(virial);
         }
     }
 
-    void post_neighbor() override { ghosts_.remember(); }
-
-    void setup_pre_reverse(int energy_flags, int virial_flags) override {
-        pre_reverse(energy_flags, virial_flags);
+    void post_neighbor() override {
+        ghosts_.remember();
+        potential_.note_a_search();
     }
 
-    void pre_reverse(int energy_flags, int virial_flags) override {
-        potential_.compute_for_output(energy_flags, virial_flags);
+    void setup_pre_reverse(int /*energy_flags*/, int /*virial_flags*/) override {
+        potential_.set_aside(true);
     }
 
-    void final_integrate() override { half_kick(); }
+    void pre_reverse(int /*energy_flags*/, int /*virial_flags*/) override {
+        potential_.set_aside(false);
+    }
+
+    void final_integrate() override {
+        potential_.collect();
+        half_kick();
+    }
+
+    void post_run() override {
+        if (update->whichflag == DYNAMICS) {
+            potential_.close(update->ntimestep);
+        }
+    }
 
     double compute_vector(int index) override { return gauges().at(index); }
 
@@ -102,6 +125,8 @@ public:
     }
 
 private:
+    static constexpr int DYNAMICS = 1, MINIMISATION = 2;
+
     [[nodiscard]] std::string file_name(int count, char** words) const {
         if (count < 4) {
             error->all(FLERR, "Fix symplectic needs a model file: {}", USAGE);
@@ -114,7 +139,7 @@ private:
         for (int i = 0; i < atom->nlocal; ++i) {
             const double factor = impulse / step_.mass(i);
             for (int axis = 0; axis < 3 && step_.moves(i); ++axis) {
-                atom->v[i][axis] += factor * atom->f[i][axis];
+                atom->v[i][axis] += factor * potential_.added(i)[axis];
             }
         }
     }
@@ -136,7 +161,7 @@ private:
     Ghosts ghosts_;
     Step step_;
     Monitor monitor_;
-    bool has_warned_of_virial_ = false;
+    bool has_warned_of_virial_ = false, has_warned_of_bonds_ = false;
 };
 
 }  // namespace symplectic

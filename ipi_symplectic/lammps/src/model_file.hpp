@@ -62,6 +62,7 @@ public:
     [[nodiscard]] SymModel* handle() const { return model_.get(); }
 
     std::string path;
+    std::string origin = " --from MODEL --calculator SPEC";  // as options of `learn`
     std::vector<std::string> elements;
     std::vector<int32_t> numbers;
     std::vector<double> masses;  // in u
@@ -146,6 +147,7 @@ private:
     }
 
     void describe() {
+        origin = lines_.count("origin") > 0 ? lines_["origin"] : origin;
         elements = values<std::string>("elements", 0);
         numbers = values<int32_t>("numbers", elements.size());
         masses = values<double>("masses", elements.size());

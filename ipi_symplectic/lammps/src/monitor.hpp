@@ -137,15 +137,39 @@ private:
         const bool is_written = comm->me != 0 || surroundings.write(path, model_, comment);
         const auto [x, y, z] = surroundings.centre;
         const std::string failure = fmt::format(
-            "Fix symplectic failed in step {} at atom {}, near ({:.2f}, {:.2f}, {:.2f}): {}. ",
-            update->ntimestep, id, x, y, z, cause());
+            "Fix symplectic failed in step {} at atom {}, near ({:.2f}, {:.2f}, {:.2f}): {}. {}",
+            update->ntimestep, id, x, y, z, cause(), other_forces());
         if (!is_written) {
             return failure + "Its surroundings could not be written to " + path + ".";
         }
         return failure + fmt::format(
                              "Its surroundings are in {0}. Mend the model with `i-pi-symplectic "
-                             "learn {0} --from MODEL --calculator SPEC -o MENDED`.",
-                             path);
+                             "learn {0}{1} --temperatures {2} -o mended.safetensors`.",
+                             path, model_.origin, temperatures_to_learn());
+    }
+
+    [[nodiscard]] std::string other_forces() const {
+        std::string text;
+        for (Fix* fix : modify->get_fix_list()) {
+            if ((modify->get_fix_mask(fix) & FixConst::POST_FORCE) != 0 &&
+                std::islower(uint8_t(fix->style[0])) != 0) {
+                text += fmt::format(
+                    "If the force of fix {} ({}) is strong or stiff, soften it, since no training "
+                    "can mend that. ",
+                    fix->id, fix->style);
+            }
+        }
+        return text;
+    }
+
+    // Those around the run's own. Above twice the training's, they are the failure's effect.
+    [[nodiscard]] std::string temperatures_to_learn() const {
+        const Temperatures found = step_.temperatures();
+        const double hottest = model_.trained.hottest;
+        const double most = hottest > 0 ? 2 * hottest : limits_.hottest_unknown;
+        const double kelvin = std::max(std::fmin(found.before, most), 1.0);
+        const double slack = 1 + limits_.temperature_margin;
+        return fmt::format("{:.0f},{:.0f}", std::ceil(kelvin / slack), std::ceil(kelvin * slack));
     }
 
     const ModelFile& model_;

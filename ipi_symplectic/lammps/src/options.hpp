@@ -46,6 +46,7 @@ public:
     std::vector<int> species_of_type;
     SymSettings solver{};  // with 0 threads for those of LAMMPS
     bool stops_on_failure = true;
+    std::vector<std::string> vouched;  // the IDs of fixes
 
 private:
     void add_element(const ModelFile& model, const std::string& symbol) {
@@ -77,10 +78,12 @@ private:
         } else if (keyword == "on_failure") {
             stops_on_failure = value == "stop";
             is_valid = value == "stop" || value == "warn";
+        } else if (keyword == "vouch") {
+            vouched.push_back(value);
         } else {
             error->all(FLERR,
-                       "Fix symplectic has no keyword {}, only tolerance, max_iterations, threads "
-                       "and on_failure",
+                       "Fix symplectic has no keyword {}, only tolerance, max_iterations, threads, "
+                       "on_failure and vouch",
                        keyword);
         }
         if (!is_valid) {

@@ -10,6 +10,7 @@
 #include "modify.h"
 #include "neighbor.h"
 #include "options.hpp"
+#include "readers.hpp"
 #include "update.h"
 
 namespace symplectic {
@@ -25,6 +26,7 @@ public:
         check_the_timestep();
         check_the_masses();
         check_the_neighbours();
+        check_the_potential();
         for (const Fix* other : modify->get_fix_list()) {
             if (other != &own_) {
                 check_a_fix(*other);
@@ -43,6 +45,14 @@ public:
     }
 
 private:
+    // The fixes that are right at a long step. Forces act as half a kick on either side of it.
+    static constexpr const char* ACCEPTED =
+        "temp/csvr temp/csld temp/berendsen temp/rescale heat thermal/conductivity viscosity "
+        "press/berendsen press/langevin deform balance momentum momentum/chunk recenter move "
+        "addforce efield gravity indent restrain spring spring/ wall/harmonic wall/lj93 "
+        "wall/lj126 wall/lj1043 wall/morse wall/region atom/swap "
+        "ave/ halt print property/atom store/force store/state vector";
+
     // Fixes that cannot act on our atoms: a pattern for the style, the reason and the cure.
     struct Clash {
         const char *style, *advice;
@@ -56,6 +66,7 @@ private:
     static constexpr const char* FORCES =
         "it cannot change the model's forces; to hold atoms still, leave them out of the group of "
         "fix symplectic";
+    static constexpr const char* NEEDS_PAIR = "; give the true potential as a pair_style";
     static constexpr std::array<Clash, 10> CLASHES{{{"^langevin", NOISE},
                                                     {"^ttm", NOISE},
                                                     {"^shake", CONSTRAINT},
@@ -126,7 +137,31 @@ private:
             "needs ghosts of all atoms to one distance; use `comm_modify mode single group all`");
     }
 
+    void check_the_potential() const {
+        const std::string command = input->command != nullptr ? input->command : "";
+        require(
+            !is_among(command, "rerun prd tad hyper temper/grem"),
+            fmt::format("cannot serve {}, which needs the forces of a pair_style in every step; "
+                        "put `unfix {}` before it",
+                        command, own_.id));
+        require(has_potential(*force) || !is_among(command, "temper temper/"),
+                "gives no energy, so " + command + " would accept every swap" + NEEDS_PAIR);
+        for (const char* style : {"dpd", "^brownian", "^lubricate", "^gran", "^dsmc", "^sph"}) {
+            require(force->pair == nullptr || force->pair_match(style, 0, 1) == nullptr,
+                    fmt::format("lets no pair_style move atoms, so the friction of {} would not "
+                                "act; remove it, and use fix temp/csld or fix temp/csvr",
+                                force->pair_style));
+        }
+        require(domain->deform_vremap == 0,
+                "gives an atom's images its own velocity, so fix deform with `remap v` would leave "
+                "a seam at the boundary; use `remap x`");
+    }
+
     [[nodiscard]] bool shares_atoms(const Fix& other) const {
+        // Such a group is still empty, and may take in any atom later.
+        if (group->dynamic[other.igroup] != 0) {
+            return true;
+        }
         const int both = own_.groupbit | other.groupbit;
         bigint count = std::count_if(atom->mask, atom->mask + atom->nlocal,
                                      [&](int mask) { return (mask & both) == both; });
@@ -138,22 +173,42 @@ private:
         const std::string style = other.style;
         const std::string refusal = fmt::format("cannot run with fix {} ({}): ", other.id, style);
         const bool overlaps = shares_atoms(other);
+        const bool is_vouched =
+            std::count(options_.vouched.begin(), options_.vouched.end(), other.id) > 0;
         if (other.time_integrate != 0) {
             require(!overlaps,
                     refusal +
                         "both would move the same atoms; remove it, and use fix temp/csvr "
                         "for a thermostat and fix press/berendsen for a barostat");
-            require(style == "move",
+            require(style == "move" || is_vouched,
                     refusal +
                         "the model's forces would not act on its atoms; add them to the "
                         "group of fix symplectic, or let them stay fixed");
         }
-        for (const Clash& clash : CLASHES) {
-            require(!overlaps || !utils::strmatch(style, clash.style), refusal + clash.advice);
-        }
+        require(!is_among(style, "GPU INTEL"),
+                "cannot set aside the forces of that package's styles; run without `-sf " +
+                    utils::lowercase(style) + "` and its `package` command");
+        require(has_potential(*force) || !utils::strmatch(style, "/swap$"),
+                refusal + "the model gives no energy by which to judge a swap" + NEEDS_PAIR);
         require(style != "dt/reset", refusal + "a model has one time step; remove it");
         require(model_.has_virial || style.find("press") == std::string::npos,
                 refusal + "the model was not trained on the virial; learn one in a periodic cell");
+        if (is_vouched) {
+            return;
+        }
+        // The fixes that LAMMPS makes for itself have capitals.
+        bool is_known = is_among(style, ACCEPTED) || std::isupper(uint8_t(style[0])) != 0;
+        for (const Clash& clash : CLASHES) {
+            if (utils::strmatch(style, clash.style)) {
+                require(!overlaps, refusal + clash.advice);
+                is_known = true;
+            }
+        }
+        require(is_known,
+                fmt::format("{}it is not known to be right at a long step; remove it, or if it "
+                            "neither uses, scales nor belongs to the potential, add `vouch {}` to "
+                            "fix {}",
+                            refusal, other.id, own_.id));
     }
 
     const Fix& own_;
