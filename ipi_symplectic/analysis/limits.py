@@ -28,6 +28,10 @@ ENERGY_BIAS = 1.0
 PRESSURE_BIAS = 0.1
 #: The standard errors beyond which a difference is not put down to chance.
 SIGNIFICANT = 3.0
+#: The same between a run and its reference, whose many means have errors from a few blocks.
+SIGNIFICANT_OF_MANY = 4.0
+#: The shares by which a run may differ from its reference, by the start of the figure's label.
+REFERENCE_SHARES = {"temperature": 0.01, "volume": 0.005, "g(r)": 0.05, "diffusion": 0.1}
 
 
 def drift_limit(temperature: float, at_300_kelvin: float = HARMLESS_DRIFT) -> float:

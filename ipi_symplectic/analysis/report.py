@@ -123,8 +123,8 @@ def _add_properties(summary: Summary) -> None:
         times, counts = run.series["symplectic_iterations"]
         if (times > 0).any():
             rows[EVALUATIONS] = float(counts[times > 0].mean())
-    if "symplectic_failures" in columns:
-        rows[FAILURES] = int(columns["symplectic_failures"][-1])
+    if (failures := self_checks.count(run, "failures")) is not None:
+        rows[FAILURES] = failures
 
 
 def _add_mean(
@@ -156,6 +156,9 @@ def _add_self_checks(summary: Summary) -> None:
         rows["audits"] = audits.count
         rows["audited error in Δp: mean (%)"] = 100 * float(audits.errors.mean())
         rows["audited error in Δp: worst (%)"] = 100 * float(audits.errors.max())
+    elif run.counts.get("audits"):
+        rows["audits"] = int(run.counts["audits"])
+        rows["audited error in Δp: worst (%)"] = 100 * run.counts.get("worst_error", 0.0)
     if (novelty := self_checks.novelty(run)) is not None:
         rows["novelty: mean"] = time_average(*novelty)
         rows["novelty: highest"] = float(novelty[1].max())

@@ -49,13 +49,18 @@ def novelty(run: Run) -> tuple[np.ndarray, np.ndarray] | None:
 
 def fallbacks(run: Run) -> int | None:
     """Return the number of steps that the true potential took, if it was written."""
-    count = _last(run, "symplectic_fallbacks")
-    return None if count is None else int(count)
+    return count(run, "fallbacks")
+
+
+def count(run: Run, name: str) -> int | None:
+    """Return a count of the run's checks, from its column or its checkpoint, whichever is later."""
+    known = [n for n in (_last(run, f"symplectic_{name}"), run.counts.get(name)) if n is not None]
+    return int(max(known)) if known else None
 
 
 def odd_share(run: Run) -> float:
     """Return the share of the steps that failed or that the potential took; 0 if unknown."""
-    counts = (_last(run, name) or 0.0 for name in ("symplectic_failures", "symplectic_fallbacks"))
+    counts = (count(run, name) or 0 for name in ("failures", "fallbacks"))
     return max(counts) / steps if (steps := _last(run, "step")) else 0.0
 
 

@@ -66,5 +66,5 @@ def run(arguments: argparse.Namespace) -> int:
             draw(summaries, path)
         print(f"figure: {path}")
     finally:  # The verdict stands, even if the figure could not be written.
-        print(f"\n{verdict(summaries['run'])}")
+        print(f"\n{verdict(summaries['run'], summaries.get('reference'))}")
     return 0

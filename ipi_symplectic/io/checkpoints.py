@@ -67,6 +67,15 @@ class SystemNode:
         """Whether it holds atoms, as a checkpoint does."""
         return self.node.find("beads") is not None
 
+    @property
+    def counts(self) -> dict[str, float]:
+        """The plain numbers in the ``<state>`` of ``<symplectic>``, which omits zeros."""
+        found = {}
+        for entry in self.node.iterfind(".//symplectic/state/*"):
+            with contextlib.suppress(ValueError):
+                found[entry.tag] = float(entry.text or "")
+        return found
+
     def label_elements(self) -> dict[str, str]:
         """Return the element of each label that the masses or ``<elements>`` settle."""
         found, masses = {}, self._values("beads/m", "mass")

@@ -15,9 +15,17 @@ from ipi_symplectic.io import tables
 from ipi_symplectic.io.checkpoints import SystemNode, system_that_wrote
 from ipi_symplectic.io.frames import iter_frames
 from ipi_symplectic.io.lammps_log import LammpsRun, is_lammps_log
-from ipi_symplectic.io.run import Frames, Run
+from ipi_symplectic.io.run import Frames, Messages, Run
 from ipi_symplectic.io.sampling import sampled_temperature
-from ipi_symplectic.io.text import CutOff, beginning, plain_name
+from ipi_symplectic.io.text import CutOff, beginning, plain_name, read_lines
+
+#: In i-PI's log: its start, the prefix in its input, and what ends a run or warns of a step.
+_BANNER = "A Universal Force Engine"
+_PREFIX = re.compile(r"<output [^>]*prefix=.(?:[^'\"]*/)?([^'\"]*)")
+_ERROR = re.compile(r"(?:@symplectic: error: |(?=I-PI reports a problem))(.*)")
+_WARNING = re.compile(r"!W! @symplectic: (?!summary)(.*\(step \d+.*)")
+#: The seconds within which the files of one run are last written.
+_SAME_RUN = 2.0
 
 
 class IpiRun(Run):
@@ -73,6 +81,34 @@ class IpiRun(Run):
     def momenta(self) -> Frames | None:
         """Likewise for momenta or velocities."""
         return self._trajectory("momenta|p_centroid|velocities|v_centroid")
+
+    @cached_property
+    def messages(self) -> Messages:
+        """Those of the last start of i-PI that wrote these outputs, in the logs beside them."""
+        beside = [path for path in self.table.parent.glob("[!#.]*") if path.is_file()]
+        logs = sorted(filter(_is_ipi_log, beside), key=_written)
+        latest = max(map(_written, filter(tables.is_table, self._files)))
+        is_newest = max(map(_written, filter(tables.is_table, beside))) < latest + _SAME_RUN
+        for log in reversed(logs):
+            starts = "".join(read_lines(log)).split(_BANNER)
+            for text in reversed(starts[1:] or starts):
+                # A quiet i-PI shows neither its start nor its input.
+                prefix = _PREFIX.search(text)
+                if prefix and not f"_{self.stem.name}".endswith(f"_{prefix[1]}"):
+                    continue
+                if prefix or is_newest or log in self._files:
+                    error = _ERROR.search(text)
+                    if (error or "SOFTEXIT" in text) and _written(log) < latest - _SAME_RUN:
+                        return Messages()  # It had ended before this run did.
+                    return Messages(error[1] if error else None, _WARNING.findall(text))
+        return Messages()
+
+    @cached_property
+    def counts(self) -> dict[str, float]:
+        steps = self.series["step"][1] if "step" in self.series else np.array([np.inf])
+        # A checkpoint far beyond the last line is left over from an earlier run.
+        reach = steps[-1] + 1 + (2 * np.diff(steps).max() if len(steps) > 1 else np.inf)
+        return self._system.counts if self._system and self._system.step <= reach else {}
 
     def sampled_temperature(self) -> float:
         if self._system is None:
@@ -165,6 +201,15 @@ def read_run(
     if tables.is_table(Path(prefix)) and stem != Path(prefix):
         files = list(dict.fromkeys([Path(prefix), *files]))
     return IpiRun(files, stem, system, skip, elements)
+
+
+def _is_ipi_log(path: Path) -> bool:
+    text = beginning(path)
+    return _BANNER in text or " @symplectic: " in text
+
+
+def _written(path: Path) -> float:
+    return path.stat().st_mtime
 
 
 def _outputs(stem: Path) -> tuple[SystemNode | None, list[Path]]:

@@ -54,6 +54,14 @@ class Frames:
         return dataclasses.replace(self, **parts)
 
 
+@dataclass
+class Messages:
+    """The error that ended a run, and its warnings, in the words of its log."""
+
+    error: str | None = None
+    warnings: list[str] = dataclasses.field(default_factory=list)
+
+
 class Run:
     """The outputs of one system. Trajectories are read when they are first asked for.
 
@@ -94,6 +102,21 @@ class Run:
     def momenta(self) -> Frames | None:
         """Likewise for momenta or velocities."""
         return None
+
+    @cached_property
+    def messages(self) -> Messages:
+        """What its log holds against it."""
+        return Messages()
+
+    @cached_property
+    def counts(self) -> dict[str, float]:
+        """What its checks have counted since its start, by the names in a checkpoint."""
+        return {}
+
+    @property
+    def hides_work(self) -> bool:
+        """Whether forces or heat that its outputs do not show may have changed ``conserved``."""
+        return False
 
     @property
     def cell_moves(self) -> bool:

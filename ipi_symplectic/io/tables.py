@@ -97,8 +97,9 @@ def select(columns: Columns, rows: np.ndarray) -> Columns:
 def without_repeats(clock: np.ndarray) -> np.ndarray:
     """Mark the entries that no restart from an earlier checkpoint has written again."""
     earliest_later = np.minimum.accumulate(np.append(clock[1:], np.inf)[::-1])[::-1]
-    # The time in a checkpoint is rounded, so a repeated entry's may differ in the last digits.
-    return clock + 1e-7 * np.abs(clock) < earliest_later
+    # The time in a checkpoint is rounded, so a repeat's may differ a little. Steps are exact.
+    rounding = 1e-7 if (clock % 1).any() else 0.0
+    return clock + rounding * np.abs(clock) < earliest_later
 
 
 def times_of(steps: np.ndarray, known_steps: np.ndarray, known_times: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ import re
 
 import numpy as np
 import pytest
+from support import ipi_inputs
+from support.lammps_runs import IMPLICIT, crystal
 
 from ipi_symplectic import InputError, read_run
 from ipi_symplectic.analysis.diffusion import evenly_spaced
@@ -164,3 +166,74 @@ def test_a_harmless_drift_of_nanoseconds_is_no_runaway_under_a_thermostat(
     columns = {"time": times, "conserved": 1e-3 * times, "temperature": 300 + warming * times}
     write_table(tmp_path / "sim.out", columns)
     assert opening in verdict(summarise({"run": read_run(tmp_path)}, atoms=100)["run"])
+
+
+def judged(folder, reference=None):
+    runs = {name: read_run(folder / name) for name in filter(None, ["sim", reference])}
+    return " ".join(verdict(*summarise(runs, atoms=100).values()).split())
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"temperature": 300 + 10 * NOISE[2]}, "no sign of trouble"),
+        ({"temperature": 301 + 0.01 * NOISE[2]}, "no sign of trouble"),
+        ({"temperature": 320 + 10 * NOISE[2]}, r"care. Its temperature \(K\) .* in the reference"),
+        ({"potential": -299.5 + 0.1 * NOISE[1]}, "care. Its potential .* in the reference"),
+        ({"potential": -299.5 + 9 * NOISE[1]}, "no sign of trouble"),
+    ],
+)
+def test_a_difference_from_the_reference_counts_if_it_is_sure_and_matters(tmp_path, change, words):
+    own = SOUND | {"temperature": 300 + 0.1 * NOISE[1], "potential": -300 + 0.1 * NOISE[2]}
+    write_table(tmp_path / "sim.out", own)
+    write_table(tmp_path / "true.out", own | change)
+    assert re.search(words, judged(tmp_path, "true"))
+
+
+@pytest.mark.parametrize(
+    ("step", "counts", "words"),
+    [
+        (
+            199,
+            {"audits": 9, "worst_error": 0.03},
+            "trouble. The audits found errors of at most 3.0",
+        ),
+        (199, {"audits": 9, "poor_audits": 1}, "care. In 1 of 9 audits"),
+        (199, {"audits": 9, "poor_audits": 8}, "do not trust this run. In 8 of 9 audits"),
+        (199, {"gaps": 199, "novel_steps": 150}, "care. In 150 steps, the state was unlike"),
+        (199, {"failures": 2}, "care. The solve failed in 2"),
+        (9000, {"failures": 2}, "no sign of trouble"),
+    ],
+)
+def test_the_counts_in_the_runs_own_checkpoint_need_no_column(tmp_path, step, counts, words):
+    columns = {"step": np.arange(200), "time": TIMES, "conserved": SOUND["conserved"]}
+    write_table(tmp_path / "sim.out", columns)
+    state = "".join(f"<{name}>{value}</{name}>" for name, value in counts.items())
+    (tmp_path / "RESTART").write_text(
+        f"<simulation><output prefix='sim'/><step>{step}</step><system><beads/><symplectic>"
+        f"<state>{state}</state></symplectic></system></simulation>"
+    )
+    assert words in judged(tmp_path)
+
+
+@pytest.mark.slow
+def test_each_run_answers_for_its_own_part_of_a_shared_log(processes):
+    def run(prefix, temperature, options="", verbosity="medium"):
+        motion = ipi_inputs.motion(options=options, source=f"model='{IMPLICIT}'", timestep=30)
+        system = ipi_inputs.system(motion, crystal(temperature=temperature))
+        text = ipi_inputs.simulation(system, steps=3, properties=["step", "time", "temperature"])
+        ipi = processes.ipi(text.replace("'run'", f"'{prefix}'").replace("quiet", verbosity))
+        assert ipi.wait() == bool(options), ipi.output
+        return ipi.output
+
+    def said(prefix):
+        summary = summarise({"run": read_run(processes.folder / prefix)})["run"]
+        return " ".join(verdict(summary).split())
+
+    failing = "<max_iterations>1</max_iterations>"
+    run("cold", 10, verbosity="quiet")
+    assert "care. Its log warns: the temperature is" in said("cold")
+    log = run("failed", 600, failing) + run("sound", 600)
+    (processes.folder / "job.txt").write_text(log)
+    assert "do not trust this run. It ended with an error: step 1 failed" in said("failed")
+    assert "too few to judge" in said("sound")

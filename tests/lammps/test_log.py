@@ -7,6 +7,8 @@ import pytest
 from support.lammps_runs import MARKS, wheel_file
 
 from ipi_symplectic import InputError, mean_bias, read_run
+from ipi_symplectic.analysis.report import summarise
+from ipi_symplectic.analysis.verdict import verdict
 from ipi_symplectic.cli.main import main
 
 pytestmark = MARKS
@@ -22,7 +24,7 @@ BATH = "fix heat all temp/csvr 60 60 0.2 1"
 def argon(processes):
     """Runs 32 atoms of solid argon, and returns the log."""
 
-    def run(commands, units="metal", timestep=0.01, stronger=1.0):
+    def run(commands, units="metal", timestep=0.01, stronger=1.0, fails=False):
         energy, time = UNITS[units]
         (processes.folder / "in.argon").write_text(f"""
             units {units}
@@ -41,7 +43,8 @@ def argon(processes):
         """)
         lmp, libraries = wheel_file("lammps", "lmp"), {"LD_LIBRARY_PATH": f"{sys.prefix}/lib"}
         process = processes.start(lmp, "-in", "in.argon", env=libraries)
-        assert process.wait() == 0, process.output
+        assert process.wait() == fails, process.output
+        (processes.folder / "screen").write_text(process.output)
         return processes.folder / "log.lammps"
 
     return run
@@ -77,6 +80,12 @@ def test_every_way_to_write_a_run_gives_the_same_numbers(argon):
     for units, bath, output, runs in [
         ("real", BATH.replace("0.2", "200"), COLUMNS, "run 100"),
         ("metal", split, f"{COLUMNS}\nthermo_modify norm yes", "run 40\nrun 60\nrun 0"),
+        ("metal", BATH, COLUMNS, "run 40 post no\nrun 60 pre no every 20 NULL"),
+        ("metal", BATH, f"{COLUMNS}\nthermo_modify line multi", "run 40\nrun 60 pre no"),
+        ("metal", BATH, f"{COLUMNS}\nthermo_modify line yaml", "run 40\nrun 60 pre no"),
+        ("metal", f'{BATH}\nfix say all print 7 "$(step) 2 3 4 5"', COLUMNS, "run 100"),
+        ("metal", BATH, f'{COLUMNS}\nprint "timestep 16"\nprint """\ntimestep 3\n"""', "run 100"),
+        ("metal", BATH, COLUMNS, "run 100\nwrite_dump all atom end\nrerun end dump x y z"),
         ("metal", BATH, f"{COLUMNS}\nthermo_modify line multi", "run 100"),
         ("metal", BATH, f"{COLUMNS}\nthermo_modify line yaml", "run 100"),
         ("metal", BATH, "thermo_style custom time temp epair emol etotal ecouple", "run 100"),
@@ -119,3 +128,64 @@ def test_other_runs_get_their_means_and_no_bias(argon):
         assert len(run.temperatures()["all"][1]) == 41
         with pytest.raises(InputError, match=words):
             mean_bias(run, "temperature")
+
+
+def judged(path):
+    return " ".join(verdict(summarise({"run": read_run(path)})["run"]).split())
+
+
+@pytest.mark.parametrize("units", UNITS)
+def test_the_screen_and_a_continued_run_give_the_same_numbers(argon, units):
+    run = f"{VERLET}\n{{}}\nthermo 10\nrun 100"
+    log = argon(f"write_restart start\nminimize 0 0 0 0\n{run.format(COLUMNS)}", units)
+    plain, others = read_run(log), [read_run(log.with_name("screen"))]
+    for columns in (COLUMNS, f"{COLUMNS} time"):
+        text = argon(f"clear\nread_restart start\n{run.format(columns)}", units).read_text()
+        log.write_text("LAMMPS (22 Jul 2025)\n" + text[text.index("read_restart") :])
+        others.append(read_run(log))
+    for other in others:
+        for name in ("time", "temperature", "conserved"):
+            np.testing.assert_allclose(other.columns[name], plain.columns[name], 1e-3)
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["replicate 2 1 1", "group one id 5\ndelete_atoms group one", "pair_coeff 1 1 0.015 3.4"],
+)
+def test_runs_of_different_systems_are_not_joined(argon, change):
+    start = "reset_timestep 100000000"
+    log = argon(f"{start}\n{VERLET}\n{COLUMNS}\nthermo 2\nrun 2\n{change}\nrun 2\nrun 2")
+    for path in (log, log.with_name("screen")):
+        assert (read_run(path).columns["step"] - 1e8).tolist() == [2, 4, 6]
+
+
+@pytest.mark.parametrize(
+    ("fix", "is_booked"),
+    [
+        ("fix other all langevin 300 300 0.2 1", False),
+        ("fix other all langevin 300 300 0.2 1 tally yes", True),
+        ("fix other all addforce 0.01 0 0", False),
+        ("fix other all addforce 0.01 0 0\nfix_modify other energy yes", True),
+    ],
+)
+def test_the_work_of_a_fix_is_no_runaway(argon, fix, is_booked):
+    log = argon(f"{VERLET}\n{fix}\n{COLUMNS}\nthermo 10\nrun 500", timestep=0.004)
+    assert ("conserved" in read_run(log).columns) == is_booked
+    for path in (log, log.with_name("screen")):
+        assert ("no sign of trouble" if is_booked else "too few to judge") in judged(path)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("", "do not trust this run. It ended with an error: Fix symplectic failed in step 10"),
+        ("max_iterations 1 on_failure warn", "Its log warns: Fix symplectic failed in step"),
+    ],
+)
+def test_the_verdict_heeds_what_the_fix_has_said(argon, plugin, options, words):
+    assert main(["export", "argon-lj-16fs", "--format", "lammps", "-o", f"{plugin}.argon"]) == 0
+    hit = "group one id 1\nvariable hit equal 100*(step>100)\nfix hit one addforce v_hit 0 0"
+    step = f"plugin load {plugin}\nfix step all symplectic {plugin}.argon Ar {options}"
+    commands = f"{step}\n{'' if options else hit}\n{COLUMNS}\nthermo 10\nrun 120"
+    log = argon(commands, timestep=0.016, fails=not options)
+    assert words in judged(log) and words in judged(log.with_name("screen"))
