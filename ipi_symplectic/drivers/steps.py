@@ -1,6 +1,7 @@
 """The service that takes learned steps."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,6 +32,8 @@ class Steps:
 
     def __call__(self, cells: np.ndarray, positions: np.ndarray) -> list[Answer]:
         requests = [wire.decode_request(rows) for rows in positions]
+        if not self._stepper.model.info.has_impulse:  # i-PI decides what follows from its lack.
+            requests = [replace(each, impulse=False) if each.impulse else each for each in requests]
         if not self._started:
             self._choose_threads(sum(len(request.numbers) for request in requests))
             self._started = True

@@ -32,10 +32,14 @@ _LARGEST_STRAIN = 0.4
 _DRIVEN_OVER_THERMAL = 5.0
 #: A driven cell is blowing up when it turns round in this many steps in a row.
 _REVERSALS = 3
-#: Over this many steps, noise alone gives successive strains a correlation of ±0.1.
-_CORRELATION_STEPS = 100
-#: They correlate as 1 − (ω·h)²/2, which is this at ω·h = 1.7.
-_LOWEST_CORRELATION = -0.4
+#: The barostat is judged at this stride, on all the steps so far.
+_JUDGED_STEPS = 100
+#: The largest relative error of the volume's variance.
+_VARIANCE_ERROR = 0.05
+#: A piston's ω over the friction that the atoms give it. Checked on aluminium and liquid argon.
+_QUALITY = 20.0
+#: The largest ω·h of a piston, however strong its thermostat. Liquid argon was 7 % off at 1.3.
+_FASTEST_PISTON = 1.2
 #: The share of a bias's sums that is kept from one step to the next.
 _KEPT_SHARE = 0.8
 #: A half kick of the bias with more energy than this is no thermal one: 10 kT at 300 K.
@@ -47,12 +51,18 @@ class Unstable(InputError):
 
 
 class Barostat(NamedTuple):
-    """What sets the frequency of a barostat. Times are in fs, and the temperature in K."""
+    """What sets the frequency of a barostat. Times are in fs, and the temperature in K.
+
+    :param friction: that of the piston's own thermostat, in 1/fs.
+    :param tested: whether a Metropolis test makes the fluctuations exact.
+    """
 
     timestep: float
     tau: float
     temperature: float
     has_piston: bool
+    friction: float
+    tested: bool
 
     @property
     def safe_tau(self) -> float:
@@ -61,6 +71,15 @@ class Barostat(NamedTuple):
             return _RELAXATION_STEPS * self.timestep
         thermal = KB * max(self.temperature, 1.0)
         return self.timestep / _INACCURATE_PHASE * math.sqrt(3 * _STIFFNESS / thermal)
+
+    def follows(self, phase: float) -> bool:
+        """Say whether the volume's variance is right for a piston with this ω·h.
+
+        It is exact where the piston's own thermostat sets its temperature, and off by up to
+        (ω·h)²/6 where the atoms do. The two count by their frictions.
+        """
+        share = phase / (phase + _QUALITY * self.friction * self.timestep) if phase else 0.0
+        return phase <= _FASTEST_PISTON and share * phase**2 / 6 <= _VARIANCE_ERROR
 
     def __str__(self) -> str:
         return f"the barostat's tau of {self.tau:g} fs"
@@ -73,9 +92,10 @@ class CellStability:
     """
 
     def __init__(self, barostat: Callable[[], Barostat], reminders: Reminders) -> None:
-        self._barostat, self._reminders = barostat, reminders
+        self._barostat = barostat
         self._last = np.zeros((3, 3))
-        self._size = self._overlaps = self._squares = 0.0
+        self._size = self._overlaps = self._squares = self._noise = 0.0
+        self._kicks = self._squared_kicks = 0.0
         self._reversals = self._steps = 0
         self._driven = False
         if (first := barostat()).tau < first.safe_tau:
@@ -85,23 +105,38 @@ class CellStability:
                 "temperature"
             )
 
-    def observe(self, step: int, strain: np.ndarray, thermal: float) -> None:
+    def observe(self, strain: np.ndarray, thermal: float, kick: float = 0.0) -> None:
         """Take the strain, (3, 3), of the half step to come, and its usual size in equilibrium.
 
-        :raises Unstable: if the cell is blowing up.
+        :param kick: the change that a step's forces on a piston make in the strain's trace.
+        :raises Unstable: if the cell is blowing up, or its volume fluctuates wrongly.
         """
-        overlap = float(np.vdot(strain, self._last))
-        self._last, self._size = strain, float(np.abs(strain).max())
-        self._driven = self._size > _DRIVEN_OVER_THERMAL * thermal
+        overlap, swelling = float(np.vdot(strain, self._last)), float(strain.trace())
+        self._overlaps += swelling * float(self._last.trace())
+        self._last = strain
+        self.limit(strain, thermal)
         self._reversals = self._reversals + 1 if self._driven and overlap < 0 else 0
-        largest = _LARGEST_DRIVEN_STRAIN if self._driven else _LARGEST_STRAIN
-        if self._size > largest or self._reversals >= _REVERSALS:
+        if self._reversals >= _REVERSALS:
             raise Unstable(self._diagnosis())
-        self._overlaps += overlap
-        self._squares += float(np.vdot(strain, strain))
+        self._squares += swelling**2
+        self._noise += thermal**2
+        self._kicks += kick
+        self._squared_kicks += kick**2
         self._steps += 1
-        if self._steps % _CORRELATION_STEPS == 0:
-            self._judge_window(step)
+        if self._steps % _JUDGED_STEPS == 0 and (factor := self._slowing()):
+            barostat = self._barostat()
+            raise Unstable(
+                f"{barostat} is too short for a step of {barostat.timestep:g} fs with this "
+                f"material: the volume's variance may be off by over {_VARIANCE_ERROR:.0%}; raise "
+                f"tau to {factor * barostat.tau:.0f} fs or more"
+            )
+
+    def limit(self, strain: np.ndarray, thermal: float) -> None:
+        """Refuse the strain of either half step if it is never sound."""
+        self._size = float(np.abs(strain).max())
+        self._driven = self._size > _DRIVEN_OVER_THERMAL * thermal
+        if self._size > (_LARGEST_DRIVEN_STRAIN if self._driven else _LARGEST_STRAIN):
+            raise Unstable(self._diagnosis())
 
     def instability(self) -> str | None:
         """Say how the barostat has been too fast for the last step, if it has."""
@@ -109,15 +144,17 @@ class CellStability:
         suspect = self._driven or barostat.tau < barostat.safe_tau
         return self._diagnosis() if suspect and self._size > _SUSPECT_STRAIN else None
 
-    def _judge_window(self, step: int) -> None:
-        if self._overlaps < _LOWEST_CORRELATION * self._squares:
-            self._reminders.note(
-                "the barostat",
-                step,
-                f"the cell turns round in most steps, so {self._barostat()} is too short for the "
-                "fluctuations of the volume to be right; double it",
-            )
-        self._overlaps = self._squares = 0.0
+    def _slowing(self) -> float | None:
+        """Return the factor by which tau must grow, if it is too short beyond the noise."""
+        barostat, doubt = self._barostat(), self._steps**-0.5
+        squares = max(self._squares, self._noise)  # A cell may be at rest, or keep its volume.
+        if not barostat.has_piston:
+            # Successive strains have the correlation −e if the variance is too large by e.
+            error = -self._overlaps / squares
+            return 2 * error / _VARIANCE_ERROR if error > _VARIANCE_ERROR + 4 * doubt else None
+        # A vibration's kicks are ω·h times its momenta. A steady push is no vibration.
+        phase = math.sqrt(max(self._squared_kicks - self._kicks**2 / self._steps, 0) / squares)
+        return None if barostat.tested or barostat.follows(phase * (1 - doubt)) else 2 * phase
 
     def _diagnosis(self) -> str:
         barostat = self._barostat()

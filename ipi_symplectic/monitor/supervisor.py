@@ -88,12 +88,7 @@ class Supervisor:
 
         :raises SymplecticError: if the run must not go on.
         """
-        for kind, text in result.outside.items():
-            self.reminders.note(f"the {kind}", step, text)
-        for text in result.warnings:  # Each driver sends these once.
-            if text not in result.outside.values() and text not in self._passed_on:
-                self._passed_on.add(text)
-                self.reminders.say(text)
+        self.pass_on(step, result)
         if follow_novelty(self._tally, result.gap, result.baseline.gap):
             self._note_novelty(step, result)
         if result.status is not Status.SOLVED:
@@ -105,6 +100,15 @@ class Supervisor:
         if self._audit_is_due(step):
             self._audit(step, request, result)
         return result
+
+    def pass_on(self, step: int, result: StepResult) -> None:
+        """Log the warnings that came with a result."""
+        for kind, text in result.outside.items():
+            self.reminders.note(f"the {kind}", step, text)
+        for text in result.warnings:  # Each driver sends these once.
+            if text not in result.outside.values() and text not in self._passed_on:
+                self._passed_on.add(text)
+                self.reminders.say(text)
 
     def summary(self) -> str:
         """Return what the checks have found, in one line."""

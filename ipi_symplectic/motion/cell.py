@@ -6,7 +6,6 @@ sub-steps are written here: B_cell kicks the piston, and A_cell scales q, p and 
 Everything is in atomic units, with lattice vectors in the columns of ``h``.
 """
 
-import logging
 import math
 from typing import Any
 
@@ -20,8 +19,6 @@ from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.ipi_units import FEMTOSECOND, KELVIN
 from ipi_symplectic.monitor.reminders import Reminders
 from ipi_symplectic.monitor.stability import Barostat, CellStability
-
-_LOG = logging.getLogger(__name__)
 
 
 def cell_motion(motion: Any, reminders: Reminders) -> "FixedCell":
@@ -46,8 +43,8 @@ class FixedCell:
     def thermalise(self) -> None:
         """Apply the cell's own thermostat."""
 
-    def before_step(self, step: int) -> None:
-        """Take the half of the cell's step that precedes the learned one."""
+    def before_step(self, action: bool) -> None:
+        """Take the first half of the cell's step; ``action`` says whether S³ gives the virial."""
 
     def after_step(self, impulse: np.ndarray | None) -> None:
         """Take the other half; ``impulse`` is −∂S³/∂ε, (3, 3), with ``virial`` = ``action``."""
@@ -75,7 +72,6 @@ class MovingCell(FixedCell):
     def __init__(self, motion: Any, reminders: Reminders) -> None:
         super().__init__(motion)
         self._stability = CellStability(self._settings, reminders)
-        self._virial_seen = False
 
     def instability(self) -> str | None:
         return self._stability.instability()
@@ -86,6 +82,8 @@ class MovingCell(FixedCell):
             tau=self.barostat.tau / FEMTOSECOND,
             temperature=self.motion.ensemble.temp / KELVIN,
             has_piston=isinstance(self, Piston),
+            friction=FEMTOSECOND / getattr(self.barostat.thermostat, "tau", math.inf),
+            tested=self.motion.options.metropolis > 0,
         )
 
     def _deform(self, stretch: np.ndarray) -> None:
@@ -101,39 +99,57 @@ class MovingCell(FixedCell):
         virial = dstrip(self.motion.forces.vir)
         if not np.isfinite(virial).all():
             raise InputError("the potential in <forces> returned NaN or infinity for the virial")
-        if not self._virial_seen and not virial.any():
-            _LOG.warning(
-                "the potential in <forces> returned no virial, so the barostat sees an ideal gas; "
-                "use a potential that computes stress, or <virial>action</virial>"
-            )
-        self._virial_seen = True
+        for term in self.motion.forces.mforces:
+            # Zeros are the true virial only of atoms that feel no force.
+            if term.weight != 0 and not dstrip(term.vir).any() and dstrip(term.f).any():
+                raise InputError(
+                    f"the force {term.ffield!r} returned no virial, which the barostat needs; use "
+                    "a potential that computes stress, or a piston with <virial>action</virial>"
+                )
         return virial
 
 
 class Piston(MovingCell):
     """A barostat with momenta.
 
-    With the potential's virial the step is B_cell(h/2) · A_cell(h/2) · S³ · A_cell(h/2) ·
-    B_cell(h/2). With the action's it is A_cell(h/2) · [S³, B_cell(h)] · A_cell(h/2): the external
-    force joins S³'s kick, which it nearly cancels. Outside the two A_cell it would displace the
-    cell that S³ sees from the one in the outputs, by an amount that grows with the pressure.
+    With the potential's virial the step is B_cell(h/2) · A_cell(h/2) · [S³, O_cell(h)] ·
+    A_cell(h/2) · B_cell(h/2). With the action's it is A_cell(h/2) · S³ · B_cell(h/2) · O_cell(h) ·
+    B_cell(h/2) · A_cell(h/2). These are BAOAB and ABOBA, which give a harmonic piston its exact
+    variance at the ends of a step, however long. A Metropolis block has O_cell outside instead.
+
+    The external force joins S³'s kick, which it nearly cancels. Outside the two A_cell it would
+    displace the cell that S³ sees from the one in the outputs, the more the higher the pressure.
     """
 
     #: The exponents of h's diagonal in the measure of the ensemble.
     exponents: np.ndarray
+    #: The half of the last step's kick that came from S³.
+    _inner = np.zeros((3, 3))
 
-    def before_step(self, step: int) -> None:
-        self._half_kick()
-        strain = self._strain(0.5 * self.motion.dt)
-        thermal = 0.5 * self.motion.dt * math.sqrt(self.barostat.temp / self.barostat.m[0])
-        self._stability.observe(step, strain, thermal)
+    def before_step(self, action: bool) -> None:
+        half_step = 0.5 * self.motion.dt
+        outer = half_step * self._outer_force(action)
+        self._kick(outer)
+        strain = self._strain(half_step)
+        kick = 2 * half_step * self._swelling(outer + self._inner) / self.barostat.m[0]
+        self._stability.observe(strain, self._thermal_strain(), kick)
         self._deform(self._stretch(strain))
 
     def after_step(self, impulse: np.ndarray | None) -> None:
+        half_step = 0.5 * self.motion.dt
         if impulse is not None:
-            self._kick(impulse + self.motion.dt * self._external_force())
-        self._deform(self._stretch(self._strain(0.5 * self.motion.dt)))
-        self._half_kick()
+            self._inner = 0.5 * impulse + half_step * self._external_force()
+            self._kick(self._inner)
+        if not self.motion.options.metropolis:
+            with blas.one_thread():
+                self.thermalise()  # i-PI's thermostats take half steps.
+                self.thermalise()
+        if impulse is not None:
+            self._kick(self._inner)
+        strain = self._strain(half_step)
+        self._stability.limit(strain, self._thermal_strain())
+        self._deform(self._stretch(strain))
+        self._kick(half_step * self._outer_force(action=impulse is not None))
 
     def thermalise(self) -> None:
         self.barostat.thermostat.step()
@@ -150,20 +166,23 @@ class Piston(MovingCell):
         jacobian = -self.barostat.temp * self.exponents @ np.log(np.abs(h.diagonal()))
         return float(kinetic + self._external_work(h) + jacobian)
 
-    def _half_kick(self) -> None:
-        """B_cell(h/2), with each force that S³ does not supply."""
+    def _thermal_strain(self) -> float:
+        return 0.5 * self.motion.dt * math.sqrt(self.barostat.temp / self.barostat.m[0])
+
+    def _outer_force(self, action: bool) -> np.ndarray:
+        """Return the sum, (3, 3), of the forces on the piston that do not join S³'s kick."""
         # The sum in ``bias.vir`` would call the physical potential too, to weight it by zero.
         ensemble = self.motion.ensemble
         force = np.zeros((3, 3))
         for component in ensemble.bias.mforces[: len(ensemble.bcomp)]:
             if component.weight != 0:
                 force += component.weight * dstrip(component.vir)
-        if self.motion.options.virial == "potential":
+        if not action:
             p = dstrip(self.motion.beads.p).reshape(-1, 3)
             with blas.one_thread():
                 kinetic = p.T @ (p / dstrip(self.motion.beads.m)[:, None])
             force += kinetic + self._potential_virial() + self._external_force()
-        self._kick(0.5 * self.motion.dt * force)
+        return force
 
     def _external_force(self) -> np.ndarray:
         """Return minus the strain derivative of the cell's potential terms, (3, 3)."""
@@ -178,6 +197,10 @@ class Piston(MovingCell):
 
     def _kick(self, impulse: np.ndarray) -> None:
         """Add the part of a (3, 3) impulse that the piston is free to follow."""
+        raise NotImplementedError
+
+    def _swelling(self, impulse: np.ndarray) -> float:
+        """Return the piston's mass times the change that an impulse makes in d ln V/dt."""
         raise NotImplementedError
 
     def _strain(self, time: float) -> np.ndarray:
@@ -196,6 +219,9 @@ class IsotropicPiston(Piston):
 
     def _kick(self, impulse: np.ndarray) -> None:
         self.barostat.p = dstrip(self.barostat.p) + np.trace(impulse)
+
+    def _swelling(self, impulse: np.ndarray) -> float:
+        return 3 * float(impulse.trace())
 
     def _strain(self, time: float) -> np.ndarray:
         return time * self.barostat.p[0] / self.barostat.m[0] * np.eye(3)
@@ -222,6 +248,9 @@ class FlexiblePiston(Piston):
     def _kick(self, impulse: np.ndarray) -> None:
         self.barostat.p = dstrip(self.barostat.p) + self._free_part(impulse)
 
+    def _swelling(self, impulse: np.ndarray) -> float:
+        return float(self._free_part(impulse).trace())
+
     def _strain(self, time: float) -> np.ndarray:
         return time * dstrip(self.barostat.p) / self.barostat.m[0]
 
@@ -247,7 +276,7 @@ class StressPiston(FlexiblePiston):
 class StochasticRescaling(MovingCell):
     """The ``stochastic-rescaling`` barostat of Bernetti and Bussi, half on each side of S³."""
 
-    def before_step(self, step: int) -> None:
+    def before_step(self, action: bool) -> None:
         self._potential_virial()
         try:
             scale = self.barostat.prepare()
@@ -257,7 +286,7 @@ class StochasticRescaling(MovingCell):
         noise = 2 * barostat.temp * barostat.compressibility * self.motion.dt / barostat.tau
         # A half step changes a length by a sixth of the step's change of the volume.
         strain, thermal = 0.5 * math.log(scale), math.sqrt(noise / volume) / 6
-        self._stability.observe(step, strain * np.eye(3), thermal)
+        self._stability.observe(strain * np.eye(3), thermal)
         self._half = np.sqrt(scale) * np.eye(3)
         self._deform(self._half)
 

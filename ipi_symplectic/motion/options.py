@@ -15,7 +15,7 @@ LOOSEST_METROPOLIS_TOLERANCE = 3e-4
 
 MODEL_OPTIONS = ("model", "direct", "device", "backend", "dtype", "symmetrize")
 _CHOICES = {
-    "virial": ("potential", "action"),
+    "virial": ("auto", "potential", "action"),
     "backend": (None, "auto", "native", "torch"),
     "dtype": (None, "float32", "float64"),
     "periodic": ("xyz", "xy", "xz", "yz", "x", "y", "z", "none"),
@@ -42,7 +42,7 @@ class Options:
     history: int | None = described(None, "The earlier iterates that Anderson mixing combines.")
     repeat: int = described(1, "The model's steps in one timestep of i-PI.")
     on_failure: str = described("stop", "What to do if a step fails: stop, warn or verlet.")
-    virial: str = described("potential", "What drives the barostat: potential or action.")
+    virial: str = described("auto", "What drives the barostat: auto, potential or action.")
     metropolis: int = described(0, "The steps between accept/reject tests; 0 is off.")
     elements: str = described("", "The elements of atom labels, as in OW:O, HW1:H.")
     periodic: str = described("xyz", "The lattice vectors along which the system repeats.")

@@ -3,16 +3,18 @@
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+from ipi.engine.barostats import BaroSCR
 from ipi.engine.motion.dynamics import DummyIntegrator
 from ipi.utils.depend import dstrip
 
 from ipi_symplectic import blas
 from ipi_symplectic.data.harvest import Harvest
-from ipi_symplectic.errors import InputError, SymplecticError, WireError
+from ipi_symplectic.errors import InputError, ModelError, SymplecticError, WireError
 from ipi_symplectic.io.ipi_units import (
     ACTION,
     ANGSTROM,
@@ -31,7 +33,7 @@ from ipi_symplectic.motion.metropolis import Metropolis
 from ipi_symplectic.motion.options import Options
 from ipi_symplectic.motion.potential import ForcesPotential
 from ipi_symplectic.motion.record import Record
-from ipi_symplectic.step import Baseline, StepRequest, StepResult, all_finite
+from ipi_symplectic.step import Baseline, Status, StepRequest, StepResult, all_finite
 
 _LOG = logging.getLogger(__name__)
 #: In atomic units: above what rounding leaves of a sum, and 1e-8 of a proton's momentum at 1 K.
@@ -107,6 +109,7 @@ class Splitting(DummyIntegrator):
         with blas.one_thread():
             if self.enstype != "nve":
                 self.thermostat.step()
+            if self._metropolis is not None:  # Otherwise the piston's is inside the step.
                 self._cell.thermalise()
             if self._free is not None:
                 self.pconstraints()
@@ -115,8 +118,9 @@ class Splitting(DummyIntegrator):
 
     def propagate(self) -> None:
         """The part of a step that is reversible and keeps phase-space volume."""
+        self.learned.choose_virial(self._next_step)
         opening = self._kick_with_bias()
-        self._cell.before_step(self._next_step)
+        self._cell.before_step(self.learned.gives_virial)
         impulse = self._take_learned_step()
         self._cell.after_step(impulse)
         self._kick_with_bias(opening)
@@ -207,6 +211,7 @@ class LearnedStep:
     :param free: (n, 3), false for a fixed coordinate; ``None`` if all are free.
 
     :ivar baseline: that of the model which took the last step.
+    :ivar gives_virial: whether the model drives the barostat.
     """
 
     def __init__(
@@ -229,12 +234,33 @@ class LearnedStep:
                 f"no atom has the label {', '.join(sorted(unused))}, which <elements> names"
             )
         self.baseline = Baseline()
-        self.supervisor = self._supervisor()
+        potential = ForcesPotential(motion)
+        self.supervisor = self._supervisor(potential)
+        self.gives_virial = self._options.virial == "action"
+        # A further force may have a virial and no forces, as a tail correction does.
+        self._undecided = (
+            self._options.virial == "auto"
+            and motion.enstype in ("npt", "nst")
+            and not (isinstance(motion.barostat, BaroSCR) or potential.composite)
+            and (self._options.repeat, self._options.iterations) == (1, None)
+        )
+
+    def choose_virial(self, step: int) -> None:
+        """With ``virial`` = ``auto``, ask the model once whether it has learned the virial."""
+        if self._undecided:
+            result = self._take(replace(self._request(), impulse=True), gather=False)
+            self.supervisor.pass_on(step, result)
+            self.gives_virial, self._undecided = result.impulse is not None, False
 
     def __call__(self, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """Return Δq and Δp, (n, 3), and the integrated virial, (3, 3), in atomic units."""
         request = self._request()
         result = self._take(request)
+        if request.impulse and result.impulse is None and result.status is not Status.NOT_FINITE:
+            raise ModelError(
+                "virial = action needs a model that was trained on the integrated virial, and this "
+                "one was not; use virial = potential, or train on data from generate"
+            )
         self._record.evaluations, self._record.residual = result.evaluations, result.residual
         self.baseline = result.baseline
         result = self.supervisor.review(step, request, result)
@@ -255,7 +281,7 @@ class LearnedStep:
             timestep=_femtoseconds(self._motion.dt),
             settings=options.settings,
             free=self._free,
-            impulse=options.virial == "action",
+            impulse=self.gives_virial,
             reversible=options.metropolis > 0,
             repeat=options.repeat,
         )
@@ -265,9 +291,8 @@ class LearnedStep:
         self._labels = dstrip(beads.names).copy()
         self._numbers = atomic_numbers(self._labels, dstrip(beads.m) / DALTON, self._elements)
 
-    def _supervisor(self) -> Supervisor:
+    def _supervisor(self, potential: ForcesPotential) -> Supervisor:
         motion, options, harvest = self._motion, self._options, None
-        potential = ForcesPotential(motion)
         if options.harvest:
             harvest = Harvest(options.harvest, _femtoseconds(motion.dt / options.repeat))
         take = partial(self._take, gather=False)

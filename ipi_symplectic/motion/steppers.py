@@ -6,6 +6,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,8 @@ class LocalStepper:
 
     def take(self, request: StepRequest, identity: int, gather: bool = True) -> StepResult:
         """Take a step; a failed one is only a ``status``."""
+        if request.impulse and not self._stepper.model.info.has_impulse:
+            request = replace(request, impulse=False)  # The motion decides what follows.
         with self._turn:
             return self._stepper.step_batch([request])[0]
 

@@ -33,6 +33,7 @@
       </dynamics>
       <symplectic forcefield="stepper">
         <tolerance> 1e-10 </tolerance>
+        <virial> potential </virial>
       </symplectic>
     </motion>
   </system>

@@ -40,7 +40,7 @@ def run(tmp_path_factory):
         "nve": (learned(""), warm()),
         "direct": (learned(direct), warm()),
         "npt": (motion("npt", piston, direct + "<virial>action</virial>"), warm(lattice=4.05)),
-        "mc": (motion("nvt", xml.thermostat(), direct + "<metropolis>2</metropolis>"), warm()),
+        "mc": (motion("nvt", xml.thermostat(), direct + "<metropolis>1</metropolis>"), warm()),
         "fixed": (motion("nve", "", "", "<fixcom>false</fixcom><fixatoms>[3]</fixatoms>"), warm()),
         "shot": (learned("<on_failure>verlet</on_failure><harvest>kept</harvest>"), with_a_shot()),
     }

@@ -5,13 +5,18 @@ import struct
 import threading
 import time
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from support.leapfrog import Leapfrog
+from support.springs import crystal
 
+from ipi_symplectic import StepRequest, wire
 from ipi_symplectic.cli.driver import main
 from ipi_symplectic.drivers.client import Client
 from ipi_symplectic.drivers.connection import Connection
+from ipi_symplectic.drivers.steps import Steps
 from ipi_symplectic.drivers.transport import Answer
 from ipi_symplectic.errors import WireError
 
@@ -117,3 +122,13 @@ def test_options_that_cannot_work_are_refused(words, message, capsys):
     with pytest.raises(SystemExit):
         main(words.split())
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("learned", [True, False])
+def test_a_reply_has_the_impulse_only_if_the_model_has_learned_it(learned):
+    model, atoms = Leapfrog(), crystal()
+    model.info = replace(model.info, has_impulse=learned)
+    state = atoms.numbers, atoms.get_masses(), atoms.cell.array, atoms.positions, np.ones((4, 3))
+    rows = wire.encode_request(StepRequest(*state, timestep=3.0, impulse=True))
+    (answer,) = Steps(model, threads=1, sharing=1, verbose=False)(None, rows[None])
+    assert (wire.decode_result((0.0, answer.forces, None, {}), 4).impulse is not None) == learned

@@ -42,7 +42,8 @@ def serve_emt(processes):
 def test_an_audit_leaves_the_trajectory_the_random_numbers_and_the_bias_alone(start):
     runs = []
     for options in ("", "<audit>0</audit>", "<audit>3</audit>"):
-        motion = xml.motion("npt", xml.thermostat() + xml.barostat(), options)
+        virial = "<virial>potential</virial>"
+        motion = xml.motion("npt", xml.thermostat() + xml.barostat(), options + virial)
         system = xml.system(motion, ensemble="<bias><force forcefield='bias'/></bias>")
         fields = xml.potential() + xml.potential("bias", stiffness=0, tether=0.05)
         run = start(xml.simulation(system, fields, properties=CHECKS)).steps(7)

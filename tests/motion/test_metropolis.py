@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from support import ipi_inputs as xml
-from support.springs import Springs, crystal
+from support.springs import EV, Springs, crystal
 
 from ipi_symplectic.units import GPA, KB
 
@@ -68,18 +68,19 @@ def test_the_volume_distribution_returns_with_the_test(start, block):
 
 
 def test_a_rejection_restores_the_state_and_the_conserved_quantity(start):
-    run = oscillator(start, 3, xml.thermostat(tau=1e18), stride=1, model_tether=0.2)
+    run = oscillator(start, 3, xml.thermostat(tau=1e18), model_tether=0.2)
     rejected = 0
     for _ in range(12):
         (q, p, _), accepted = run.state(), run.motion.record.accepted
-        q1, p1, _ = run.steps(3).state()
+        proposed = run.steps(2).system.properties["conserved"][0] / EV
+        q1, p1, _ = run.steps(1).state()
         if run.motion.record.accepted == accepted:
             rejected += 1
             np.testing.assert_array_equal(q1, q)
             np.testing.assert_allclose(p1, -p, atol=1e-5)
             conserved = run.table()[1]
-            assert conserved[-1] == pytest.approx(conserved[-4], abs=1e-8)
-            assert conserved[-2] != pytest.approx(conserved[-4], abs=1e-4)
+            assert conserved[-1] == pytest.approx(conserved[-2], abs=1e-8)
+            assert 1e-4 < abs(proposed - conserved[-2]) < 10
     assert rejected >= 3
     assert run.table()[4][-1] == pytest.approx(1 - rejected / 12)
 

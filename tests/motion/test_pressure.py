@@ -1,11 +1,14 @@
 """NPT and NST, with the virial from the potential and from the action."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import ipi_inputs as xml
 from support.networks import random_model_file
-from support.springs import crystal
+from support.springs import LATTICE, crystal
 
+from ipi_symplectic import ModelError
 from ipi_symplectic.units import GPA, KB
 
 TIGHT = "<tolerance>1e-10</tolerance>"
@@ -95,6 +98,43 @@ def test_an_ideal_gas_has_the_exact_mean_volume(start, barostat, virial):
     )
     volume = start(text, timestep=20.0, atoms=1, stiffness=0).steps(2500).table()[3]
     assert volume.mean() == pytest.approx(3 * KB * 300 / (0.2 * GPA), rel=0.12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("virial", VIRIALS)
+def test_a_fast_piston_has_the_exact_variance_of_the_volume(start, virial):
+    """One atom is a harmonic piston. At ω·h = 1.1, O at the ends would be off by 30 % or more."""
+    atom, kt = crystal(1), KB * 300
+    stiffness = 6 * (LATTICE / 2**0.5) ** 2  # ∂²U/∂ε² of six springs
+    tau = 20 / 1.1 * (stiffness / (3 * kt)) ** 0.5
+    baths = xml.thermostat(tau=40) + xml.barostat(tau=tau, bath_tau=25)
+    options = f"<virial>{virial}</virial>"
+    motion = xml.motion("npt", baths, options, "model='leapfrog'", 20, "<fixcom>false</fixcom>")
+    text = xml.simulation(
+        xml.system(motion, atom),
+        xml.potential(atoms=1),
+        properties=["step", "volume{angstrom3}"],
+        attributes="safe_stride='9999' threading='false'",
+    )
+    strain = np.log(start(text, timestep=20.0, atoms=1).steps(8000).table()[1]) / 3
+    assert strain.var() == pytest.approx(kt / stiffness, rel=0.05)
+
+
+@pytest.mark.parametrize("learned", [True, False])
+def test_by_default_the_virial_is_the_models_if_it_has_learned_it(start, learned):
+    def run(options):
+        motion = xml.motion("npt", xml.thermostat() + xml.barostat(), options)
+        run = start(xml.simulation(xml.system(motion), stride=5))
+        model = run.motion._take.func.__self__._stepper.model
+        model.info = replace(model.info, has_impulse=learned)
+        return run.steps(10)
+
+    default, named = run(""), run(f"<virial>{VIRIALS[learned]}</virial>")
+    assert default.calls() == (3 if learned else 11)
+    np.testing.assert_array_equal(default.state()[2], named.state()[2])
+    if not learned:
+        with pytest.raises(ModelError, match="trained on the integrated virial"):
+            run("<virial>action</virial>")
 
 
 class ExtendedStep:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import ipi_inputs as xml
 
@@ -13,6 +14,11 @@ ACTION = "<virial>action</virial>"
 METROPOLIS = "<metropolis>2</metropolis>"
 REPEAT = "<repeat>3</repeat>"
 BOSONS = "<bosons>[0, 1]</bosons>"
+QUANTUM = (
+    "<thermostat mode='gle'><A shape='(3,3)'>[1.88e-4, -3.43e-4, 4.98e-4, -2.18e-4, 1.415e-3, "
+    "-1.831e-3, 4.88e-4, 1.032e-3, 1.410e-3]</A><C shape='(3,3)' units='kelvin'>[103.85, -22.08, "
+    "-54.22, -22.08, 81.16, -39.57, -54.22, -39.57, 99.35]</C></thermostat>"
+)
 SWAP = "<motion mode='atomswap'><atomswap><names>[Al]</names></atomswap></motion>"
 
 
@@ -84,12 +90,17 @@ REFUSED = {
     "on_failure = warn": local("nvt", BATH, METROPOLIS + "<on_failure>warn</on_failure>"),
     "draws a random volume": local("npt", BATH + RESCALING, METROPOLIS),
     "<C> matrix": local("nvt", xml.gle("<C shape='(2,2)'>[1, 0, 0, 2]</C>"), METROPOLIS),
+    "memory of this gle thermostat": local("nvt", QUANTUM, timestep=30),
+    "too long for the memory": local(
+        "nvt", QUANTUM.replace("'gle'", "'nm_gle'").replace("(3,3)", "(1,3,3)"), timestep=30
+    ),
     "repeat must be a whole number of steps, 1 or more, got 0": local(options="<repeat>0</repeat>"),
     "virial = action would heat": local("npt", xml.barostat(), ACTION + REPEAT),
     "rescaling barostat would heat": local("npt", RESCALING, REPEAT),
     "<bias> would kick the atoms only once in repeat = 3": local(
         options=REPEAT, ensemble="<bias><force forcefield='potential'/></bias>"
     ),
+    "'out' would hold proposals.*multiple of 2, such as 2": local("nvt", BATH, METROPOLIS),
     "AtomSwap would act": xml.simulation(
         xml.system(f"<motion mode='multi'>{xml.motion('nvt', BATH, METROPOLIS)}{SWAP}</motion>")
     ),
@@ -114,10 +125,6 @@ FLAGGED = {
     ),
     "<optimizer> has no effect": local(extra="<optimizer mode='sd'/>"),
     "no atom has the label OW": local(options="<elements>OW:O</elements>"),
-    "not a multiple of metropolis = 2": local("nvt", BATH, METROPOLIS),
-    "returned no virial": xml.simulation(
-        xml.system(xml.motion("npt", xml.barostat())), xml.potential(stiffness=0)
-    ),
     "failure 1, going on": local(
         options="<on_failure> WARN </on_failure><max_iterations>1</max_iterations>"
     ),
@@ -128,6 +135,25 @@ FLAGGED = {
 def test_it_is_flagged_even_in_a_quiet_log(start, capsys, message):
     start(FLAGGED[message]).steps(1)
     assert message in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("barostat", [xml.barostat(), RESCALING], ids=["piston", "rescaling"])
+def test_a_barostat_stops_if_there_are_forces_but_no_virial(start, barostat):
+    text = local("npt", BATH + barostat, "<virial>potential</virial>")
+    gas = start(text.replace("<parameters>{}", "<parameters>{stiffness: 0}"), stiffness=0)
+    assert np.ptp(gas.steps(2).table()[3]) > 0
+    run = start(text)
+    driver = run.simulation.fflist["potential"].driver
+    whole = driver.springs
+    driver.springs = lambda *state: (*whole(*state)[:2], np.zeros((3, 3)))
+    with pytest.raises(InputError, match="'potential' returned no virial"):
+        run.steps(2)
+
+
+def test_a_fast_gle_runs_if_its_covariance_is_classical(start):
+    drift = QUANTUM.partition("<C ")[0]
+    bath = f"{drift}<C shape='(3,3)' units='kelvin'>{xml.listed(300 * np.eye(3))}</C></thermostat>"
+    assert start(local("nvt", bath, timestep=30), timestep=30.0).steps(2).table()[0, -1] == 2
 
 
 def test_a_plain_input_raises_no_flag(start, capsys):

@@ -1,5 +1,6 @@
 """A barostat or a bias that is too fast for the long step is named, and no runaway is a success."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -38,11 +39,23 @@ def test_a_piston_that_is_too_light(start, capsys, mode, tau):
 
 
 @pytest.mark.slow
-def test_a_piston_at_the_edge_warns_and_the_usual_one_is_quiet(start, capsys):
-    start(npt(1000)).steps(200)
+@pytest.mark.parametrize("mode", ["isotropic", "flexible"])
+def test_a_piston_that_the_step_cannot_follow_stops_with_a_tau_that_runs(start, capsys, mode):
+    start(npt(1000, mode)).steps(200)
     assert "!W!" not in capsys.readouterr().out
-    start(npt(370)).steps(200)
-    assert "the cell turns round in most steps" in capsys.readouterr().out
+    with pytest.raises(InputError, match="tau of 500 fs is too short.*variance") as caught:
+        start(npt(500, mode)).steps(100)
+    tau = int(re.search(r"raise tau to (\d+) fs", str(caught.value))[1])
+    # ω² = 3·B·v/(kT·τ²), with 36 GPa and 16.35 Å³, makes ω·h a half at this tau.
+    assert tau == pytest.approx(1240, rel=0.12)
+    start(npt(tau, mode)).steps(200)
+
+
+def test_stochastic_rescaling_that_widens_the_fluctuations(start):
+    baths = xml.thermostat() + xml.barostat("stochastic-rescaling", 20)
+    system = xml.system(xml.motion("npt", baths), crystal(1))
+    with pytest.raises(InputError, match="tau of 20 fs is too short.*variance"):
+        start(xml.simulation(system, xml.potential(atoms=1)), atoms=1).steps(1000)
 
 
 @pytest.mark.parametrize(("tau", "blamed"), [(200, True), (1000, False)])
