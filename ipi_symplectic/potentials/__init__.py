@@ -74,6 +74,8 @@ def _sevennet(device: str) -> BaseCalculator:
 
 
 def _metatomic(path: str, device: str) -> BaseCalculator:
+    # metatomic's files are TorchScript, and from torch 2.14 its own import warns of that.
+    warnings.filterwarnings("ignore", r"`torch\.jit\.\w+` is deprecated")
     from metatomic.torch import load_atomistic_model
     from metatomic_ase import MetatomicCalculator
 
