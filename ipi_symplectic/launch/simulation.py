@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import hashlib
 import itertools
 import os
 import re
@@ -147,7 +148,8 @@ def _require_same_run(folder: Path, atoms: Atoms, dynamics: Dynamics, drivers: D
         if not (folder / name).exists()
         or essence((folder / name).read_text(errors="replace")) != essence(text)
     ]
-    if _read_record(folder).get("sources", _sources(drivers)) != _sources(drivers):
+    record = _read_record(folder)
+    if any(record.get(key, value) != value for key, value in _sources(drivers).items()):
         changed += ["another model or calculator"]
     if changed:
         raise InputError(
@@ -189,8 +191,20 @@ def _bytes_through(path: Path, step: int) -> int:
     return length
 
 
-def _sources(drivers: Drivers) -> list[str]:
-    return [Path(str(name)).name for name in (drivers.model, drivers.direct, drivers.calculator)]
+def _sources(drivers: Drivers) -> dict[str, list[str]]:
+    """Return the names of the models and the calculator, and digests of those that are files."""
+    names = [str(name) for name in (drivers.model, drivers.direct, drivers.calculator)]
+    return {
+        "sources": [Path(name).name for name in names],
+        "digests": [_digest(name.removeprefix("nep:")) for name in names],
+    }
+
+
+def _digest(name: str) -> str:
+    try:
+        return hashlib.sha256(Path(name).read_bytes()).hexdigest()
+    except OSError:  # It names no file.
+        return ""
 
 
 def _read_record(folder: Path) -> dict:
@@ -198,5 +212,5 @@ def _read_record(folder: Path) -> dict:
 
 
 def _write_timing(folder: Path, timing: Timing, drivers: Drivers) -> None:
-    record = {"version": _TIMING_VERSION, "sources": _sources(drivers)}
+    record = {"version": _TIMING_VERSION, **_sources(drivers)}
     write_json(folder / "timing.json", record | dataclasses.asdict(timing))

@@ -38,6 +38,7 @@ from ipi_symplectic.launch.input_reader import read_input
 from ipi_symplectic.launch.input_writer import Dynamics, write_input
 from ipi_symplectic.launch.launcher import Drivers, RunError, launch
 from ipi_symplectic.launch.simulation import last_state, simulate
+from ipi_symplectic.models.loading import builtin_path
 
 SMALL_STEPS = ipi_inputs.motion(source=None, timestep=2)
 
@@ -238,6 +239,16 @@ def test_ipi_reads_the_written_atoms_as_the_same_system(tmp_path, pbc):
         for q, p in [(atoms.positions, atoms.get_momenta()), (read.positions, [beads.p[0, :3]])]
     ]
     assert twist[0] == twist[1]
+
+
+@pytest.mark.slow
+def test_new_weights_under_an_old_name_are_another_run(tmp_path):
+    model = shutil.copy(builtin_path("al-emt-30fs-explicit"), tmp_path / "m.safetensors")
+    arguments = tmp_path / "run", crystal(), Dynamics(30.0, 2, energies=False), Drivers(model)
+    assert simulate(*arguments) == simulate(*arguments)
+    shutil.copy(builtin_path("al-emt-30fs"), model)
+    with pytest.raises(InputError, match="another model or calculator"):
+        simulate(*arguments)
 
 
 @pytest.mark.slow
