@@ -42,7 +42,8 @@ def serve_emt(processes):
 def test_an_audit_leaves_the_trajectory_the_random_numbers_and_the_bias_alone(start):
     runs = []
     for options in ("", "<audit>0</audit>", "<audit>3</audit>"):
-        motion = xml.motion("npt", xml.thermostat() + xml.barostat(), options)
+        virial = "<virial>potential</virial>"
+        motion = xml.motion("npt", xml.thermostat() + xml.barostat(), options + virial)
         system = xml.system(motion, ensemble="<bias><force forcefield='bias'/></bias>")
         fields = xml.potential() + xml.potential("bias", stiffness=0, tether=0.05)
         run = start(xml.simulation(system, fields, properties=CHECKS)).steps(7)
@@ -161,10 +162,10 @@ def test_a_harvest_survives_a_kill_and_the_log_ends_with_a_summary(processes):
 
 
 @pytest.mark.slow
-def test_an_unasked_audit_goes_on_without_a_client_and_uses_one_that_comes_late(processes):
-    ipi = processes.ipi(on_sockets("", PLAIN.replace("/>", " weight='0.5'/>"), steps=10**6))
+def test_an_unasked_audit_waits_for_a_client_that_comes_late(processes):
+    ipi = processes.ipi(on_sockets("", PLAIN.replace("/>", " weight='0.5'/>")))
     processes.driver("stepper", "--model", MODEL)
-    ipi.wait_for("no client serves the socket 'potential'", count=2)
+    ipi.wait_for("the socket 'potential' has no driver yet")
     serve_emt(processes)
     assert ipi.wait() == 1 and "lacks the weight of 0.5" in ipi.output
-    assert restart_step(processes.folder) >= 50
+    assert restart_step(processes.folder) == 0
