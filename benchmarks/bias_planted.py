@@ -116,7 +116,7 @@ def in_ipi(folder: Path) -> dict[str, dict[str, object]]:
             replace(action, barostat="anisotropic"),
             {"</barostat>": CELL, "</ensemble>": STRESS, '"npt"': '"nst"'},
         ),
-        "isotropic, potential": (replace(npt, steps=3000), {}),
+        "isotropic, potential": (replace(npt, steps=3000, symplectic={"virial": "potential"}), {}),
         "stochastic-rescaling": (
             replace(npt, steps=3000, barostat="stochastic-rescaling", barostat_tau=150.0),
             {},

@@ -123,7 +123,7 @@ def measure_pressure(folder: Path, _: Model) -> dict:
         "action": (ALUMINIUM, action, _STATES),
         "explicit": (EXPLICIT, action, [(300, 0), (700, 0)]),
         "flexible": (ALUMINIUM, action | {"barostat": "flexible"}, [(300, 0)]),
-        "potential": (ALUMINIUM, {}, [(300, 0)]),
+        "potential": (ALUMINIUM, {"symplectic": {"virial": "potential"}}, [(300, 0)]),
     }
     for name, (model, settings, states) in methods.items():
         for state in states:

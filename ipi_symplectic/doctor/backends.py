@@ -39,7 +39,7 @@ def libraries() -> Iterator[Finding]:
     import torch
 
     try:
-        importlib.import_module("metatomic.torch")
+        importlib.import_module("ipi_symplectic.models.metatomic.adapter")
         yield Finding("metatomic", "ok", f"loads with torch {torch.__version__}")
     except Exception as error:
         remedy = "pip install --upgrade metatomic-torch metatensor-torch, for this version of torch"
