@@ -1,6 +1,7 @@
 """``train``: from data sets to a built-in model, with a first verdict on it."""
 
 import dataclasses
+import hashlib
 import json
 import logging
 import math
@@ -54,7 +55,7 @@ def train(
     """Fit a model, write it to ``output``, and return whether it passed the first tests.
 
     :param backend: of those tests, and so is ``compile``.
-    :param force: replace a file that is not a built-in model.
+    :param force: replace a file that is not the model of these data and options.
     """
     started = time.monotonic()
     require_free(output, force)
@@ -107,6 +108,10 @@ def train(
         learned = json.dumps([timestep, masses, info.states and dataclasses.asdict(info.states)])
         request = dataclasses.asdict(options) | {"data": [len(pairs), learned]}
         request |= {"drift_weight": settings.drift_weight, "kind": networks.architecture.kind}
+        recipe = hashlib.sha256(repr(request).encode()).hexdigest()
+        refuse_to_replace(
+            output, force, lambda old: read_stored(old).training.get("recipe") == recipe
+        )
         checkpoint = fit.checkpoint(path, request, group)
         if checkpoint.resumed:
             group.say(f"Resuming from {path}")
@@ -123,6 +128,7 @@ def train(
     account = {
         "calculators": sorted({str(dataset.origin.get("calculator")) for dataset in datasets}),
         "pairs": len(pairs),
+        "recipe": recipe,
         "steps": {name: stage["steps"] for name, stage in checkpoint.stages.items()},
         "errors": errors,
         "objections": objections,

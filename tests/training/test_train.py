@@ -171,6 +171,19 @@ def test_two_layers_and_a_gradient_corrector_learn_from_triples(folder):
         TrainingOptions(start="deep", spacing=0.1, layers=1)
 
 
+@pytest.mark.slow
+def test_only_the_model_of_the_same_command_is_replaced(folder, tmp_path):
+    data, output, start = [folder / "data"], tmp_path / "model", str(folder / "good.safetensors")
+    for _ in range(2):
+        train(data, output, TrainingOptions(steps=1, start=start))
+    before = output.read_bytes()
+    with pytest.raises(InputError, match="model exists .*--force"):
+        train(data, output, TrainingOptions(steps=2, start=start))
+    assert output.read_bytes() == before and list(tmp_path.iterdir()) == [output]
+    train(data, output, TrainingOptions(steps=2, start=start), force=True)
+    assert output.read_bytes() != before
+
+
 @pytest.mark.parametrize("name", ["md.traj", "md.traj.checkpoint"])
 def test_a_file_that_train_did_not_make_is_kept(tmp_path, name):
     (tmp_path / name).write_text("mine")
