@@ -64,7 +64,8 @@ def test_the_orbits_map_is_reversible_for_any_weights(example):
 @pytest.mark.slow
 def test_the_study_of_materials_compares_runs_from_one_state(example, tmp_path, monkeypatch):
     runs = example("materials_runs")
-    brief = {"SPECTRUM_STEPS": 10, "TURNS": 1, "TIMED_LONG_STEPS": 40, "TIMED_VERLET_STEPS": 30}
+    # A run has a pace only if it outlasts two of the launcher's looks at its output.
+    brief = {"SPECTRUM_STEPS": 10, "TURNS": 1, "TIMED_LONG_STEPS": 2000, "TIMED_VERLET_STEPS": 400}
     for name, value in (brief | {"FIRST_STEPS": 10, "WARM_UP": 600.0}).items():
         monkeypatch.setattr(runs, name, value)
     atoms = bulk("Al", cubic=True).repeat(2)

@@ -12,6 +12,7 @@ from ase import Atoms
 from ipi_symplectic.data.dataset import read_added
 from ipi_symplectic.data.protocol import deformed
 from ipi_symplectic.data.resuming import objection_to_resuming
+from ipi_symplectic.io.atomic import refuse_to_replace
 from ipi_symplectic.learning import excursions, fitting, labelling, measuring, proof, survey
 from ipi_symplectic.learning.context import FEWEST_ATOMS, Context
 from ipi_symplectic.learning.flaws import flaws, unmeasured
@@ -57,6 +58,7 @@ def learn(
     path = folder_of(output)
     budget = Budget(options, CallCounter(path / "calls"))
     require_free(output, options.force)
+    refuse_to_replace(output, options.force, is_own=lambda _: path.is_dir())
     may_be_native(options.backend, True, options.device, None)
     device = _device_of_models(options.device)
     task = read_task(structures, potential, output, options)

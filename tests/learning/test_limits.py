@@ -4,18 +4,23 @@ import dataclasses
 import json
 import math
 import re
+import shutil
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from ase.build import bulk
 from support.learning import shorten
 from support.two_basins import molecule
 
+from ipi_symplectic import InputError
 from ipi_symplectic.cli.main import build_parser
 from ipi_symplectic.data.dataset import read_added
 from ipi_symplectic.learning import fitting, loop, trial
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.learning.task import Start
+from ipi_symplectic.models.catalogue import shipped_models
 
 OPTIONS = LearnOptions(
     (300.0,), 10.0, max_calls=900, max_drift=50.0, max_error=0.9, kind="implicit"
@@ -87,3 +92,11 @@ def test_an_unclear_proof_is_measured_for_longer(drift, noise, segments, passes)
     found = runs._run([2000, 2000], [4000, 4000], samples=4, runs=8)
     assert len(runs._segments) == segments
     assert (abs(found.value) + found.error <= 0.02) == passes
+
+
+def test_a_model_that_has_no_folder_is_kept(tmp_path):
+    output = Path(shutil.copy(shipped_models()["al-emt-20fs"], tmp_path / "m.safetensors"))
+    with pytest.raises(InputError, match="m.safetensors exists .*--force"):
+        loop.learn([bulk("Al")], "emt", output, LearnOptions((300.0,)))
+    assert output.read_bytes() == shipped_models()["al-emt-20fs"].read_bytes()
+    assert list(tmp_path.iterdir()) == [output]
