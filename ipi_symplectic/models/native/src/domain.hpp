@@ -27,6 +27,12 @@ struct Worst {
     }
 };
 
+// Joins the findings of two runs of atoms; the first wins a tie.
+inline Worst worse(Worst first, const Worst& second) {
+    first.consider(second.value, second.atom);
+    return first;
+}
+
 class Domain {
 public:
     explicit Domain(SymDomain* part = nullptr) : part_(part) {}

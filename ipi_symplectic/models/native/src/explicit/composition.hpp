@@ -188,10 +188,6 @@ private:
                                    fourth * fourth}),
                          atom};
         };
-        const auto worse = [](Worst first, const Worst& second) {
-            first.consider(second.value, second.atom);
-            return first;
-        };
         const Worst strangest =
             bound_.domain().worst(bound_.threads().fold(bound_.atoms, Worst{}, strangeness, worse));
         result.strangeness = strangest.value;

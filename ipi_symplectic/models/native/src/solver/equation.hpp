@@ -107,10 +107,6 @@ public:
     // holds more than the shares of MOST_SHARES atoms.
     [[nodiscard]] Worst size(const Vector& residual) const {
         const auto own = [&](Size atom) { return Worst{dot(residual, residual, atom), atom}; };
-        const auto worse = [](Worst first, const Worst& second) {
-            first.consider(second.value, second.atom);
-            return first;
-        };
         const Worst square =
             domain.worst(residual.threads().fold(residual.atoms(), Worst{}, own, worse));
         return {std::max(norm(residual, domain), std::sqrt(crowd_ * std::max(square.value, 0.0))),
