@@ -6,7 +6,6 @@ It takes about four minutes on one core, and fails if a case gives the wrong ans
 """
 
 import argparse
-import contextlib
 import sys
 import time
 import warnings
@@ -22,7 +21,7 @@ from record import record
 from systems import ALUMINIUM, EXPLICIT, WATER, crystal, request, thermalised, water
 from timing import row
 
-from ipi_symplectic import ModelError, load_model
+from ipi_symplectic import load_model
 from ipi_symplectic.ase import SymplecticLangevin, SymplecticNVE
 from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.demo.systems import SYSTEMS
@@ -99,13 +98,10 @@ def run(name: str, case: Case) -> bool:
     checks = {"audit": stride * bool(case.calculator), "on_failure": "warn"}
     dynamics = SymplecticLangevin(atoms, step, model, **checks, **bath)
     seen = []
-    # An audit that finds a gross error stops the run.
-    with warnings.catch_warnings(record=True) as caught, contextlib.suppress(ModelError):
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in dynamics.irun(steps):
             seen.append((dynamics.tally.novelty, dynamics.tally.error))
-    if len(seen) <= steps:
-        seen.append((dynamics.tally.novelty, dynamics.tally.error))
     said = [str(warning.message) for warning in caught]
     novelty, error = np.array(seen).T
     errors = "{:.1%} ({:.1%} to {:.1%})".format(*np.percentile(error[stride::stride], [50, 0, 100]))

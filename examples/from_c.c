@@ -46,8 +46,11 @@ static double value(const char* text, const char* key) {
 static struct SymModel* create_model(char* text) {
     const int32_t number = ALUMINIUM;
     require(strstr(text, "\nelements Al\n") != NULL, "the file must hold a model of aluminium");
+    const double mass = value(text, "\nmasses ");
     const struct SymArchitecture architecture = {
         .numbers = &number,
+        .masses = &mass,
+        .timestep = value(text, "\ntimestep ") * FS,
         .species = 1,
         .radial = (int32_t)value(text, "\nradial "),
         .width = (int32_t)value(text, "\nwidth "),

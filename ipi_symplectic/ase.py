@@ -46,9 +46,11 @@ class SymplecticNVE(MolecularDynamics):
         model's.
     :param model: a name or path for :func:`ipi_symplectic.load_model`, or what that returns.
     :param repeat: the model's steps in one step of this class, which is what all strides count.
-    :param audit: steps between comparisons with the calculator; 0 is off.
+    :param audit: steps between comparisons with the calculator, in the place of doubling
+        intervals; 0 is off.
     :param on_failure: when a step fails: ``stop``, ``warn``, or ``verlet`` to use the calculator.
     :param harvest: a folder: audited and fallback steps are added to it as a data set.
+    :param allow_unfit: as in :func:`ipi_symplectic.load_model`.
     :param options: those of ASE's ``MolecularDynamics``, such as ``trajectory`` and ``logfile``.
 
     :ivar result: the last step's :class:`~ipi_symplectic.StepResult`.
@@ -68,9 +70,12 @@ class SymplecticNVE(MolecularDynamics):
         audit: int | None = None,
         on_failure: str = "stop",
         harvest: str | Path | None = None,
+        allow_unfit: bool = False,
         **options: Any,
     ) -> None:
-        self.stepper = Stepper(model if isinstance(model, Model) else load_model(model))
+        if not isinstance(model, Model):
+            model = load_model(model, allow_unfit=allow_unfit)
+        self.stepper = Stepper(model)
         self.settings = settings or SolverSettings()
         require_repeat(repeat)
         self.repeat = repeat
@@ -103,6 +108,7 @@ class SymplecticNVE(MolecularDynamics):
             settings=self.settings,
             free=free,
             repeat=self.repeat,
+            gaps=self._supervisor.novelty.wants_gaps(self.repeat),
         )
         result = self._supervisor.review(self.nsteps + 1, request, self._take(request))
         end = start + result.dp
@@ -154,7 +160,9 @@ class SymplecticNVE(MolecularDynamics):
             raise InputError(
                 "audit and on_failure='verlet' need the true potential; set atoms.calc"
             )
-        self._supervisor.fixcom = any(isinstance(c, FixCom) for c in self.atoms.constraints)
+        auditor = self._supervisor.auditor
+        auditor.fixcom = any(isinstance(c, FixCom) for c in self.atoms.constraints)
+        auditor.target = self._target()
         if self.result is None:
             self._supervisor.announce()
 

@@ -75,6 +75,7 @@ class StepRequest:
     :param impulse: also return :attr:`StepResult.impulse`; refused if the model never learned it.
     :param reversible: refuse a model whose map is not time-reversible and volume-preserving.
     :param repeat: the number of the model's steps to take, one after the other.
+    :param gaps: also return :attr:`StepResult.gaps`.
     """
 
     numbers: np.ndarray
@@ -88,6 +89,7 @@ class StepRequest:
     impulse: bool = False
     reversible: bool = False
     repeat: int = 1
+    gaps: bool = False
 
     @property
     def coordinates(self) -> int:
@@ -163,6 +165,7 @@ class StepResult:
     :param atom: the one that is strangest to an explicit model, counted from 0; otherwise −1.
     :param strangeness: that atom's, in units of the model's limit: above 1 the status is
         ``UNTRUSTED``. It is 0 for an implicit model.
+    :param gaps: each atom's own ``gap``, (n,). ``None`` unless it was asked for and is known.
     """
 
     dq: np.ndarray
@@ -177,6 +180,7 @@ class StepResult:
     baseline: Baseline = field(default=Baseline(), repr=False)
     atom: int = -1
     strangeness: float = 0.0
+    gaps: np.ndarray | None = None
 
     @property
     def failure(self) -> str | None:

@@ -98,6 +98,7 @@ class Stepper:
             baseline=self._baseline,
             atom=step.atom,
             strangeness=step.strangeness,
+            gaps=step.measured_gaps(request),
         )
 
 

@@ -26,13 +26,14 @@ NOT_A_STEPPER = (
     "potential's socket, and i-pi-driver-symplectic --model to this one"
 )
 
-_HEADER_ROWS = 7
+_HEADER_ROWS = 8
+_MATRIX = slice(4, 7)
 #: Stands for the number of atoms in a reply that is an error.
 _REFUSED = -1
 #: Packing them is faster than assigning them.
 _FIRST_ROWS = struct.Struct("12d")
 #: The bit of each switch of a request in its flags.
-_FLAGS = {"impulse": 1, "reversible": 2}
+_FLAGS = {"impulse": 1, "reversible": 2, "gaps": 4}
 _AXIS_BITS = np.array([1, 2, 4])
 _ERRORS = {kind.__name__: kind for kind in (InputError, ModelError, SolverError, WireError)}
 
@@ -70,7 +71,7 @@ def encode_request(request: StepRequest, atoms: int = 0) -> np.ndarray:
         *(settings.tolerance, settings.max_iterations, fixed),
         *(settings.mixing or 0, settings.history or 0, request.repeat),
     )
-    rows[4:_HEADER_ROWS] = request.cell
+    rows[_MATRIX] = request.cell
     positions, momenta, species = _blocks(rows, n)
     positions[:], momenta[:] = request.positions, request.momenta
     species[:, 0], species[:, 1] = request.numbers, request.masses
@@ -97,7 +98,7 @@ def decode_request(data: np.ndarray) -> StepRequest:
     return StepRequest(
         numbers=numbers.copy(),
         masses=species[:, 1].copy(),
-        cell=rows[4:_HEADER_ROWS],
+        cell=rows[_MATRIX],
         positions=positions,
         momenta=momenta,
         free=None if free is None else free.copy(),
@@ -137,18 +138,22 @@ def encode_result(result: StepResult, length: int) -> tuple[np.ndarray, str]:
     """Return the "forces", (length, 3), and the "extras" that answer a request of such length."""
     n = len(result.dq)
     rows = np.zeros((length, 3))
+    flags = sum(_FLAGS[name] for name in ("impulse", "gaps") if getattr(result, name) is not None)
     _FIRST_ROWS.pack_into(
         rows.data,
         0,
         *(REPLY_MARK, VERSION, n),
         *(result.status, result.evaluations, result.residual),
-        *(0 if result.impulse is None else 1, result.gap, result.strangeness),
+        *(flags, result.gap, result.strangeness),
         *result.baseline[:3],
     )
     if result.impulse is not None:
-        rows[4:_HEADER_ROWS] = result.impulse
-    dq, dp, spare = _blocks(rows, n)
-    dq[:], dp[:], spare[0] = result.dq, result.dp, (*result.baseline[3:], result.atom + 1)
+        rows[_MATRIX] = result.impulse
+    rows[_MATRIX.stop] = *result.baseline[3:], result.atom + 1
+    dq, dp, gaps = _blocks(rows, n)
+    dq[:], dp[:] = result.dq, result.dp
+    if result.gaps is not None:
+        gaps[:, 0] = result.gaps
     if not (result.warnings or result.outside):
         return rows, ""
     return rows, json.dumps({"warnings": result.warnings, "outside": result.outside})
@@ -179,22 +184,24 @@ def decode_result(reply: Sequence[Any], atoms: int) -> StepResult:
         raise kind(str(extras.get("error", "the driver refused the step and gave no reason")))
     if version != VERSION:
         raise _other_release(ipi=VERSION, driver=version)
-    dq, dp, spare = _blocks(rows, _whole(n, atoms, atoms, "number of atoms"))
-    (status, evaluations, residual), (has_impulse, gap, strangeness), trained = rows[1:4].tolist()
-    *volumes, atom_from_1 = spare[0].tolist()
+    dq, dp, gaps = _blocks(rows, _whole(n, atoms, atoms, "number of atoms"))
+    (status, evaluations, residual), (flags, gap, strangeness), trained = rows[1:4].tolist()
+    *volumes, atom_from_1 = rows[_MATRIX.stop].tolist()
+    flags = _whole(flags, 0, sum(_FLAGS.values()), "flags")
     return StepResult(
         dq=dq,
         dp=dp,
         status=Status(_whole(status, 0, Status.UNTRUSTED, "status")),
         evaluations=_whole(evaluations, 0, 2**63, "number of evaluations"),
         residual=residual,
-        impulse=rows[4:_HEADER_ROWS] if has_impulse else None,
+        impulse=rows[_MATRIX] if flags & _FLAGS["impulse"] else None,
         warnings=tuple(str(text) for text in extras.get("warnings", ())),
         outside=extras.get("outside", {}),
         gap=gap,
         baseline=Baseline(*trained, *volumes),
         atom=_whole(atom_from_1, 0, atoms, "strangest atom") - 1,
         strangeness=strangeness,
+        gaps=gaps[:, 0] if flags & _FLAGS["gaps"] else None,
     )
 
 

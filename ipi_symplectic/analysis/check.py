@@ -60,7 +60,13 @@ def check_model(source: str, atoms: Atoms, options: CheckOptions) -> list[Measur
     exact, usual = (
         Stepper(
             load_model(
-                source, options.direct, options.device, dtype, options.symmetrize, backend=backend
+                source,
+                options.direct,
+                options.device,
+                dtype,
+                options.symmetrize,
+                backend=backend,
+                allow_unfit=True,
             )
         )
         for dtype, backend in (("float64", "torch"), (None, options.backend))

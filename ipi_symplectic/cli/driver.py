@@ -61,6 +61,7 @@ def add_work_arguments(parser: argparse.ArgumentParser, template: str) -> None:
         help="off runs a built-in model in plain torch on a GPU, where auto and on use its kernels "
         "(default auto)",
     )
+    add("--allow-unfit", **values.ALLOW_UNFIT)
     add("--calculator", metavar="SPEC", help=f"serve forces from {values.SPEC}")
     add("--template", metavar="FILE", help=template)
     add("--elements", **values.ELEMENTS)
@@ -154,7 +155,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         mode = "shm" if arguments.shm else "unix" if arguments.unix else "inet"
         endpoint = Endpoint(mode, arguments.address, arguments.port, arguments.sockets_prefix)
-        common = values.given(arguments, "device", "backend", "threads", "sharing", "verbose")
+        common = values.given(
+            arguments, "device", "backend", "threads", "sharing", "verbose", "allow_unfit"
+        )
         return drive(endpoint, Work(**stepping, **forces, **common), arguments.wait)
     except KeyboardInterrupt:
         _LOG.info("interrupted")

@@ -1,15 +1,12 @@
 """Write a built-in model for metatomic or LAMMPS, or a data set as files for metatrain."""
 
 import argparse
-import logging
 import shlex
 from pathlib import Path
 
 from ipi_symplectic.cli import values
 from ipi_symplectic.cli.lammps import quoted
 from ipi_symplectic.errors import InputError
-
-_LOG = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,10 +32,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="float32",
         help="the precision of an exported model (default float32)",
     )
+    add("--allow-unfit", **values.ALLOW_UNFIT)
     add("--force", **values.FORCE)
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from ipi_symplectic.models.loading import builtin_path
+    from ipi_symplectic.models.storage import read_stored
+    from ipi_symplectic.models.validity import require_fit
+
+    if not arguments.allow_unfit and (path := builtin_path(arguments.source)):
+        require_fit(read_stored(path).info)
     if arguments.format == "lammps":
         _export_for_lammps(arguments)
     elif Path(arguments.source).is_dir():
@@ -74,5 +78,3 @@ def _export_for_lammps(arguments: argparse.Namespace) -> None:
     print(f"  timestep {info.timestep / 1000:g}")
     elements = (chemical_symbols[number] for number in info.numbers)
     print("  fix step all symplectic", quoted(arguments.output), *elements)
-    for objection in stored.training.get("objections") or ():
-        _LOG.warning("the model is NOT fit to run: %s", objection)

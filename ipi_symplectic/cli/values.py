@@ -79,6 +79,11 @@ FORCE: dict[str, Any] = {
     "action": "store_true",
     "help": "replace files that this command did not make",
 }
+ALLOW_UNFIT: dict[str, Any] = {
+    "action": "store_const",
+    "const": True,
+    "help": "accept a model that is NOT fit to run",
+}
 DEVICE: dict[str, Any] = {
     "help": "cpu, cuda, cuda:N, or auto for the faster at this size of work (default auto)",
 }

@@ -38,6 +38,7 @@ class Work:
     sharing: int = 1
     verbose: bool = False
     backend: str = "auto"
+    allow_unfit: bool = False
 
 
 def drive(endpoint: Endpoint, work: Work, patience: float) -> int:
@@ -86,6 +87,7 @@ def _load(work: Work) -> Service:
         work.symmetrize,
         work.compile,
         work.backend,
+        work.allow_unfit,
     )
     chosen = model.backend != "auto"
     where = f"{model.device} ({model.backend})" if chosen else "the device that suits the system"

@@ -13,8 +13,8 @@ from ipi_symplectic.errors import InputError
 from ipi_symplectic.motion.options import MODEL_OPTIONS, Options
 from ipi_symplectic.motion.record import NUMBERS, PhasePoint, Record
 
-#: The version of ``<state>``. Version 1 lacks the children that the checks keep.
-STATE_VERSION = 2
+#: The version of ``<state>``. Earlier ones lack some children, which then start from 0.
+STATE_VERSION = 3
 
 _OPTIONS = {field.name: field for field in dataclasses.fields(Options)}
 _ATTRIBUTES = ("forcefield", *MODEL_OPTIONS)
@@ -51,7 +51,7 @@ def _value(default: Any, text: str) -> tuple[type, dict[str, Any]]:
 def _declared(field: dataclasses.Field) -> tuple[Any, str]:
     """Return the default and the help of an option, or of a number of the state."""
     default = _LEFT_OUT[get_args(field.type)[0]] if field.default is None else field.default
-    return default, field.metadata["help"]
+    return field.metadata.get("left_out", default), field.metadata["help"]
 
 
 def _array(text: str) -> tuple[type, dict[str, Any]]:
@@ -93,9 +93,9 @@ class InputState(Input):
 
     def parse(self, xml: Any = None, text: str = "") -> None:
         version = xml.attribs.get("version", "none").strip()
-        if version not in ("1", str(STATE_VERSION)):
+        if version not in map(str, range(1, STATE_VERSION + 1)):
             raise InputError(
-                f"the <state> in <symplectic> must have version 1 or {STATE_VERSION}, got "
+                f"the <state> in <symplectic> must have version 1 to {STATE_VERSION}, got "
                 f"{version}; use the ipi-symplectic that wrote it, or delete <state> to reset the "
                 "counts"
             )

@@ -1,7 +1,6 @@
 """A built-in model as the text file that ``src/model_file.hpp`` reads."""
 
 import os
-import shlex
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,13 +15,13 @@ from ipi_symplectic.models.loading import builtin_path
 from ipi_symplectic.models.native.model import architecture_fields
 from ipi_symplectic.models.storage import StoredModel, read_stored
 from ipi_symplectic.monitor import novelty, ranges, reminders, runaway
-from ipi_symplectic.potentials import NAMES
 
 FORMAT = "ipi-symplectic-lammps"
 VERSION = 2
 #: The limits by which the fix warns of a run, stops it or refuses it, under their names in Python.
 _LIMITS = {
-    novelty: "NOVELTY_LIMIT NOVELTY_STEPS SETTLED_STEPS FIRST_STEPS",
+    novelty: "NOVELTY_LIMIT NOVELTY_STEPS SETTLED_STEPS FIRST_STEPS ATOM_NOVELTY_LIMIT "
+    "FEW_ATOMS WIDEST_RATIO LASTING_STEPS",
     ranges: "RANGE_STRIDE TEMPERATURE_MARGIN TEMPERATURE_DEVIATIONS VOLUME_MARGIN DISTANCE_SHARE "
     "VACUUM",
     reminders: "FIRST_WAIT FIRST_FAILURES",
@@ -45,7 +44,7 @@ def export_for_lammps(source: str, output: Path, force: bool = False) -> StoredM
         )
     stored = read_stored(path)
     refuse_to_replace(output, force, _is_exported)
-    lines = [_origin(source, stored), *_lines(stored)]
+    lines = [["origin", stored.info.origin.replace("\n", " ")], *_lines(stored)]
     body = os.fsencode("".join(" ".join(map(str, line)) + "\n" for line in lines))
     with replacing(output) as temporary:
         temporary.write_bytes(f"{FORMAT} {VERSION} {zlib.crc32(body)}\n".encode() + body)
@@ -59,14 +58,6 @@ def limit_lines() -> list[str]:
         for module, names in _LIMITS.items()
         for name in names.split()
     ]
-
-
-def _origin(source: str, stored: StoredModel) -> Sequence[object]:
-    """Return the options by which ``learn`` goes on from the model, for the fix to print."""
-    name = str(Path(source).absolute()) if Path(source).is_file() else source
-    potential = " ".join(stored.training.get("calculators") or ())
-    words = ["--from", name, "--calculator", potential if potential in NAMES else "SPEC"]
-    return ["origin", shlex.join(words).replace("\n", " ")]
 
 
 def _lines(stored: StoredModel) -> Iterator[Sequence[object]]:

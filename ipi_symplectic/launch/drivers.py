@@ -52,6 +52,7 @@ class Drivers:
     calculators: int = 1
     backend: str | None = None
     elements: Mapping[str, str] | None = None
+    allow_unfit: bool = False
 
 
 def driver_commands(
@@ -73,6 +74,7 @@ def driver_commands(
     count = drivers.steppers * len(summary.steppers)
     stepping = [*flags("model", "direct", "dtype", "compile", "backend"), f"--sharing={count}"]
     stepping += [] if drivers.symmetrize else ["--no-symmetrize"]
+    stepping += ["--allow-unfit"] if drivers.allow_unfit else []
     devices = itertools.cycle(_stepper_devices(drivers, count))
     commands = {
         name: [command(name, stepping, next(devices)) for _ in range(drivers.steppers)]

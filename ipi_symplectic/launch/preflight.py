@@ -15,7 +15,7 @@ from ipi_symplectic.launch.input_reader import InputSummary
 from ipi_symplectic.log import handled_by, nowhere
 from ipi_symplectic.models.loading import builtin_path
 from ipi_symplectic.models.storage import read_stored
-from ipi_symplectic.models.validity import require_suitable
+from ipi_symplectic.models.validity import require_fit, require_suitable
 from ipi_symplectic.potentials import CHEAP
 from ipi_symplectic.potentials.evaluator import Evaluator
 from ipi_symplectic.potentials.guard import Guard
@@ -40,6 +40,8 @@ def require_runnable(summary: InputSummary, drivers: Drivers, path: Path) -> Non
         _require_free(endpoint)
     if drivers.model is not None and (file := builtin_path(drivers.model)) is not None:
         info = read_stored(file).info
+        if not drivers.allow_unfit:
+            require_fit(info)
         for request in summary.first_requests(drivers.elements):
             require_suitable(info, request)
     if summary.has_earlier_output and str(drivers.calculator).lower() in CHEAP:

@@ -8,7 +8,7 @@ from ipi_symplectic.models.storage import read_stored
 
 def describe(source: str) -> str:
     """Return a few lines on a model of any kind."""
-    info = load_model(source, device="cpu", compile="off").info
+    info = load_model(source, device="cpu", compile="off", allow_unfit=True).info
     elements = [
         chemical_symbols[z] + (f" ({info.masses[z]:g} u)" if z in info.masses else "")
         for z in info.numbers
@@ -33,6 +33,6 @@ def describe(source: str) -> str:
             for d in training["drifts"]
         ]
         rows["drift"] = f"{', '.join(drifts)}, in meV/atom/ps"
-    if training.get("objections"):
-        rows["NOT fit to run"] = "; ".join(training["objections"])
+    if info.objections:
+        rows["NOT fit to run"] = "; ".join(info.objections)
     return "\n".join([info.name, *(f"  {name:<15}{text}" for name, text in rows.items())])

@@ -52,6 +52,8 @@ class ModelInfo:
     :param irreversible: why the map is not time-reversible and symplectic; ``None`` if it is.
     :param explicit: whether the step has no guess and no solve, and so ignores solver settings.
     :param cutoff: in Å, within which training recorded ``states.closest``; 0 if unknown.
+    :param objections: the reasons for which it is not fit to run.
+    :param origin: the options by which ``mend`` goes on from it; empty if it cannot.
     """
 
     name: str
@@ -66,6 +68,8 @@ class ModelInfo:
     held_out: HeldOut = field(default=HeldOut(), compare=False)
     explicit: bool = False
     cutoff: float = field(default=0.0, compare=False)
+    objections: tuple[str, ...] = field(default=(), compare=False)
+    origin: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +83,7 @@ class SolvedStep:
     :param closest: the shortest distance in Å by pair of ``info.numbers``, (S, S), if it is known.
     :param gap: as in :class:`StepResult`; ``None`` for the distance of ``guess`` from ``change``.
     :param atom: as in :class:`StepResult`, and so is ``strangeness``.
+    :param gaps: an explicit model's ``gap`` of each atom, (n,), if the request asked for them.
     """
 
     change: np.ndarray
@@ -91,6 +96,7 @@ class SolvedStep:
     gap: float | None = None
     atom: int = -1
     strangeness: float = 0.0
+    gaps: np.ndarray | None = None
 
     def measured_gap(self, request: StepRequest) -> float:
         """Return :attr:`StepResult.gap`, for the request that this step answers."""
@@ -98,8 +104,19 @@ class SolvedStep:
             return 0.0
         if self.gap is not None:
             return self.gap
-        guess = self.guess[1] if request.free is None else np.where(request.free, self.guess[1], 0)
-        return relative_error(guess, self.change[1], np.asarray(request.masses))
+        return relative_error(self._guessed_dp(request), self.change[1], np.asarray(request.masses))
+
+    def measured_gaps(self, request: StepRequest) -> np.ndarray | None:
+        """Return :attr:`StepResult.gaps` likewise."""
+        if not (request.gaps and (gap := self.measured_gap(request))):
+            return None
+        if self.gaps is not None:
+            return self.gaps
+        squares = np.square(self._guessed_dp(request) - self.change[1]).sum(axis=1) / request.masses
+        return gap * np.sqrt(squares / squares.mean()) if squares.any() else None
+
+    def _guessed_dp(self, request: StepRequest) -> np.ndarray:
+        return self.guess[1] if request.free is None else np.where(request.free, self.guess[1], 0)
 
     def followed_by(self, later: "SolvedStep") -> "SolvedStep":
         """Join two steps in a row, by the rules of :class:`StepResult`, but for the gap."""
@@ -116,6 +133,7 @@ class SolvedStep:
             closest=later.closest if fails else self.closest,
             atom=stranger.atom,
             strangeness=stranger.strangeness,
+            gaps=later.gaps,
         )
 
 

@@ -20,6 +20,7 @@ from ipi_symplectic.models.native.library import REMEDY, KernelMissing
 from ipi_symplectic.models.native.model import NativeModel
 from ipi_symplectic.models.placement import PlacedModel, paired_in_torch
 from ipi_symplectic.models.storage import StoredModel, read_stored
+from ipi_symplectic.models.validity import require_fit
 
 if TYPE_CHECKING:
     import torch
@@ -37,6 +38,7 @@ def load_model(
     symmetrize: bool = True,
     compile: str = "auto",
     backend: str = "auto",
+    allow_unfit: bool = False,
 ) -> Model:
     """Load a model for :class:`Stepper`.
 
@@ -48,7 +50,9 @@ def load_model(
     :param compile: ``off`` for plain torch on a GPU, where ``auto`` and ``on`` use its kernels.
     :param backend: ``native`` for the step in C++, ``torch`` for plain torch, or ``auto``: a
         built-in model in float32 then runs natively on a CPU, and in Triton's kernels on a GPU.
-    :raises ModelError: if a file is missing, damaged or of the wrong kind.
+    :param allow_unfit: load a model that ``learn`` or ``train`` has called NOT fit to run, or an S³
+        that is not symplectic.
+    :raises ModelError: if a file is missing, damaged, of the wrong kind or not fit to run.
     """
     if dtype not in (None, "float32", "float64"):
         raise InputError(f"dtype must be float32 or float64, got {dtype!r}")
@@ -60,13 +64,15 @@ def load_model(
     paths = [path for path in map(_existing_builtin_path, sources) if path is not None]
     device, mode = str(device), compile_mode(compile)
     if len(paths) == len(sources):
-        return builtin_model([read_stored(path) for path in paths], device, dtype, mode, backend)
-    may_be_native(backend, False, device, dtype)
-    in_torch = functools.partial(_load_in_torch, model, direct, dtype, symmetrize)
-    place = choose_device(device)
-    if place.type == "cpu":
-        return in_torch(place)
-    return checked_on_gpu(in_torch, place, named=not is_automatic(device))
+        loaded = builtin_model([read_stored(path) for path in paths], device, dtype, mode, backend)
+    else:
+        may_be_native(backend, False, device, dtype)
+        in_torch = functools.partial(_load_in_torch, model, direct, dtype, symmetrize)
+        place, named = choose_device(device), not is_automatic(device)
+        loaded = in_torch(place) if place.type == "cpu" else checked_on_gpu(in_torch, place, named)
+    if not allow_unfit:
+        require_fit(loaded.info)
+    return loaded
 
 
 def builtin_model(

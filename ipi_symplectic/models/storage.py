@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 import math
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,7 @@ import safetensors.numpy
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.models.architecture import Architecture
+from ipi_symplectic.models.catalogue import shipped_models
 from ipi_symplectic.models.interface import HeldOut, ModelInfo, StateRange
 
 FORMAT = "ipi-symplectic-model"
@@ -97,6 +99,8 @@ def read_stored(path: Path) -> StoredModel:
             held_out=_held_out(record["training"]),
             cutoff=architecture.cutoff,
             explicit=architecture.kind == "explicit",
+            objections=tuple(map(str, dict(record["training"]).get("objections") or ())),
+            origin=_origin(path, record["training"]),
         )
         return StoredModel(architecture, from_stored_keys(weights), info, record["training"])
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
@@ -130,6 +134,16 @@ def _held_out(training: dict[str, Any]) -> HeldOut:
     errors = dict(training).get("errors")
     values = [errors.get(name) if isinstance(errors, dict) else None for name in ("dp", "guess")]
     return HeldOut(*(x if isinstance(x, float) and 0 < x < math.inf else 0.0 for x in values))
+
+
+def _origin(path: Path, training: dict[str, Any]) -> str:
+    """A potential that has no name can still be served by an i-PI client."""
+    source = path.stem if path in shipped_models().values() else str(path.absolute())
+    potential = ["--socket", "mend"]
+    match training.get("calculators"):
+        case [str(name)] if name not in ("socket", "imported", "None"):
+            potential = ["--calculator", name]
+    return shlex.join(["--from", source, *potential])
 
 
 def _checksum(weights: dict[str, np.ndarray]) -> str:

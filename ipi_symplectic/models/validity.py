@@ -42,6 +42,15 @@ def _thinnest(cell: bytes) -> float:
     return float(np.linalg.svd(lattice, compute_uv=False)[-1]) if len(lattice) else math.inf
 
 
+def require_fit(info: ModelInfo) -> None:
+    """Refuse a model that is known to give wrong results."""
+    if info.objections:
+        raise ModelError(
+            f"the model {info.name} is NOT fit to run: {'; '.join(info.objections)}. Make a better "
+            "one, or run it anyway with --allow-unfit (allow_unfit in Python and in <symplectic>)"
+        )
+
+
 def require_suitable(info: ModelInfo, request: StepRequest) -> None:
     """Refuse a time step, element, mass or option that the model was not made for."""
     numbers, masses = np.asarray(request.numbers), np.asarray(request.masses)

@@ -26,16 +26,12 @@ _MOST_SUBSTEPS = 256
 #: Forces that move less than this share of the thermal momentum in a long step may be rounding.
 _NOISE = 1e-2
 
-#: The error above which a model with no record of its held-out error gets a warning.
-UNKNOWN_MODEL_LIMIT = 0.1
+#: The largest error of Δp that ``learn`` calls fit by default, as a share.
+FIT_ERROR = 0.1
 #: Over the held-out error. al-emt-30fs has up to 1.1 times that in a crystal, 1.6 in a melt.
 _LIMIT_OVER_HELD_OUT = 1.4
 #: Below this, the short steps' own error would be a good part of what is measured.
 _LOWEST_LIMIT = 0.02
-#: A gross error is above this share of Δp, which no model that was trained for the system has.
-_GROSS_ERROR = 0.25
-#: It is also this many times the limit of a warning, which is wide for a few atoms.
-_GROSS_OVER_LIMIT = 2.0
 #: In K. Atoms that rest in a minimum have hardly any Δp, so that a small error is a large share.
 _REST_TEMPERATURE = 10.0
 #: An error is put down to an ignored force only if it points along that force, with this cosine.
@@ -70,6 +66,10 @@ class Potential(abc.ABC):
     def composite(self) -> bool:
         """Whether it is more than one plain potential, so that a model may know only a part."""
         return [term.weight for term in self.terms] != [1]
+
+    @abc.abstractmethod
+    def is_present(self) -> bool:
+        """Say whether a call would be answered."""
 
     @abc.abstractmethod
     def evaluate(
@@ -170,15 +170,24 @@ def _phase(pushes: np.ndarray) -> float:
     return float(curvature / (np.mean(pushes[1:-1] ** 2) + _NOISE**2 * REFERENCE_ENERGY)) ** 0.25
 
 
-def error_limit(held_out: float, coordinates: int) -> float:
-    """Return the error that deserves a warning. One step of a few atoms scatters more widely."""
-    usual = max(_LIMIT_OVER_HELD_OUT * held_out, _LOWEST_LIMIT) if held_out else UNKNOWN_MODEL_LIMIT
-    return usual * (1 + 2 / math.sqrt(coordinates))
+def error_limits(held_out: float) -> tuple[float, float]:
+    """Return the error that deserves a warning, and the one that ends a run."""
+    poor = max(_LIMIT_OVER_HELD_OUT * held_out, _LOWEST_LIMIT) if held_out else FIT_ERROR
+    return poor, max(poor, FIT_ERROR)
 
 
-def is_gross(error: float, limit: float, truth: ShortSteps) -> bool:
-    """Say whether the step has too little to do with the potential for the run to go on."""
-    return error > max(_GROSS_ERROR, _GROSS_OVER_LIMIT * limit) and not _at_rest(truth)
+def scatter(coordinates: int) -> float:
+    """Return the factor by which the error of one step of so few atoms may exceed its mean."""
+    return 1 + 2 / math.sqrt(max(coordinates, 1))
+
+
+def warmth(truth: ShortSteps, target: float) -> float:
+    """Return the step's momenta as a share of those that a thermostat of ``target`` K will give.
+
+    Atoms that have only begun to move have hardly any Δp, so that a small error is a large share.
+    """
+    temperature = _highest_temperature(truth)
+    return 0.0 if _at_rest(truth) else math.sqrt(temperature / max(temperature, target))
 
 
 def ignored_part(
@@ -214,6 +223,10 @@ def _explains(kick: np.ndarray, lack: np.ndarray, smallest_square: float) -> boo
 
 
 def _at_rest(truth: ShortSteps) -> bool:
+    return _highest_temperature(truth) < _REST_TEMPERATURE
+
+
+def _highest_temperature(truth: ShortSteps) -> float:
     momenta = np.array([frame.momenta for frame in truth.frames])
     masses, coordinates = np.asarray(truth.request.masses), truth.request.coordinates
-    return bool(kinetic_temperature(momenta, masses, coordinates).max() < _REST_TEMPERATURE)
+    return float(kinetic_temperature(momenta, masses, max(coordinates, 1)).max())

@@ -10,12 +10,21 @@ import math
 import numpy as np
 
 from ipi_symplectic import blas
+from ipi_symplectic.monitor.ranges import RANGE_STRIDE
 from ipi_symplectic.monitor.tally import Tally
-from ipi_symplectic.step import REFERENCE_ENERGY
+from ipi_symplectic.step import REFERENCE_ENERGY, StepRequest, StepResult
 
 #: Between the shipped models' highest value in range and lowest outside: benchmarks/novelty.py.
 NOVELTY_LIMIT = 1.6
-#: The running mean spans about this many steps.
+#: The same for single atoms: sound runs reach 1.5, and a vacancy in hot copper has 2.3.
+ATOM_NOVELTY_LIMIT = 2.0
+#: So many atoms must be above it together, as the neighbours of any defect are.
+FEW_ATOMS = 4
+#: One step counts for no more than this in an atom's mean, nor for less than its inverse.
+WIDEST_RATIO = 100.0
+#: A novelty lasts once it has been high for this many more of the model's steps than it has not.
+LASTING_STEPS = 100
+#: A running mean spans about this many values.
 NOVELTY_STEPS = 20
 #: It counts once it holds this many.
 SETTLED_STEPS = 10
@@ -32,25 +41,87 @@ def relative_error(estimate: np.ndarray, dp: np.ndarray, masses: np.ndarray) -> 
     return math.sqrt(blas.dot(miss, miss / weights) / size)
 
 
-def follow_novelty(tally: Tally, gap: float, trained_gap: float) -> bool:
-    """Add a step's gap to the running mean; say whether the novelty has stayed high.
+class Novelty:
+    """Follows the gaps of one system, as running means.
 
-    The mean is geometric, so that one wild step does not pass for a new state.
+    The means are geometric, so that one wild step does not pass for a new state.
 
-    :param trained_gap: the gap on held-out data; 0 if the model does not record it.
+    :ivar of_whole: whether the novelty of the whole system has stayed high.
+    :ivar atoms: the indices of the atoms whose own novelty has, the strangest first.
     """
-    if not 0 < gap < math.inf:
-        return False
-    tally.gaps += 1
-    if tally.gaps <= FIRST_STEPS:
-        tally.first_gap = _blend(tally.first_gap, gap, 1 / tally.gaps)
-    ratio = gap / (trained_gap or tally.first_gap or gap)
-    tally.novelty = _blend(tally.novelty, ratio, 1 / min(tally.gaps, NOVELTY_STEPS))
-    settled = tally.gaps >= (SETTLED_STEPS if trained_gap else FIRST_STEPS)
-    high = settled and tally.novelty > NOVELTY_LIMIT
-    if high:
-        tally.novel_steps += 1
-    return high
+
+    def __init__(self, tally: Tally) -> None:
+        self._tally = tally
+        self.of_whole, self.atoms = False, np.empty(0, int)
+        self._logarithms: np.ndarray | float = 0.0
+        self._samples = self._steps = 0
+
+    @property
+    def is_high(self) -> bool:
+        """Whether the whole system is novel, or a part of it."""
+        return self.of_whole or len(self.atoms) > 0
+
+    @property
+    def has_lasted(self) -> bool:
+        """Whether the run has stayed in states that the model has not learned."""
+        return self.is_high and self._tally.lasting >= LASTING_STEPS
+
+    def wants_gaps(self, repeat: int) -> bool:
+        """Say whether the next step is to measure each atom's gap."""
+        return self._steps % math.ceil(RANGE_STRIDE / repeat) == 0
+
+    def follow(self, request: StepRequest, result: StepResult) -> None:
+        """Add a step."""
+        tally, gap, trained = self._tally, result.gap, result.baseline.gap
+        self._steps += 1
+        if not 0 < gap < math.inf:
+            return
+        tally.gaps += 1
+        if tally.gaps <= FIRST_STEPS:
+            tally.first_gap = _blend(tally.first_gap, gap, 1 / tally.gaps)
+        ratio = gap / (trained or tally.first_gap or gap)
+        tally.novelty = _blend(tally.novelty, ratio, 1 / min(tally.gaps, NOVELTY_STEPS))
+        settled = tally.gaps >= (SETTLED_STEPS if trained else FIRST_STEPS)
+        self.of_whole = settled and tally.novelty > NOVELTY_LIMIT
+        if trained and result.gaps is not None:
+            self._follow_atoms(request, result.gaps / trained)
+        tally.novel_steps += self.is_high
+        # A change from the start of a run does not show that the model lacks the new states.
+        change = request.repeat if self.is_high and trained else -request.repeat
+        tally.lasting = min(max(tally.lasting + change, 0), LASTING_STEPS)
+
+    def findings(self, result: StepResult) -> dict[str, str]:
+        """Return what is novel in words, by its subject."""
+        tally, meaning = self._tally, "new to the model and its steps may be wrong"
+        if self.of_whole:
+            usual = "in training" if result.baseline.gap else "at the start of the run"
+            return {
+                "the novelty": f"the novelty has stayed high: it is {tally.novelty:.1f} times what "
+                f"it was {usual}, so these states are {meaning}"
+            }
+        if len(self.atoms):
+            return {
+                "novel atoms": f"the novelty of a few atoms has stayed high: it is above "
+                f"{ATOM_NOVELTY_LIMIT:g} for {len(self.atoms)}, such as atom {self.atoms[0]} "
+                f"(counted from 0), so their surroundings are {meaning}"
+            }
+        return {}
+
+    def _follow_atoms(self, request: StepRequest, ratios: np.ndarray) -> None:
+        """An atom is compared with training, or with the rest of its element if that is higher."""
+        moves = np.ones(len(ratios), bool) if request.free is None else request.free.any(axis=1)
+        logarithms = np.log(np.clip(ratios, 1 / WIDEST_RATIO, WIDEST_RATIO)) * moves
+        numbers = np.asarray(request.numbers)
+        means = np.bincount(numbers, logarithms) / np.maximum(np.bincount(numbers, moves), 1)
+        logarithms -= np.maximum(means, 0)[numbers]
+        self._samples += 1
+        self._logarithms += (logarithms - self._logarithms) / min(self._samples, NOVELTY_STEPS)
+        if self._samples < SETTLED_STEPS or len(ratios) < FEW_ATOMS:
+            return
+        lasting = np.asarray(self._logarithms)
+        self._tally.atom_novelty = math.exp(np.partition(lasting, -FEW_ATOMS)[-FEW_ATOMS])
+        novel = np.flatnonzero(lasting > math.log(ATOM_NOVELTY_LIMIT))
+        self.atoms = novel[np.argsort(-lasting[novel])] if len(novel) >= FEW_ATOMS else novel[:0]
 
 
 def _blend(mean: float, value: float, share: float) -> float:

@@ -1,35 +1,35 @@
 """What a run does with each learned step: accept it, warn, audit it, replace it, or stop."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from numbers import Integral
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from ipi_symplectic.errors import InputError, ModelError, SolverError
+from ipi_symplectic.errors import InputError, ModelError, SolverError, SymplecticError
 from ipi_symplectic.monitor import audit
 from ipi_symplectic.monitor.audit import Potential, ShortSteps
-from ipi_symplectic.monitor.novelty import follow_novelty, relative_error
+from ipi_symplectic.monitor.auditor import Auditor, Finding
+from ipi_symplectic.monitor.novelty import Novelty
 from ipi_symplectic.monitor.reminders import Reminders, is_logged
 from ipi_symplectic.monitor.tally import Tally
-from ipi_symplectic.step import Status, StepRequest, StepResult, first_step, next_step
+from ipi_symplectic.step import Status, StepRequest, StepResult
 
 ON_FAILURE = ("stop", "warn", "verlet")
-#: A composite potential is audited unasked at this stride, and before that in steps 1, 2, 4, ...
-_DEFAULT_STRIDE = 100
-_MEND = "harvest the audits, and mend the model with `i-pi-symplectic learn --from`"
 
 
 @dataclasses.dataclass(frozen=True)
 class Checks:
     """What the user has asked for.
 
-    :param audit: steps between audits; 0 is off, and ``None`` leaves it to the potential.
+    :param audit: steps between audits; 0 is off, and ``None`` is the default schedule.
+    :param exact: whether a Metropolis test makes the run right in any state.
     """
 
     audit: int | None = None
     on_failure: str = "stop"
+    exact: bool = False
 
     def __post_init__(self) -> None:
         if self.audit is not None and not (isinstance(self.audit, Integral) and self.audit >= 0):
@@ -44,12 +44,25 @@ class Checks:
         return bool(self.audit) or self.on_failure == "verlet"
 
 
+class Lapse(NamedTuple):
+    """A state that has stopped a run because its model has not learned it.
+
+    :param atoms: the indices of those to blame; none if it is the whole system.
+    :param cause: in words, with no advice.
+    """
+
+    step: int
+    request: StepRequest
+    atoms: np.ndarray
+    cause: str
+
+
 class Supervisor:
     """Reviews the learned steps of one system.
 
-    :param take: takes a learned step, for the audit of a request with a ``repeat``.
+    :param take: takes a learned step beside the run.
     :param harvest: stores the short steps of an audit or a fallback; ``None`` to drop them.
-    :ivar fixcom: whether the run holds its centre of mass.
+    :ivar lapse: what the last error of :meth:`review` was about, if learning can mend it.
     """
 
     def __init__(
@@ -60,24 +73,29 @@ class Supervisor:
         take: Callable[[StepRequest], StepResult],
         harvest: Callable[[ShortSteps], None] | None,
     ) -> None:
-        self._checks, self._tally = checks, tally
-        self._potential, self._take, self._harvest = potential, take, harvest
+        self._checks, self._tally, self._potential = checks, tally, potential
+        stride = checks.audit or 0 if checks.exact else checks.audit
+        self.auditor = Auditor(stride, tally, potential, take, harvest)
+        self.novelty = Novelty(tally)
         self.reminders = Reminders()
-        self.fixcom = False
+        self.lapse: Lapse | None = None
+        self._audits, self._harvests = stride != 0, harvest is not None
+        # Whether the potential has answered its last audit, or is sure to answer the first.
+        self._is_audited = self._audits and not self.auditor.is_optional
+        self._was_poor = False
         self._passed_on: set[str] = set()
 
     def announce(self) -> None:
         """Before the first step, say what will not do what the user may expect of it."""
-        potential, checks = self._potential, self._checks
-        audited = checks.audit or (checks.audit is None and potential.composite)
-        if self._harvest and not (audited or checks.need_potential):
-            self.reminders.say("harvest has no effect without audit or on_failure = verlet")
+        potential = self._potential
+        if self._harvests and not (self._audits or self._checks.need_potential):
+            self.reminders.say("harvest has no effect without audits or on_failure = verlet")
         if not potential.composite:
             return
         terms = " + ".join(
             name if weight == 1 else f"{weight:g} × {name}" for name, weight in potential.terms
         )
-        outlook = "; audits will show whether the model follows the whole" if audited else ""
+        outlook = "; audits will show whether the model follows the whole" if self._audits else ""
         self.reminders.say(
             f"{potential.name} is {terms or 'zero'}, but the atoms move only as the model has "
             f"learned, so any other force or weight {potential.advice}{outlook}"
@@ -88,17 +106,22 @@ class Supervisor:
 
         :raises SymplecticError: if the run must not go on.
         """
+        self.lapse = None
         self.pass_on(step, result)
-        if follow_novelty(self._tally, result.gap, result.baseline.gap):
-            self._note_novelty(step, result)
+        self.novelty.follow(request, result)
+        for subject, text in self.novelty.findings(result).items():
+            self.reminders.note(subject, step, text)
         if result.status is not Status.SOLVED:
             if self._checks.on_failure == "verlet":
                 return self._fall_back(step, request, result)
-            if self._checks.on_failure == "stop" or result.status is Status.NOT_FINITE:
-                raise SolverError(result.failure)
+            if self._checks.on_failure != "warn" or result.status is Status.NOT_FINITE:
+                atoms = np.array([result.atom] if result.atom >= 0 else [], int)
+                self._stop(SolverError, Lapse(step, request, atoms, str(result.failure)))
             self._note_failure(step, "going on with the model's step", result)
-        if self._audit_is_due(step):
+        if self.auditor.is_due(step, self.novelty.is_high):
             self._audit(step, request, result)
+        if self.novelty.has_lasted and self._checks.on_failure != "warn" and not self._checks.exact:
+            self._judge_lasting_novelty(step, request, result)
         return result
 
     def pass_on(self, step: int, result: StepResult) -> None:
@@ -132,16 +155,20 @@ class Supervisor:
             parts.append("there were warnings about " + ", ".join(spans))
         return "; ".join(parts)
 
-    def _note_novelty(self, step: int, result: StepResult) -> None:
-        usual = "in training" if result.baseline.gap else "at the start of the run"
-        advice = "watch the audits" if self._checks.audit else "set audit to check them"
-        self.reminders.note(
-            "the novelty",
-            step,
-            f"the novelty has stayed high: it is {self._tally.novelty:.1f} times what it was "
-            f"{usual}, so these states are new to the model and its steps may be wrong; "
-            f"{advice}, or train on such states",
-        )
+    def _stop(self, kind: type[SymplecticError], lapse: Lapse) -> NoReturn:
+        self.lapse = lapse
+        raise kind(lapse.cause)
+
+    def _judge_lasting_novelty(self, step: int, request: StepRequest, result: StepResult) -> None:
+        """Audits sample a system that is novel as a whole, but miss the rare hops of a defect."""
+        if self._is_audited and self.novelty.of_whole:
+            return
+        found = next(iter(self.novelty.findings(result).values()))
+        reason = "the rates of a defect would be wrong even if its steps pass an audit"
+        if self.novelty.of_whole:
+            reason = "no potential checks them"
+        cause = f"{found.partition(', so ')[0]}, and {reason}"
+        self._stop(ModelError, Lapse(step, request, self.novelty.atoms, cause))
 
     def _note_failure(self, step: int, remedy: str, result: StepResult) -> None:
         self._tally.failures += 1
@@ -150,7 +177,7 @@ class Supervisor:
 
     def _fall_back(self, step: int, request: StepRequest, failed: StepResult) -> StepResult:
         dq, dp, impulse = np.zeros_like(failed.dq), np.zeros_like(failed.dp), np.zeros((3, 3))
-        for truth in self._true_steps(request):
+        for truth in self.auditor.true_steps(request):
             dq, dp = dq + truth.dq, dp + truth.dp
             impulse += truth.frames[truth.substeps].impulse
             if request.impulse and not np.isfinite(impulse).all():
@@ -158,85 +185,66 @@ class Supervisor:
                     f"a fallback with virial = action needs the virial, and {self._potential.name} "
                     "gives none; use a potential that computes stress, or on_failure = stop"
                 )
-            self._store(truth)
+            self.auditor.store(truth)
         self._note_failure(step, f"falling back on {self._potential.name}", failed)
         self._tally.fallbacks += 1
         return dataclasses.replace(
             failed, dq=dq, dp=dp, impulse=impulse if request.impulse else None
         )
 
-    def _audit_is_due(self, step: int) -> bool:
-        stride = self._checks.audit
-        if stride and step % stride == 0:
-            return True
-        if stride == 0 or not self._potential.composite:
-            return False
-        early = step < _DEFAULT_STRIDE and step.bit_count() == 1
-        unasked = stride is None and (early or step % _DEFAULT_STRIDE == 0)
-        return unasked or not self._tally.audits
-
     def _audit(self, step: int, request: StepRequest, result: StepResult) -> None:
-        potential, tally = self._potential, self._tally
-        limit = audit.error_limit(result.baseline.error, max(request.coordinates, 1))
-        error, ignored, truth = self._compare(request, result, limit)
+        try:
+            self._is_audited = self._judge(step, request, result)
+        except InputError as error:
+            if not self.auditor.is_optional:
+                raise
+            self._is_audited = False
+            self.reminders.note("the potential", step, f"an audit was left out, since {error}")
+
+    def _judge(self, step: int, request: StepRequest, result: StepResult) -> bool:
+        """Make an audit, and say whether there was a potential for it."""
+        potential, tally, atoms = self._potential, self._tally, self.novelty.atoms
+        poor, unfit = audit.error_limits(result.baseline.error)
+        finding = self.auditor.measure(request, result, atoms, poor)
+        if finding is None:
+            return False
         tally.audits += 1
-        if error > limit:
+        tally.error, tally.error_limit = finding.error, poor * audit.scatter(request.coordinates)
+        tally.worst_error = max(tally.worst_error, finding.error)
+        found, level = _in_words(finding, result, len(atoms)), finding.level
+        if finding.ignored is not None:
             tally.poor_audits += 1
-        tally.error, tally.error_limit = error, limit
-        tally.worst_error = max(tally.worst_error, error)
-        trained = result.baseline.error
-        found = f"the audit found a Δp error of {error:.1%}"
-        found += f", against {trained:.1%} on the model's held-out data" if trained else ""
-        if ignored is not None:
             raise ModelError(
-                f"the model does not follow {potential.name}: its step lacks {ignored} ({found}); "
-                f"what the model has not learned {potential.advice}"
+                f"the model does not follow {potential.name}: its step lacks {finding.ignored} "
+                f"({found}); what the model has not learned {potential.advice}"
             )
-        if audit.is_gross(error, limit, truth):
-            extra = f"any extra force or weight {potential.advice}; " if potential.composite else ""
-            raise ModelError(
-                f"the model does not follow {potential.name}: {found}; {extra}check that it was "
-                f"trained on this potential, or else {_MEND}"
-            )
-        if error > limit:
-            self.reminders.note("the audits", step, f"{found}; {_MEND}")
+        if self._checks.on_failure == "warn":
+            unfit = np.inf
+        # An audit that the user asked for warns by itself, and so does one after a poor one.
+        if level > (doubted := unfit if self._checks.audit or self._was_poor else poor):
+            level = self.auditor.confirm(request, atoms, level, doubted)
+        self._was_poor = level > poor
+        tally.poor_audits += self._was_poor
+        if level > unfit:
+            self._refuse(step, request, f"{found}, and further audits found over {unfit:.0%} too")
+        if self._was_poor:
+            self.reminders.note("the audits", step, f"{found}; learn such states")
+        return True
 
-    def _compare(
-        self, request: StepRequest, result: StepResult, limit: float
-    ) -> tuple[float, str | None, ShortSteps]:
-        """Return the error, a part of the potential that the model ignores, and the last true step.
+    def _refuse(self, step: int, request: StepRequest, found: str) -> NoReturn:
+        potential = self._potential
+        extra = f"; any extra force or weight {potential.advice}" if potential.composite else ""
+        cause = (
+            f"the model does not follow {potential.name}: {found}{extra}; it has either learned "
+            "another potential, or not learned these states"
+        )
+        self._stop(ModelError, Lapse(step, request, self.novelty.atoms, cause))
 
-        With a ``repeat``, each of the model's steps is judged from the true state, and the error is
-        their root mean square. Judged as a whole, even a perfect model would part from the true
-        path, as fast as the material is chaotic, and no limit would tell it from a wrong one.
-        """
-        squares, ignored = [], None
-        for truth in self._true_steps(request):
-            learned = result if request.repeat == 1 else self._take(truth.request)
-            if learned.status is not Status.NOT_FINITE:  # The first step is the run's own.
-                dp = truth.constrained(learned.dp)
-                squares.append(relative_error(dp, truth.dp, np.asarray(request.masses)) ** 2)
-                if ignored := audit.ignored_part(self._potential, dp, limit, truth):
-                    break  # A model cannot learn a wall or a field, which would spoil the data.
-            self._store(truth)
-        return math.sqrt(np.mean(squares)), ignored, truth
 
-    def _true_steps(self, request: StepRequest) -> Iterator[ShortSteps]:
-        """Follow the true potential over a request, and yield each span of the model's step."""
-        state = first_step(request)
-        for _ in range(request.repeat):
-            truth = audit.true_step(self._potential, state, self._tally.substeps, self.fixcom)
-            self._tally.substeps = truth.fitting_substeps
-            yield truth
-            state = next_step(state, truth.dq, truth.dp)
-
-    def _store(self, truth: ShortSteps) -> None:
-        if self._harvest is None:
-            return
-        if truth.request.free is not None:
-            # A model learns steps in which every atom moves, so the fixed ones are let go.
-            released = dataclasses.replace(
-                truth.request, momenta=truth.frames[0].momenta, free=None
-            )
-            truth = audit.true_step(self._potential, released, truth.substeps, False)
-        self._harvest(truth)
+def _in_words(finding: Finding, result: StepResult, atoms: int) -> str:
+    found = f"the audit found a Δp error of {finding.error:.1%}"
+    if finding.atoms_error > finding.error:
+        found += f" ({finding.atoms_error:.1%} on {atoms} novel atoms)"
+    if trained := result.baseline.error:
+        found += f", against {trained:.1%} on the model's held-out data"
+    return found

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 
-def described(default: object, text: str) -> Any:
+def described(default: object, text: str, **more: object) -> Any:
     """Return a field with the words that i-PI's help shows for it."""
-    return field(default=default, metadata={"help": text})
+    return field(default=default, metadata={"help": text, **more})
 
 
 @dataclass
@@ -27,6 +27,11 @@ class Tally:
     novel_steps: int = described(0, "The steps in which the novelty was high.")
     gaps: int = described(0, "The steps in which the gap was measured.")
     first_gap: float = described(0.0, "The model's gap at the start of the run.")
+    atom_novelty: float = described(0.0, "The lasting novelty of the few strangest atoms.")
+    lasting: int = described(0, "The model's steps for which the novelty has lasted.")
+    novel_audit: int = described(0, "The step from which a high novelty is audited again.")
+    novel_wait: int = described(0, "The steps from the last such audit to that one.")
+    audited_novelty: float = described(0.0, "The highest novelty that was audited.")
 
     temperature: float = described(0.0, "The kinetic temperature after the last step, in K.")
     mean_temperature: float = described(0.0, "The running mean of that temperature.")

@@ -13,7 +13,7 @@ MODE = "symplectic_ml"
 #: moves the energy of a thousand atoms at 300 K by about 0.02 kT.
 LOOSEST_METROPOLIS_TOLERANCE = 3e-4
 
-MODEL_OPTIONS = ("model", "direct", "device", "backend", "dtype", "symmetrize")
+MODEL_OPTIONS = ("model", "direct", "device", "backend", "dtype", "symmetrize", "allow_unfit")
 _CHOICES = {
     "virial": ("auto", "potential", "action"),
     "backend": (None, "auto", "native", "torch"),
@@ -33,6 +33,9 @@ class Options:
     backend: str | None = described(None, "Its back end: auto, native or torch.")
     dtype: str | None = described(None, "Its precision: float32 or float64.")
     symmetrize: bool | None = described(None, "Whether to make a metatomic S3 even in momenta.")
+    allow_unfit: bool | None = described(
+        None, "Whether to run a model that is NOT fit to run.", left_out=False
+    )
 
     solver: str | None = described(None, "preconditioned (the default), anderson or fixed_point.")
     tolerance: float | None = described(None, "The mass-weighted residual to reach.")
@@ -46,7 +49,9 @@ class Options:
     metropolis: int = described(0, "The steps between accept/reject tests; 0 is off.")
     elements: str = described("", "The elements of atom labels, as in OW:O, HW1:H.")
     periodic: str = described("xyz", "The lattice vectors along which the system repeats.")
-    audit: int | None = described(None, "The steps between audits; 0 is off.")
+    audit: int | None = described(
+        None, "The steps between audits, for doubling intervals; 0 is off."
+    )
     harvest: str = described("", "A data set to which audited and fallback steps are added.")
 
     def __post_init__(self) -> None:
@@ -63,7 +68,7 @@ class Options:
     @cached_property
     def checks(self) -> Checks:
         """The checks asked for. A Metropolis test obeys ``<forces>``, so it needs no audit."""
-        return Checks(self.audit or 0 if self.metropolis else self.audit, self.on_failure)
+        return Checks(self.audit, self.on_failure, exact=self.metropolis > 0)
 
     @property
     def source(self) -> object:

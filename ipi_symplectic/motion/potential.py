@@ -1,19 +1,23 @@
 """``<forces>`` as the true potential of audits and fallbacks."""
 
+import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from ipi.engine.forcefields import ForceField
+from ipi.engine.forcefields import FFSocket, ForceField
 from ipi.utils.depend import dstrip
 from ipi.utils.softexit import softexit
 
 from ipi_symplectic.io.ipi_units import ANGSTROM, ELECTRONVOLT
 from ipi_symplectic.monitor.audit import Potential, Term
+from ipi_symplectic.motion.watch import has_client
 from ipi_symplectic.step import StepRequest
 
 #: Between looks at whether i-PI is ending. An answer ends the wait at once.
 _EXIT_CHECK_SECONDS = 0.05
+#: The first audit waits this long for a client that has been waiting for i-PI.
+_CONNECTING_SECONDS = 0.5
 
 
 class ForcesPotential(Potential):
@@ -29,11 +33,19 @@ class ForcesPotential(Potential):
         self._terms = [Term(force.name or force.ffield, float(force.weight)) for force in forces]
         fields = [field for force in forces for field in _with_inner(force.ff)]
         self._generators = [field.prng for field in fields if hasattr(field, "prng")]
+        self._sockets = [field.socket for field in fields if isinstance(field, FFSocket)]
         self._copy: Any = None
+        self._patience = _CONNECTING_SECONDS
 
     @property
     def terms(self) -> list[Term]:
         return self._terms
+
+    def is_present(self) -> bool:
+        end, self._patience = time.monotonic() + self._patience, 0.0
+        while not (present := all(map(has_client, self._sockets))) and time.monotonic() < end:
+            time.sleep(_EXIT_CHECK_SECONDS)
+        return present
 
     def evaluate(
         self, request: StepRequest, positions: np.ndarray

@@ -137,6 +137,7 @@ class Splitting(DummyIntegrator):
 
     def _begin(self) -> None:
         target = 0.0 if self.enstype == "nve" else self.ensemble.temp / KELVIN
+        self.learned.supervisor.auditor.target = target
         self._runaway.begin(self._temperature(), target, self._volume())
         self.thermalise()
 
@@ -284,6 +285,7 @@ class LearnedStep:
             impulse=self.gives_virial,
             reversible=options.metropolis > 0,
             repeat=options.repeat,
+            gaps=self.supervisor.novelty.wants_gaps(options.repeat),
         )
 
     def _read_labels(self) -> None:
@@ -297,7 +299,7 @@ class LearnedStep:
             harvest = Harvest(options.harvest, _femtoseconds(motion.dt / options.repeat))
         take = partial(self._take, gather=False)
         supervisor = Supervisor(options.checks, self._record, potential, take, harvest)
-        supervisor.fixcom = motion.fixcom
+        supervisor.auditor.fixcom = motion.fixcom
         supervisor.announce()
         return supervisor
 

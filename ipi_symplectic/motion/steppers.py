@@ -39,6 +39,7 @@ class LocalStepper:
             dtype=options.dtype,
             symmetrize=options.symmetrize is not False,
             backend=options.backend or "auto",
+            allow_unfit=bool(options.allow_unfit),
         )
         self._stepper = ipi_symplectic.Stepper(model)
         self._turn = threading.Lock()

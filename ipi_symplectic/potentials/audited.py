@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
 
 from ipi_symplectic.monitor.audit import Potential, Term
 from ipi_symplectic.potentials.evaluator import Evaluator
@@ -27,6 +28,10 @@ class CalculatorPotential(Potential):
     @property
     def terms(self) -> list[Term]:
         return [Term(type(calculator).__name__, weight) for calculator, weight in self._parts()]
+
+    def is_present(self) -> bool:
+        # A structure from a file comes with the results that the file held.
+        return not isinstance(self._atoms.calc, SinglePointCalculator | None)
 
     def evaluate(
         self, request: StepRequest, positions: np.ndarray

@@ -17,9 +17,10 @@ from support.lammps_runs import (
     wheel_file,
 )
 
+from ipi_symplectic import StepRequest
 from ipi_symplectic.cli.lammps import quoted
 from ipi_symplectic.lammps.export import export_for_lammps
-from ipi_symplectic.monitor.novelty import follow_novelty
+from ipi_symplectic.monitor.novelty import Novelty
 from ipi_symplectic.monitor.tally import Tally
 
 pytestmark = MARKS
@@ -53,8 +54,9 @@ def test_positions_pressure_and_gauges(lammps, model, ranks):
         run.column("strangeness")[1:], [r.strangeness for r in results], 1e-3
     )
     tally = Tally()
+    novelty = Novelty(tally)
     for result in results:
-        follow_novelty(tally, result.gap, result.baseline.gap)
+        novelty.follow(StepRequest(*[None] * 5, 30.0), result)
     assert run.column("novelty")[-1] == pytest.approx(tally.novelty, rel=1e-3)
 
 

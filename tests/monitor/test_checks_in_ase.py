@@ -53,7 +53,7 @@ def test_an_audit_measures_the_error_and_changes_nothing(model):
     error = np.linalg.norm(dynamics.result.dp - truth) / np.linalg.norm(truth)
     assert dynamics.tally.error == pytest.approx(error, abs=0.003) and error > 0.01
 
-    langevin(plain, model).run(12)
+    langevin(plain, model, audit=0).run(12)
     dynamics = langevin(audited, model, audit=4)
     dynamics.run(12)
     assert (dynamics.tally.audits, plain.calc.calls) == (3, 0)
@@ -93,7 +93,7 @@ def test_novelty_is_quiet_in_range(model):
 
 def test_warnings_return_ever_less_often_and_end_with_their_cause(model):
     atoms = warm(lattice=3.6, temperature=200)
-    dynamics = langevin(atoms, model)
+    dynamics = langevin(atoms, model, audit=0, on_failure="warn")
     said = warnings_of(dynamics, 200)
     steps = [int(re.search(r"\(step (\d+)", text)[1]) for text in said if "novelty has" in text]
     assert steps == [10, 60, 160]
@@ -157,5 +157,5 @@ def test_refusals(model, tmp_path):
     ]:
         with pytest.raises(InputError, match=words):
             SymplecticNVE(bulk("Al", cubic=True), STEP, model, **options).run(1)
-    idle = SymplecticNVE(warm(), STEP, model, harvest=tmp_path / "unused")
+    idle = SymplecticNVE(warm(), STEP, model, audit=0, harvest=tmp_path / "unused")
     assert "harvest has no effect" in warnings_of(idle, 1)[0]

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from ipi_symplectic import ModelError
-from ipi_symplectic.monitor.novelty import follow_novelty
+from ipi_symplectic.monitor.novelty import Novelty
 from ipi_symplectic.monitor.runaway import Runaway
 from ipi_symplectic.monitor.tally import Tally
-from ipi_symplectic.step import Baseline
+from ipi_symplectic.step import Baseline, Status, StepRequest, StepResult
 
 TRAINED = Baseline(temperature=1000.0, smallest_volume=15.0, largest_volume=17.0)
 
@@ -46,8 +46,16 @@ def test_a_volume_may_go_a_little_beyond_the_start_and_the_training(first, sound
 
 
 def test_novelty_ignores_one_wild_guess_and_can_do_without_a_record_of_training():
-    tally = Tally()
-    assert not any(follow_novelty(tally, gap, 0.02) for gap in [0.02] * 30 + [2.0] + [0.02] * 30)
-    tally = Tally()
-    high = [follow_novelty(tally, gap, 0.0) for gap in [0.3] * 300 + [0.9] * 50]
-    assert not any(high[:300]) and high[-1]
+    def high(gaps, trained):
+        novelty, request = Novelty(Tally()), StepRequest(*[None] * 5, 30.0)
+        for gap in gaps:
+            baseline = Baseline(gap=trained)
+            novelty.follow(
+                request, StepResult(None, None, Status.SOLVED, 1, 0, gap=gap, baseline=baseline)
+            )
+            assert not novelty.has_lasted
+            yield novelty.is_high
+
+    assert not any(high([0.02] * 30 + [2.0] + [0.02] * 30, 0.02))
+    found = list(high([0.3] * 300 + [0.9] * 200, 0.0))
+    assert not any(found[:300]) and found[-1]

@@ -21,6 +21,9 @@ class Tethers(Potential):
     def terms(self):
         return [Term(f"k{k}", self.weight) for k in range(len(self.stiffnesses))]
 
+    def is_present(self):
+        return True
+
     def evaluate(self, request, positions):
         forces = np.array([-self.weight * k * positions for k in self.stiffnesses])
         return forces, forces.sum(axis=0).T @ positions
@@ -82,12 +85,12 @@ def test_an_ignored_part_is_named_and_a_learned_one_is_not(potential, learned, n
     request = thermal(1000)
     dp = exact(request, learned)[1]
     dp += 0.03 * dp.std() * np.random.default_rng(1).normal(size=dp.shape)
-    truth, limit = true_step(potential, request, 0, False), audit.error_limit(0.03, dp.size)
+    truth = true_step(potential, request, 0, False)
+    limit = audit.error_limits(0.03)[0] * audit.scatter(dp.size)
     assert audit.ignored_part(potential, dp, limit, truth) == named
 
 
-@pytest.mark.parametrize(("temperature", "gross"), [(300, True), (1, False)])
-def test_atoms_at_rest_make_no_error_gross(temperature, gross):
-    truth = true_step(Tethers(3.0), thermal(temperature=temperature), 0, False)
-    assert audit.is_gross(0.9, 0.05, truth) is gross
-    assert not audit.is_gross(0.2, 0.05, truth)
+@pytest.mark.parametrize(("kelvin", "target", "share"), [(300, 0, 1), (1, 0, 0), (30, 3000, 0.1)])
+def test_the_error_of_atoms_that_have_hardly_begun_to_move_counts_less(kelvin, target, share):
+    truth = true_step(Tethers(3.0), thermal(1000, temperature=kelvin), 0, False)
+    assert audit.warmth(truth, target) == pytest.approx(share, rel=0.03)

@@ -148,7 +148,7 @@ private:
     [[nodiscard]] std::array<double, 8> gauges() const {
         const SymResult& result = step_.result;
         const Traffic& traffic = ghosts_.traffic;
-        return {monitor_.novelty,          double(result.evaluations),
+        return {monitor_.novelty.value,    double(result.evaluations),
                 double(monitor_.failures), result.residual,
                 result.strangeness,        traffic.exchanges,
                 traffic.reductions,        traffic.bytes};

@@ -30,11 +30,12 @@ struct TrainingRange {
 // lammps/export.py names the module that defines and explains each.
 struct Limits {
     double novelty_limit, novelty_steps, settled_steps, first_steps;
+    double atom_novelty_limit, widest_ratio;
     double temperature_margin, temperature_deviations, volume_margin, distance_share, vacuum;
     double heating_factor, heating_deviations, hottest_unknown, heating_steps;
     double volume_factor, volume_factor_unknown, gas_deviations;
     double mass_tolerance, timestep_tolerance;
-    bigint range_stride, first_wait, first_failures;
+    bigint range_stride, first_wait, first_failures, few_atoms, lasting_steps;
 };
 
 class ModelFile : protected Pointers {
@@ -62,7 +63,7 @@ public:
     [[nodiscard]] SymModel* handle() const { return model_.get(); }
 
     std::string path;
-    std::string origin = " --from MODEL --calculator SPEC";  // as options of `learn`
+    std::string origin = " --from MODEL --calculator SPEC";  // as options of `mend`
     std::vector<std::string> elements;
     std::vector<int32_t> numbers;
     std::vector<double> masses;  // in u
@@ -175,6 +176,10 @@ private:
         read("novelty_steps", limits.novelty_steps);
         read("settled_steps", limits.settled_steps);
         read("first_steps", limits.first_steps);
+        read("atom_novelty_limit", limits.atom_novelty_limit);
+        read("few_atoms", limits.few_atoms);
+        read("widest_ratio", limits.widest_ratio);
+        read("lasting_steps", limits.lasting_steps);
         read("range_stride", limits.range_stride);
         read("temperature_margin", limits.temperature_margin);
         read("temperature_deviations", limits.temperature_deviations);
@@ -196,8 +201,10 @@ private:
 
     void create() {
         const SymArchitecture architecture{
-            numbers.data(),          int32_t(numbers.size()),  value<int32_t>("radial"),
-            value<int32_t>("width"), value<int32_t>("layers"), value<int32_t>("gradient_corrector"),
+            numbers.data(),           masses.data(),
+            timestep * SYM_FS,        int32_t(numbers.size()),
+            value<int32_t>("radial"), value<int32_t>("width"),
+            value<int32_t>("layers"), value<int32_t>("gradient_corrector"),
             value<int32_t>("kind")};
         const std::string prefix = "weight.";
         std::map<std::string, std::vector<float>> arrays;

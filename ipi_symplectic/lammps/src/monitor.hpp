@@ -1,6 +1,7 @@
 // Watching a run by the rules of monitor/, with the limits in the model's file.
 #pragma once
 
+#include "novelty.hpp"
 #include "ranges.hpp"
 #include "runaway.hpp"
 #include "surroundings.hpp"
@@ -11,6 +12,7 @@ class Monitor : protected Pointers {
 public:
     Monitor(LAMMPS* lammps, const ModelFile& model, const Options& options, const Step& step)
         : Pointers(lammps),
+          novelty(lammps, model, options, step),
           model_(model),
           limits_(model.limits),
           options_(options),
@@ -37,12 +39,21 @@ public:
                 remind(kind, finding);
             }
         }
-        follow_the_novelty();
+        novelty.follow();
+        if (novelty.is_high()) {
+            remind(novelty.of_whole ? "novelty" : "novel atoms",
+                   novelty.finding() +
+                       ", so these states are new to the model and its steps may be wrong");
+        }
         if (must_stop()) {
-            error->all(FLERR, Error::NOLASTLINE, describe_the_failure());
+            error->all(FLERR, Error::NOLASTLINE, describe(failing_atom(), cause()));
         }
         if (has_failed && is_logged(++failures)) {
-            warn(describe_the_failure());
+            warn(describe(failing_atom(), cause()));
+        }
+        if (novelty.has_lasted() && options_.stops_on_failure) {
+            const std::string lapse = novelty.finding() + ", and no potential checks the steps";
+            error->all(FLERR, Error::NOLASTLINE, describe(novelty.strangest(), lapse));
         }
         runaway_.review(temperatures);
     }
@@ -53,7 +64,7 @@ public:
         }
     }
 
-    double novelty = 0;
+    Novelty novelty;
     bigint failures = 0;
 
 private:
@@ -81,31 +92,6 @@ private:
         }
     }
 
-    static double blended(double mean, double value, double span) {
-        return mean > 0 ? mean * std::pow(value / mean, 1 / span) : value;
-    }
-
-    // The running geometric mean of the gap, over that in training or else that of the first steps.
-    void follow_the_novelty() {
-        const double gap = step_.result.gap;
-        if (!(gap > 0 && std::isfinite(gap))) {
-            return;
-        }
-        if (++gaps_ <= limits_.first_steps) {
-            first_gap_ = blended(first_gap_, gap, gaps_);
-        }
-        const bool is_known = model_.trained.gap > 0;
-        novelty = blended(novelty, gap / (is_known ? model_.trained.gap : first_gap_),
-                          std::min(gaps_, limits_.novelty_steps));
-        if (gaps_ >= (is_known ? limits_.settled_steps : limits_.first_steps) &&
-            novelty > limits_.novelty_limit) {
-            remind("novelty",
-                   fmt::format("the novelty has stayed high: it is {:.1f} times what it was {}, so "
-                               "these states are new to the model and its steps may be wrong",
-                               novelty, is_known ? "in training" : "at the start of the run"));
-        }
-    }
-
     [[nodiscard]] std::string cause() const {
         const SymResult& result = step_.result;
         if (result.status == SYM_UNTRUSTED) {
@@ -122,12 +108,15 @@ private:
         return "the step is not finite; look for atoms that overlap or are far too fast";
     }
 
-    // Writes the surroundings of the atom that has failed, and says what has happened.
-    [[nodiscard]] std::string describe_the_failure() const {
-        // Both atoms of a pair may be to blame, and on different ranks.
+    // Both atoms of a pair may be to blame, and on different ranks.
+    [[nodiscard]] int failing_atom() const {
         int owner = step_.result.atom >= 0 ? comm->me : -1;
         MPI_Allreduce(MPI_IN_PLACE, &owner, 1, MPI_INT, MPI_MAX, world);
-        const int index = owner == comm->me ? int(step_.result.atom) : -1;
+        return owner == comm->me ? int(step_.result.atom) : -1;
+    }
+
+    // Writes the surroundings of the atom that one rank names, and says what has happened.
+    [[nodiscard]] std::string describe(int index, const std::string& reason) const {
         bigint id = index >= 0 && atom->tag_enable != 0 ? atom->tag[index] : 0;
         MPI_Allreduce(MPI_IN_PLACE, &id, 1, MPI_LMP_BIGINT, MPI_MAX, world);
 
@@ -138,7 +127,7 @@ private:
         const auto [x, y, z] = surroundings.centre;
         const std::string failure = fmt::format(
             "Fix symplectic failed in step {} at atom {}, near ({:.2f}, {:.2f}, {:.2f}): {}. {}",
-            update->ntimestep, id, x, y, z, cause(), other_forces());
+            update->ntimestep, id, x, y, z, reason, other_forces());
         if (!is_written) {
             return failure + "Its surroundings could not be written to " + path + ".";
         }
@@ -179,7 +168,6 @@ private:
     Ranges ranges_;
     Runaway runaway_;
     bigint steps_ = 0;
-    double gaps_ = 0, first_gap_ = 0;
     std::map<std::string, Cause> causes_;
 };
 

@@ -103,6 +103,7 @@ public:
 
     SymResult result{};
     std::vector<double> closest;  // (elements, elements) in Å
+    std::vector<double> gaps;     // of the own atoms, filled together with `closest`
 
 private:
     // The shell starts this much wider than the cut-off in Å: twice the 0.5 Å that the fastest atom
@@ -135,6 +136,7 @@ private:
         result.guess = guess_.data();
         result.stress = with_stress ? stress_.data() : nullptr;
         result.closest = closest.data();
+        result.gaps = with_closest ? gaps.data() : nullptr;
         result.wants_closest = with_closest ? 1 : 0;
         const int32_t code =
             sym_step(model_.handle(), model_.handle(), &system, &settings, &result);
@@ -153,6 +155,7 @@ private:
         const size_t rows = size_t(atom->nlocal) + 1;
         numbers_.resize(rows + atom->nghost);
         masses_.resize(rows);
+        gaps.resize(rows);
         momenta_.resize(3 * rows);
         free_.resize(3 * rows);
         change_.resize(6 * rows);

@@ -203,6 +203,14 @@ class Batch:
         """Start to copy the ledger alone to the host."""
         self._host_ledger.copy_(self.packet.ledger, non_blocking=True)
 
+    def fetch_by_atom(self, field: Tensor, system: int) -> np.ndarray:
+        """Return a system's part of a field of single numbers, in the order of its atoms."""
+        own = slice(system * self.size, (system + 1) * self.size)
+        atoms, values = (each[own, 0].cpu().numpy() for each in (self.slots.atoms, field))
+        ordered = np.empty(self.size + 1)  # Vacant slots go to the last place.
+        ordered[atoms] = values
+        return ordered[: atoms.max() + 1]
+
     @property
     def _blocks(self) -> int:
         return self.room.systems * math.ceil(self.size / BLOCK.value)

@@ -263,4 +263,4 @@ class ExplicitKind(Kind):
             batch.on_atoms(survey, rows, slots, self._limits, middle, distances, partials, tile),
             batch.on_systems(judge, *verdict),
         ]
-        return Phases(launches + batch.accepting(slots.homes), [], [])
+        return Phases(launches + batch.accepting(slots.homes), [], [], distances=distances)

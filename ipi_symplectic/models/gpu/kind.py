@@ -14,12 +14,14 @@ class Phases(NamedTuple):
 
     :param iteration: what is repeated until the solve has ended; an explicit step has none.
     :param misses: as :func:`state.close_request` takes them.
+    :param distances: an explicit step's gap of each slot.
     """
 
     beginning: list[Launch]
     iteration: list[Launch]
     end: list[Launch]
     misses: tuple[Tensor, ...] = ()
+    distances: Tensor | None = None
 
 
 class Kind(abc.ABC):

@@ -42,6 +42,7 @@ class Program:
         self._open, self._begin, self._iterate, self._end, self._close = (
             recorded(part, batch.device) for part in parts
         )
+        self._distances = phases.distances
         self._evaluations = 0.0 if info.explicit else 2.0
 
     def take(
@@ -112,7 +113,9 @@ class Program:
             impulse = (
                 self._info.timestep * ledger.view(host.ledger[k], ledger.VIRIAL, 6)[_SYMMETRIC]
             )
-        lost = status is Status.NOT_FINITE
+        lost, gaps = status is Status.NOT_FINITE, None
+        if request.gaps and self._distances is not None:
+            gaps = self.batch.fetch_by_atom(self._distances, k)
         return SolvedStep(
             change=changes[:2],
             guess=changes[-2:],
@@ -124,6 +127,7 @@ class Program:
             gap=gap,
             atom=-1 if lost else int(atom),
             strangeness=0.0 if lost else strangeness,
+            gaps=gaps,
         )
 
 

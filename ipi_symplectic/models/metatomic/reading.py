@@ -1,7 +1,6 @@
 """Opening a metatomic file or a metatrain checkpoint, and finding out what it is."""
 
 import contextlib
-import logging
 import math
 import warnings
 from pathlib import Path
@@ -16,7 +15,6 @@ from ipi_symplectic.models.interface import ModelInfo
 ACTION_OUTPUT = "mtt::S3"
 #: Each quantity has an older spelling, which files and engines still use.
 SPELLINGS = {"position": "positions", "momentum": "momenta", "mass": "masses"}
-_LOG = logging.getLogger(__name__)
 
 
 def open_model(path: Path, name: str) -> AtomisticModel:
@@ -86,9 +84,10 @@ def describe(model: AtomisticModel, name: str, action: bool, symmetrize: bool) -
     numbers = tuple(sorted(capabilities.atomic_types))
     masses = {z: table[z] for z in numbers if z < len(table) and table[z] > 0}
     flaw = None if symmetrize else f"{name} is not symmetrised in p"
+    objections: tuple[str, ...] = ()
     if action and not _equal_scales(model):
         flaw = f"{name} was trained with different scales for Δq and Δp, and is not symplectic"
-        _LOG.warning("%s; train it with scale_targets: false", flaw)
+        objections = (f"{flaw}; metatrain needs scale_targets: false",)
     return ModelInfo(
         name=name,
         timestep=round(timestep, 5),
@@ -97,6 +96,7 @@ def describe(model: AtomisticModel, name: str, action: bool, symmetrize: bool) -
         has_action=action,
         has_direct=not action,
         irreversible=flaw,
+        objections=objections,
     )
 
 

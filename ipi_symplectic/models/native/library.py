@@ -9,7 +9,7 @@ from pathlib import Path
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.models.native.build import library_name
 
-INTERFACE_VERSION = 4
+INTERFACE_VERSION = 5
 #: The bit of ``sym_processor`` that each set of instructions needs, the fastest first.
 PROCESSOR_BITS = {"avx512": 2, "avx2": 1}
 _FOLDER = Path(__file__).parent
@@ -29,6 +29,7 @@ class SymError(enum.IntEnum):
     TOO_DENSE = 2
     NO_MEMORY = 3
     FAILED = 4
+    UNSUITABLE = 5
 
 
 def _fields(**names: type) -> list[tuple[str, type]]:
@@ -42,6 +43,8 @@ class SymWeight(ctypes.Structure):
 class SymArchitecture(ctypes.Structure):
     _fields_ = _fields(
         numbers=c_void_p,
+        masses=c_void_p,
+        timestep=c_double,
         species=c_int32,
         radial=c_int32,
         width=c_int32,
@@ -84,6 +87,7 @@ class SymResult(ctypes.Structure):
         guess=c_void_p,
         stress=c_void_p,
         closest=c_void_p,
+        gaps=c_void_p,
         wants_closest=c_int32,
         residual=c_double,
         evaluations=c_int64,

@@ -71,8 +71,14 @@ class NativeModel(Model):
         arrays = {name: np.ascontiguousarray(w, np.float32) for name, w in stored.weights.items()}
         weights = [c.SymWeight(name.encode(), w.ctypes.data, w.size) for name, w in arrays.items()]
         numbers = np.array(stored.info.numbers, np.int32)
-        fields = architecture_fields(stored.architecture)
-        architecture = c.SymArchitecture(numbers.ctypes.data, len(numbers), **fields)
+        masses = np.array([stored.info.masses[number] for number in stored.info.numbers], float)
+        architecture = c.SymArchitecture(
+            numbers=_address(numbers),
+            masses=_address(masses),
+            timestep=stored.info.timestep * FS,
+            species=len(numbers),
+            **architecture_fields(stored.architecture),
+        )
         handle, listed = ctypes.c_void_p(), (c.SymWeight * len(weights))(*weights)
         if code := self._library.sym_create(architecture, listed, len(weights), handle):
             raise self._error(code, stored.info.name)
@@ -104,7 +110,8 @@ class NativeModel(Model):
         change, guess = np.empty((2, count, 3)), np.empty((2, count, 3))
         stress = np.full((3, 3), np.nan) if request.impulse else None
         found = np.empty((len(known), len(known)))
-        result = c.SymResult(*map(_address, (change, guess, stress, found)), closest)
+        gaps = np.empty(count) if request.gaps else None
+        result = c.SymResult(*map(_address, (change, guess, stress, found, gaps)), closest)
         system = c.SymSystem(count, *map(_address, arrays))
         code = self._library.sym_step(self._action, self._direct, system, settings, result)
         if code == c.SymError.TOO_DENSE:
@@ -119,7 +126,7 @@ class NativeModel(Model):
         outcome = (Status(result.status), result.evaluations, result.residual)
         if not self.info.explicit or result.status == Status.NOT_FINITE:
             return SolvedStep(change, guess, *outcome, impulse, distances)
-        novelty = (result.gap, result.atom, result.strangeness)
+        novelty = (result.gap, result.atom, result.strangeness, gaps)
         return SolvedStep(change, guess, *outcome, impulse, distances, *novelty)
 
     def _error(self, code: int, subject: str) -> Exception:

@@ -68,6 +68,7 @@ class ExplicitModel(TorchModel):
             gap=float(distances.mean()) if finite else None,
             atom=atom if finite else -1,
             strangeness=float(strangeness[atom]) if finite else 0.0,
+            gaps=distances if request.gaps else None,
         )
 
     def _with_all_pairs(self, system: Systems, step: float) -> tuple[Graph, Tensor, Tensor, Tensor]:

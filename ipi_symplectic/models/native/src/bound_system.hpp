@@ -9,17 +9,26 @@
 
 namespace sym {
 
+struct Unsuitable : std::invalid_argument {
+    using std::invalid_argument::invalid_argument;
+};
+
 // Its memory is kept from step to step.
 class BoundSystem {
 public:
     BoundSystem(const SymArchitecture& architecture, double cutoff)
         : numbers_(architecture.numbers, architecture.numbers + architecture.species),
+          masses_(architecture.masses, architecture.masses + architecture.species),
+          trained_step_(architecture.timestep),
           neighbours_(cutoff) {}
 
     void bind(const SymSystem& given, const SymSettings& settings) {
         system = given;
         atoms = system.atoms;
         step = settings.timestep;
+        if (!is_near(step, trained_step_)) {
+            throw Unsuitable("the model was trained for another time step");
+        }
         workspace.use_threads(std::max(settings.threads, 1));
         workspace.domain = Domain(system.domain);
         now_.species = species();
@@ -34,9 +43,12 @@ public:
         threads().for_each_cheap(now_.atoms(), [&](Size atom) {
             const auto kind = std::find(numbers_.begin(), numbers_.end(), system.numbers[atom]);
             if (kind == numbers_.end()) {
-                throw std::invalid_argument("the model does not know an element of the system");
+                throw Unsuitable("the model does not know an element of the system");
             }
             now_.kinds[atom] = int32_t(kind - numbers_.begin());
+            if (atom < atoms && !is_near(system.masses[atom], masses_[now_.kinds[atom]])) {
+                throw Unsuitable("the model was trained with another mass for an element");
+            }
         });
         for_each_atom([&](Size atom) {
             momenta[atom] = row(system.momenta, atom) * freedom(system, atom);
@@ -137,7 +149,14 @@ public:
     Workspace workspace;
 
 private:
+    // Tables of atomic weights differ by less, and isotopes by more.
+    static bool is_near(double given, double trained) {
+        return std::abs(given - trained) <= 2.5e-3 * trained;
+    }
+
     std::vector<int64_t> numbers_;
+    std::vector<double> masses_;
+    double trained_step_;
     NeighbourCache neighbours_;
     Configuration now_;
 };

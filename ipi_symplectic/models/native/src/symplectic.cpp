@@ -43,6 +43,8 @@ template <class Call> int32_t guarded(const Call& call) {
         return failure(SYM_BAD_WEIGHTS, error);
     } catch (const sym::TooDense& error) {
         return failure(SYM_TOO_DENSE, error);
+    } catch (const sym::Unsuitable& error) {
+        return failure(SYM_UNSUITABLE, error);
     } catch (const std::bad_alloc& error) {
         return failure(SYM_NO_MEMORY, error);
     } catch (const std::exception& error) {
@@ -131,6 +133,7 @@ int32_t sym_create(const SymArchitecture* architecture, const SymWeight* weights
     return guarded([&] {
         checked(model, "model") = nullptr;
         checked(checked(architecture, "architecture").numbers, "architecture.numbers");
+        checked(architecture->masses, "architecture.masses");
         for (int32_t k = 0; k < count; ++k) {
             checked((&checked(weights, "weights"))[k].name, "weights.name");
             checked(weights[k].values, "weights.values");

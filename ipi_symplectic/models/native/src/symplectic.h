@@ -16,7 +16,7 @@ extern "C" {
 #define SYM_EXPORT __attribute__((visibility("default")))
 
 /* Changes whenever anything in this header does. */
-#define SYM_INTERFACE_VERSION 4
+#define SYM_INTERFACE_VERSION 5
 
 /* What a call returns. A solve that fails is no error: see SymResult.status. */
 enum SymError {
@@ -24,7 +24,8 @@ enum SymError {
     SYM_BAD_WEIGHTS = 1, /* a weight is missing or has the wrong size */
     SYM_TOO_DENSE = 2,   /* no matter has this many neighbours; the cell must be wrong */
     SYM_NO_MEMORY = 3,
-    SYM_FAILED = 4 /* anything else */
+    SYM_FAILED = 4,    /* anything else */
+    SYM_UNSUITABLE = 5 /* the time step, an element or a mass is not the model's */
 };
 
 /* The bits of sym_processor(). */
@@ -50,6 +51,8 @@ struct SymWeight {
 
 struct SymArchitecture {
     const int32_t* numbers; /* the atomic number of each species */
+    const double* masses;   /* of each species, as in training */
+    double timestep;        /* as in training */
     int32_t species;
     int32_t radial;
     int32_t width;
@@ -116,6 +119,7 @@ struct SymResult {
     double* guess;   /* (2, atoms, 3): the direct model's estimate of them */
     double* stress;  /* (3, 3), −∂S³/∂ε over the time step in eV; NULL if it is not wanted */
     double* closest; /* (species, species), the shortest distances; filled if the solve fails */
+    double* gaps;    /* (atoms), each atom's own `gap`; NULL if they are not wanted */
     int32_t wants_closest; /* 1 to have them filled after a solved step too */
     double residual;
     int64_t evaluations;

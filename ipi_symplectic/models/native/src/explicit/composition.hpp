@@ -193,6 +193,9 @@ private:
         result.strangeness = strangest.value;
         result.atom = strangest.atom;
         result.gap = bound_.mean([&](Size atom) { return widened(distances_(atom)); })[0];
+        if (result.gaps != nullptr) {
+            bound_.for_each_atom([&](Size atom) { result.gaps[atom] = distances_(atom)[0]; });
+        }
         result.status = result.strangeness > 1 ? SYM_UNTRUSTED : SYM_SOLVED;
     }
 

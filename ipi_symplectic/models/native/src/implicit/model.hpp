@@ -111,16 +111,22 @@ public:
 
     // Adds the gap, and the closest distances at the last midpoint, to the solver's result.
     void finish(const SymSettings& settings, SymResult& result) {
-        const Double4 own = bound_.threads().sum(atoms_, [&](Size atom) {
+        const auto squares = [&](Size atom) {
             const Double4 kick = row(result.change, atoms_ + atom);
             const Double4 miss =
                 (row(result.guess, atoms_ + atom) - kick) * freedom(bound_.system, atom);
             return Double4{dot(miss, miss), dot(kick, kick)} / bound_.system.masses[atom];
-        });
+        };
+        const Double4 own = bound_.threads().sum(atoms_, squares);
         const auto [miss, size, coordinates] =
             bound_.domain().sum(std::array{own[0], own[1], 3.0 * double(atoms_)});
-        result.gap =
-            std::sqrt(miss / std::max(size, SMALLEST_SQUARE * settings.energy * coordinates));
+        const double scale = std::max(size, SMALLEST_SQUARE * settings.energy * coordinates);
+        result.gap = std::sqrt(miss / scale);
+        if (result.gaps != nullptr) {
+            const double each = 3 * scale / coordinates;
+            bound_.for_each_atom(
+                [&](Size atom) { result.gaps[atom] = std::sqrt(squares(atom)[0] / each); });
+        }
         result.strangeness = 0;
         bound_.inspect(graph_, graph_is_placed_, networks_.action->cutoff(), result);
     }
