@@ -1,12 +1,8 @@
-"""Anderson mixing for a batch of fixed-point problems."""
+"""Anderson mixing. With no history, it is the damped fixed-point iteration of the paper."""
 
 import torch
 from torch import Tensor
 
-#: Slight damping steadies the first, unmixed update.
-MIXING = 0.9
-#: The paper found this history best.
-HISTORY = 5
 #: Added to the unit diagonal of the normal equations, so that parallel secants can be solved for.
 DAMPING = 1e-10
 #: A secant of length zero is divided by this instead.
@@ -14,27 +10,18 @@ _SHORTEST_SECANT = 1e-150
 
 
 class Anderson:
-    """Moves from the best combination of the last iterates by a share of its residual."""
-
-    recovers = False
-
-    def __init__(self, mixing: float | None, history: int | None) -> None:
-        self._mixing, self._mixer = mixing or MIXING, AndersonMixer(history or HISTORY)
-
-    def propose(self, iterate: Tensor, residual: Tensor) -> Tensor:
-        """Return the next iterate."""
-        start, residual = self._mixer.mix(iterate, residual)
-        return start + self._mixing * residual
-
-
-class AndersonMixer:
     """Finds the combination of the last iterates whose residual is smallest. Vectors are (b, d)."""
 
-    def __init__(self, history: int) -> None:
-        self._history = history
+    def __init__(self, mixing: float, history: int) -> None:
+        self._mixing, self._history = mixing, history
         self._last: Tensor | None = None
         # Differences of successive iterates and of their residuals, (2, b, at most history, d).
         self._secants: Tensor | None = None
+
+    def propose(self, iterate: Tensor, residual: Tensor) -> Tensor:
+        """Return the next iterate: the best combination, moved by a share of its residual."""
+        start, residual = self.mix(iterate, residual)
+        return start + self._mixing * residual
 
     def mix(self, iterate: Tensor, residual: Tensor, keep: Tensor | None = None) -> Tensor:
         """Return the best combination of the iterates and that of their residuals, (2, b, d).
@@ -43,7 +30,7 @@ class AndersonMixer:
         """
         pair, last = torch.stack([iterate, residual]), self._last
         self._last = pair
-        if last is None:
+        if last is None or not self._history:
             return pair
         secants = (pair - last)[:, :, None]
         # Unit columns make the least-squares problem, and its damping, free of any scale.

@@ -52,14 +52,14 @@ from ipi_symplectic.models.gpu.vectors import (
     times,
     write,
 )
-from ipi_symplectic.solver import anderson, equation, safeguard
+from ipi_symplectic.solver import anderson, equation, preconditioned
 from ipi_symplectic.step import REFERENCE_ENERGY
 
 _ENERGY, _MOST_SHARES = tl.constexpr(REFERENCE_ENERGY), tl.constexpr(equation.MOST_SHARES)
 _DAMPING = tl.constexpr(anderson.DAMPING)
-_PATIENCE, _TRUST = tl.constexpr(safeguard.PATIENCE), tl.constexpr(safeguard.TRUST)
-_OVERSHOOT, _RUNAWAY = tl.constexpr(safeguard.OVERSHOOT), tl.constexpr(safeguard.RUNAWAY)
-_LEAST_SHARE, _LOST = tl.constexpr(safeguard.LEAST_SHARE), tl.constexpr(safeguard.LOST)
+_PATIENCE, _TRUST = tl.constexpr(preconditioned.PATIENCE), tl.constexpr(preconditioned.TRUST)
+_OVERSHOOT, _RUNAWAY = tl.constexpr(preconditioned.OVERSHOOT), tl.constexpr(preconditioned.RUNAWAY)
+_LEAST_SHARE, _LOST = tl.constexpr(preconditioned.LEAST_SHARE), tl.constexpr(preconditioned.LOST)
 
 #: The vectors. An iterate's residual follows it, and the secants come last, in such pairs.
 _ITERATE, RESIDUAL, _LAST, _BEST = (tl.constexpr(k) for k in (0, 1, 2, 4))

@@ -50,7 +50,7 @@ public:
     }
 
 private:
-    // As in solver/safeguard.py, which gives the reasons.
+    // As in solver/preconditioned.py, which gives the reasons.
     static constexpr int PATIENCE = 4;
     static constexpr double TRUST = 10, OVERSHOOT = 2, LEAST_SHARE = 0.05, RUNAWAY = 1e3,
                             LOST = 0.1;
