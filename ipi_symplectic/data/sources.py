@@ -11,8 +11,8 @@ import numpy as np
 from ase import Atoms
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.checkpoints import system_that_wrote
 from ipi_symplectic.io.frames import complete_frames
+from ipi_symplectic.io.ipi_xml import system_that_wrote
 from ipi_symplectic.io.tables import Columns, is_table, own_files, read_table
 from ipi_symplectic.io.text import CutOff, plain_name
 from ipi_symplectic.units import FS

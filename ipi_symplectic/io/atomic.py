@@ -101,18 +101,19 @@ def owning(folder: Path, names: Sequence[str], force: bool) -> Iterator[None]:
     """Let a block write these files, if they are missing or as an earlier such block left them."""
     sums = _read_sums(folder)
     for name in names:
-        refuse_to_replace(folder / name, force, lambda path: sums.get(path.name) == _checksum(path))
-    before = {name: _checksum(folder / name) for name in names}
+        refuse_to_replace(folder / name, force, lambda path: sums.get(path.name) == checksum(path))
+    before = {name: checksum(folder / name) for name in names}
     try:
         yield
     finally:
-        after = {name: _checksum(folder / name) for name in names}
+        after = {name: checksum(folder / name) for name in names}
         if written := {name: value for name, value in after.items() if value != before[name]}:
             sums = _read_sums(folder) | written
             write_json(folder / _SUMS, {"version": _SUMS_VERSION, "sha256": sums})
 
 
-def _checksum(path: Path) -> str:
+def checksum(path: Path) -> str:
+    """Return the SHA-256 of a file; nothing if the path names none."""
     with contextlib.suppress(OSError), path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
     return ""

@@ -12,7 +12,7 @@ import numpy as np
 from ase import Atoms
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io import checkpoints, gromacs, lammps, pdb, xyz
+from ipi_symplectic.io import gromacs, ipi_xml, lammps, pdb, xyz
 from ipi_symplectic.io.cp2k import add_run_details
 from ipi_symplectic.io.labels import Elements
 from ipi_symplectic.io.text import (
@@ -174,7 +174,7 @@ def _text_frames(
         case "data":
             yield from lammps.read_data(lines, elements, lammps_units)
         case "checkpoint":
-            yield from (system.atoms(elements) for system in checkpoints.read_systems(lines))
+            yield from (system.atoms(elements) for system in ipi_xml.read_systems(lines))
         case kind:
             from ipi_symplectic.io import through_ase  # ASE's readers take long to import.
 
@@ -194,7 +194,7 @@ def _raising(error: Exception) -> Iterator[str]:
 def _format(head: list[str], name: str) -> str | None:
     """Tell the format by the content, or else by the name, whose reader then says what is wrong."""
     text = "".join(line[:200].rstrip("\n").replace("\t", " ") + "\n" for line in head)
-    if checkpoints.is_ipi_xml(text):
+    if ipi_xml.is_ipi_xml(text):
         return "checkpoint"
     for kind, signature in _SIGNATURES.items():
         if re.search(signature, text, re.IGNORECASE | re.MULTILINE):

@@ -12,8 +12,8 @@ import numpy as np
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io import tables
-from ipi_symplectic.io.checkpoints import SystemNode, system_that_wrote
 from ipi_symplectic.io.frames import iter_frames
+from ipi_symplectic.io.ipi_xml import SystemNode, system_that_wrote
 from ipi_symplectic.io.lammps_log import LammpsRun, is_lammps_log
 from ipi_symplectic.io.run import Frames, Messages, Run
 from ipi_symplectic.io.sampling import sampled_temperature

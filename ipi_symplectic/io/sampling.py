@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.checkpoints import SystemNode
+from ipi_symplectic.io.ipi_xml import SystemNode
 from ipi_symplectic.step import DEFAULT_TOLERANCE
 
 #: Each obeys detailed balance and books its heat. ``benchmarks/bias.py`` plants a bias under each.

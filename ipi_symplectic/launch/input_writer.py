@@ -4,13 +4,14 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from xml.sax.saxutils import escape
+from xml.etree.ElementTree import Element
 
 import numpy as np
 from ase import Atoms
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import replacing
+from ipi_symplectic.io.ipi_xml import tag, xml_text
 
 #: The outputs are run.out, run.energies, run.pos_0.xyz, run.mom_0.xyz and run.checkpoint.
 PREFIX = "run"
@@ -100,7 +101,7 @@ def write_input(folder: Path, atoms: Atoms, dynamics: Dynamics) -> Path:
     """Write input.xml and the starting state beside it, and return the path of the first."""
     for name, text in input_files(folder, atoms, dynamics).items():
         with replacing(folder / name) as temporary:
-            temporary.write_text(text)
+            temporary.write_text(text, encoding="utf-8")
     return folder / "input.xml"
 
 
@@ -108,41 +109,41 @@ def input_files(folder: Path, atoms: Atoms, dynamics: Dynamics) -> dict[str, str
     """Return the text of input.xml and of the files that it reads, by name."""
     atoms = _in_ipi_frame(atoms)
     files = {"start.xyz": _xyz(atoms, atoms.positions, "positions{angstrom}")}
-    start = ['<file mode="xyz"> start.xyz </file>']
+    start = [tag("file", "start.xyz", mode="xyz")]
     if atoms.has("masses"):
-        start += [f'<masses mode="manual" units="dalton"> {atoms.get_masses().tolist()} </masses>']
+        start += [tag("masses", atoms.get_masses().tolist(), mode="manual", units="dalton")]
     if atoms.has("momenta"):
         files["start-momenta.xyz"] = _xyz(atoms, atoms.get_momenta(), "momenta{ase}")
-        start += ['<momenta mode="xyz"> start-momenta.xyz </momenta>']
+        start += [tag("momenta", "start-momenta.xyz", mode="xyz")]
     else:
-        start += [_tag("velocities", dynamics.temperature, "kelvin", ' mode="thermal"')]
-    prefixes = [f' prefix="r{k}"' for k in range(dynamics.replicas)]
-    lines = [
-        *_outputs(atoms, dynamics),
-        _tag("total_steps", dynamics.steps),
-        f"<prng> {_tag('seed', dynamics.seed)} </prng>",
+        start += [tag("velocities", dynamics.temperature, mode="thermal", units="kelvin")]
+    cheap = min(_SAFE_STRIDE, _MOST_REPEATED // len(atoms))
+    safe_stride = dynamics.safe_stride or (1 if dynamics.always_calls_potential else cheap)
+    prefixes = [f"r{k}" for k in range(dynamics.replicas)] if dynamics.replicas > 1 else [""]
+    root = tag(
+        "simulation",
+        _outputs(atoms, dynamics),
+        tag("total_steps", dynamics.steps),
+        tag("prng", tag("seed", dynamics.seed)),
         *_sockets(folder, dynamics),
-    ]
-    for prefix in prefixes if len(prefixes) > 1 else [""]:
-        lines += _block("system", prefix, _system(atoms, dynamics, start))
-    # One system gains nothing from i-PI's threads, and pays for them in every step.
-    attributes = f' verbosity="low" threading="{str(dynamics.replicas > 1).lower()}"'
-    cheap = (
-        1 if dynamics.always_calls_potential else min(_SAFE_STRIDE, _MOST_REPEATED // len(atoms))
+        *(_system(atoms, dynamics, start, prefix) for prefix in prefixes),
+        verbosity="low",
+        # One system gains nothing from i-PI's threads, and pays for them in every step.
+        threading=str(dynamics.replicas > 1).lower(),
+        safe_stride=safe_stride if safe_stride > 1 else None,
     )
-    if (safe_stride := dynamics.safe_stride or cheap) > 1:
-        attributes += f' safe_stride="{safe_stride}"'
-    return files | {"input.xml": "\n".join(_block("simulation", attributes, lines)) + "\n"}
+    return files | {"input.xml": xml_text(root)}
 
 
-def _outputs(atoms: Atoms, dynamics: Dynamics) -> list[str]:
-    def every(stride: int) -> str:
-        lines = 1 if dynamics.always_calls_potential else _SYNC_STRIDE // max(stride, 1)
-        return f'stride="{stride}"' + (f' flush="{lines}"' if lines > 1 else "")
+def _outputs(atoms: Atoms, dynamics: Dynamics) -> Element:
+    def output(kind: str, name: str, stride: int, content: str, **more: str) -> Element:
+        lines = 1 if dynamics.always_calls_potential else _SYNC_STRIDE // stride
+        flush = lines if lines > 1 else None
+        return tag(kind, content, filename=name, stride=stride, flush=flush, **more)
 
-    def table(name: str, stride: int, columns: list[str]) -> list[str]:
+    def table(name: str, stride: int, columns: list[str]) -> Element:
         listed = ", ".join(dict.fromkeys(["step", "time{picosecond}", *columns]))
-        return _block("properties", f' filename="{name}" {every(stride)}', [f"[ {listed} ]"])
+        return output("properties", name, stride, f"[ {listed} ]")
 
     energies = ["conserved{electronvolt}", "potential{electronvolt}"] if dynamics.energies else []
     columns = [*([] if dynamics.energy_stride else energies), "temperature{kelvin}"]
@@ -153,16 +154,17 @@ def _outputs(atoms: Atoms, dynamics: Dynamics) -> list[str]:
     if dynamics.symplectic is not None:
         columns += ["symplectic_iterations", "symplectic_failures"]
     checks = [] if dynamics.symplectic is None else _self_checks(dynamics.symplectic)
-    lines = table("out", dynamics.stride, [*columns, *dynamics.properties, *checks])
+    outputs = [table("out", dynamics.stride, [*columns, *dynamics.properties, *checks])]
     if energies and dynamics.energy_stride:
-        lines += table("energies", dynamics.energy_stride, energies)
-    frames = f'{every(dynamics.trajectory_stride)} cell_units="angstrom"'
-    if dynamics.trajectory_stride:
-        lines += [_tag("trajectory", "positions{angstrom}", more=f' filename="pos" {frames}')]
+        outputs += [table("energies", dynamics.energy_stride, energies)]
+    if every := dynamics.trajectory_stride:
+        outputs += [
+            output("trajectory", "pos", every, "positions{angstrom}", cell_units="angstrom")
+        ]
     if dynamics.momenta:
-        lines += [_tag("trajectory", "momenta{ase}", more=f' filename="mom" {frames}')]
-    lines += [f'<checkpoint filename="checkpoint" stride="{dynamics.checkpoint_stride}"/>']
-    return _block("output", f' prefix="{PREFIX}"', lines)
+        outputs += [output("trajectory", "mom", every, "momenta{ase}", cell_units="angstrom")]
+    outputs += [tag("checkpoint", filename="checkpoint", stride=dynamics.checkpoint_stride)]
+    return tag("output", *outputs, prefix=PREFIX)
 
 
 def _self_checks(options: Mapping[str, object]) -> list[str]:
@@ -177,63 +179,47 @@ def is_on(option: object) -> bool:
     return bool(option) and str(option).strip() != "0"
 
 
-def _sockets(folder: Path, dynamics: Dynamics) -> list[str]:
-    address = [_tag("address", socket_address(folder, "potential"))]
-    potential = _block("ffsocket", ' name="potential" mode="unix"', address)
-    if dynamics.symplectic is None:
-        return potential
-    stepper = [_tag("address", socket_address(folder, "stepper"))]
-    if dynamics.batch_size > 1:
-        stepper += [_tag("batch_size", dynamics.batch_size)]
-    return _block("ffsocket", f' name="stepper" mode="{dynamics.socket}"', stepper) + potential
+def _sockets(folder: Path, dynamics: Dynamics) -> list[Element]:
+    def socket(name: str, mode: str, batch_size: int) -> Element:
+        batch = tag("batch_size", batch_size) if batch_size > 1 else None
+        address = tag("address", socket_address(folder, name))
+        return tag("ffsocket", address, batch, name=name, mode=mode)
+
+    stepper = socket("stepper", dynamics.socket, dynamics.batch_size)
+    return [*([] if dynamics.symplectic is None else [stepper]), socket("potential", "unix", 1)]
 
 
-def _system(atoms: Atoms, dynamics: Dynamics, start: list[str]) -> list[str]:
-    ensemble = [_tag("temperature", dynamics.temperature, "kelvin")]
-    integrator = [_tag("timestep", dynamics.timestep, "femtosecond")]
+def _system(atoms: Atoms, dynamics: Dynamics, start: list[Element], prefix: str) -> Element:
+    ensemble = tag("ensemble", tag("temperature", dynamics.temperature, units="kelvin"))
+    integrator = tag("dynamics", _time("timestep", dynamics.timestep), mode=dynamics.ensemble)
     if dynamics.ensemble != "nve":
-        integrator += _thermostat(dynamics.thermostat, dynamics.thermostat_tau)
+        tau = _time("tau", dynamics.thermostat_tau)
+        integrator.append(tag("thermostat", tau, mode=dynamics.thermostat))
     if dynamics.ensemble == "npt":
-        ensemble += [_tag("pressure", dynamics.pressure, "gigapascal")]
-        barostat = [_tag("tau", dynamics.barostat_tau, "femtosecond")]
+        ensemble.append(tag("pressure", dynamics.pressure, units="gigapascal"))
         if dynamics.barostat == "stochastic-rescaling":
             # i-PI would read gigapascal^-1 as a billion times pascal^-1.
-            barostat += [_tag("compressibility", dynamics.compressibility / 1e9, "pascal^-1")]
+            damping = tag("compressibility", dynamics.compressibility / 1e9, units="pascal^-1")
         else:
-            barostat += _thermostat("langevin", dynamics.piston_tau or dynamics.barostat_tau)
-        integrator += _block("barostat", f' mode="{dynamics.barostat}"', barostat)
-    motion = [
-        *_block("dynamics", f' mode="{dynamics.ensemble}"', integrator),
-        _tag("fixcom", dynamics.fixcom),
-    ]
+            tau = _time("tau", dynamics.piston_tau or dynamics.barostat_tau)
+            damping = tag("thermostat", tau, mode="langevin")
+        tau = _time("tau", dynamics.barostat_tau)
+        integrator.append(tag("barostat", tau, damping, mode=dynamics.barostat))
+    motion = tag("motion", integrator, tag("fixcom", dynamics.fixcom), mode="dynamics")
     if dynamics.symplectic is not None:
         options = dict(dynamics.symplectic)
         if not atoms.pbc.all():
             options.setdefault("periodic", "".join(np.array(list("xyz"))[atoms.pbc]) or "none")
-        children = [_tag(name, value) for name, value in options.items()]
-        motion += _block("symplectic", ' forcefield="stepper"', children)
-    mode = "dynamics" if dynamics.symplectic is None else "symplectic_ml"
-    return [
-        *_block("initialize", ' nbeads="1"', start),
-        '<forces> <force forcefield="potential"/> </forces>',
-        *_block("ensemble", "", ensemble),
-        *_block("motion", f' mode="{mode}"', motion),
-    ]
+        children = [tag(name, str(value)) for name, value in options.items()]
+        motion.append(tag("symplectic", *children, forcefield="stepper"))
+        motion.set("mode", "symplectic_ml")
+    forces = tag("forces", tag("force", forcefield="potential"))
+    initialize = tag("initialize", *start, nbeads=1)
+    return tag("system", initialize, forces, ensemble, motion, prefix=prefix or None)
 
 
-def _thermostat(mode: str, tau: float) -> list[str]:
-    return _block("thermostat", f' mode="{mode}"', [_tag("tau", tau, "femtosecond")])
-
-
-def _tag(name: str, value: object, units: str = "", more: str = "") -> str:
-    attributes = more + (f' units="{units}"' if units else "")
-    return f"<{name}{attributes}> {escape(str(value))} </{name}>"
-
-
-def _block(name: str, attributes: str, lines: list[str]) -> list[str]:
-    if not lines:
-        return [f"<{name}{attributes}/>"]
-    return [f"<{name}{attributes}>", *(f"  {line}" for line in lines), f"</{name}>"]
+def _time(name: str, femtoseconds: float) -> Element:
+    return tag(name, femtoseconds, units="femtosecond")
 
 
 def _in_ipi_frame(atoms: Atoms) -> Atoms:

@@ -2,19 +2,26 @@
 
 import contextlib
 import dataclasses
-import hashlib
 import itertools
 import os
 import re
 import time
 from pathlib import Path
+from xml.etree import ElementTree
 
 from ase import Atoms
 
 from ipi_symplectic.drivers.connection import DEFAULT_PREFIX
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.atomic import read_json, refuse_to_replace, replacing, sole_use, write_json
-from ipi_symplectic.io.checkpoints import read_systems
+from ipi_symplectic.io.atomic import (
+    checksum,
+    read_json,
+    refuse_to_replace,
+    replacing,
+    sole_use,
+    write_json,
+)
+from ipi_symplectic.io.ipi_xml import parse_xml, read_systems, tag, xml_text
 from ipi_symplectic.io.text import read_lines
 from ipi_symplectic.launch.input_writer import (
     PREFIX,
@@ -28,14 +35,9 @@ from ipi_symplectic.launch.launcher import Drivers, RunError, launch
 from ipi_symplectic.launch.progress import Timing
 
 _TIMING_VERSION = 1
+_SOCKETS = ("stepper", "potential")
 _CHECKPOINTS = ("RESTART", f"{PREFIX}.checkpoint")
-#: What may differ between two inputs of one run: the settings for speed, and the columns of the
-#: run's own checks. A continued run keeps those of its checkpoint.
-_INCIDENTAL = re.compile(
-    r' (?:safe_stride|flush)="\d+"|, symplectic_(?:novelty|error_limit|error|audits|fallbacks)\b'
-)
-_TOTAL_STEPS = re.compile(r"<total_steps>.*?</total_steps>", re.DOTALL)
-_ADDRESS = re.compile(r"<address>\s*(\w+)-\w+\s*</address>")
+_CHECK_COLUMNS = re.compile(r", symplectic_(?:novelty|error_limit|error|audits|fallbacks)\b")
 
 
 def simulate(
@@ -63,7 +65,7 @@ def simulate(
     with sole_use(folder, f"another run is using {folder}; choose another folder") as locked:
         # The addresses are this folder's alone, so such a file is that of a killed run. Without
         # locks, the launcher still refuses a socket that is in use.
-        for name in ("stepper", "potential") if locked else ():
+        for name in _SOCKETS if locked else ():
             Path(DEFAULT_PREFIX + socket_address(folder, name)).unlink(missing_ok=True)
         try:
             require_own_folder(folder, atoms, dynamics, drivers)
@@ -109,13 +111,9 @@ def require_own_folder(folder: Path, atoms: Atoms, dynamics: Dynamics, drivers: 
     elif not _read_record(folder):
         texts = input_files(folder, atoms, dynamics)
         for name in (*texts, *_CHECKPOINTS, "timing.json", "resume.xml"):
-            refuse_to_replace(
-                folder / name,
-                False,
-                lambda path: (
-                    path.is_file() and path.read_text(errors="replace") == texts.get(path.name)
-                ),
-            )
+            path = folder / name
+            if not (path.is_file() and path.read_text("utf-8", "replace") == texts.get(name)):
+                refuse_to_replace(path, force=False, is_own=lambda _: False)
 
 
 def _require_potential(dynamics: Dynamics, drivers: Drivers) -> None:
@@ -139,14 +137,11 @@ def _last_checkpoint(folder: Path) -> tuple[int, Path | None]:
 
 
 def _require_same_run(folder: Path, atoms: Atoms, dynamics: Dynamics, drivers: Drivers) -> None:
-    def essence(text: str) -> str:
-        return _ADDRESS.sub("", _TOTAL_STEPS.sub("", _INCIDENTAL.sub("", text)))
-
     changed = [
         f"another {name}"
         for name, text in input_files(folder, atoms, dynamics).items()
         if not (folder / name).exists()
-        or essence((folder / name).read_text(errors="replace")) != essence(text)
+        or _essence((folder / name).read_text("utf-8", "replace")) != _essence(text)
     ]
     record = _read_record(folder)
     if any(record.get(key, value) != value for key, value in _sources(drivers).items()):
@@ -157,15 +152,32 @@ def _require_same_run(folder: Path, atoms: Atoms, dynamics: Dynamics, drivers: D
         )
 
 
+def _essence(text: str) -> str:
+    """Return an input without what may differ within one run; any other text stays as it is.
+
+    Those are its length, its addresses, the settings for speed, and the columns of its own checks.
+    A continued run keeps the last two of its checkpoint.
+    """
+    with contextlib.suppress(ElementTree.ParseError):
+        return ElementTree.canonicalize(
+            _CHECK_COLUMNS.sub("", text),
+            strip_text=True,
+            exclude_tags={"total_steps", "address"},
+            exclude_attrs={"safe_stride", "flush"},
+        )
+    return text
+
+
 def _prepare_resumption(folder: Path, checkpoint: Path, step: int, steps: int) -> Path:
     """Write the input that continues a run, and drop the output that it will write again."""
-    total = f"<total_steps>{steps}</total_steps>"
+    root = parse_xml(read_lines(checkpoint))
     # i-PI leaves out a number of steps that equals its default.
-    text = _TOTAL_STEPS.sub("", checkpoint.read_text())
-    text = text.replace("</simulation>", f"{total}\n</simulation>")
-    text = _ADDRESS.sub(lambda old: f"<address>{socket_address(folder, old[1])}</address>", text)
+    root[:] = [*(child for child in root if child.tag != "total_steps"), tag("total_steps", steps)]
+    for name in _SOCKETS:
+        for address in root.iterfind(f"ffsocket[@name='{name}']/address"):
+            address.text = socket_address(folder, name)
     with replacing(folder / "resume.xml") as temporary:
-        temporary.write_text(text)
+        temporary.write_text(xml_text(root), encoding="utf-8")
     for ending in ("out", "energies", "pos_0.xyz", "mom_0.xyz"):
         for path in folder.glob(f"*{PREFIX}.{ending}"):
             os.truncate(path, _bytes_through(path, step))
@@ -196,15 +208,8 @@ def _sources(drivers: Drivers) -> dict[str, list[str]]:
     names = [str(name) for name in (drivers.model, drivers.direct, drivers.calculator)]
     return {
         "sources": [Path(name).name for name in names],
-        "digests": [_digest(name.removeprefix("nep:")) for name in names],
+        "digests": [checksum(Path(name.removeprefix("nep:"))) for name in names],
     }
-
-
-def _digest(name: str) -> str:
-    try:
-        return hashlib.sha256(Path(name).read_bytes()).hexdigest()
-    except OSError:  # It names no file.
-        return ""
 
 
 def _read_record(folder: Path) -> dict:

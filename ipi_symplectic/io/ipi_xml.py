@@ -1,4 +1,4 @@
-"""i-PI's XML: the states in a RESTART or checkpoint, and which of them wrote an output."""
+"""i-PI's XML as a tree, to read, edit and write; its systems, and which of them wrote an output."""
 
 import contextlib
 import re
@@ -140,13 +140,35 @@ class SystemNode:
         return values * ipi_unit(dimension, element.get("units", "atomic_unit").strip())
 
 
-def read_systems(lines: Iterable[str]) -> list[SystemNode]:
-    """Return the systems in the text of an input or a checkpoint."""
+def parse_xml(lines: Iterable[str]) -> Element:
+    """Return the ``<simulation>`` in the text of an input or a checkpoint."""
     try:
-        root = ElementTree.fromstring("".join(lines).lstrip())
+        return ElementTree.fromstring("".join(lines).lstrip())
     except ElementTree.ParseError as error:
         raise InputError(f"its XML is damaged or cut off ({error})") from error
+
+
+def read_systems(lines: Iterable[str]) -> list[SystemNode]:
+    """Return the systems in that text."""
+    root = parse_xml(lines)
     return [SystemNode(root, node) for node in root.iterfind("system")]
+
+
+def tag(name: str, /, *content: object, **attributes: object) -> Element:
+    """Return an element that holds others, or one value. Whatever is ``None`` is left out."""
+    element = Element(name, {key: str(x) for key, x in attributes.items() if x is not None})
+    for part in content:
+        if isinstance(part, Element):
+            element.append(part)
+        elif part is not None:
+            element.text = f" {part} "
+    return element
+
+
+def xml_text(root: Element) -> str:
+    """Indent a tree, and return it as the text of a file."""
+    ElementTree.indent(root)
+    return ElementTree.tostring(root, encoding="unicode") + "\n"
 
 
 def is_ipi_xml(text: str) -> bool:
