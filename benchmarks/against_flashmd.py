@@ -18,8 +18,7 @@ from systems import ALUMINIUM, WATER, crystal, request, thermalised, water
 from timing import row, seconds
 
 from ipi_symplectic import SolverSettings, load_model
-from ipi_symplectic.models.implicit import midpoint_equation
-from ipi_symplectic.models.in_torch import gather_systems
+from ipi_symplectic.models.in_torch import gather_systems, midpoint_equation
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.models.metatomic.export import export_model
 from ipi_symplectic.solver.midpoint import solve

@@ -25,7 +25,7 @@ from timing import row
 from ipi_symplectic import ModelError, load_model
 from ipi_symplectic.ase import SymplecticLangevin, SymplecticNVE
 from ipi_symplectic.data.dataset import read_dataset
-from ipi_symplectic.demo.systems import SYSTEMS
+from ipi_symplectic.demo.comparison import SYSTEMS
 from ipi_symplectic.monitor.novelty import relative_error
 from ipi_symplectic.monitor.runaway import Runaway
 from ipi_symplectic.monitor.supervisor import Checks, Supervisor

@@ -13,7 +13,7 @@ from ipi_symplectic.ase import SymplecticLangevin
 from ipi_symplectic.data.dataset import read_dataset
 from ipi_symplectic.data.protocol import VERLET_STEPS_PER_PERIOD
 from ipi_symplectic.data.reference import fastest_period
-from ipi_symplectic.demo.systems import SYSTEMS
+from ipi_symplectic.demo.comparison import SYSTEMS
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.units import FS, KB
 

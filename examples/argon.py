@@ -11,7 +11,7 @@ from record import record
 from study import command, compare, options
 
 from ipi_symplectic import Drivers, Dynamics, last_state, simulate
-from ipi_symplectic.demo.systems import SYSTEMS
+from ipi_symplectic.demo.comparison import SYSTEMS
 
 #: The data of the shipped model; its frames are 8 fs apart, so it serves longer steps too.
 GENERATE = (

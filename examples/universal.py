@@ -18,7 +18,7 @@ from ase.spacegroup import crystal
 from study import compare, options
 
 from ipi_symplectic import Drivers, Dynamics
-from ipi_symplectic.demo.systems import SYSTEMS
+from ipi_symplectic.demo.comparison import SYSTEMS
 
 Repeats = int | tuple[int, int, int]
 

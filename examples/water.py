@@ -7,7 +7,7 @@ from record import record
 from study import compare, options
 
 from ipi_symplectic import Drivers, Dynamics, last_state, simulate
-from ipi_symplectic.demo.systems import SYSTEMS
+from ipi_symplectic.demo.comparison import SYSTEMS
 
 if __name__ == "__main__":
     parser = options(__doc__, "water", 80.0)

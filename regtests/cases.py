@@ -15,7 +15,7 @@ CASES = sorted(path.parent for path in Path(__file__).parent.glob("*/input.xml")
 
 # Drivers are forked from one process that has loaded torch, which takes longer than a case.
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["ipi", "ipi_symplectic.stepper", "ipi_symplectic.models.implicit"])
+_FORKS.set_forkserver_preload(["ipi", "ipi_symplectic.stepper", "ipi_symplectic.models.in_torch"])
 
 
 def read_drivers(case):

@@ -7,6 +7,8 @@ import contextlib
 import json
 import logging
 import math
+import mmap
+import struct
 import urllib.parse
 import uuid
 import zipfile
@@ -21,7 +23,6 @@ import safetensors
 import safetensors.numpy
 from ase import Atoms
 
-from ipi_symplectic.data.records import read_records
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import replacing, write_json
 from ipi_symplectic.io.text import read_lines
@@ -35,6 +36,9 @@ MANIFEST = "dataset.json"
 RECORDS = "trajectories.records"
 #: The drift loss compares three pairs that start about this share of a long step apart.
 _TRIPLE_GAP = 1 / 6
+_MARK = b"\x89IPISYM\n"
+#: Of a record: the mark, the lengths of its key and its content, and the CRC-32 of those two.
+_HEADER = struct.Struct("<8sIQI")
 _LOG = logging.getLogger(__name__)
 
 
@@ -154,7 +158,7 @@ class DatasetWriter:
         elif manifest["version"] < VERSION:
             write_manifest(folder, manifest["timestep"], manifest["origin"])
         self._folder = folder
-        self._older = {key for key, _ in read_records(folder / RECORDS)}
+        self._older = {key for key, _ in _read_records(folder / RECORDS)}
         self._older |= {_key(path) for path in folder.glob("trajectory-added-*.npz")}
 
     def keys(self) -> set[str]:
@@ -240,7 +244,7 @@ def read_added(folder: Path) -> Iterator[tuple[str, Trajectory]]:
 
 def _recorded(folder: Path) -> Iterator[tuple[str, Trajectory]]:
     path = folder / RECORDS
-    for key, content in read_records(path):
+    for key, content in _read_records(path):
         try:
             arrays = safetensors.numpy.load(content)
         except safetensors.SafetensorError as error:
@@ -305,3 +309,26 @@ def read_dataset(folder: str | Path) -> Dataset:
             f"{folder} has no finished trajectory; run the command that makes it again"
         )
     return Dataset(manifest["timestep"], trajectories, manifest["origin"])
+
+
+def _read_records(path: Path) -> Iterator[tuple[str, bytes]]:
+    """Yield the key and the content of each whole record, and warn of damaged ones between them."""
+    if not path.exists() or not path.stat().st_size:
+        return
+    try:
+        with path.open("rb") as file:
+            data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    start = last_end = 0
+    with data:
+        while 0 <= (start := data.find(_MARK, start)) <= len(data) - _HEADER.size:
+            _, key_size, content_size, checksum = _HEADER.unpack_from(data, start)
+            end = start + _HEADER.size + key_size + content_size
+            if end > len(data) or zlib.crc32(body := data[start + _HEADER.size : end]) != checksum:
+                start += 1
+                continue
+            if start > last_end:
+                _LOG.warning("a damaged record in %s is left out", path)
+            yield body[:key_size].decode(errors="replace"), body[key_size:]
+            start = last_end = end

@@ -11,13 +11,18 @@ from pathlib import Path
 
 from ipi_symplectic.doctor.findings import REPORT, Finding, in_words
 from ipi_symplectic.log import handled_by
-from ipi_symplectic.models.gpu_check import UnsupportedDevice
+from ipi_symplectic.models.gpu_check import (
+    AGREEMENT,
+    UnsupportedDevice,
+    step_difference,
+    trial_request,
+    trial_step,
+)
 from ipi_symplectic.models.interface import Model, SolvedStep
 from ipi_symplectic.models.loading import builtin_path, load_model
 from ipi_symplectic.models.native.library import REMEDY, KernelMissing, usable_instructions
 from ipi_symplectic.models.native.model import NativeModel
 from ipi_symplectic.models.storage import read_stored
-from ipi_symplectic.models.trial import AGREEMENT, step_difference, trial_request, trial_step
 
 #: Atoms along an edge of the cube that is timed.
 _TIMED_SIDE = 5

@@ -12,8 +12,7 @@ import numpy as np
 from ase import Atoms
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io import gromacs, ipi_xml, lammps, pdb, xyz
-from ipi_symplectic.io.cp2k import add_run_details
+from ipi_symplectic.io import ipi_xml, lammps, residues, xyz
 from ipi_symplectic.io.labels import Elements
 from ipi_symplectic.io.text import (
     NOT_UTF8,
@@ -90,7 +89,7 @@ def complete_frames(
     path: str | Path, elements: Elements = None, lammps_units: str | None = None
 ) -> Iterator[Atoms]:
     """Yield frames with what CP2K writes beside them; refuse NaN, infinity and absurd numbers."""
-    for atoms in add_run_details(iter_frames(path, elements, lammps_units), Path(path)):
+    for atoms in xyz.add_cp2k_details(iter_frames(path, elements, lammps_units), Path(path)):
         moving = [atoms.arrays[name] for name in ("momenta", "velocities") if atoms.has(name)]
         arrays = (atoms.positions, atoms.cell.array, *moving)
         if not all((np.abs(array) < _FARTHEST).all() for array in arrays):
@@ -164,11 +163,11 @@ def _text_frames(
         case "xyz":
             yield from xyz.read_xyz(lines, name, elements)
         case "pdb":
-            yield from pdb.read_pdb(lines, elements)
+            yield from residues.read_pdb(lines, elements)
         case "gro":
-            yield from gromacs.read_gro(lines, elements)
+            yield from residues.read_gro(lines, elements)
         case "g96":
-            yield from gromacs.read_g96(lines, elements)
+            yield from residues.read_g96(lines, elements)
         case "dump":
             yield from lammps.read_dump(lines, elements, lammps_units)
         case "data":

@@ -2,8 +2,7 @@
 
 from torch import Tensor
 
-from ipi_symplectic.models.implicit import ImplicitModel, StepMap
-from ipi_symplectic.models.in_torch import Systems, TorchModel
+from ipi_symplectic.models.in_torch import ImplicitModel, StepMap, Systems, TorchModel
 from ipi_symplectic.models.pairing import paired_info
 
 

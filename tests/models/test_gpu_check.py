@@ -6,9 +6,8 @@ from support.metatomic_models import oscillator_file
 
 from ipi_symplectic import ModelError, load_model
 from ipi_symplectic.models.catalogue import shipped_models
-from ipi_symplectic.models.gpu_check import checked_on_gpu
+from ipi_symplectic.models.gpu_check import AGREEMENT, checked_on_gpu, disagreement
 from ipi_symplectic.models.metatomic.adapter import MetatomicModel
-from ipi_symplectic.models.trial import AGREEMENT, disagreement
 
 GPU = torch.device("cuda", 0)
 

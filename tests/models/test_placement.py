@@ -11,8 +11,8 @@ import torch
 
 from ipi_symplectic import ModelError, Stepper, load_model
 from ipi_symplectic.models import loading, placement
+from ipi_symplectic.models.gpu_check import trial_request
 from ipi_symplectic.models.native.model import NativeModel
-from ipi_symplectic.models.trial import trial_request
 
 gpu_model = pytest.importorskip("ipi_symplectic.models.gpu.model")
 NAME = "al-emt-30fs-explicit"
@@ -133,10 +133,10 @@ def test_a_small_system_does_not_wait_for_torch():
     code = f"""
 import sys
 from ipi_symplectic import Stepper, load_model
-from ipi_symplectic.models import loading, trial
+from ipi_symplectic.models import gpu_check, loading
 loading.may_have_gpu = lambda: True
 model = load_model("{NAME}")
-Stepper(model).step_batch([trial.trial_request(model.info)])
+Stepper(model).step_batch([gpu_check.trial_request(model.info)])
 assert "torch" not in sys.modules and "triton" not in sys.modules
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

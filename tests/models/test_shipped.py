@@ -15,7 +15,7 @@ from ipi_symplectic import Stepper, load_model
 from ipi_symplectic.analysis.rollout import Rollout
 from ipi_symplectic.data import selection
 from ipi_symplectic.data.dataset import read_dataset
-from ipi_symplectic.demo.systems import SYSTEMS
+from ipi_symplectic.demo.comparison import SYSTEMS
 from ipi_symplectic.models.builtin.graph import build_graph
 from ipi_symplectic.models.builtin.storage import read_model
 from ipi_symplectic.models.catalogue import shipped_models

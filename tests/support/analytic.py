@@ -8,7 +8,7 @@ from support.springs import Springs
 
 from ipi_symplectic.cli.driver import main
 from ipi_symplectic.models import loading
-from ipi_symplectic.models.implicit import ImplicitModel, StepMap
+from ipi_symplectic.models.in_torch import ImplicitModel, StepMap
 from ipi_symplectic.models.interface import ModelInfo
 from ipi_symplectic.units import FS
 

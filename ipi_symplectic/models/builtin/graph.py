@@ -1,19 +1,38 @@
 """Neighbours as dense, padded arrays: the layout on which every built-in network works."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ipi_symplectic.models.builtin.moments import Pooling
 from ipi_symplectic.models.cells import MOST_NEIGHBOURS, completed, too_dense
+from ipi_symplectic.models.in_torch import Systems
 from ipi_symplectic.neighbours import find_pairs
 
 #: A padding slot points at its own atom from this far away in Å, beyond every cut-off.
 FAR = 100.0
 #: Rows are a multiple of this long, which vector instructions favour.
 ALIGNMENT = 8
+
+
+class _Pooling(torch.autograd.Function):
+    """Sums products of pair functions (r, c, K) and radial ones (r, B, K) over K, to (r, B, c).
+
+    torch's own gradient of this product has K on the middle axis for one factor. That is several
+    times slower to compute, and to read afterwards.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, functions: Tensor, basis: Tensor) -> Tensor:
+        ctx.save_for_backward(functions, basis)
+        return basis @ functions.mT
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        functions, basis = ctx.saved_tensors
+        return gradient.mT @ basis, gradient @ functions
 
 
 class Graph(NamedTuple):
@@ -50,7 +69,7 @@ class Graph(NamedTuple):
         """Sum products of (c, N, S, K) and (B, N, S, K) over each species, to (N, S, c, B)."""
         left, right = (x.flatten(1, 2).transpose(0, 1) for x in (functions, basis))
         # A traced module cannot hold a Python function.
-        pooled = right @ left.mT if torch.jit.is_tracing() else Pooling.apply(left, right)
+        pooled = right @ left.mT if torch.jit.is_tracing() else _Pooling.apply(left, right)
         return pooled.mT.unflatten(0, (-1, basis.shape[2]))
 
     def moments(self, environment: Any, velocities: Tensor) -> list[Tensor]:
@@ -166,3 +185,26 @@ def concatenate(graphs: list[Graph]) -> Graph:
 def _aligned(count: int) -> int:
     """Return the width of rows that hold this many pairs."""
     return max(1, -(-count // ALIGNMENT)) * ALIGNMENT
+
+
+def graph_at(
+    systems: Systems, shift: Tensor, radius: float, numbers: Sequence[int], dtype: torch.dtype
+) -> Graph:
+    """Search on the CPU for the pairs within ``radius`` in Å, and return them on the device.
+
+    :param shift: of the atoms from their positions, (b, n, 3) in Å.
+    :param numbers: the atomic numbers of the model's species.
+    """
+    kinds, positions = np.searchsorted(numbers, systems.numbers), (systems.positions + shift).cpu()
+    graphs = [
+        build_graph(own_kinds, len(numbers), cell, own_positions, radius, dtype)
+        for own_kinds, cell, own_positions in zip(
+            kinds, systems.cells, positions.numpy(), strict=True
+        )
+    ]
+    return concatenate(graphs).to(shift.device)
+
+
+def columns(rows: Tensor, dtype: torch.dtype) -> Tensor:
+    """Turn (b, n, 3) in float64 into the networks' (3, b·n)."""
+    return rows.reshape(-1, 3).T.to(dtype, memory_format=torch.contiguous_format)

@@ -10,7 +10,6 @@ from ipi_symplectic.models.builtin.explicit import composition
 from ipi_symplectic.models.builtin.explicit.composition import DRIFTS, ExplicitNetworks
 from ipi_symplectic.models.builtin.explicit.pair_kicks import INTERVALS
 from ipi_symplectic.models.gpu.batch import Batch
-from ipi_symplectic.models.gpu.kind import Kind, Phases
 from ipi_symplectic.models.gpu.ledger import (
     ATOMS,
     BEGINNING,
@@ -27,6 +26,7 @@ from ipi_symplectic.models.gpu.ledger import (
 )
 from ipi_symplectic.models.gpu.moments import Environment, gradient
 from ipi_symplectic.models.gpu.network import Network
+from ipi_symplectic.models.gpu.program import Kind, Phases
 from ipi_symplectic.models.gpu.rows import (
     Pair,
     Rows,

@@ -8,7 +8,6 @@ from ipi_symplectic.models.builtin.implicit import corrector
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.gpu import solver as solving
 from ipi_symplectic.models.gpu.batch import Batch
-from ipi_symplectic.models.gpu.kind import Kind, Phases
 from ipi_symplectic.models.gpu.launches import Launch
 from ipi_symplectic.models.gpu.ledger import (
     ATOMS,
@@ -34,6 +33,7 @@ from ipi_symplectic.models.gpu.ledger import (
 from ipi_symplectic.models.gpu.moments import Environment, gradient
 from ipi_symplectic.models.gpu.network import Network
 from ipi_symplectic.models.gpu.predictor import Midpoint, Newton, Predictor, start_newton
+from ipi_symplectic.models.gpu.program import Kind, Phases
 from ipi_symplectic.models.gpu.rows import Rows, own_row
 from ipi_symplectic.models.gpu.solver import Solver, get, progress_of, put
 from ipi_symplectic.models.gpu.state import (

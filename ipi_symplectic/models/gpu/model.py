@@ -18,8 +18,7 @@ from ipi_symplectic.models.gpu.batch import Batch, Room, bins_of, slots_of
 from ipi_symplectic.models.gpu.explicit import ExplicitKind
 from ipi_symplectic.models.gpu.grid import Grid, grid_of
 from ipi_symplectic.models.gpu.implicit import ImplicitKind
-from ipi_symplectic.models.gpu.kind import Kind
-from ipi_symplectic.models.gpu.program import Program
+from ipi_symplectic.models.gpu.program import Kind, Program
 from ipi_symplectic.models.gpu.tuning import Tuning
 from ipi_symplectic.models.interface import Model, ModelInfo, SolvedStep
 from ipi_symplectic.models.pairing import paired_info

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ipi_symplectic.models.builtin import environment as in_torch
 from ipi_symplectic.models.builtin.energy import EnergyNetwork
+from ipi_symplectic.models.builtin.environment import Group
 from ipi_symplectic.models.builtin.explicit.network_kick import (
     Familiarity,
     KickNetwork,
@@ -16,7 +17,6 @@ from ipi_symplectic.models.builtin.explicit.network_kick import (
 )
 from ipi_symplectic.models.builtin.implicit import corrector, messages
 from ipi_symplectic.models.builtin.implicit.path import PathEnvironment
-from ipi_symplectic.models.builtin.moments import Group
 from ipi_symplectic.models.gpu import moments, pair_functions, radial
 from ipi_symplectic.models.gpu.batch import Batch
 from ipi_symplectic.models.gpu.dense import Layer, Plan, run_layers

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ipi_symplectic.models.builtin.dense import MomentMixer, Perceptron
-from ipi_symplectic.models.builtin.moments import Group
+from ipi_symplectic.models.builtin.environment import Group
 from ipi_symplectic.models.gpu.dense import Layer, Matrix, Plan
 from ipi_symplectic.models.gpu.tuning import Tuning
 

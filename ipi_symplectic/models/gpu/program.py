@@ -1,16 +1,18 @@
 """The CUDA graphs of one batch, and the host's part in a request: to write, to wait and to read."""
 
+import abc
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ipi_symplectic.models.gpu import ledger
 from ipi_symplectic.models.gpu.batch import Batch
 from ipi_symplectic.models.gpu.grid import Grid
-from ipi_symplectic.models.gpu.kind import Kind
 from ipi_symplectic.models.gpu.launches import Launch, compile_all, recorded
 from ipi_symplectic.models.interface import ModelInfo, SolvedStep
 from ipi_symplectic.solver.midpoint import mixing_and_history
@@ -23,6 +25,37 @@ _LONGEST_STRETCH = 256
 _SHORTFALL = 0.25
 #: Where the virial's six numbers stand in its matrix.
 _SYMMETRIC = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])
+
+
+class Phases(NamedTuple):
+    """The launches of one attempt at a step.
+
+    :param iteration: what is repeated until the solve has ended; an explicit step has none.
+    :param misses: as :func:`state.close_request` takes them.
+    """
+
+    beginning: list[Launch]
+    iteration: list[Launch]
+    end: list[Launch]
+    misses: tuple[Tensor, ...] = ()
+
+
+class Kind(abc.ABC):
+    """A model's weights on the device, laid out for one tuning.
+
+    :ivar most_margin: the furthest that a search may reach beyond the ``cutoff``, in Å.
+    :ivar caution: a request's first search reaches this many times the largest velocity beyond it.
+    :ivar sheet: the most rows of a sheet that one of its networks needs.
+    """
+
+    cutoff: float
+    most_margin: float
+    caution: float
+    sheet: int
+
+    @abc.abstractmethod
+    def phases(self, batch: Batch, history: int) -> Phases:
+        """Return the launches for a batch, whose solver may keep this many secants."""
 
 
 class Program:

@@ -29,7 +29,7 @@ from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.storage import read_model
 from ipi_symplectic.models.interface import ModelInfo
 from ipi_symplectic.models.loading import builtin_path
-from ipi_symplectic.models.metatomic import explicit_export, implicit_export
+from ipi_symplectic.models.metatomic.scripting import scripted
 from ipi_symplectic.units import FS
 
 
@@ -168,10 +168,7 @@ def _serialised(
     networks: Networks | ExplicitNetworks, info: ModelInfo, dtype: str, action: bool
 ) -> bytes:
     with warnings.catch_warnings(action="ignore"):
-        if isinstance(networks, ExplicitNetworks):
-            network, margin = explicit_export.scripted(networks, action)
-        else:
-            network, margin = implicit_export.scripted(networks, action)
+        network, margin = scripted(networks, action)
     cutoff = networks.architecture.cutoff + margin
     outputs = {
         "position": ModelOutput(unit="angstrom", sample_kind="atom"),

@@ -10,7 +10,7 @@ from support.kernels import TIMESTEP, random_explicit, random_request
 from ipi_symplectic import SolverSettings, Stepper, load_model
 from ipi_symplectic.models.builtin.graph import build_graph
 from ipi_symplectic.models.builtin.storage import read_model
-from ipi_symplectic.models.metatomic import explicit_export
+from ipi_symplectic.models.metatomic import scripting
 from ipi_symplectic.models.metatomic.export import export_model
 from ipi_symplectic.models.storage import write_stored
 from ipi_symplectic.units import FS
@@ -42,7 +42,7 @@ def test_the_step_and_its_virial_are_finite_differences_of_the_action(path, back
     request, step = random_request(1, "triclinic"), TIMESTEP * FS
     result = Stepper(load_model(path, backend=backend)).step(request)
     q, p = request.positions + result.dq / 2, request.momenta + result.dp / 2
-    module, _ = explicit_export.scripted(read_model(path).networks.double(), action=True)
+    module, _ = scripting.scripted(read_model(path).networks.double(), action=True)
     kinds, masses = np.searchsorted((1, 8), request.numbers), request.masses[:, None]
 
     def action(cell, q, p):

@@ -10,7 +10,7 @@ from support.networks import aluminium, random_model_file, thermal_request
 
 from ipi_symplectic import InputError, ModelError, SolverSettings, Stepper, load_model
 from ipi_symplectic.models.metatomic.export import export_model
-from ipi_symplectic.models.metatomic.tracing import traced
+from ipi_symplectic.models.metatomic.scripting import traced
 
 pytestmark = [pytest.mark.xdist_group("export"), pytest.mark.filterwarnings("ignore")]
 

@@ -15,7 +15,7 @@ from support.processes import Processes
 
 from ipi_symplectic import ModelError, Stepper, load_model
 from ipi_symplectic.launch.simulation import last_state
-from ipi_symplectic.models.metatomic.pairs import Edges
+from ipi_symplectic.models.metatomic.adapter import Edges
 from ipi_symplectic.models.metatomic.springs import FittedSprings
 from ipi_symplectic.units import FS
 

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ipi_symplectic.models.builtin.explicit.composition import LONGEST_MOVE, ExplicitNetworks
-from ipi_symplectic.models.builtin.graph import Graph
-from ipi_symplectic.models.builtin.neighbours import columns, graph_at
+from ipi_symplectic.models.builtin.graph import Graph, columns, graph_at
 from ipi_symplectic.models.in_torch import Systems, TorchModel, gather_systems, without_net_force
 from ipi_symplectic.models.interface import ModelInfo, SolvedStep
 from ipi_symplectic.step import Status, StepRequest

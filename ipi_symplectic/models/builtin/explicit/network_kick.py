@@ -5,9 +5,8 @@ from torch import Tensor, nn
 
 from ipi_symplectic.models.builtin.dense import SpeciesLinear
 from ipi_symplectic.models.builtin.energy import EnergyNetwork
-from ipi_symplectic.models.builtin.environment import Environment
+from ipi_symplectic.models.builtin.environment import Environment, Group, tensor_harmonics
 from ipi_symplectic.models.builtin.graph import Graph
-from ipi_symplectic.models.builtin.moments import Group, tensor_harmonics
 
 #: No atom's energy exceeds this many times ``energy_scale``, which is about a tenth of an eV. The
 #: invariants are polynomials, so an unbounded network would overcome any repulsive core.

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from ipi_symplectic.models.builtin.dense import MomentMixer, Perceptron
+from ipi_symplectic.models.builtin.environment import Group, tensor_harmonics
 from ipi_symplectic.models.builtin.graph import Graph
 from ipi_symplectic.models.builtin.implicit.path import PathEnvironment
-from ipi_symplectic.models.builtin.moments import Group, tensor_harmonics
 
 #: The components of a moment with l = 0, 1 and 2.
 COMPONENTS = (1, 3, 6)

@@ -5,14 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ipi_symplectic.models.builtin.graph import Graph
+from ipi_symplectic.models.builtin.graph import Graph, columns, graph_at
 from ipi_symplectic.models.builtin.implicit.corrector import bounded
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.implicit.preconditioner import Preconditioner
-from ipi_symplectic.models.builtin.neighbours import columns, graph_at
 from ipi_symplectic.models.builtin.storage import ModelFile
-from ipi_symplectic.models.implicit import ImplicitModel, StepMap
-from ipi_symplectic.models.in_torch import Systems, without_net_force
+from ipi_symplectic.models.in_torch import ImplicitModel, StepMap, Systems, without_net_force
 from ipi_symplectic.models.interface import SolvedStep
 from ipi_symplectic.step import StepRequest
 from ipi_symplectic.units import FS
