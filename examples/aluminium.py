@@ -12,10 +12,17 @@ from ase.build import bulk
 from record import record
 from study import chosen, compare, options
 
-from ipi_symplectic import Drivers, Dynamics, last_state, mean_bias, read_run, simulate
-from ipi_symplectic.analysis.statistics import Estimate
-from ipi_symplectic.io.run import Run
-from ipi_symplectic.potentials import load_calculator
+from ipi_symplectic import (
+    Drivers,
+    Dynamics,
+    Estimate,
+    Run,
+    last_state,
+    load_calculator,
+    mean_bias,
+    read_run,
+    simulate,
+)
 
 MODEL = "al-sevennet-30fs"
 BAR = 1e-4

@@ -8,10 +8,9 @@ from pathlib import Path
 
 import ase.io
 from record import record
-from study import command, compare, options
+from study import command, compare, liquid, options
 
 from ipi_symplectic import Drivers, Dynamics, last_state, simulate
-from ipi_symplectic.demo.comparison import SYSTEMS
 
 #: The data of the shipped model; its frames are 8 fs apart, so it serves longer steps too.
 GENERATE = (
@@ -27,7 +26,7 @@ def trained(folder: Path, data: Path | None, timestep: int) -> Path:
     if not model.exists():
         if data is None:
             data, start = folder / "data", folder / "argon.extxyz"
-            ase.io.write(start, SYSTEMS["argon"].atoms())
+            ase.io.write(start, liquid("argon"))
             command("generate", start, *GENERATE.split(), "-o", data)
         command("train", data, f"--timestep={timestep}fs", *TRAIN.split(), "-o", model)
     return model
@@ -48,7 +47,7 @@ if __name__ == "__main__":
         return dynamics, Drivers(model, "lj")
 
     warm_up = Dynamics(8.0, 1000, "nvt", None, 94.0, "langevin", 500.0, stride=100)
-    simulate(arguments.dir / "start", SYSTEMS["argon"].atoms(), warm_up, Drivers(calculator="lj"))
+    simulate(arguments.dir / "start", liquid("argon"), warm_up, Drivers(calculator="lj"))
     runs = {"Verlet 4 fs": run(4, None, None)}
     if arguments.steps:
         for step in arguments.steps:

@@ -20,13 +20,30 @@ from ase import Atoms
 from ase.build import bulk
 from matplotlib.figure import Figure
 from record import record
-from study import Learned, in_parallel, learn, long_study_options, print_recorded, steps_in
+from scipy.stats import sem
+from study import (
+    DRIFT,
+    ERROR,
+    FALLBACKS,
+    Learned,
+    in_parallel,
+    learn,
+    long_study_options,
+    over_runs,
+    print_recorded,
+    steps_in,
+)
 
-from ipi_symplectic import Drivers, Dynamics, last_state, read_run, simulate
-from ipi_symplectic.analysis.report import DRIFT, summarise
-from ipi_symplectic.analysis.statistics import Estimate, standard_error
-from ipi_symplectic.io.run import Run
-from ipi_symplectic.potentials import load_calculator
+from ipi_symplectic import (
+    Drivers,
+    Dynamics,
+    Run,
+    last_state,
+    load_calculator,
+    read_run,
+    simulate,
+    summarise,
+)
 
 NAME = "gete-relaxation"
 LIQUID, GLASS = 1000.0, 400.0
@@ -114,11 +131,6 @@ def windows(runs: list[Run]) -> dict[tuple[int, int], np.ndarray]:
     return found
 
 
-def over_runs(values: np.ndarray) -> Estimate:
-    """Return the mean of one value for each quench."""
-    return Estimate(float(np.mean(values)), float(standard_error(np.asarray(values))))
-
-
 def order(atoms: Atoms) -> float:
     """Return the amplitude of the strongest reflection: 1 in a crystal, under 0.2 in a glass."""
     waves = np.array([n for n in itertools.product(range(-10, 11), repeat=3) if any(n)])
@@ -134,10 +146,9 @@ def figures(runs: list[Run], default: list[Run]) -> dict[str, object]:
     for label in (DRIFT, "temperature of Ge (K)", "temperature of Te (K)"):
         rows[label] = over_runs([table[label].value for table in tables])
     if "audits" in tables[0]:
-        label = "audited error in Δp: mean (%)"
-        rows[label] = over_runs([table[label] for table in tables])
-    if (label := "steps taken by the potential") in tables[0]:
-        rows[label] = sum(table[label] for table in tables)
+        rows[ERROR] = over_runs([table[ERROR] for table in tables])
+    if FALLBACKS in tables[0]:
+        rows[FALLBACKS] = sum(table[FALLBACKS] for table in tables)
     own, others = windows(runs), windows(default)
     for (start, stop), means in own.items():
         rows[f"potential, {start} to {stop} ps (meV/atom)"] = over_runs(means)
@@ -162,7 +173,7 @@ def draw(runs: dict[str, list[Run]], path: Path) -> None:
         widths = np.maximum(2.0, 0.05 * grid)[:, None]
         weights = np.exp(-0.5 * ((grid[:, None] - times) / widths) ** 2)
         curves = energies @ weights.T / weights.sum(axis=1)
-        mean, band = curves.mean(axis=0), 2 * standard_error(curves)
+        mean, band = curves.mean(axis=0), 2 * sem(curves)
         axes.plot(grid, mean, color=COLOURS[name], label=name)
         axes.fill_between(grid, mean - band, mean + band, color=COLOURS[name], alpha=0.15, lw=0)
     axes.legend(frameon=False)

@@ -16,13 +16,27 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 from record import record
-from study import in_parallel, learn, long_study_options, print_recorded, steps_in
+from study import (
+    FALLBACKS,
+    in_parallel,
+    learn,
+    long_study_options,
+    over_runs,
+    print_recorded,
+    steps_in,
+)
 from universal import lithium_thiophosphate
 
-from ipi_symplectic import Drivers, Dynamics, last_state, read_run, simulate
-from ipi_symplectic.analysis import self_checks
-from ipi_symplectic.analysis.diffusion import mean_squared_displacements
-from ipi_symplectic.analysis.statistics import Estimate, standard_error
+from ipi_symplectic import (
+    Drivers,
+    Dynamics,
+    Estimate,
+    last_state,
+    mean_squared_displacements,
+    read_run,
+    simulate,
+    summarise,
+)
 
 NAME = "lithium"
 KELVIN = 800.0
@@ -67,17 +81,18 @@ def figures(folders: list[list[Path]], lag: float) -> dict[str, object]:
     by_state = np.mean([[each["Li"].diffusion.value for each in own] for own in moves], axis=1)
     # The scatter of six states may be small by chance, and the blocks of a run miss slow changes.
     by_blocks = math.hypot(*(each["Li"].diffusion.error for each in every)) / len(every)
-    error = max(float(standard_error(by_state)), by_blocks)
+    error = max(over_runs(by_state).error, by_blocks)
     kelvins = [np.mean([run.temperatures()["Li"][1].mean() for run in own]) for own in runs]
     rows = {
         "runs": len(every),
         "length of each (ps)": float(runs[0][0].positions.times[-1]),
-        "temperature of Li (K)": Estimate(np.mean(kelvins), standard_error(np.array(kelvins))),
+        "temperature of Li (K)": over_runs(kelvins),
         DIFFUSION: Estimate(float(by_state.mean()), error),
         "longest lag (ps)": lag,
     }
-    if None not in (taken := [self_checks.fallbacks(run) for own in runs for run in own]):
-        rows["steps taken by the potential"] = sum(taken)
+    summaries = [summarise({"": run}, structure=False)[""] for own in runs for run in own]
+    if None not in (taken := [summary.rows.get(FALLBACKS) for summary in summaries]):
+        rows[FALLBACKS] = sum(taken)
     # These show that the lithium has left its sites, and that the rest is still a solid.
     for symbol in ("Li", "P"):
         squares = [each[symbol].values[-1] for each in every]

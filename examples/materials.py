@@ -15,10 +15,17 @@ import functools
 
 import numpy as np
 from materials_cells import materials
-from materials_figure import POTENTIAL, draw
+from materials_figure import draw
 from materials_runs import Comparison
 from record import record
 from study import (
+    DRIFT,
+    ERROR,
+    EVALUATIONS,
+    FAILURES,
+    FALLBACKS,
+    POTENTIAL,
+    POTENTIAL_BIAS,
     Learned,
     difference,
     in_parallel,
@@ -27,14 +34,11 @@ from study import (
     print_recorded,
 )
 
-from ipi_symplectic import RunError
-from ipi_symplectic.analysis.report import BIAS, DRIFT, EVALUATIONS, FAILURES, Summary
-from ipi_symplectic.data.protocol import VERLET_STEPS_PER_PERIOD
-from ipi_symplectic.data.reference import fastest_period
-from ipi_symplectic.potentials import load_calculator
+from ipi_symplectic import RunError, Summary, fastest_period, load_calculator
 
 NAME = "materials"
-ERROR, FALLBACKS = "audited error in Δp: mean (%)", "steps taken by the potential"
+#: Speeds are set against Verlet with this many steps in the fastest period, as ``learn``'s are.
+VERLET_STEPS_PER_PERIOD = 12
 
 
 def model_of(name: str, arguments: argparse.Namespace) -> Learned:
@@ -77,7 +81,7 @@ def accuracy(runs: dict[str, Summary]) -> dict[str, object]:
     excess = difference(own[POTENTIAL], verlet[POTENTIAL])
     rows["potential less Verlet's (meV/atom)"] = excess.scaled(1000)
     for label, each in (("estimated bias", own), ("Verlet's own estimated bias", verlet)):
-        bias = each.get(POTENTIAL + BIAS)
+        bias = each.get(POTENTIAL_BIAS)
         rows[f"{label} (meV/atom)"] = bias and bias.scaled(1000)
     means = [label for label in own if label.startswith("temperature") and label.endswith("(K)")]
     gaps = [difference(own[label], verlet[label]) for label in means]

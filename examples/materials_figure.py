@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.signal import welch
+from study import POTENTIAL, POTENTIAL_BIAS
 
-from ipi_symplectic.analysis.report import BIAS, Summary
-from ipi_symplectic.analysis.spectrum import vibrational_spectra
+from ipi_symplectic import Summary
 
-POTENTIAL = "potential (eV/atom)"
 STYLES = {"Verlet": ("k", "o"), "symplectic": ("#0072B2", "D")}
 LIGHT_SPEED = 0.0299792458  # cm/ps
 #: Long steps in a segment of a spectrum. All runs get segments of that duration, and so the same
@@ -25,10 +25,11 @@ def spectrum(summary: Summary, long_step: float) -> tuple[np.ndarray, np.ndarray
     momenta = summary.run.momenta
     interval = np.diff(momenta.times).mean()
     size = min(round(SEGMENT * long_step / interval), len(momenta.times))
-    wavenumbers, by_atom = vibrational_spectra(
-        momenta.vectors, momenta.masses, 1000 * interval, size, 4 * size
+    window = np.hanning(size + 2)[1:-1]
+    frequencies, power = welch(
+        momenta.vectors, 1 / interval, window, nfft=4 * size, detrend=False, axis=0
     )
-    power = by_atom.sum(axis=1)
+    wavenumbers, power = frequencies / LIGHT_SPEED, power.sum(axis=2) @ (1 / momenta.masses)
     return wavenumbers, power / (power.sum() * wavenumbers[1])
 
 
@@ -63,7 +64,7 @@ def draw(results: dict[str, dict[str, Summary]], path: Path) -> None:
                 continue
             mean = runs[method].rows[POTENTIAL].scaled(1000)
             energy.errorbar(k, mean.value - 1000 * zero, mean.error, color=colour, marker=marker)
-            if bias := runs[method].rows.get(POTENTIAL + BIAS):
+            if bias := runs[method].rows.get(POTENTIAL_BIAS):
                 style = {"color": colour, "marker": marker, "markerfacecolor": "white"}
                 energy.errorbar(k + 0.25, 1000 * bias.value, 1000 * bias.error, **style)
         energy.axhspan(-1, 1, color="0.92", zorder=0)

@@ -7,9 +7,17 @@ from pathlib import Path
 from materials_cells import Material
 from study import Learned, steps_in
 
-from ipi_symplectic import Drivers, Dynamics, RunError, last_state, read_run, simulate
-from ipi_symplectic.analysis.report import Summary, summarise
-from ipi_symplectic.launch.progress import Timing
+from ipi_symplectic import (
+    Drivers,
+    Dynamics,
+    RunError,
+    Summary,
+    Timing,
+    last_state,
+    read_run,
+    simulate,
+    summarise,
+)
 
 #: In fs: the time between frames, and that of a learned run for each audited step.
 FRAME_TIME, AUDIT_TIME = 300.0, 5000.0

@@ -18,8 +18,7 @@ from ase.build import bulk
 from ase.calculators.lammpslib import LAMMPSlib
 from record import record
 
-from ipi_symplectic import load_model
-from ipi_symplectic.analysis.statistics import Estimate, block_average
+from ipi_symplectic import Estimate, block_average, load_model
 
 COMMAND = [sys.executable, "-m", "ipi_symplectic"]
 VERLET_STEP = 3.0  # fs

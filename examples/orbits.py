@@ -19,9 +19,7 @@ from record import record
 from torch import Tensor, nn
 from tqdm import trange
 
-from ipi_symplectic import SolverSettings, Status
-from ipi_symplectic.solver.equation import MidpointEquation
-from ipi_symplectic.solver.midpoint import solve
+from ipi_symplectic import MidpointEquation, SolverSettings, Status, solve
 
 ROOT3 = math.sqrt(3)
 Weights = list[Tensor]

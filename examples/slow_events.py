@@ -23,13 +23,9 @@ import numpy as np
 from ase import Atoms, units
 from ase.build import bulk, molecule
 from record import record
-from study import options
+from study import model_record, options
 
-from ipi_symplectic import Stepper, StepRequest, load_model
-from ipi_symplectic.analysis.statistics import Estimate, block_average
-from ipi_symplectic.io.atomic import replacing
-from ipi_symplectic.mechanics.thermal import thermal_momenta
-from ipi_symplectic.models.storage import read_stored
+from ipi_symplectic import Estimate, Stepper, StepRequest, block_average, load_model
 
 XTB = "tblite.ase:TBLite(verbosity=0)"
 #: The time between the frames that are looked at, in fs; the thermostat acts as often.
@@ -82,6 +78,12 @@ def learn(folder: Path, atoms: Atoms, calculator: str, kelvins: str, seed: int, 
         if not model.exists():
             sys.exit(done.returncode)
     return model
+
+
+def thermal_momenta(masses: np.ndarray, kelvin: float, rng: np.random.Generator) -> np.ndarray:
+    """Draw momenta that add up to zero."""
+    momenta = rng.normal(size=(len(masses), 3)) * np.sqrt(units.kB * kelvin * masses)[:, None]
+    return momenta - masses[:, None] * momenta.sum(axis=0) / masses.sum()
 
 
 def learned(model: Path, atoms: Atoms) -> tuple[Advance, float]:
@@ -178,8 +180,8 @@ def run(
             frame = advance(frame)
             frame[1] = memory * frame[1] + np.sqrt(1 - memory**2) * noise(rng)
             seen.append(look(frame[0]))
-        with replacing(path) as temporary, temporary.open("wb") as file:
-            np.savez(file, frame=frame, seen=seen)
+        np.savez(unfinished := path.with_suffix(".new.npz"), frame=frame, seen=seen)
+        unfinished.replace(path)
     return np.array(seen[CHUNK_FRAMES:])
 
 
@@ -215,9 +217,9 @@ def show(system: str, model: Path | None, picoseconds: float, measured: Estimate
     """Print and keep the figure of a model, or else of the potential."""
     name, figures = model.stem if model else "potential", {"ps": picoseconds, "measured": measured}
     if model:
-        stored = read_stored(model)
-        figures |= {"kind": stored.architecture.kind, "step": stored.info.timestep}
-        figures |= {key: stored.training[key] for key in ("calls", "objections")}
+        info, training = load_model(model).info, model_record(model)["training"]
+        figures |= {"kind": "explicit" if info.explicit else "implicit", "step": info.timestep}
+        figures |= {key: training[key] for key in ("calls", "objections")}
     record("slow_events", f"{system} {name}", figures)
     print(f"{name}: {', '.join(f'{key} {value}' for key, value in figures.items())}", flush=True)
 

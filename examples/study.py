@@ -15,18 +15,31 @@ from typing import Any
 import ase.io
 from ase import Atoms
 from record import RESULTS
+from safetensors import safe_open
 
-from ipi_symplectic import Drivers, Dynamics, RunError, load_model, read_run, simulate
-from ipi_symplectic.analysis.figure import draw
-from ipi_symplectic.analysis.report import format_table, summarise
-from ipi_symplectic.analysis.statistics import Estimate
-from ipi_symplectic.learning.options import folder_of
-from ipi_symplectic.models.storage import read_stored
+from ipi_symplectic import (
+    Drivers,
+    Dynamics,
+    Estimate,
+    RunError,
+    block_average,
+    draw,
+    format_table,
+    load_model,
+    read_run,
+    simulate,
+    summarise,
+)
 
 #: The steps of an explicit model in one of i-PI's, as ``learn`` advises for a few hundred atoms.
 REPEAT = 10
 #: The steps of a model between two lines of properties.
 LINE_STEPS = 10
+#: The labels of some rows of a ``Summary``, as ``report`` prints them.
+DRIFT, POTENTIAL = "drift (meV/atom/ps)", "potential (eV/atom)"
+POTENTIAL_BIAS = f"{POTENTIAL}: bias"
+EVALUATIONS, FAILURES = "S³ evaluations per step", "failed solves"
+ERROR, FALLBACKS = "audited error in Δp: mean (%)", "steps taken by the potential"
 
 
 def options(
@@ -73,6 +86,22 @@ def command(*words: str | Path) -> int:
     return subprocess.run([sys.executable, "-m", "ipi_symplectic", *words]).returncode
 
 
+def liquid(name: str) -> Atoms:
+    """Return the state of ``argon`` or ``water`` from which ``demo`` starts."""
+    return ase.io.read(Path(__file__).parents[1] / "ipi_symplectic" / "demo" / f"{name}.extxyz")
+
+
+def model_record(path: Path) -> dict[str, Any]:
+    """Return what a model's file says of it, as ``docs/stored-formats.rst`` describes."""
+    with safe_open(path, "numpy") as file:
+        return json.loads(file.metadata()["ipi-symplectic-model"])
+
+
+def over_runs(values: Sequence[float]) -> Estimate:
+    """Return the mean of one value from each of some independent runs."""
+    return block_average(values, blocks=len(values))
+
+
 def steps_in(time: float, step: float) -> int:
     """Return how many steps come nearest to a time, but at least one."""
     return max(1, round(time / step))
@@ -117,7 +146,8 @@ class Learned:
 
     def account(self) -> dict[str, object]:
         """Return what ``learn`` made, and what that cost."""
-        training, journal = read_stored(self.path).training, folder_of(self.path) / "learn.json"
+        training = model_record(self.path)["training"]
+        journal = self.path.with_suffix(".learn") / "learn.json"
         return {
             "kind": "explicit" if self.explicit else "implicit",
             "step (fs)": self.timestep,

@@ -15,10 +15,9 @@ import numpy as np
 from ase import Atoms
 from ase.build import bulk
 from ase.spacegroup import crystal
-from study import compare, options
+from study import compare, liquid, options
 
 from ipi_symplectic import Drivers, Dynamics
-from ipi_symplectic.demo.comparison import SYSTEMS
 
 Repeats = int | tuple[int, int, int]
 
@@ -56,7 +55,7 @@ def high_entropy_alloy(repeats: Repeats = 3, seed: int = 0) -> Atoms:
 
 MATERIALS = {
     "Al": aluminium,
-    "water": SYSTEMS["water"].atoms,
+    "water": lambda: liquid("water"),
     "GaAs": lambda: bulk("GaAs", "zincblende", a=5.65, cubic=True).repeat(2),
     "BaTiO3": barium_titanate,
     "Li3PS4": lithium_thiophosphate,

@@ -4,10 +4,9 @@ python examples/water.py
 """
 
 from record import record
-from study import compare, options
+from study import compare, liquid, options
 
 from ipi_symplectic import Drivers, Dynamics, last_state, simulate
-from ipi_symplectic.demo.comparison import SYSTEMS
 
 if __name__ == "__main__":
     parser = options(__doc__, "water", 80.0)
@@ -28,7 +27,7 @@ if __name__ == "__main__":
 
     warm_up = Dynamics(0.5, 2000, "nvt", None, thermostat="langevin", stride=100)
     start = arguments.dir / "start"
-    simulate(start, SYSTEMS["water"].atoms(), warm_up, Drivers(calculator="qtip4pf"), "warm-up")
+    simulate(start, liquid("water"), warm_up, Drivers(calculator="qtip4pf"), "warm-up")
     runs = {
         "Verlet": run(0.5, arguments.ps, None),
         "converged": run(2.0, arguments.ps, {}),

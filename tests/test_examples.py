@@ -1,5 +1,6 @@
 """The examples' building blocks; their long runs are not part of the tests."""
 
+import ast
 import importlib
 from pathlib import Path
 
@@ -9,13 +10,51 @@ import torch
 from ase.build import bulk
 from ase.neighborlist import neighbor_list
 
+import ipi_symplectic
+import ipi_symplectic.ase
 from ipi_symplectic import read_run
+from ipi_symplectic.analysis import report
+from ipi_symplectic.data.protocol import VERLET_STEPS_PER_PERIOD
+from ipi_symplectic.demo.comparison import SYSTEMS
+from ipi_symplectic.models.catalogue import shipped_models
+from ipi_symplectic.models.storage import read_stored
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 @pytest.fixture
 def example(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "examples")
+    monkeypatch.syspath_prepend(EXAMPLES)
     return importlib.import_module
+
+
+def test_the_examples_import_only_public_names():
+    modules = (ipi_symplectic, ipi_symplectic.ase)
+    public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    imported = set()
+    for path in EXAMPLES.glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                imported |= {start + alias.name for alias in node.names}
+    ours = {name for name in imported if name.startswith("ipi_symplectic")}
+    assert len(ours) > 10 and ours - public == set()
+
+
+def test_every_example_and_public_name_loads(example):
+    assert all(example(path.stem) for path in EXAMPLES.glob("*.py"))
+    assert all(getattr(ipi_symplectic, name).__doc__ for name in ipi_symplectic.__all__)
+
+
+def test_what_the_examples_state_for_themselves_is_what_the_package_has(example):
+    study, model = example("study"), shipped_models()["al-emt-30fs-explicit"]
+    for name in ("DRIFT", "EVALUATIONS", "FAILURES"):
+        assert getattr(study, name) == getattr(report, name)
+    assert study.POTENTIAL_BIAS == study.POTENTIAL + report.BIAS
+    assert example("materials").VERLET_STEPS_PER_PERIOD == VERLET_STEPS_PER_PERIOD
+    assert study.model_record(model)["training"] == read_stored(model).training
+    for name in ("argon", "water"):
+        assert study.liquid(name) == SYSTEMS[name].atoms()
 
 
 def test_the_universal_studys_structures(example):
