@@ -1,19 +1,16 @@
 """Child processes that log to files and never outlive the launcher."""
 
 import contextlib
-import ctypes
 import os
 import signal
 import subprocess
-import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from ipi_symplectic.io.atomic import writing
 from ipi_symplectic.launch.watchdog import start_watchdog
 
-_PR_SET_PDEATHSIG = 1
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
@@ -54,38 +51,33 @@ class Child:
         exit_file: Path | None = None,
     ) -> None:
         self._command, self._folder, self._exit_file = command, folder, exit_file
-        self._watchdog: subprocess.Popen[bytes] | None = None
         self._environment = {**defaults, **os.environ, "PYTHONUNBUFFERED": "1"}
         self.log = Tail(log, from_end=True)
-        self.start()
+        self._spawn()
 
     def start(self) -> None:
-        """Start the process, or start it again."""
-        if self._exit_file is None:
-            prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
-            self._spawn(prctl and (lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)), [])
-            return
+        """Start the process again."""
+        self.stop(grace=0.0)
+        self._spawn()
+
+    def _spawn(self) -> None:
         watched, held = os.pipe()
         try:
-            self._spawn(None, [held])
+            with writing(self.log.path), self.log.path.open("ab") as stream:
+                self._process = subprocess.Popen(
+                    self._command,
+                    cwd=self._folder,
+                    env=self._environment,
+                    stdin=subprocess.DEVNULL,
+                    stdout=stream,
+                    stderr=subprocess.STDOUT,
+                    start_new_session=True,
+                    pass_fds=[held],
+                )
             self._watchdog = start_watchdog(self._process.pid, watched, self._exit_file)
         finally:
             os.close(watched)
             os.close(held)
-
-    def _spawn(self, prepare: Callable[[], object] | None, descriptors: list[int]) -> None:
-        with writing(self.log.path), self.log.path.open("ab") as stream:
-            self._process = subprocess.Popen(
-                self._command,
-                cwd=self._folder,
-                env=self._environment,
-                stdin=subprocess.DEVNULL,
-                stdout=stream,
-                stderr=subprocess.STDOUT,
-                start_new_session=True,
-                preexec_fn=prepare,
-                pass_fds=descriptors,
-            )
 
     @property
     def status(self) -> int | None:
@@ -105,9 +97,8 @@ class Child:
                 with contextlib.suppress(ProcessLookupError):
                     os.killpg(self._process.pid, number)
                 self.wait(seconds)
-        if self._watchdog is not None:
-            self._watchdog.kill()
-            self._watchdog.communicate()
+        self._watchdog.kill()
+        self._watchdog.communicate()
 
 
 @contextlib.contextmanager

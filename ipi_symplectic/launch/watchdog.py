@@ -1,6 +1,6 @@
-"""Stops i-PI when its launcher has been killed outright, and so could not.
+"""Stops i-PI or a driver when its launcher has been killed outright, and so could not.
 
-A parent-death signal will not do for i-PI. It comes once for each thread of the launcher, and i-PI
+A parent-death signal will not do. Only Linux has it, once for each thread of the launcher, and i-PI
 may then miss them all, or take the second for an order to skip RESTART. This file runs as a script
 and imports only the standard library, so that it costs next to nothing.
 """
@@ -16,31 +16,35 @@ from pathlib import Path
 EXIT_GRACE = 30.0
 
 
-def start_watchdog(pid: int, ipi_pipe: int, exit_file: Path) -> subprocess.Popen[bytes]:
-    """Start a process that watches two pipes, which close when the launcher and i-PI end.
+def start_watchdog(pid: int, pipe: int, exit_file: Path | None) -> subprocess.Popen[bytes]:
+    """Start a process that watches two pipes, which close when the launcher and its child end.
 
-    :param ipi_pipe: the reading end of a pipe whose other end only i-PI holds.
+    :param pipe: the reading end of a pipe whose other end only the child holds.
+    :param exit_file: that stops the child; ``None`` for SIGTERM.
     """
     return subprocess.Popen(
-        [sys.executable, "-I", "-S", __file__, str(pid), str(ipi_pipe), str(exit_file)],
+        [sys.executable, "-I", "-S", __file__, str(pid), str(pipe), str(exit_file or "")],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
-        pass_fds=[ipi_pipe],
+        pass_fds=[pipe],
         start_new_session=True,
     )
 
 
-def _watch(pid: int, ipi_pipe: int, exit_file: Path) -> None:
-    if ipi_pipe in select.select([sys.stdin, ipi_pipe], [], [])[0]:
+def _watch(pid: int, pipe: int, exit_file: str) -> None:
+    if pipe in select.select([sys.stdin, pipe], [], [])[0]:
+        return
+    if not exit_file:
+        os.killpg(pid, signal.SIGTERM)
         return
     try:
-        exit_file.touch()
+        Path(exit_file).touch()
     finally:
-        if not select.select([ipi_pipe], [], [], EXIT_GRACE)[0]:
+        if not select.select([pipe], [], [], EXIT_GRACE)[0]:
             os.killpg(pid, signal.SIGKILL)
-        exit_file.unlink(missing_ok=True)
+        Path(exit_file).unlink(missing_ok=True)
 
 
 if __name__ == "__main__":
-    _watch(int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3]))
+    _watch(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3])

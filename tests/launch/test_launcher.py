@@ -107,6 +107,25 @@ def test_even_a_launcher_that_is_killed_takes_its_children_along(processes):
     assert "Kill signal" not in (processes.folder / "i-pi.log").read_text()
 
 
+def test_a_driver_that_still_waits_for_ipi_ends_with_a_killed_launcher(tmp_path):
+    code = """
+import os, sys, psutil, pathlib
+from ipi_symplectic.launch.processes import Child
+Child([sys.executable, "-c", "import time; time.sleep(300)"], pathlib.Path("log"), None, {})
+print(*(child.pid for child in psutil.Process().children()), flush=True)
+os._exit(0)
+"""
+
+    def gone(pid):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return psutil.Process(int(pid)).status() == psutil.STATUS_ZOMBIE
+        return True
+
+    children = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path).split()
+    assert children
+    wait_until(lambda: all(map(gone, children)), "the end of the children")
+
+
 @pytest.mark.slow
 def test_a_drivers_error_ends_the_run_with_its_words(processes):
     path = write_input(processes.folder, crystal(), Dynamics(2.0, 5, symplectic=None))
