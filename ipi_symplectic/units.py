@@ -15,6 +15,8 @@ FS = 0.09822694788464063
 KB = 8.617330337217213e-05
 #: One gigapascal in eV/Å³.
 GPA = 0.006241509125883258
+#: e²/4πε₀ in eV·Å.
+COULOMB = 14.399645351950548
 
 _FS_PER_UNIT = {"as": 1e-3, "fs": 1.0, "ps": 1e3, "ns": 1e6} | {
     prefix + ending: size

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from ipi_symplectic.doctor.findings import REPORT, Finding, in_words
 from ipi_symplectic.log import handled_by
+from ipi_symplectic.models.coulomb.kicks import with_charges
 from ipi_symplectic.models.gpu_check import (
     AGREEMENT,
     UnsupportedDevice,
@@ -111,9 +112,9 @@ def native(source: str, reference: SolvedStep | None) -> Iterator[Finding]:
     if (path := builtin_path(source)) is None:
         return
     stored = read_stored(path)
-    reference = reference or trial_step(NativeModel(stored, None, "portable"))
+    reference = reference or trial_step(with_charges(NativeModel(stored, None, "portable")))
     for instructions in reversed(usable):
-        model = NativeModel(stored, None, instructions)
+        model = with_charges(NativeModel(stored, None, instructions))
         yield _measured(f"native, {instructions}", model, reference, f"{REMEDY}; {REPORT}")
 
 

@@ -43,6 +43,8 @@ def export_for_lammps(source: str, output: Path, force: bool = False) -> StoredM
             "that `learn` and `train` make"
         )
     stored = read_stored(path)
+    if stored.info.charges:
+        raise ModelError(f"{source} has charges, which LAMMPS cannot run; use i-PI or ASE")
     refuse_to_replace(output, force, _is_exported)
     lines = [["origin", stored.info.origin.replace("\n", " ")], *_lines(stored)]
     body = os.fsencode("".join(" ".join(map(str, line)) + "\n" for line in lines))

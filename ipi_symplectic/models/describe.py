@@ -21,6 +21,8 @@ def describe(source: str) -> str:
             rows["volume"] = "{:.4g} to {:.4g} Å³ per atom".format(*info.states.volume)
         pairs = info.states.closest.items()
         rows["closest pairs"] = ", ".join(f"{name} {distance:.2f} Å" for name, distance in pairs)
+    if info.charges:
+        rows["charges"] = f"{info.charges} e"
     rows["virial"] = "potential or action" if info.has_impulse else "potential"
     path = builtin_path(source)
     training = read_stored(path).training if path else {}

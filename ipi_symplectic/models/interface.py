@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from ase.data import chemical_symbols
 
 from ipi_symplectic.monitor.novelty import relative_error
 from ipi_symplectic.step import Status, StepRequest, first_step, next_step
@@ -40,6 +41,33 @@ class HeldOut:
 
 
 @dataclass(frozen=True)
+class Charges:
+    """The Gaussian charges whose Coulomb force is a part of a model's step.
+
+    :param values: in e by atomic number, as the electrons have screened them.
+    :param width: in Å; two charges interact by erf(r/(√2·width))/r.
+    :param strength: the factor on the kicks, just below 1, which gives long waves their frequency.
+    """
+
+    values: dict[int, float]
+    width: float
+    strength: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not (np.isfinite([*self.values.values()]).all() and self.width > 0 < self.strength):
+            raise ValueError(f"the charges must be finite, with a width and a strength, got {self}")
+
+    def __str__(self) -> str:
+        return ", ".join(f"{chemical_symbols[z]} {q:+.3f}" for z, q in self.values.items())
+
+    def of(self, numbers: np.ndarray) -> np.ndarray:
+        """Return those of some atoms, (n,)."""
+        table = np.zeros(max(self.values) + 1)
+        table[list(self.values)] = list(self.values.values())
+        return np.asarray(table[np.asarray(numbers, int)])
+
+
+@dataclass(frozen=True)
 class ModelInfo:
     """What a model was made for.
 
@@ -54,6 +82,7 @@ class ModelInfo:
     :param cutoff: in Å, within which training recorded ``states.closest``; 0 if unknown.
     :param objections: the reasons for which it is not fit to run.
     :param origin: the options by which ``mend`` goes on from it; empty if it cannot.
+    :param charges: ``None`` if its forces end at the cut-off.
     """
 
     name: str
@@ -70,6 +99,7 @@ class ModelInfo:
     cutoff: float = field(default=0.0, compare=False)
     objections: tuple[str, ...] = field(default=(), compare=False)
     origin: str = field(default="", compare=False)
+    charges: Charges | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,6 +205,10 @@ class Model(abc.ABC):
             replace(total, gap=step.measured_gap(request))
             for request, total, step in zip(requests, totals, latest, strict=True)
         ]
+
+    def device_for(self, requests: Sequence[StepRequest]) -> object:
+        """Return the device on which :meth:`advance` takes these."""
+        return self.device
 
     @abc.abstractmethod
     def use_threads(self, threads: int) -> None:

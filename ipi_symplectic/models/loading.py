@@ -12,6 +12,7 @@ import numpy as np
 from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.models.backends import compile_mode, is_cpu, may_be_native, may_use_kernels
 from ipi_symplectic.models.catalogue import shipped_models
+from ipi_symplectic.models.coulomb.kicks import with_charges
 from ipi_symplectic.models.devices import choose_device, is_automatic, may_have_gpu
 from ipi_symplectic.models.gpu_check import checked_on_gpu
 from ipi_symplectic.models.interface import Model
@@ -70,6 +71,7 @@ def load_model(
         in_torch = functools.partial(_load_in_torch, model, direct, dtype, symmetrize)
         place, named = choose_device(device), not is_automatic(device)
         loaded = in_torch(place) if place.type == "cpu" else checked_on_gpu(in_torch, place, named)
+        loaded = with_charges(loaded)
     if not allow_unfit:
         require_fit(loaded.info)
     return loaded
@@ -90,7 +92,8 @@ def builtin_model(
     kernels = dtype != "float64" and may_use_kernels(backend, compile)
     # Plain torch on a GPU is never the faster choice where the native step runs.
     stays = is_automatic(device) and ((native and not kernels) or not may_have_gpu())
-    return cpu if is_cpu(device) or stays else PlacedModel(stored, cpu, device, kernels, dtype)
+    placed = cpu if is_cpu(device) or stays else PlacedModel(stored, cpu, device, kernels, dtype)
+    return with_charges(placed)
 
 
 def _native(stored: Sequence[StoredModel], backend: str) -> Model | None:

@@ -20,6 +20,11 @@ def paired_info(action: ModelInfo, direct: ModelInfo) -> ModelInfo:
             f"{action.name} takes steps of {action.timestep:g} fs but the direct model "
             f"{direct.name} of {direct.timestep:g} fs; use a pair made for one time step"
         )
+    if (action.charges is None) != (direct.charges is None):
+        raise ModelError(
+            f"only one of {action.name} and the direct model {direct.name} has charges, so their "
+            "networks take different steps; give a pair with charges, or one without"
+        )
     numbers = tuple(number for number in action.numbers if number in direct.numbers)
     # The error of the action's own guess says nothing about the other model's.
     held_out, masses = HeldOut(dp=action.held_out.dp), direct.masses | action.masses

@@ -81,6 +81,9 @@ class PlacedModel(Model):
     ) -> list[SolvedStep]:
         return self._for(requests, requests[0].repeat).advance_repeatedly(requests, closest)
 
+    def device_for(self, requests: Sequence[StepRequest]) -> object:
+        return self._for(requests, 1).device
+
     def use_threads(self, threads: int) -> None:
         self._cpu.use_threads(threads)
 

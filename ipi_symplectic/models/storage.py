@@ -18,10 +18,12 @@ from ipi_symplectic.errors import ModelError
 from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.models.architecture import Architecture
 from ipi_symplectic.models.catalogue import shipped_models
-from ipi_symplectic.models.interface import HeldOut, ModelInfo, StateRange
+from ipi_symplectic.models.interface import Charges, HeldOut, ModelInfo, StateRange
 
 FORMAT = "ipi-symplectic-model"
-VERSION = 2
+VERSION = 3
+#: A model without charges is written in this version, which more releases read.
+_VERSION_WITHOUT_CHARGES = 2
 
 #: The parts of a weight's key that model files and training checkpoints spell otherwise.
 _STORED_NAMES = {
@@ -61,7 +63,7 @@ def write_stored(path: Path, model: StoredModel) -> None:
     """Store a model."""
     weights, info = to_stored_keys(model.weights), model.info
     record = {
-        "version": VERSION,
+        "version": VERSION if info.charges else _VERSION_WITHOUT_CHARGES,
         "architecture": dataclasses.asdict(model.architecture),
         "timestep": info.timestep,
         "numbers": info.numbers,
@@ -71,6 +73,9 @@ def write_stored(path: Path, model: StoredModel) -> None:
         "training": model.training,
         "sha256": _checksum(weights),
     }
+    if info.charges:
+        values = [info.charges.values[number] for number in info.numbers]
+        record["charges"] = dataclasses.asdict(info.charges) | {"values": values}
     with replacing(path) as temporary:
         temporary.write_bytes(safetensors.numpy.save(weights, {FORMAT: json.dumps(record)}))
 
@@ -101,6 +106,7 @@ def read_stored(path: Path) -> StoredModel:
             explicit=architecture.kind == "explicit",
             objections=tuple(map(str, dict(record["training"]).get("objections") or ())),
             origin=_origin(path, record["training"]),
+            charges=_charges(record) if record["version"] > _VERSION_WITHOUT_CHARGES else None,
         )
         return StoredModel(architecture, from_stored_keys(weights), info, record["training"])
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
@@ -127,6 +133,12 @@ def _state_range(record: dict[str, Any] | None) -> StateRange | None:
         return None
     volume = record["volume"] and tuple(record["volume"])
     return StateRange(tuple(record["temperature"]), volume, record["closest"])
+
+
+def _charges(record: dict[str, Any]) -> Charges:
+    own = record["charges"]
+    values = dict(zip(record["numbers"], map(float, own["values"]), strict=True))
+    return Charges(values, float(own["width"]), float(own["strength"]))
 
 
 def _held_out(training: dict[str, Any]) -> HeldOut:

@@ -4,14 +4,12 @@ import math
 
 import numpy as np
 from ase import Atoms
-from ase.units import Bohr, Hartree
 from scipy.special import erfc
 
 from ipi_symplectic.neighbours import find_pairs
 from ipi_symplectic.potentials.pair_sums import pair_forces
+from ipi_symplectic.units import COULOMB
 
-#: e²/4πε₀ in eV·Å.
-COULOMB = Hartree * Bohr
 #: Both sums are cut where their terms have fallen to about exp(−_DEPTH²).
 _DEPTH = 3.2
 

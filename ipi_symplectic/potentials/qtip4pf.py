@@ -8,8 +8,9 @@ from ase.units import Bohr, Hartree
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.potentials.array_calculator import ArrayCalculator
-from ipi_symplectic.potentials.ewald import COULOMB, ewald
+from ipi_symplectic.potentials.ewald import ewald
 from ipi_symplectic.potentials.pair_sums import lennard_jones, pair_forces
+from ipi_symplectic.units import COULOMB
 
 _CHARGE = -1.1128
 _GAMMA = 0.73612

@@ -12,7 +12,7 @@ from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
 from ipi_symplectic.models.builtin.explicit.pair_kicks import INTERVALS
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.storage import ModelFile
-from ipi_symplectic.models.interface import ModelInfo
+from ipi_symplectic.models.interface import Charges, ModelInfo
 from ipi_symplectic.units import FS, KB
 
 ELEMENTS = (1, 8, 13, 14, 29)
@@ -99,3 +99,9 @@ def dimer(distance, closing):
     return replace(
         request, numbers=np.full(2, 8), masses=masses, positions=positions, momenta=momenta
     )
+
+
+def charged(stored, width=1.5):
+    """The same model with charges, which no system of ``random_request`` adds up to zero."""
+    values = dict(zip(stored.info.numbers, (0.9, -1.3, 1.1, -0.7, 0.5), strict=False))
+    return replace(stored, info=replace(stored.info, charges=Charges(values, width, 0.97)))

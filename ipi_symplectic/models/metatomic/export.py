@@ -154,6 +154,11 @@ def export_model(
         raise ModelError(f"{source} is not a built-in model file, a shipped name or a data set")
     stored, precision = read_model(path), getattr(torch, dtype)
     networks, info = stored.networks.to(precision), stored.info
+    if info.charges:
+        raise ModelError(
+            f"{source} has charges, whose long-range force a metatomic file cannot hold; run the "
+            "model file itself in i-PI or ASE, or export it with --format lammps"
+        )
     written = [folder / "symplectic.pt", folder / "direct.pt"]
     for target in written:
         refuse_to_replace(target, force, _is_exported)

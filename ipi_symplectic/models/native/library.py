@@ -9,7 +9,7 @@ from pathlib import Path
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.models.native.build import library_name
 
-INTERFACE_VERSION = 5
+INTERFACE_VERSION = 6
 #: The bit of ``sym_processor`` that each set of instructions needs, the fastest first.
 PROCESSOR_BITS = {"avx512": 2, "avx2": 1}
 _FOLDER = Path(__file__).parent
@@ -98,6 +98,10 @@ class SymResult(ctypes.Structure):
     )
 
 
+class SymMesh(ctypes.Structure):
+    _fields_ = _fields(shape=c_int64 * 3, to_mesh=c_double * 9, origin=c_double * 3)
+
+
 def open_library(path: Path) -> ctypes.CDLL:
     """Load a library and declare its functions."""
     if not path.exists():
@@ -115,6 +119,8 @@ def open_library(path: Path) -> ctypes.CDLL:
     library.sym_destroy.argtypes, library.sym_destroy.restype = [handle], None
     system, settings, result = POINTER(SymSystem), POINTER(SymSettings), POINTER(SymResult)
     library.sym_step.argtypes = [handle, handle, system, settings, result]
+    library.sym_spread.argtypes = [POINTER(SymMesh), c_int64, *[c_void_p] * 3]
+    library.sym_gather.argtypes = [POINTER(SymMesh), c_int64, *[c_void_p] * 4]
     return library
 
 

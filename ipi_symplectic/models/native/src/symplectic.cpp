@@ -9,6 +9,7 @@
 
 #include "explicit/composition.hpp"
 #include "implicit/model.hpp"
+#include "mesh.hpp"
 #include "solver/midpoint.hpp"
 
 // It holds a model of one of the two kinds.
@@ -110,6 +111,17 @@ void step(SymModel& action, SymModel& direct, const SymSystem& system, const Sym
     }
 }
 
+void check_mesh(const SymMesh* mesh, const double* positions, const double* charges,
+                const double* values) {
+    const int64_t* shape = checked(mesh, "mesh").shape;
+    if (std::min({shape[0], shape[1], shape[2]}) < 1) {
+        throw std::invalid_argument("the mesh's shape must be positive");
+    }
+    checked(positions, "positions");
+    checked(charges, "charges");
+    checked(values, "values");
+}
+
 }  // namespace
 
 int32_t sym_interface_version(void) { return SYM_INTERFACE_VERSION; }
@@ -137,6 +149,11 @@ int32_t sym_create(const SymArchitecture* architecture, const SymWeight* weights
         for (int32_t k = 0; k < count; ++k) {
             checked((&checked(weights, "weights"))[k].name, "weights.name");
             checked(weights[k].values, "weights.values");
+            if (std::string(weights[k].name) == "charges") {
+                throw std::invalid_argument(
+                    "the model has charges, whose long-range force the C interface lacks; run it "
+                    "in i-PI, ASE or LAMMPS");
+            }
         }
         *model = new SymModel(*architecture, sym::Weights(weights, count));
     });
@@ -149,5 +166,26 @@ int32_t sym_step(SymModel* action, SymModel* direct, const SymSystem* system,
     return guarded([&] {
         step(checked(action, "action"), checked(direct, "direct"), checked(system, "system"),
              checked(settings, "settings"), checked(result, "result"));
+    });
+}
+
+int32_t sym_spread(const SymMesh* mesh, int64_t atoms, const double* positions,
+                   const double* charges, double* values) {
+    return guarded([&] {
+        check_mesh(mesh, positions, charges, values);
+        for (int64_t i = 0; i < atoms; ++i) {
+            sym::spread(*mesh, positions + (3 * i), charges[i], values);
+        }
+    });
+}
+
+int32_t sym_gather(const SymMesh* mesh, int64_t atoms, const double* positions,
+                   const double* charges, const double* values, double* forces) {
+    return guarded([&] {
+        check_mesh(mesh, positions, charges, values);
+        checked(forces, "forces");
+        for (int64_t i = 0; i < atoms; ++i) {
+            sym::gather(*mesh, positions + (3 * i), charges[i], values, forces + (3 * i));
+        }
     });
 }

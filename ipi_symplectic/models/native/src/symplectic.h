@@ -16,7 +16,7 @@ extern "C" {
 #define SYM_EXPORT __attribute__((visibility("default")))
 
 /* Changes whenever anything in this header does. */
-#define SYM_INTERFACE_VERSION 5
+#define SYM_INTERFACE_VERSION 6
 
 /* What a call returns. A solve that fails is no error: see SymResult.status. */
 enum SymError {
@@ -132,6 +132,16 @@ struct SymResult {
     int64_t atom;
 };
 
+/* An atom reaches this many points of a mesh along each axis. */
+#define SYM_SPLINE_ORDER 6
+
+/* A periodic mesh. An atom at r reaches the points from floor(to_mesh·r − origin) upwards. */
+struct SymMesh {
+    int64_t shape[3];
+    double to_mesh[9]; /* (3, 3) in 1/Å */
+    double origin[3];
+};
+
 struct SymModel;
 
 SYM_EXPORT int32_t sym_interface_version(void);
@@ -145,7 +155,8 @@ SYM_EXPORT int32_t sym_processor(void);
 /* The cause of the calling thread's last error. */
 SYM_EXPORT const char* sym_last_error(void);
 
-/* Copy the weights into a new model. Returns a SymError. */
+/* Copy the weights into a new model. Returns a SymError. A weight `charges` is refused, since
+ * sym_step lacks their Coulomb kicks. */
 SYM_EXPORT int32_t sym_create(const struct SymArchitecture* architecture,
                               const struct SymWeight* weights, int32_t count,
                               struct SymModel** model);
@@ -158,6 +169,14 @@ SYM_EXPORT void sym_destroy(struct SymModel* model);
 SYM_EXPORT int32_t sym_step(struct SymModel* action, struct SymModel* direct,
                             const struct SymSystem* system, const struct SymSettings* settings,
                             struct SymResult* result);
+
+/* Add the charges of some atoms to the `values` on a mesh. Returns a SymError. */
+SYM_EXPORT int32_t sym_spread(const struct SymMesh* mesh, int64_t atoms, const double* positions,
+                              const double* charges, double* values);
+
+/* Set the `forces`, (atoms, 3), of a potential whose `values` are on a mesh. Returns a SymError. */
+SYM_EXPORT int32_t sym_gather(const struct SymMesh* mesh, int64_t atoms, const double* positions,
+                              const double* charges, const double* values, double* forces);
 
 #ifdef __cplusplus
 }

@@ -1,0 +1,1 @@
+"""The smooth Coulomb force of a model with charges, and its place in the step."""

@@ -1,0 +1,135 @@
+"""The energy of Gaussian charges with its exact derivatives, in any cell."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, special
+
+from ipi_symplectic import blas
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.models.cells import completed
+from ipi_symplectic.models.coulomb.mesh import REACH, Mesh, mesh_for
+from ipi_symplectic.models.native import library as c
+from ipi_symplectic.units import COULOMB
+
+#: A mesh of this many points costs no more than the calls around it.
+_FEW_POINTS = 4096
+#: With more, its arrays would take over 20 GB.
+_MOST_POINTS = 2**28
+#: The pairs of this many atoms take about 1 GB.
+_MOST_IN_PAIRS = 4000
+
+
+class Coulomb(NamedTuple):
+    """In eV and Å. The energy includes each charge's own; it and the virial are 0 unless wanted."""
+
+    energy: float
+    forces: np.ndarray
+    virial: np.ndarray
+
+
+def smooth_coulomb(
+    charges: np.ndarray,
+    positions: np.ndarray,
+    cell: np.ndarray,
+    width: float,
+    virial: bool = False,
+    device: object = "cpu",
+) -> Coulomb:
+    """Return the sum of qq′·erf(r/(√2·width))/r over all pairs and images.
+
+    :param charges: (n,) in e. A periodic cell that is not neutral gets a uniform background.
+    :param positions: finite, (n, 3) in Å.
+    :param cell: lattice vectors in rows, (3, 3) in Å; a row of zeros is an open direction.
+    :param virial: whether it and the energy are wanted.
+    """
+    with blas.one_thread():
+        mesh = mesh_for(cell, positions, width)
+        points = math.prod(mesh.shape)
+        if points <= max(len(charges) ** 2, 2 * _FEW_POINTS) or len(charges) > _MOST_IN_PAIRS:
+            return _on_mesh(mesh, charges, positions, virial, device)
+        # Few atoms in much space: pairs take the place of the mesh, or of all but a coarse one.
+        if not cell.any():
+            return _of_pairs(charges, positions, cell, width, math.inf)
+        wide = width * 2 ** (round(math.log2(points / _FEW_POINTS)) / 3)
+        far = _on_mesh(mesh_for(cell, positions, wide), charges, positions, virial, device)
+        near = _of_pairs(charges, positions, cell, width, wide)
+        return Coulomb(far.energy + near.energy, far.forces + near.forces, far.virial + near.virial)
+
+
+def _on_mesh(
+    mesh: Mesh, charges: np.ndarray, positions: np.ndarray, virial: bool, device: object
+) -> Coulomb:
+    if math.prod(mesh.shape) > _MOST_POINTS:
+        raise InputError(
+            f"the charges of {len(charges)} atoms need a mesh of {mesh.shape} points, which is too "
+            "large; look for atoms that have flown away, or spread the system with LAMMPS"
+        )
+    forces, power, energy = _solver(str(device))(mesh, charges, positions, virial)
+    if power is None:
+        return Coulomb(0.0, forces, np.zeros((3, 3)))
+    total = mesh.virial(power)
+    if not all(mesh.periodic):
+        normals = completed(np.reshape(mesh.vectors, (3, 3)) * np.c_[list(mesh.periodic)])
+        opened = (normals := normals[~np.array(mesh.periodic)]).T @ normals
+        outward = opened @ (positions - positions.mean(axis=0)).T @ forces
+        total += outward + outward.T - outward @ opened
+    return Coulomb(energy, forces, total)
+
+
+#: The forces, and if they are wanted |FFT of the charges|² and the energy.
+OnMesh = tuple[np.ndarray, np.ndarray | None, float]
+
+
+@functools.cache
+def _solver(device: str) -> Callable[[Mesh, np.ndarray, np.ndarray, bool], OnMesh]:
+    try:
+        if device == "cpu":
+            return functools.partial(_natively, c.usable_instructions()[0])
+    except c.KernelMissing:
+        pass
+    from ipi_symplectic.models.coulomb.in_torch import on_mesh
+
+    return functools.partial(on_mesh, device)
+
+
+def _natively(
+    instructions: str, mesh: Mesh, charges: np.ndarray, positions: np.ndarray, with_power: bool
+) -> OnMesh:
+    library, density = c.installed_library(instructions), np.zeros(mesh.shape)
+    positions, charges = (np.ascontiguousarray(array, float) for array in (positions, charges))
+    layout = c.SymMesh(mesh.shape, tuple(mesh.to_mesh.flat))
+    atoms = (layout, len(charges), positions.ctypes.data, charges.ctypes.data)
+    if library.sym_spread(*atoms, density.ctypes.data):
+        raise InputError(f"the charges have no mesh, since {library.sym_last_error().decode()}")
+    waves, forces = fft.rfftn(density), np.empty_like(positions)
+    power = waves.real**2 + waves.imag**2 if with_power else None
+    waves *= mesh.influence
+    potential = np.ascontiguousarray(fft.irfftn(waves, mesh.shape, norm="forward"))
+    library.sym_gather(*atoms, potential.ctypes.data, forces.ctypes.data)
+    return forces, power, 0.5 * blas.dot(density, potential) if with_power else 0.0
+
+
+def _of_pairs(
+    charges: np.ndarray, positions: np.ndarray, cell: np.ndarray, width: float, wide: float
+) -> Coulomb:
+    """Return what charges of one width have beyond those of a larger one."""
+    if cell.any():
+        from ipi_symplectic.neighbours import find_pairs
+
+        first, second, vectors = find_pairs(positions, cell, REACH * wide, "ijD")
+    else:
+        first, second = np.triu_indices(len(charges), 1)
+        vectors = positions[second] - positions[first]
+    r = np.linalg.norm(vectors, axis=1).clip(min=1e-6)
+    products, (a, b) = COULOMB * charges[first] * charges[second], 0.5**0.5 / np.r_[width, wide]
+    energies = products * (special.erf(a * r) - special.erf(b * r)) / r
+    bells = a * np.exp(-((a * r) ** 2)) - b * np.exp(-((b * r) ** 2))
+    pushes = (energies - 2 / math.sqrt(math.pi) * products * bells) / r**2 * vectors.T
+    count = len(charges)
+    forces = [np.bincount(second, push, count) - np.bincount(first, push, count) for push in pushes]
+    own = COULOMB * (a - b) / math.sqrt(math.pi) * charges @ charges
+    return Coulomb(energies.sum() + own, np.stack(forces, axis=1).astype(float), pushes @ vectors)

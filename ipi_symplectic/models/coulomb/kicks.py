@@ -1,0 +1,111 @@
+"""The step of a model with charges: a Coulomb kick, the networks' step, and the mirrored kick.
+
+A kick follows V(q + τ·p/m) for half a step, so it acts where the atoms would be after a free flight
+of τ. It keeps that place, and so is explicit and symplectic. The two kicks are at the Gauss points
+of the step. Plain half kicks at its ends, with τ = 0, would make a long optical wave of CaF₂ 5 %
+too fast and its variance 21 % too large.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ipi_symplectic.models.coulomb.forces import smooth_coulomb
+from ipi_symplectic.models.interface import Charges, Model, SolvedStep
+from ipi_symplectic.step import Status, StepRequest, all_finite, next_step
+from ipi_symplectic.units import FS
+
+#: τ as a share of the step.
+LEAD = (3 - math.sqrt(3)) / 6
+#: In Å. No atom of a sound step is this far from the origin.
+_FURTHEST = 1e12
+
+
+class Kick(NamedTuple):
+    """What a kick adds to a step.
+
+    :param change: (Δq, Δp), (2, n, 3) in Å and √(eV·u).
+    :param impulse: as in :class:`StepResult`. It and ``action`` need a request for the impulse.
+    :param action: ∫(K − V)dt over the flight, the kick and the flight back, in eV·fs.
+    """
+
+    change: np.ndarray
+    impulse: np.ndarray
+    action: float
+
+
+def kick(charges: Charges, state: StepRequest, first: bool, device: object = "cpu") -> Kick:
+    """Return the kick before the networks' step of ``state.timestep``, or else the one after it."""
+    masses, free = np.asarray(state.masses, float)[:, None], state.free
+    lead = (LEAD if first else -LEAD) * state.timestep * FS
+    duration = 0.5 * charges.strength * state.timestep
+    velocities = (state.momenta if free is None else np.where(free, state.momenta, 0)) / masses
+    places, cell = state.positions + lead * velocities, np.asarray(state.cell, float)
+    if not np.abs(places).max() < _FURTHEST:
+        return Kick(np.full((2, *places.shape), np.nan), np.zeros((3, 3)), 0.0)
+    own, shares = charges.of(state.numbers), masses / masses.sum()
+    if free is None:  # The mesh moves with the centre of mass, so that it takes up no momentum.
+        places -= np.einsum("nm,nx->x", shares, places)
+    energy, forces, virial = smooth_coulomb(own, places, cell, charges.width, state.impulse, device)
+    if free is None:
+        forces -= shares * np.einsum("nx->x", forces)
+    else:
+        forces = np.where(free, forces, 0)
+    dp = duration * FS * forces
+    change = np.stack([-lead / masses * dp, dp])
+    if not state.impulse:
+        return Kick(change, virial, 0.0)
+    power = np.einsum("nx,ny->xy", forces, velocities + 0.5 * dp / masses)
+    impulse = 0.5 * (virial + virial.T) - lead * (power + power.T)
+    return Kick(change, duration * impulse, -duration * (energy + lead * np.trace(power)))
+
+
+class ChargedModel(Model):
+    """A model whose ``info`` has charges, given the model of its networks alone."""
+
+    def __init__(self, networks: Model, charges: Charges) -> None:
+        self.networks, self.info, self._charges = networks, networks.info, charges
+        self.backend, self.device = networks.backend, networks.device
+
+    def advance(self, requests: Sequence[StepRequest], closest: bool) -> list[SolvedStep]:
+        device = self.networks.device_for(requests)
+        kicks = [kick(self._charges, request, True, device) for request in requests]
+        states = [
+            next_step(request, *first.change) if all_finite(first.change) else request
+            for request, first in zip(requests, kicks, strict=True)
+        ]
+        steps = self.networks.advance(states, closest)
+        self.backend, self.device = self.networks.backend, device
+        return [self._finished(*each, device) for each in zip(kicks, states, steps, strict=True)]
+
+    def use_threads(self, threads: int) -> None:
+        self.networks.use_threads(threads)
+
+    def useful_threads(self, atoms: int) -> int:
+        return self.networks.useful_threads(atoms)
+
+    def _finished(
+        self, first: Kick, state: StepRequest, step: SolvedStep, device: object
+    ) -> SolvedStep:
+        if step.status is Status.NOT_FINITE:
+            return step
+        last = kick(self._charges, next_step(state, *step.change), False, device)
+        added = first.change + last.change
+        return replace(
+            step,
+            change=step.change + added,
+            guess=step.guess + added,
+            status=step.status if all_finite(added) else Status.NOT_FINITE,
+            impulse=None if step.impulse is None else step.impulse + first.impulse + last.impulse,
+            gap=step.measured_gap(state),
+            gaps=step.measured_gaps(state),
+        )
+
+
+def with_charges(networks: Model) -> Model:
+    """Return the whole model, which is that of the networks unless their ``info`` has charges."""
+    charges = networks.info.charges
+    return networks if charges is None else ChargedModel(networks, charges)

@@ -1,0 +1,143 @@
+"""A mesh for Gaussian charges: its size, and the energy of each wave on it.
+
+``lammps/src/coulomb_mesh.hpp`` makes the same mesh.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, special
+
+from ipi_symplectic.models.cells import completed
+from ipi_symplectic.units import COULOMB
+
+#: Of the B-splines: an atom reaches this many points along each axis.
+ORDER = 6
+#: In widths. In CaF₂ the forces then differ from Ewald's sum by two thousandths of themselves.
+SPACING = 2 / 3
+#: Charges that are this many widths apart act as points, to better than 1e-6.
+REACH = 5.0
+#: The relative change of a wave number by which the energy's slope is taken.
+_NUDGE = 1e-7
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """A periodic box of points. An open direction has so much room that no image is felt.
+
+    :param vectors: the box's nine components in Å; the open rows are normal to all others.
+    :param width: in Å; two charges interact by erf(r/(√2·width))/r.
+    :param cutoff: in Å, across the open directions, beyond which the interaction is left out.
+    """
+
+    vectors: tuple[float, ...]
+    shape: tuple[int, ...]
+    periodic: tuple[bool, ...]
+    width: float
+    cutoff: float
+
+    @functools.cached_property
+    def inverse(self) -> np.ndarray:
+        """The rows that give a position's fractions of the box, (3, 3) in 1/Å."""
+        return np.linalg.inv(np.reshape(self.vectors, (3, 3))).T
+
+    @functools.cached_property
+    def to_mesh(self) -> np.ndarray:
+        """The same in spacings of the mesh."""
+        return np.ascontiguousarray(np.array(self.shape)[:, None] * self.inverse)
+
+    @functools.cached_property
+    def influence(self) -> np.ndarray:
+        """What turns the real FFT of the charges on the mesh into that of their potential."""
+        return self._influence(self._squares(periodic=True))
+
+    def virial(self, power: np.ndarray) -> np.ndarray:
+        """Return the periodic directions' block, (3, 3) in eV, given |FFT of the charges|²."""
+        # The real FFT leaves out the mirror image of all but its first plane.
+        power = power * np.where(self._orders[2] == 0, 0.5, 1.0)
+        slopes, (a, b, c) = power * self._slope, (n.ravel() for n in self._orders)
+        ab, ac, bc = slopes.sum(2), slopes.sum(1), slopes.sum(0)
+        mixed = a @ ab @ b, a @ ac @ c, b @ bc @ c
+        moments = [
+            [a**2 @ ab.sum(1), mixed[0], mixed[1]],
+            [mixed[0], b**2 @ bc.sum(1), mixed[2]],
+            [mixed[1], mixed[2], c**2 @ bc.sum(0)],
+        ]
+        waves = self._waves(periodic=True)
+        plane = waves.T @ np.reshape(self.vectors, (3, 3)) / (2 * math.pi)
+        return np.asarray((power * self.influence).sum() * plane + waves.T @ moments @ waves)
+
+    @functools.cached_property
+    def _orders(self) -> tuple[np.ndarray, ...]:
+        a, b, c = self.shape
+        return np.ix_(fft.fftfreq(a, 1 / a), fft.fftfreq(b, 1 / b), fft.rfftfreq(c, 1 / c))
+
+    @functools.cached_property
+    def _slope(self) -> np.ndarray:
+        """Twice the influence's derivative by the squared periodic part of the wave vector."""
+        along = self._squares(periodic=True)
+        change = self._influence(along * (1 + _NUDGE)) - self.influence
+        return np.asarray(2 * change / (_NUDGE * np.where(along > 0, along, 1)))
+
+    def _waves(self, periodic: bool) -> np.ndarray:
+        return np.asarray(2 * math.pi * self.inverse * np.equal(self.periodic, periodic)[:, None])
+
+    def _squares(self, periodic: bool) -> np.ndarray:
+        (a, b, c), waves = self._orders, self._waves(periodic)
+        m = waves @ waves.T
+        in_plane = a * (m[0, 0] * a + 2 * m[0, 1] * b) + m[1, 1] * b * b
+        return np.asarray(in_plane + c * (m[2, 2] * c + 2 * (m[0, 2] * a + m[1, 2] * b)))
+
+    def _influence(self, along: np.ndarray) -> np.ndarray:
+        opened = 3 - sum(self.periodic)
+        across = self._squares(periodic=False) if opened else np.zeros(())
+        squares, radius = along + across, self.cutoff
+        with np.errstate(divide="ignore", invalid="ignore"):
+            green = 4 * math.pi * np.exp(-0.5 * self.width**2 * squares) / squares
+            if opened:
+                green *= _truncation(opened, radius * np.sqrt(along), radius * np.sqrt(across))
+        # In a periodic cell, this makes the background of a net charge that of Ewald's sum.
+        uniform = (-(self.width**2), -(radius**2), radius**2 / 2, radius**2)[opened]
+        green[0, 0, 0] = 2 * math.pi * uniform
+        a, b, c = (
+            np.where(2 * abs(n) < size, np.sinc(n / size) ** (-2 * ORDER), 0)
+            for n, size in zip(self._orders, self.shape, strict=True)
+        )
+        return np.asarray(green * (COULOMB * abs(np.linalg.det(self.inverse)) * a * b) * c)
+
+
+def _truncation(opened: int, along: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """Return the Fourier transform of 1/r within a slab, cylinder or sphere, over that of 1/r.
+
+    The periodic and the open part of the wave vector are in units of 1/cutoff.
+    """
+    if opened != 2:
+        return np.asarray(1 - np.exp(-along) * np.cos(across))
+    radial, axial = across * special.j1(across), special.j0(across)
+    varying = radial * special.k0(along) - axial * along * special.k1(along)
+    return np.asarray(1 + np.where(along > 0, varying, -axial))
+
+
+def mesh_for(cell: np.ndarray, positions: np.ndarray, width: float) -> Mesh:
+    """Return the mesh for atoms at (n, 3) in a cell whose open directions are rows of zeros."""
+    periodic, extents = cell.any(axis=1), np.zeros(3)
+    if not periodic.all():
+        # Whole reaches, so that a mesh lasts while the atoms move.
+        spans = np.ptp(positions @ completed(cell).T, axis=0) / (REACH * width)
+        extents = np.where(periodic, 0, np.floor(spans) + 1) * REACH * width
+    return _mesh(tuple(cell.ravel().tolist()), tuple(extents.tolist()), width)
+
+
+@functools.lru_cache(maxsize=8)
+def _mesh(vectors: tuple[float, ...], extents: tuple[float, ...], width: float) -> Mesh:
+    cell = np.reshape(vectors, (3, 3))
+    periodic, cutoff = np.asarray(cell.any(axis=1)), math.hypot(*extents) + REACH * width
+    # A slab's box is then twice the cut-off, which its transform assumes.
+    lengths = np.where(periodic, np.linalg.norm(cell, axis=1), np.add(extents, REACH * width))
+    lengths[~periodic] += cutoff
+    box = completed(cell) * np.where(periodic, 1, lengths)[:, None]
+    counts = (math.ceil(length / (SPACING * width) - 1e-6) for length in lengths)
+    shape = tuple(fft.next_fast_len(max(count, 1), real=True) for count in counts)
+    return Mesh(tuple(box.ravel().tolist()), shape, tuple(map(bool, periodic)), width, cutoff)
