@@ -17,10 +17,12 @@ from pathlib import Path
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import refuse_to_replace, replacing
 from ipi_symplectic.lammps.export import limit_lines
+from ipi_symplectic.models.coulomb.kicks import LEAD
+from ipi_symplectic.models.coulomb.mesh import REACH, SPACING
 from ipi_symplectic.models.native import build as native
 from ipi_symplectic.models.native.library import PROCESSOR_BITS, KernelMissing, usable_instructions
 from ipi_symplectic.step import REFERENCE_ENERGY, SolverSettings
-from ipi_symplectic.units import FS, KB
+from ipi_symplectic.units import COULOMB, FS, KB
 
 SOURCES = Path(__file__).with_name("src")
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
@@ -92,6 +94,10 @@ def fix_flags(lammps: Lammps, instructions: str) -> list[str]:
         "PROCESSOR_BITS": PROCESSOR_BITS.get(instructions, 0),
         "FS": FS,
         "KB": KB,
+        "COULOMB": COULOMB,
+        "SPACING": SPACING,
+        "REACH": REACH,
+        "LEAD": LEAD,
         "REFERENCE_ENERGY": REFERENCE_ENERGY,
         "TOLERANCE": defaults.tolerance,
         "MAX_ITERATIONS": defaults.max_iterations,

@@ -17,7 +17,9 @@ from ipi_symplectic.models.storage import StoredModel, read_stored
 from ipi_symplectic.monitor import novelty, ranges, reminders, runaway
 
 FORMAT = "ipi-symplectic-lammps"
-VERSION = 2
+VERSION = 3
+#: A model without charges is written in this version, which older plugins read too.
+_VERSION_WITHOUT_CHARGES = 2
 #: The limits by which the fix warns of a run, stops it or refuses it, under their names in Python.
 _LIMITS = {
     novelty: "NOVELTY_LIMIT NOVELTY_STEPS SETTLED_STEPS FIRST_STEPS ATOM_NOVELTY_LIMIT "
@@ -43,13 +45,12 @@ def export_for_lammps(source: str, output: Path, force: bool = False) -> StoredM
             "that `learn` and `train` make"
         )
     stored = read_stored(path)
-    if stored.info.charges:
-        raise ModelError(f"{source} has charges, which LAMMPS cannot run; use i-PI or ASE")
     refuse_to_replace(output, force, _is_exported)
     lines = [["origin", stored.info.origin.replace("\n", " ")], *_lines(stored)]
     body = os.fsencode("".join(" ".join(map(str, line)) + "\n" for line in lines))
+    version = VERSION if stored.info.charges else _VERSION_WITHOUT_CHARGES
     with replacing(output) as temporary:
-        temporary.write_bytes(f"{FORMAT} {VERSION} {zlib.crc32(body)}\n".encode() + body)
+        temporary.write_bytes(f"{FORMAT} {version} {zlib.crc32(body)}\n".encode() + body)
     return stored
 
 
@@ -79,6 +80,10 @@ def _lines(stored: StoredModel) -> Iterator[Sequence[object]]:
     pairs = (ranges.pair_name(first, second) for first in info.numbers for second in info.numbers)
     yield ["closest", *(states.closest.get(pair, 0) if states else 0 for pair in pairs)]
     yield from ([line] for line in limit_lines())
+    if charges := info.charges:
+        # As a weight they reach ``sym_create`` from any other reader, and are refused there.
+        yield ["weight.charges", *(charges.values[number] for number in info.numbers)]
+        yield from (["charge_width", charges.width], ["charge_strength", charges.strength])
     for name, weight in stored.weights.items():
         # Nine digits bring every float32 back to the bit.
         values = np.asarray(weight, np.float32).ravel().tolist()

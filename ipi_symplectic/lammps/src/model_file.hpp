@@ -66,16 +66,18 @@ public:
     std::string origin = " --from MODEL --calculator SPEC";  // as options of `mend`
     std::vector<std::string> elements;
     std::vector<int32_t> numbers;
-    std::vector<double> masses;  // in u
-    double timestep = 0;         // in fs
-    double cutoff = 0;           // in Å
+    std::vector<double> masses;   // in u
+    double timestep = 0;          // in fs
+    double cutoff = 0;            // in Å
+    std::vector<double> charges;  // in e; empty if it has none
+    double charge_width = 0, charge_strength = 0;
     bool is_explicit = false;
     bool has_virial = false;
     TrainingRange trained{};
     Limits limits{};
 
 private:
-    static constexpr int VERSION = 2;
+    static constexpr int VERSION = 3;
 
     [[nodiscard]] std::string shared_text() const {
         std::ostringstream stream;
@@ -162,6 +164,12 @@ private:
         trained.smallest_volume = value<double>("smallest_volume");
         trained.largest_volume = value<double>("largest_volume");
         trained.closest = values<double>("closest", elements.size() * elements.size());
+        if (lines_.count("weight.charges") > 0) {
+            charges = values<double>("weight.charges", elements.size());
+            charge_width = value<double>("charge_width");
+            charge_strength = value<double>("charge_strength");
+            lines_.erase("weight.charges");
+        }
     }
 
     template <class T> void read(const std::string& name, T& limit) {

@@ -95,6 +95,10 @@ private:
         const std::string units = update->unit_style;
         require(units == "metal" || units == "real", "needs units metal or real, got " + units);
         require(domain->dimension == 3, "needs dimension 3; make a slab with `boundary p p f`");
+        require(model_.charges.empty() ||
+                    domain->xperiodic + domain->yperiodic + domain->zperiodic != 1,
+                "cannot sum a model's charges in a box with one periodic direction; use `boundary "
+                "p p p` with vacuum around the wire");
         require(lmp->kokkos == nullptr, "does not work with KOKKOS; run without `-k on`");
         require(std::string(update->integrate_style) == "verlet", "needs `run_style verlet`");
     }

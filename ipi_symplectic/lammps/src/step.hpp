@@ -2,7 +2,7 @@
 #pragma once
 
 #include "abort.hpp"
-#include "ghosts.hpp"
+#include "coulomb.hpp"
 #include "options.hpp"
 
 namespace symplectic {
@@ -24,7 +24,8 @@ public:
           fix_(fix),
           model_(model),
           options_(options),
-          ghosts_(ghosts) {}
+          ghosts_(ghosts),
+          coulomb_(lammps, model) {}
 
     void ask_for_ghosts() const { ghosts_.ask_for(model_.cutoff + FIRST_MARGIN); }
 
@@ -44,8 +45,10 @@ public:
     // again.
     void compute(bool with_stress, bool with_closest) {
         for (;;) {
-            SymDomain part = ghosts_.part();
-            attempt(part, with_stress, with_closest);
+            copy_the_atoms();
+            const SymDomain part = model_.charges.empty()
+                                       ? attempt(momenta_.data(), with_stress, with_closest)
+                                       : attempt_between_kicks(with_stress, with_closest);
             const double wanted = std::min(part.wanted_shell, WIDEST_SHELL * model_.cutoff);
             if (result.status == SYM_SOLVED || !(wanted > part.shell)) {
                 return;
@@ -117,8 +120,43 @@ private:
     // √(eV/u) in the units of LAMMPS.
     [[nodiscard]] double velocity_unit() const { return SYM_FS / force->femtosecond; }
 
-    void attempt(SymDomain& part, bool with_stress, bool with_closest) {
-        copy_the_atoms();
+    // The atoms of LAMMPS take the first kick only for as long as their ghosts must show it.
+    SymDomain attempt_between_kicks(bool with_stress, bool with_closest) {
+        const size_t count = 3 * size_t(atom->nlocal);
+        std::vector<double> charges(size_t(atom->nlocal) + 1), start(count);
+        for (int i = 0; i < atom->nlocal; ++i) {
+            charges[i] = model_.charges[options_.species(i)];
+        }
+        double* positions = count > 0 ? atom->x[0] : nullptr;
+        std::copy_n(positions, count, start.begin());
+        OwnAtoms own{masses_.data(), charges.data(), fix_.igroup == 0 ? nullptr : free_.data(),
+                     start, momenta_};
+        std::array<double, 9> of_kicks{};
+        coulomb_.kick(own, true, with_stress ? of_kicks.data() : nullptr);
+        std::copy_n(own.positions.begin(), count, positions);
+        const SymDomain part = attempt(own.momenta.data(), with_stress, with_closest);
+        std::copy_n(start.begin(), count, positions);
+        comm->forward_comm();
+        if (result.status == SYM_NOT_FINITE) {
+            return part;
+        }
+        for (size_t k = 0; k < count; ++k) {
+            own.positions[k] += change_[k];
+            own.momenta[k] += change_[count + k];
+        }
+        coulomb_.kick(own, false, with_stress ? of_kicks.data() : nullptr);
+        for (size_t k = 0; k < count; ++k) {
+            change_[k] = own.positions[k] - start[k];
+            change_[count + k] = own.momenta[k] - momenta_[k];
+        }
+        for (size_t k = 0; k < 9; ++k) {
+            stress_[k] += of_kicks[k];
+        }
+        return part;
+    }
+
+    SymDomain attempt(const double* momenta, bool with_stress, bool with_closest) {
+        SymDomain part = ghosts_.part();
         const std::array<double, 9> no_cell{};
         const double* positions = atom->nlocal + atom->nghost > 0 ? atom->x[0] : no_cell.data();
         const SymSystem system{atom->nlocal,
@@ -126,7 +164,7 @@ private:
                                masses_.data(),
                                no_cell.data(),
                                positions,
-                               momenta_.data(),
+                               momenta,
                                fix_.igroup == 0 ? nullptr : free_.data(),
                                &part};
         SymSettings settings = options_.solver;
@@ -148,6 +186,7 @@ private:
             abort_all_ranks(*error, FLERR,
                             fmt::format("Fix symplectic failed: {}; {}", sym_last_error(), cure));
         }
+        return part;
     }
 
     // Each array has a spare row, so that it exists on a rank without atoms.
@@ -174,6 +213,7 @@ private:
     const ModelFile& model_;
     const Options& options_;
     Ghosts& ghosts_;
+    CoulombKicks coulomb_;
     std::vector<int64_t> numbers_;
     std::vector<double> masses_, momenta_, change_, guess_;
     std::vector<uint8_t> free_;
