@@ -50,6 +50,8 @@ class Stepper:
             self._require_suitable(request)
             key = len(request.numbers), request.settings, request.repeat
             groups.setdefault(key, []).append(k)
+        if any(request.gaps for request in requests):  # A run sets the beat, whatever its audits.
+            self._batches = 0
         check_range = self._batches % ranges.RANGE_STRIDE == 0
         results: dict[int, StepResult] = {}
         for members in groups.values():

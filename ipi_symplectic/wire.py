@@ -134,8 +134,11 @@ def _read_options(rows: bytes) -> dict[str, Any]:
     return {"timestep": timestep, "settings": settings, "repeat": repeat, **switches}
 
 
-def encode_result(result: StepResult, length: int) -> tuple[np.ndarray, str]:
-    """Return the "forces", (length, 3), and the "extras" that answer a request of such length."""
+def encode_result(result: StepResult, length: int, origin: str = "") -> tuple[np.ndarray, str]:
+    """Return the "forces", (length, 3), and the "extras" that answer a request of such length.
+
+    :param origin: as in :class:`ModelInfo`, if it is to be told.
+    """
     n = len(result.dq)
     rows = np.zeros((length, 3))
     flags = sum(_FLAGS[name] for name in ("impulse", "gaps") if getattr(result, name) is not None)
@@ -154,9 +157,10 @@ def encode_result(result: StepResult, length: int) -> tuple[np.ndarray, str]:
     dq[:], dp[:] = result.dq, result.dp
     if result.gaps is not None:
         gaps[:, 0] = result.gaps
-    if not (result.warnings or result.outside):
+    if not (result.warnings or result.outside or origin):
         return rows, ""
-    return rows, json.dumps({"warnings": result.warnings, "outside": result.outside})
+    extras = {"warnings": result.warnings, "outside": result.outside}
+    return rows, json.dumps(extras | ({"origin": origin} if origin else {}))
 
 
 def encode_error(error: SymplecticError, length: int) -> tuple[np.ndarray, str]:

@@ -39,7 +39,7 @@ def atoms():
 
 def test_trajectory_log_and_observers_with_a_lazy_calculator(atoms, model, tmp_path):
     files = {"trajectory": str(tmp_path / "md.traj"), "logfile": str(tmp_path / "md.log")}
-    with SymplecticNVE(atoms, STEP, model, loginterval=10, **files) as dynamics:
+    with SymplecticNVE(atoms, STEP, model, audit=0, loginterval=10, **files) as dynamics:
         seen = []
         dynamics.attach(lambda: seen.append(dynamics.nsteps), 20)
         dynamics.run(40)

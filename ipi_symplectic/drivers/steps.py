@@ -34,6 +34,7 @@ class Steps:
         requests = [wire.decode_request(rows) for rows in positions]
         if not self._stepper.model.info.has_impulse:  # i-PI decides what follows from its lack.
             requests = [replace(each, impulse=False) if each.impulse else each for each in requests]
+        origin = "" if self._started else self._stepper.model.info.origin
         if not self._started:
             self._choose_threads(sum(len(request.numbers) for request in requests))
             self._started = True
@@ -46,7 +47,9 @@ class Steps:
             _LOG.info(
                 f"batch of {len(results)}: evaluations {evaluations}, residual {residual:.1e}"
             )
-        return [Answer(*wire.encode_result(result, positions.shape[1])) for result in results]
+        return [
+            Answer(*wire.encode_result(result, positions.shape[1], origin)) for result in results
+        ]
 
     def _choose_threads(self, atoms: int) -> None:
         model = self._stepper.model

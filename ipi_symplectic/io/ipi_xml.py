@@ -95,6 +95,10 @@ class SystemNode:
         """Return the temperatures that an element holds."""
         return self._values(path, "temperature")
 
+    def pressures(self, path: str) -> np.ndarray | None:
+        """Return the pressures that an element holds, in eV/Å³."""
+        return self._values(path, "pressure")
+
     def atoms(self, elements: Elements = None) -> Atoms:
         """Return the state, with its masses and momenta; for a ring polymer, its centroid."""
         names, masses = self._words("beads/names"), self._values("beads/m", "mass")

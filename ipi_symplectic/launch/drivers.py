@@ -16,6 +16,7 @@ from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import read_json, write_json
 from ipi_symplectic.io.frames import iter_frames
 from ipi_symplectic.io.labels import Elements
+from ipi_symplectic.io.structures import read_structure
 from ipi_symplectic.launch.input_reader import InputSummary
 from ipi_symplectic.models.devices import available_cores, gpu_count, requested_threads
 from ipi_symplectic.potentials import attributes
@@ -65,11 +66,13 @@ def driver_commands(
         return [f"--{name}={value}" for name, value in values.items() if value is not None]
 
     def command(name: str, options: list[str], device: str | None) -> list[str]:
-        module = "ipi_symplectic.cli.driver"
-        # Not -m, which would let a user's file in the current folder shadow a library.
-        code = f"import sys; sys.path.pop(0); from {module} import main; sys.exit(main())"
         common = [f"--wait={_PATIENCE}", *flags("threads", device=device)]
-        return [sys.executable, "-c", code, *summary.sockets[name].flags(), *options, *common]
+        return [
+            *python_running("ipi_symplectic.cli.driver"),
+            *summary.sockets[name].flags(),
+            *options,
+            *common,
+        ]
 
     count = drivers.steppers * len(summary.steppers)
     stepping = [*flags("model", "direct", "dtype", "compile", "backend"), f"--sharing={count}"]
@@ -82,9 +85,7 @@ def driver_commands(
     }
     for name in summary.potentials if drivers.calculator is not None else ():
         template, options = drivers.template, flags("calculator")
-        template = (
-            _whole_template(summary, name, drivers.elements) if template is None else template
-        )
+        template = calculator_template(summary, name, drivers) if template is None else template
         if isinstance(template, Atoms):
             template = _write_template(template, scratch / "template.extxyz")
         elif drivers.elements:
@@ -95,6 +96,22 @@ def driver_commands(
             options += [f"--threads={max(1, allowed // drivers.calculators)}"]
         commands[name] = [command(name, options, drivers.device)] * drivers.calculators
     return commands
+
+
+def python_running(module: str) -> list[str]:
+    """Return the command that calls a module's ``main``."""
+    # Not -m, which would let a user's file in the current folder shadow a library.
+    code = f"import sys; sys.path.pop(0); from {module} import main; sys.exit(main())"
+    return [sys.executable, "-c", code]
+
+
+def calculator_template(summary: InputSummary, name: str, drivers: Drivers) -> Atoms:
+    """Return the structure that the calculator on a socket is given."""
+    if drivers.template is None:
+        return _whole_template(summary, name, drivers.elements)
+    if isinstance(drivers.template, Atoms):
+        return drivers.template
+    return read_structure(drivers.template, drivers.elements)
 
 
 def spelled_elements(drivers: Drivers) -> str:

@@ -135,6 +135,14 @@ def read_input(path: Path, folder: Path, prefix: str | None = None) -> InputSumm
     )
 
 
+def require_accepted(text: str) -> None:
+    """Refuse an XML input as i-PI would when it binds its parts, but open no socket or output."""
+    with _as_ipi(Path(), "the converted input"):
+        given = InputSimulation()
+        given.parse(xml_parse_string(text).fields[0][1])
+        given.fetch().bind(read_only=True)
+
+
 @contextlib.contextmanager
 def _as_ipi(folder: Path, subject: str) -> Iterator[None]:
     """Run i-PI's code in its folder, and silently: the real i-PI will log the same."""

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from ipi_symplectic.errors import InputError, SymplecticError
 from ipi_symplectic.io.labels import ELEMENTS_VARIABLE
+from ipi_symplectic.io.mends import MENDING_VARIABLE
 from ipi_symplectic.launch.drivers import Drivers, driver_commands, spelled_elements
 from ipi_symplectic.launch.input_reader import InputSummary, read_input
 from ipi_symplectic.launch.preflight import require_runnable
@@ -42,12 +43,14 @@ def launch(
     folder: Path | None = None,
     label: str | None = None,
     prefix: str | None = None,
+    mending: bool = False,
 ) -> Timing:
     """Run an input to its end. The logs are i-pi.log and driver-NAME-K.log.
 
     :param folder: where i-PI runs; by default the current one. Drivers run in the current one.
     :param label: of a progress bar; ``None`` for none.
     :param prefix: of the sockets' files, in the place of the input's own.
+    :param mending: have i-PI leave a :class:`Setback` if its model lacks a state.
     :raises RunError: with the words of the process that failed.
     :raises KeyboardInterrupt: after Ctrl-C, once RESTART is written; ``SystemExit`` after SIGTERM.
     """
@@ -62,7 +65,8 @@ def launch(
             while not signals and not run.drivers_are_ready():
                 time.sleep(_INTERVAL / 5)
             if not signals:
-                run.start_ipi(path, prefix, spelled_elements(drivers))
+                variables = {ELEMENTS_VARIABLE: spelled_elements(drivers)}
+                run.start_ipi(path, prefix, variables | {MENDING_VARIABLE: "1" * mending})
             while not signals and run.check():
                 time.sleep(_INTERVAL)
         except RunError:
@@ -124,12 +128,12 @@ class _Run:
                 raise RunError(self._cause(driver, "a driver"))
         return self._ready.issuperset(self._drivers)
 
-    def start_ipi(self, path: Path, prefix: str | None, elements: str) -> None:
+    def start_ipi(self, path: Path, prefix: str | None, variables: dict[str, str]) -> None:
         folder = self._summary.folder
         command = [*_ipi_command(), *([] if prefix is None else ["-S", prefix])]
         # i-PI's arrays are too small for threads, which would only take cores from the drivers.
         defaults = {"OPENBLAS_NUM_THREADS": "1"} if self._drivers else {}
-        defaults |= {ELEMENTS_VARIABLE: elements} if elements else {}
+        defaults |= {name: value for name, value in variables.items() if value}
         command.append(str(path.resolve()))
         self._ipi = Child(command, folder / "i-pi.log", folder, defaults, folder / "EXIT")
 

@@ -32,6 +32,7 @@ from ipi_symplectic.launch.input_writer import (
     write_input,
 )
 from ipi_symplectic.launch.launcher import Drivers, RunError, launch
+from ipi_symplectic.launch.mending import launch_mending
 from ipi_symplectic.launch.progress import Timing
 
 _TIMING_VERSION = 1
@@ -85,7 +86,9 @@ def simulate(
             path = _prepare_resumption(folder, checkpoint, step, dynamics.steps)
         began, pace = time.monotonic(), earlier.seconds_per_step
         try:
-            pace = launch(path, drivers, folder, label).seconds_per_step or pace
+            mends = (dynamics.symplectic or {}).get("on_failure") == "mend"
+            run = launch_mending if mends else launch
+            pace = run(path, drivers, folder, label).seconds_per_step or pace
         finally:
             wall_time = earlier.wall_time + time.monotonic() - began
             timing = Timing(_last_checkpoint(folder)[0], wall_time, pace)
@@ -119,7 +122,7 @@ def require_own_folder(folder: Path, atoms: Atoms, dynamics: Dynamics, drivers: 
 def _require_potential(dynamics: Dynamics, drivers: Drivers) -> None:
     """A socket with no driver would be waited for without end."""
     options = dynamics.symplectic or {}
-    checked = is_on(options.get("audit")) or options.get("on_failure") == "verlet"
+    checked = is_on(options.get("audit")) or options.get("on_failure") in ("verlet", "mend")
     needed = dynamics.always_calls_potential or dynamics.energies or checked
     if needed and drivers.calculator is None:
         raise InputError("this run calls the potential; give the drivers a calculator")

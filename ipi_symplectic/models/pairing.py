@@ -24,5 +24,5 @@ def paired_info(action: ModelInfo, direct: ModelInfo) -> ModelInfo:
     # The error of the action's own guess says nothing about the other model's.
     held_out, masses = HeldOut(dp=action.held_out.dp), direct.masses | action.masses
     return dataclasses.replace(
-        action, numbers=numbers, masses=masses, has_direct=True, held_out=held_out
+        action, numbers=numbers, masses=masses, has_direct=True, held_out=held_out, origin=""
     )

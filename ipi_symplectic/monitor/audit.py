@@ -28,6 +28,8 @@ _NOISE = 1e-2
 
 #: The largest error of Δp that ``learn`` calls fit by default, as a share.
 FIT_ERROR = 0.1
+#: A run that can mend its model keeps it below this.
+MENDED_ERROR = 0.05
 #: Over the held-out error. al-emt-30fs has up to 1.1 times that in a crystal, 1.6 in a melt.
 _LIMIT_OVER_HELD_OUT = 1.4
 #: Below this, the short steps' own error would be a good part of what is measured.

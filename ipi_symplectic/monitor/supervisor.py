@@ -8,15 +8,20 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from ipi_symplectic.errors import InputError, ModelError, SolverError, SymplecticError
+from ipi_symplectic.mechanics.thermal import kinetic_temperature
 from ipi_symplectic.monitor import audit
 from ipi_symplectic.monitor.audit import Potential, ShortSteps
 from ipi_symplectic.monitor.auditor import Auditor, Finding
 from ipi_symplectic.monitor.novelty import Novelty
 from ipi_symplectic.monitor.reminders import Reminders, is_logged
 from ipi_symplectic.monitor.tally import Tally
-from ipi_symplectic.step import Status, StepRequest, StepResult
+from ipi_symplectic.step import SolverSettings, Status, StepRequest, StepResult
 
-ON_FAILURE = ("stop", "warn", "verlet")
+ON_FAILURE = ("stop", "warn", "verlet", "mend")
+#: A run that needs more mends than this within so many of the model's steps is not converging.
+_MOST_MENDS, _MEND_SPAN = 5, 2000
+#: A temperature within this factor of the thermostat's is a fluctuation of that.
+_SAME_TEMPERATURE = 1.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,20 +46,21 @@ class Checks:
     @property
     def need_potential(self) -> bool:
         """Whether they cannot do without the true potential."""
-        return bool(self.audit) or self.on_failure == "verlet"
+        return bool(self.audit) or self.on_failure in ("verlet", "mend")
 
 
 class Lapse(NamedTuple):
     """A state that has stopped a run because its model has not learned it.
 
     :param atoms: the indices of those to blame; none if it is the whole system.
-    :param cause: in words, with no advice.
+    :param temperatures: in K, that the run has and that its thermostat will give it.
     """
 
     step: int
     request: StepRequest
     atoms: np.ndarray
     cause: str
+    temperatures: list[float]
 
 
 class Supervisor:
@@ -63,6 +69,7 @@ class Supervisor:
     :param take: takes a learned step beside the run.
     :param harvest: stores the short steps of an audit or a fallback; ``None`` to drop them.
     :ivar lapse: what the last error of :meth:`review` was about, if learning can mend it.
+    :ivar trusted_step: the last one whose state was familiar, or passed an audit as a whole.
     """
 
     def __init__(
@@ -79,6 +86,7 @@ class Supervisor:
         self.novelty = Novelty(tally)
         self.reminders = Reminders()
         self.lapse: Lapse | None = None
+        self.trusted_step = 0
         self._audits, self._harvests = stride != 0, harvest is not None
         # Whether the potential has answered its last audit, or is sure to answer the first.
         self._is_audited = self._audits and not self.auditor.is_optional
@@ -114,14 +122,18 @@ class Supervisor:
         if result.status is not Status.SOLVED:
             if self._checks.on_failure == "verlet":
                 return self._fall_back(step, request, result)
-            if self._checks.on_failure != "warn" or result.status is Status.NOT_FINITE:
+            if result.status is Status.NOT_FINITE:
+                raise SolverError(result.failure)
+            if self._checks.on_failure != "warn":
                 atoms = np.array([result.atom] if result.atom >= 0 else [], int)
-                self._stop(SolverError, Lapse(step, request, atoms, str(result.failure)))
+                self._stop(SolverError(result.failure), step, request, atoms)
             self._note_failure(step, "going on with the model's step", result)
         if self.auditor.is_due(step, self.novelty.is_high):
             self._audit(step, request, result)
         if self.novelty.has_lasted and self._checks.on_failure != "warn" and not self._checks.exact:
             self._judge_lasting_novelty(step, request, result)
+        if not (self.novelty.is_high or self._was_poor):
+            self.trusted_step = step
         return result
 
     def pass_on(self, step: int, result: StepResult) -> None:
@@ -155,9 +167,18 @@ class Supervisor:
             parts.append("there were warnings about " + ", ".join(spans))
         return "; ".join(parts)
 
-    def _stop(self, kind: type[SymplecticError], lapse: Lapse) -> NoReturn:
-        self.lapse = lapse
-        raise kind(lapse.cause)
+    def _stop(
+        self, error: SymplecticError, step: int, request: StepRequest, atoms: np.ndarray
+    ) -> NoReturn:
+        """No labels make up for a solver that is cut short, or for a force beside the potential."""
+        if request.settings == SolverSettings() and not self._potential.composite:
+            masses, moving = np.asarray(request.masses), max(request.coordinates, 1)
+            now = max(float(kinetic_temperature(request.momenta, masses, moving)), 1.0)
+            target = self.auditor.target or now
+            alike = 1 / _SAME_TEMPERATURE < now / target < _SAME_TEMPERATURE
+            kelvins = [target] if alike else sorted([now, target])
+            self.lapse = Lapse(step, request, atoms, str(error), kelvins)
+        raise error
 
     def _judge_lasting_novelty(self, step: int, request: StepRequest, result: StepResult) -> None:
         """Audits sample a system that is novel as a whole, but miss the rare hops of a defect."""
@@ -168,7 +189,7 @@ class Supervisor:
         if self.novelty.of_whole:
             reason = "no potential checks them"
         cause = f"{found.partition(', so ')[0]}, and {reason}"
-        self._stop(ModelError, Lapse(step, request, self.novelty.atoms, cause))
+        self._stop(ModelError(cause), step, request, self.novelty.atoms)
 
     def _note_failure(self, step: int, remedy: str, result: StepResult) -> None:
         self._tally.failures += 1
@@ -205,6 +226,8 @@ class Supervisor:
         """Make an audit, and say whether there was a potential for it."""
         potential, tally, atoms = self._potential, self._tally, self.novelty.atoms
         poor, unfit = audit.error_limits(result.baseline.error)
+        if self._checks.on_failure == "mend":
+            unfit = max(poor, audit.MENDED_ERROR)
         finding = self.auditor.measure(request, result, atoms, poor)
         if finding is None:
             return False
@@ -229,6 +252,8 @@ class Supervisor:
             self._refuse(step, request, f"{found}, and further audits found over {unfit:.0%} too")
         if self._was_poor:
             self.reminders.note("the audits", step, f"{found}; learn such states")
+        if self.novelty.of_whole:
+            self.trusted_step = step
         return True
 
     def _refuse(self, step: int, request: StepRequest, found: str) -> NoReturn:
@@ -236,9 +261,19 @@ class Supervisor:
         extra = f"; any extra force or weight {potential.advice}" if potential.composite else ""
         cause = (
             f"the model does not follow {potential.name}: {found}{extra}; it has either learned "
-            "another potential, or not learned these states"
+            "another potential, or not learned these states; audit = 0 turns this check off"
         )
-        self._stop(ModelError, Lapse(step, request, self.novelty.atoms, cause))
+        self._stop(ModelError(cause), step, request, self.novelty.atoms)
+
+
+def require_rare_mends(earlier: list[int], step: int, repeat: int, failure: str) -> None:
+    """Refuse a mend in this step, if there have been too many in those just before."""
+    if sum(abs(step - each) * repeat < _MEND_SPAN for each in earlier) >= _MOST_MENDS:
+        raise ModelError(
+            f"{failure}, after {_MOST_MENDS} mends within {_MEND_SPAN} of the model's steps; the "
+            "run changes faster than mends can follow, so give `i-pi-symplectic learn` the "
+            "structures and temperatures that it reaches"
+        )
 
 
 def _in_words(finding: Finding, result: StepResult, atoms: int) -> str:

@@ -9,6 +9,17 @@ def described(default: object, text: str, **more: object) -> Any:
     return field(default=default, metadata={"help": text, **more})
 
 
+#: The running values that say nothing of another model, and start again after a mend.
+OF_ONE_MODEL = (
+    "novelty",
+    "atom_novelty",
+    "lasting",
+    "novel_audit",
+    "novel_wait",
+    "audited_novelty",
+)
+
+
 @dataclass
 class Tally:
     """Counts and running means. Errors are shares of the mass-weighted Δp; 0 is "not yet known"."""

@@ -1,6 +1,7 @@
 """The motion behind ``<motion mode="symplectic_ml">``, and how it joins a simulation."""
 
 import logging
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,15 +10,17 @@ from ipi.engine.motion import Dynamics
 from ipi.utils.softexit import softexit
 
 from ipi_symplectic.errors import InputError, SymplecticError
+from ipi_symplectic.io.mends import MENDING_VARIABLE
 from ipi_symplectic.log import handled_by
+from ipi_symplectic.monitor.supervisor import Supervisor
 from ipi_symplectic.motion import refusals
 from ipi_symplectic.motion.log import flush_outputs, in_ipi_log, stop_run
 from ipi_symplectic.motion.options import MODE, Options
 from ipi_symplectic.motion.record import Record, property_table
+from ipi_symplectic.motion.setback import Vouched, leave_setback
 from ipi_symplectic.motion.splitting import Splitting
 from ipi_symplectic.motion.steppers import LocalStepper, RemoteStepper, stepper_for
 from ipi_symplectic.motion.watch import watch_sockets
-from ipi_symplectic.step import StepResult
 
 _LOG = logging.getLogger(__name__)
 
@@ -46,18 +49,23 @@ class SymplecticDynamics(Dynamics):
         self.options = options
         self.record = record
         self.integrator = Splitting()
+        self.vouched: Vouched | None = None
 
     def prepare(
-        self, simulation: Any, take: Callable[..., StepResult], suffix: str, first: bool
+        self, simulation: Any, stepper: LocalStepper | RemoteStepper, identity: int, suffix: str
     ) -> None:
-        """Give the motion its simulation, and the function that takes a learned step.
+        """Give the motion its simulation, and what takes its learned steps.
 
+        :param identity: its number among these motions. The first looks after all the outputs.
         :param suffix: goes after each message, to tell this system from others.
-        :param first: whether this motion looks after the outputs of the whole simulation.
         """
-        self._suffix, self._first = suffix, first
-        self._simulation = simulation
-        self._take = take
+        self._simulation, self._stepper = simulation, stepper
+        self._identity, self._suffix = identity, suffix
+
+    @property
+    def supervisor(self) -> Supervisor:
+        """What reviews its steps, once it is bound."""
+        return self.integrator.learned.supervisor
 
     def bind(self, *parts: Any) -> None:
         """Bind as ``Dynamics`` does, whose refusals of an input become plain errors."""
@@ -66,24 +74,33 @@ class SymplecticDynamics(Dynamics):
         except ValueError as error:
             raise InputError(str(error)) from error
         with handled_by(self._in_log):
-            self.integrator.connect(self._take)
+            self.integrator.connect(partial(self._stepper.take, identity=self._identity))
 
     def step(self, step: int | None = None) -> None:
-        if self._first:
+        if self._identity == 0:
             flush_outputs(self._simulation)
         try:
             with handled_by(self._in_log):
                 super().step(step)
         except SymplecticError as error:
-            error = self.integrator.explain(error)
-            stop_run(self._simulation, type(error)(f"{error}{self._suffix}"))
+            cause = self.integrator.explain(error)
+            advise = self._leave_setback if cause is error else str
+            stop_run(self._simulation, type(cause)(f"{cause}{self._suffix}"), advise)
 
     def sum_up(self) -> None:
         """Log what the checks have found: as a warning, if they gave any."""
-        supervisor = self.integrator.learned.supervisor
-        level = logging.WARNING if supervisor.reminders.said else logging.INFO
+        level = logging.WARNING if self.supervisor.reminders.said else logging.INFO
         with handled_by(self._in_log):
-            _LOG.log(level, "summary: %s", supervisor.summary())
+            _LOG.log(level, "summary: %s", self.supervisor.summary())
+
+    def _leave_setback(self) -> str:
+        lapse, origin = self.supervisor.lapse, self._stepper.origin
+        if lapse is None or not origin:
+            return ""
+        try:
+            return leave_setback(self._simulation, lapse, origin, self.vouched)
+        except InputError as error:  # A full disk must not hide why the run has stopped.
+            return f"Its state was not kept for a mend ({error})"
 
     def _in_log(self, level: int, text: str) -> None:
         in_ipi_log(level, text + self._suffix)
@@ -110,11 +127,15 @@ def bind_simulation(simulation: Any, bind: Callable[[], None]) -> None:
             users = [user for user, other in ours if other.options.source == source]
             steppers[source] = stepper_for(simulation, motion.options, users)
         suffix = f" [system {system.prefix or identity}]" if len(simulation.syslist) > 1 else ""
-        take = partial(steppers[source].take, identity=identity)
-        motion.prepare(simulation, take, suffix, first=identity == 0)
+        motion.prepare(simulation, steppers[source], identity, suffix)
         for name, entry in property_table(motion.record).items():
             system.properties.property_dict.setdefault(name, entry)
     bind()
+    mending = [motion for _, motion in ours if motion.options.checks.on_failure == "mend"]
+    if mending and simulation.chk and len(steppers) == 1 and MENDING_VARIABLE in os.environ:
+        vouched = Vouched(simulation, mending)
+        for motion in mending:
+            motion.vouched = vouched
     for _, motion in ours:
         softexit.register_function(motion.sum_up)
     if ours:

@@ -5,6 +5,7 @@ import logging
 import os
 import sys
 import threading
+from collections.abc import Callable, Iterator
 from typing import Any, NoReturn, TextIO
 
 from ipi.utils.softexit import softexit
@@ -39,23 +40,34 @@ def flush_outputs(simulation: Any) -> None:
 
     i-PI's own flush also waits for the disk, which takes longer than a step.
     """
+    for stream in open_streams(simulation):
+        with contextlib.suppress(ValueError):  # A soft exit has just closed it.
+            stream.flush()
+
+
+def open_streams(simulation: Any) -> Iterator[TextIO]:
+    """Yield the files of the properties and the trajectories."""
     for output in getattr(simulation, "outputs", ()):
         streams = getattr(output, "out", None)
         for stream in filter(None, streams if isinstance(streams, list) else [streams]):
-            with contextlib.suppress(ValueError):  # A soft exit has closed it.
-                stream.flush()
+            if not stream.closed:
+                yield stream
 
 
 @handled_by(in_ipi_log)
-def stop_run(simulation: Any, error: SymplecticError) -> NoReturn:
+def stop_run(simulation: Any, error: SymplecticError, advise: Callable[[], str]) -> NoReturn:
     """Write RESTART as it was before this step; then end ``i-pi``, or raise in a script.
 
     i-PI's own ways fall short. An exception writes no RESTART and leaves the socket files, and its
     soft exit ends with status 0, which a job script takes for success.
+
+    :param advise: leaves what a mend needs, and returns how to go on; or nothing.
     """
     # Several systems can fail at once, each in its own thread.
     with _stopping:
         saved = simulation.chk.status.step.fetch()
+        if advice := advise():
+            error = type(error)(f"{error}. {advice}")
         if not softexit.hard_exit:
             simulation.chk.write(store=False)
             raise error

@@ -1,9 +1,11 @@
 """What a ``<symplectic>`` block asks for."""
 
+import os
 from dataclasses import dataclass, fields
 from functools import cached_property
 
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.io.mends import MENDING_VARIABLE
 from ipi_symplectic.monitor.supervisor import Checks
 from ipi_symplectic.monitor.tally import described
 from ipi_symplectic.step import SolverSettings, require_repeat
@@ -44,7 +46,9 @@ class Options:
     mixing: float | None = described(None, "The share of each update that is applied.")
     history: int | None = described(None, "The earlier iterates that Anderson mixing combines.")
     repeat: int = described(1, "The model's steps in one timestep of i-PI.")
-    on_failure: str = described("stop", "What to do if a step fails: stop, warn or verlet.")
+    on_failure: str | None = described(
+        None, "What to do if a step fails: stop, warn, verlet or mend."
+    )
     virial: str = described("auto", "What drives the barostat: auto, potential or action.")
     metropolis: int = described(0, "The steps between accept/reject tests; 0 is off.")
     elements: str = described("", "The elements of atom labels, as in OW:O, HW1:H.")
@@ -68,7 +72,8 @@ class Options:
     @cached_property
     def checks(self) -> Checks:
         """The checks asked for. A Metropolis test obeys ``<forces>``, so it needs no audit."""
-        return Checks(self.audit, self.on_failure, exact=self.metropolis > 0)
+        default = "mend" if MENDING_VARIABLE in os.environ and not self.metropolis else "stop"
+        return Checks(self.audit, self.on_failure or default, exact=self.metropolis > 0)
 
     @property
     def source(self) -> object:
@@ -105,7 +110,7 @@ class Options:
         needs = "metropolis is exact only if every step is solved"
         if self.iterations:  # 0 is the whole step of an explicit model, and any other refuses it.
             raise InputError(f"{needs}, which a fixed number of iterations does not do; drop it")
-        if checks.on_failure != "stop":
+        if checks.on_failure not in ("stop", "mend"):
             raise InputError(
                 f"{needs}, and on_failure = {checks.on_failure} goes on without; use stop"
             )

@@ -42,7 +42,7 @@ class LocalStepper:
             allow_unfit=bool(options.allow_unfit),
         )
         self._stepper = ipi_symplectic.Stepper(model)
-        self._turn = threading.Lock()
+        self._turn, self.origin = threading.Lock(), model.info.origin
 
     def take(self, request: StepRequest, identity: int, gather: bool = True) -> StepResult:
         """Take a step; a failed one is only a ``status``."""
@@ -62,13 +62,14 @@ class RemoteStepper:
     :param alone: whether just one thread takes steps. It then polls the socket itself, which spares
         each step two changes of thread.
     :param atoms: the size of the largest, to which all requests are padded.
+    :ivar origin: that of the drivers' model, which each sends with its first reply.
     """
 
     def __init__(self, forcefield: Any, together: int, alone: bool, atoms: int) -> None:
         self._forcefield = forcefield
         forcefield.gathered, forcefield.self_served = True, alone
         self._together = together
-        self._atoms = atoms
+        self._atoms, self.origin = atoms, ""
         self._gathered: list[ForceRequest] = []
         self._lock = threading.Lock()
         self._shortcut = Shortcut(forcefield.socket, wire.rows_for(atoms))
@@ -94,6 +95,7 @@ class RemoteStepper:
             reply = self._serve(rows, identity)
         else:
             reply = self._wait(self._job(rows, identity), self._together if gather else 1)
+        self.origin = reply[3].get("origin", self.origin)
         return wire.decode_result(reply, len(request.numbers))
 
     def _job(self, rows: np.ndarray, identity: int) -> ForceRequest:

@@ -219,7 +219,9 @@ def test_the_counts_in_the_runs_own_checkpoint_need_no_column(tmp_path, step, co
 @pytest.mark.slow
 def test_each_run_answers_for_its_own_part_of_a_shared_log(processes):
     def run(prefix, temperature, options="", verbosity="medium"):
-        motion = ipi_inputs.motion(options=options, source=f"model='{IMPLICIT}'", timestep=30)
+        motion = ipi_inputs.motion(
+            options=options + ipi_inputs.UNAUDITED, source=f"model='{IMPLICIT}'", timestep=30
+        )
         system = ipi_inputs.system(motion, crystal(temperature=temperature))
         text = ipi_inputs.simulation(system, steps=3, properties=["step", "time", "temperature"])
         ipi = processes.ipi(text.replace("'run'", f"'{prefix}'").replace("quiet", verbosity))

@@ -37,7 +37,7 @@ def run(tmp_path_factory):
     """One run with a system for each use, since starting the processes costs more than it does."""
     direct, piston = "<iterations>0</iterations>", xml.thermostat() + xml.barostat(tau=800)
     systems = {
-        "nve": (learned(""), warm()),
+        "nve": (learned("", audits=""), warm()),
         "direct": (learned(direct), warm()),
         "npt": (motion("npt", piston, direct + "<virial>action</virial>"), warm(lattice=4.05)),
         "mc": (motion("nvt", xml.thermostat(), direct + "<metropolis>1</metropolis>"), warm()),

@@ -141,7 +141,7 @@ def test_a_driver_killed_with_an_unread_batch_is_replaced(processes, model, step
 def test_one_system_of_two_audits_its_repeated_steps(processes):
     motion = learned("<repeat>3</repeat>", timestep=9)
     text = replicas([crystal(), crystal(seed=1)], motion=motion, steps=2)
-    ipi = processes.ipi(text.replace("<repeat>", "<audit>1</audit><repeat>", 1))
+    ipi = processes.ipi(text.replace("<audit>0", "<audit>1", 1))
     driver = start_driver(processes)
     assert "summary: 0 of 2 audits" in ipi.finish()
     assert answered(driver) == 2 * 2 + 2 * 3

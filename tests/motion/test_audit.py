@@ -52,7 +52,7 @@ def test_an_audit_leaves_the_trajectory_the_random_numbers_and_the_bias_alone(st
         assert bias_calls == runs[0][1]
         np.testing.assert_array_equal(np.vstack(state), np.vstack(runs[0][0]))
     # One call a step for the virial; an audit adds one for each short step, and one to start.
-    assert [calls for _, _, calls, _ in runs] == [8, 8, 8 + 9 + 5]
+    assert [calls for _, _, calls, _ in runs] == [8 + 9, 8, 8 + 9 + 5]
     _, audits, error, _, _ = runs[2][3]
     assert audits.tolist() == [0, 0, 0, 1, 1, 1, 2, 2]
     assert error[2] == 0 and 1e-3 < error[3] == error[5] < 0.03
@@ -68,7 +68,7 @@ def test_an_audit_draws_none_of_a_potentials_own_random_numbers(start):
     assert run.motion.record.audits == 1 and str(generator.state) == before
 
 
-def test_a_gross_error_stops_the_run_with_a_restart_that_opens(start):
+def test_an_error_that_is_not_fit_stops_the_run_with_a_restart_that_opens(start):
     text = with_forces(PLAIN, "<audit>4</audit>")
     with pytest.raises(ModelError, match="does not follow <forces>: the audit found a Δp error"):
         start(text, stiffness=0.3).steps(10)
@@ -93,9 +93,9 @@ def test_extra_forces_stop_a_run_unless_the_model_learned_them(
     assert start(with_forces(forces, "<audit>0</audit>")).steps(2).calls() == 0
 
 
-def test_a_force_of_weight_zero_and_a_metropolis_run_are_not_audited(start):
+def test_a_force_of_weight_zero_is_not_called_and_a_metropolis_run_is_not_audited(start):
     watched = PLAIN + "<force forcefield='well' weight='0'/>"
-    assert start(with_forces(watched)).steps(2).calls() == 0
+    assert start(with_forces(watched)).steps(2).calls("well") == 0
     exact = xml.motion("nvt", xml.thermostat(), "<metropolis>1</metropolis>")
     assert not start(with_forces(WELL, motion=exact)).steps(2).table()[1].any()
 

@@ -99,8 +99,8 @@ def test_a_script_gets_the_error_and_the_last_good_step(start):
 @pytest.mark.parametrize(
     ("motion", "bias"),
     [
-        (xml.motion("npt", xml.barostat(), "<virial>potential</virial>"), False),
-        (xml.motion("npt", xml.barostat("stochastic-rescaling")), False),
+        (xml.motion("npt", xml.barostat(), "<virial>potential</virial>" + xml.UNAUDITED), False),
+        (xml.motion("npt", xml.barostat("stochastic-rescaling"), xml.UNAUDITED), False),
         (xml.motion("nvt", xml.thermostat(), "<metropolis>1</metropolis>"), False),
         (xml.motion(), True),
     ],

@@ -17,7 +17,9 @@ BIASED = xml.potential() + xml.potential("bias", stiffness=0, tether=0.02)
 
 
 def test_a_free_atom_moves_by_exactly_h_p_over_m(start):
-    run = start(xml.simulation(xml.system(xml.motion(extra=FREE))), stiffness=0)
+    run = start(
+        xml.simulation(xml.system(xml.motion(options=xml.UNAUDITED, extra=FREE))), stiffness=0
+    )
     q, p, _ = run.state()
     moved = run.steps(5).state()[0] - q
     masses = np.array(run.system.beads.m)[:, None]
@@ -70,7 +72,7 @@ def test_every_classical_thermostat_heats_to_its_temperature_and_books_the_heat(
 
 
 def test_the_potential_is_called_only_for_outputs_even_with_a_bias(start):
-    system = xml.system(xml.motion("nvt", xml.thermostat()), ensemble=BIAS)
+    system = xml.system(xml.motion("nvt", xml.thermostat(), xml.UNAUDITED), ensemble=BIAS)
     run = start(xml.simulation(system, BIASED, stride=10)).steps(30)
     assert (run.calls(), run.calls("bias")) == (4, 31)
 

@@ -14,7 +14,7 @@ PROPERTIES = (*xml.PROPERTIES, "symplectic_acceptance", "kinetic_md{electronvolt
 
 def oscillator(start, block, bath=None, stride=None, model_tether=1.0):
     """One atom on a tether of 2 eV/Å², which the model takes for half as stiff."""
-    options = f"<metropolis>{block}</metropolis>"
+    options = f"<metropolis>{block}</metropolis>" + xml.UNAUDITED * (not block)
     motion = xml.motion("nvt", bath or xml.thermostat(tau=60), options, timestep=30, extra=FREE)
     text = xml.simulation(
         xml.system(motion, crystal(1)),

@@ -20,7 +20,8 @@ VIRIALS = ("potential", "action")
 
 def npt(barostat, virial="potential", baths="", **named):
     ensemble = "nst" if "anisotropic" in barostat else "npt"
-    return xml.motion(ensemble, barostat + baths, f"{TIGHT}<virial>{virial}</virial>", **named)
+    options = f"{TIGHT}<virial>{virial}</virial>{xml.UNAUDITED}"
+    return xml.motion(ensemble, barostat + baths, options, **named)
 
 
 def sheared(atoms):
@@ -123,9 +124,9 @@ def test_a_fast_piston_has_the_exact_variance_of_the_volume(start, virial):
 @pytest.mark.parametrize("learned", [True, False])
 def test_by_default_the_virial_is_the_models_if_it_has_learned_it(start, learned):
     def run(options):
-        motion = xml.motion("npt", xml.thermostat() + xml.barostat(), options)
+        motion = xml.motion("npt", xml.thermostat() + xml.barostat(), options + xml.UNAUDITED)
         run = start(xml.simulation(xml.system(motion), stride=5))
-        model = run.motion._take.func.__self__._stepper.model
+        model = run.motion._stepper._stepper.model
         model.info = replace(model.info, has_impulse=learned)
         return run.steps(10)
 

@@ -85,6 +85,6 @@ def test_changing_the_mode_in_a_restart_carries_the_conserved_quantity_over(star
 
 def test_a_restart_of_another_version_is_refused(start):
     start(xml.simulation(xml.system(MOTIONS["nve"]))).steps(1)
-    newer = Path("RESTART").read_text().replace("<state version='2'", "<state version='3'")
-    with pytest.raises(InputError, match="must have version 1 or 2, got 3"):
+    newer = Path("RESTART").read_text().replace("<state version='3'", "<state version='4'")
+    with pytest.raises(InputError, match="must have version 1 to 3, got 4"):
         start(newer)

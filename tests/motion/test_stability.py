@@ -16,7 +16,9 @@ SOURCE = f"model='{MODEL}'"
 
 def npt(tau, mode="isotropic", pressure=0):
     baths = xml.thermostat("svr") + xml.barostat(mode, tau, bath_tau=1000)
-    motion = xml.motion("npt", baths, "<virial>action</virial>", SOURCE, timestep=30)
+    motion = xml.motion(
+        "npt", baths, "<virial>action</virial>" + xml.UNAUDITED, SOURCE, timestep=30
+    )
     return xml.simulation(xml.system(motion, warm(), pressure=pressure), properties=["step"])
 
 
@@ -93,7 +95,7 @@ def test_a_stiff_bias_is_measured_in_the_first_step_and_stops_the_run(start, cap
 
 
 def test_a_direct_model_that_heats_without_end(start):
-    motion = xml.motion(options="<iterations>0</iterations>", timestep=20)
+    motion = xml.motion(options="<iterations>0</iterations>" + xml.UNAUDITED, timestep=20)
     with pytest.raises(ModelError, match="temperature has run away"):
         start(xml.simulation(xml.system(motion)), timestep=20.0).steps(200)
     with pytest.raises(ModelError, match="temperature has run away"):

@@ -101,8 +101,9 @@ def test_a_failed_solve_ends_ipi_in_plain_words_with_the_last_good_step(processe
     )
     options = (
         "<solver>fixed_point</solver><tolerance>1e-3</tolerance><max_iterations>4</max_iterations>"
+        "<mixing>0.9</mixing>" + xml.UNAUDITED
     )
-    motion = xml.motion("nvt", xml.thermostat(tau=5), options + "<mixing>0.9</mixing>", SOCKET)
+    motion = xml.motion("nvt", xml.thermostat(tau=5), options, SOCKET)
     motion = f"<motion mode='multi'>{motion}{ramp}</motion>"
     systems = "".join(xml.system(motion, temperature=1, prefix=prefix) for prefix in "ab")
     text = xml.simulation(systems, FORCEFIELDS, steps=1000)

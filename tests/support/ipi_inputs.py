@@ -4,6 +4,8 @@ import numpy as np
 from support import springs
 
 PROPERTIES = ("step", "conserved{electronvolt}", "potential{electronvolt}", "volume{angstrom3}")
+#: For a run whose <forces> is not what its model has learned, or whose calls are counted.
+UNAUDITED = "<audit>0</audit>"
 
 
 def thermostat(mode="langevin", tau=100, extra=""):

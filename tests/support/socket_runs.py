@@ -32,7 +32,8 @@ def crystal(atoms=4, seed=0):
     return displaced
 
 
-def learned(options="<tolerance>1e-5</tolerance>", timestep=30):
+def learned(options="<tolerance>1e-5</tolerance>", timestep=30, audits=ipi_inputs.UNAUDITED):
+    options += audits
     return ipi_inputs.motion(options=options, source="forcefield='stepper'", timestep=timestep)
 
 

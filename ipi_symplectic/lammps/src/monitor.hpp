@@ -133,7 +133,7 @@ private:
         }
         return failure + fmt::format(
                              "Its surroundings are in {0}. Mend the model with `i-pi-symplectic "
-                             "learn {0}{1} --temperatures {2} -o mended.safetensors`.",
+                             "mend {0}{1} --temperatures {2} -o mended.safetensors`.",
                              path, model_.origin, temperatures_to_learn());
     }
 

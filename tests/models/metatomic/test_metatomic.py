@@ -61,7 +61,9 @@ def test_a_run_through_ipi_matches_the_closed_form(tmp_path, phase, socket):
     atoms.set_momenta(thermal_request(atoms).momenta)
     source = "forcefield='stepper'" if socket else "model='s.pt' direct='d.pt'"
     motion = ipi_inputs.motion(
-        options="<tolerance>1e-10</tolerance>", source=source, extra="<fixcom>false</fixcom>"
+        options="<tolerance>1e-10</tolerance>" + ipi_inputs.UNAUDITED,
+        source=source,
+        extra="<fixcom>false</fixcom>",
     )
     fields = ipi_inputs.potential() + socket * ipi_inputs.socket()
     xml = ipi_inputs.simulation(ipi_inputs.system(motion, atoms), fields, 50, properties=["step"])

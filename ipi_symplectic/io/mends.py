@@ -1,0 +1,139 @@
+"""The files through which a run and its mends pass, all named after the prefix of its outputs."""
+
+import dataclasses
+import itertools
+import shlex
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ipi_symplectic.io.atomic import read_json, replacing, write_json
+from ipi_symplectic.monitor.supervisor import Lapse
+
+#: ``run`` sets this for an i-PI whose model it can mend.
+MENDING_VARIABLE = "IPI_SYMPLECTIC_MENDING"
+#: The column of a failure's file that marks the atoms to blame.
+NOVEL = "novel"
+_VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Mend:
+    """One mend of a run.
+
+    :param step: in which the run failed, for this ``cause``.
+    :param resumed: the steps that it kept.
+    :param earlier: the model that failed, and ``model`` the one with which it went on.
+    :param calls: of the potential, and ``seconds`` the wall time.
+    """
+
+    step: int
+    resumed: int
+    cause: str
+    earlier: str
+    model: str
+    calls: int
+    seconds: float
+
+    def __str__(self) -> str:
+        return (
+            f"the model was mended after step {self.resumed}, since {self.cause} in step "
+            f"{self.step}; {self.model} took {self.calls} calls and {self.seconds:.0f} s"
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Setback:
+    """What an i-PI that has stopped for a mend leaves to ``run``.
+
+    :param origin: as in :class:`ModelInfo`.
+    :param checkpoint: the text of the last state that it can vouch for, after ``resumed`` steps.
+    :param lengths: in bytes, of each output file at that state.
+    :param repeat: the model's steps in one of the run's.
+    """
+
+    step: int
+    cause: str
+    origin: str
+    temperatures: list[float]
+    resumed: int
+    checkpoint: str
+    lengths: dict[str, int]
+    repeat: int
+
+
+@dataclasses.dataclass(frozen=True)
+class MendFiles:
+    """The files of the run whose outputs begin with ``stem``."""
+
+    stem: Path
+
+    @property
+    def failure(self) -> Path:
+        """The state in which the run has failed."""
+        return self._named("failure.extxyz")
+
+    @property
+    def pending(self) -> Path:
+        """A :class:`Setback` that has not been mended yet."""
+        return self._named("setback.json")
+
+    def next_model(self) -> Path:
+        """Return the first name of a mended model that is free."""
+        paths = (self._named(f"mended-{number}.safetensors") for number in itertools.count(1))
+        return next(path for path in paths if not path.exists())
+
+    def mends(self) -> list[Mend]:
+        """Return those of the run so far."""
+        record = read_json(self._named("mends.json"), _VERSION, "mends")
+        return [Mend(**each) for each in record.get("mends", ())]
+
+    def write_mends(self, mends: list[Mend]) -> None:
+        """Record all those of the run."""
+        if mends or self.mends():
+            listed = [dataclasses.asdict(mend) for mend in mends]
+            write_json(self._named("mends.json"), {"version": _VERSION, "mends": listed})
+
+    def setback(self) -> tuple[Setback, dict[str, Any]] | None:
+        """Return the pending one, and what ``run`` has noted with it."""
+        record = read_json(self.pending, _VERSION, "setback")
+        return (Setback(**record["setback"]), record["notes"]) if record else None
+
+    def write_setback(self, setback: Setback, **notes: Any) -> None:
+        """Leave a setback pending."""
+        record = {"version": _VERSION, "setback": dataclasses.asdict(setback), "notes": notes}
+        write_json(self.pending, record)
+
+    def write_failure(self, atoms: Atoms) -> None:
+        """Write the state from which a mend learns."""
+        with replacing(self.failure) as temporary:
+            atoms.write(temporary, format="extxyz")
+
+    def _named(self, ending: str) -> Path:
+        return self.stem.with_name(f"{self.stem.name}.{ending}")
+
+
+def failed_state(lapse: Lapse, atoms: Atoms | None = None) -> Atoms:
+    """Return the atoms of a lapse, with those to blame marked.
+
+    :param atoms: the same with their ``info`` and arrays, if those are known.
+    """
+    request = lapse.request
+    if atoms is None:
+        cell = np.asarray(request.cell)
+        atoms = Atoms(request.numbers, masses=request.masses, cell=cell, pbc=cell.any(axis=1))
+    atoms = atoms.copy()
+    atoms.set_constraint()
+    atoms.positions = request.positions
+    atoms.set_momenta(request.momenta)
+    atoms.arrays[NOVEL] = np.isin(range(len(atoms)), lapse.atoms).astype(int)
+    return atoms
+
+
+def mend_arguments(failure: Path, origin: str, kelvins: list[float], output: Path) -> list[str]:
+    """Return the words of the command that mends a model, after ``i-pi-symplectic``."""
+    temperatures = ",".join(f"{kelvin:.0f}" for kelvin in kelvins)
+    options = [*shlex.split(origin), "--temperatures", temperatures, "-o", str(output)]
+    return ["mend", str(failure), *options]
