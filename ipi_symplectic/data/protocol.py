@@ -146,7 +146,7 @@ def prepared(structures: list[Atoms], potential: str, width: float = 0.0) -> lis
         atoms.set_constraint()
     if not on_socket:
         structures = _repeated(structures, potential, width)
-    _warn_of_hidden_states(structures)
+    require_one_charge_state(structures)
     if min(map(len, structures)) < 2:
         raise InputError("a structure must hold at least two atoms, or a periodic cell")
     return structures
@@ -177,16 +177,24 @@ def _repeated(structures: list[Atoms], potential: str, width: float) -> list[Ato
     return found
 
 
-def _warn_of_hidden_states(structures: list[Atoms]) -> None:
+def require_one_charge_state(structures: list[Atoms]) -> None:
+    """Refuse the same atoms with several total charges or spins."""
     states: dict[str, set[tuple[object, ...]]] = {}
     for atoms in structures:
-        state = (*attributes.totals(atoms), round(atoms.get_initial_charges().sum()))
+        state = (*sorted(attributes.totals(atoms)), round(atoms.get_initial_charges().sum()))
         states.setdefault(atoms.get_chemical_formula(), set()).add(state)
     for formula in (formula for formula, own in states.items() if len(own) > 1):
-        _LOG.warning(
-            f"{formula} is given with several charges or spins. A model sees only "
-            "elements and positions, so it learns their mean; learn one model for each."
+        raise InputError(
+            f"{formula} is given with several charges or spins, but a model sees only elements "
+            "and positions, and would learn their mean; make one model for each"
         )
+
+
+def widened(atoms: Atoms, potential: str, width: float) -> Atoms:
+    """Repeat a cell until it has a width in Å, unless its potential is tied to these very atoms."""
+    if potential.startswith(SOCKET) or attributes.totals(atoms, potential):
+        return atoms
+    return atoms.repeat(np.maximum(np.ceil(width / widths(atoms)), 1).astype(int))
 
 
 def widths(atoms: Atoms) -> np.ndarray:

@@ -19,18 +19,15 @@ from ipi_symplectic.errors import InputError
 from ipi_symplectic.learning.folder import UNFINISHED, Folder
 from ipi_symplectic.learning.kinds import KINDS, Kind
 from ipi_symplectic.learning.labeller import Labeller
-from ipi_symplectic.learning.material import FEWEST_FRAMES, HOT_MARGIN, Material
 from ipi_symplectic.learning.options import LearnOptions
-from ipi_symplectic.learning.state import Attempt
-from ipi_symplectic.learning.task import Start, Task
+from ipi_symplectic.learning.planning import FEWEST_FRAMES
+from ipi_symplectic.learning.state import Attempt, Survey
+from ipi_symplectic.learning.task import HOT_MARGIN, Start, Task
 from ipi_symplectic.models.builtin.storage import ModelFile, read_model
 from ipi_symplectic.monitor.runaway import too_hot
 from ipi_symplectic.stepper import Stepper
-from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.stepping import Score, runnable, spread_scores
 
-#: A step of fewer atoms than this takes no less time, as that of Python then rules.
-FEWEST_ATOMS = 25
 #: The steps on which a model is scored.
 _SCORED_STEPS = 100
 _LOG = logging.getLogger(__name__)
@@ -42,7 +39,6 @@ class Context:
     """The task, the folder with its state, the potential, and the means to run a model.
 
     :param name: of the running action. Its files, labels and random streams are named after it.
-    :param pairs: of the last fit, whose graphs the next may use.
     """
 
     task: Task
@@ -51,7 +47,6 @@ class Context:
     labeller: Labeller
     device: torch.device
     name: str = ""
-    pairs: Pairs | None = None
 
     @property
     def attempt(self) -> Attempt:
@@ -63,23 +58,30 @@ class Context:
         """That of the present attempt."""
         return KINDS[self.attempt.kind]
 
+    @property
+    def survey(self) -> Survey:
+        """Its findings, once it has been taken."""
+        assert self.folder.state.survey is not None
+        return self.folder.state.survey
+
     @functools.cached_property
-    def material(self) -> Material:
-        """The starts as the survey's warm-up has left them."""
-        task, tests, survey = self.task, self.labeller.stored("tests"), self.folder.state.survey
-        assert survey is not None
+    def starts(self) -> list[Start]:
+        """Those of the task, as the survey's warm-up has left them."""
+        tests = self.labeller.stored("tests")
         warm = {
             id(start.atoms): start.at(label.positions[-1]).atoms
-            for k, start in enumerate(task.hottest)
+            for k, start in enumerate(self.task.hottest)
             if (label := tests.get(f"warm-{k:04d}"))
         }
+        return [
+            replace(s, atoms=warm.get(id(s.atoms), s.atoms), alloyed=self.survey.alloyed)
+            for s in self.task.starts
+        ]
 
-        def thermal(starts: list[Start]) -> list[Start]:
-            return [
-                replace(start, atoms=warm.get(id(start.atoms), start.atoms)) for start in starts
-            ]
-
-        return Material(survey, thermal(task.starts), thermal(task.hottest))
+    @property
+    def hottest(self) -> list[Start]:
+        """Those of them at which a model is proven."""
+        return [self.starts[self.task.starts.index(start)] for start in self.task.hottest]
 
     def labels(self, rough: bool = False) -> list[Trajectory]:
         """Return all there is to learn from, or only what a rough model is fitted to.
@@ -150,7 +152,7 @@ class Context:
     def long_step(self, substeps: int) -> Schedule:
         """Return a reference trajectory of one long step."""
         frames = substeps * math.ceil(FEWEST_FRAMES / substeps)
-        return Schedule(self.material.survey.small_step * substeps / frames, 0, frames, 1)
+        return Schedule(self.survey.small_step * substeps / frames, 0, frames, 1)
 
     def say(self, text: str) -> None:
         """Note the progress."""

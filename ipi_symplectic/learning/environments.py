@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.learning.hops import REACH
 from ipi_symplectic.neighbours import find_pairs
 
-#: In Å; far enough for the two ends of a torsion, and the second shell of a crystal.
-REACH = 5.0
 _BINS = 100
 #: The width of the blur in Å, about that of a thermal peak of g(r).
 _BLUR = 0.3

@@ -15,13 +15,13 @@ from scipy.ndimage import median_filter
 
 from ipi_symplectic.analysis.rollout import frame_of
 from ipi_symplectic.data.dataset import read_arrays
-from ipi_symplectic.learning.context import FEWEST_ATOMS, Context
+from ipi_symplectic.data.protocol import FEWEST_ATOMS
+from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.environments import Environments, Outlier, most_varied
 from ipi_symplectic.learning.hops import barrier_tops
-from ipi_symplectic.learning.kinds import USUAL_EVALUATIONS
-from ipi_symplectic.learning.material import HOT_MARGIN
+from ipi_symplectic.learning.kinds import EXPLORING
 from ipi_symplectic.learning.state import Excursion
-from ipi_symplectic.learning.task import Start
+from ipi_symplectic.learning.task import HOT_MARGIN, Start
 from ipi_symplectic.mechanics.run import THERMOSTAT_STEPS
 from ipi_symplectic.mechanics.thermal import kinetic_energy
 from ipi_symplectic.models.builtin.storage import ModelFile
@@ -32,10 +32,8 @@ from ipi_symplectic.units import KB
 #: first, a barrier of 10 kT is crossed 28 times as often.
 _HEATS = (1.5, 1.3, HOT_MARGIN, 1.0)
 _RUNS = 2
-_FEWEST_BURSTS = 3
-_MOST_BURSTS = 8
-#: The share of all calls for the true energies, of which each burst takes one.
-_CALLS = 0.002
+#: Of each run, for all structures together. Each takes one call of the potential.
+_BURSTS = 8
 #: Atoms times evaluations of a network in one excursion, which take 10 to 20 seconds.
 WORK = 2e6
 #: Under a time limit, an excursion takes at most this share of the time that is left.
@@ -65,7 +63,7 @@ _AROUND_TOP = (-1, 0, -2, 1)
 def make_excursion(context: Context) -> None:
     """Run the last round's model from each of the hottest structures, on from its last basins."""
     own, known = context.attempt.rounds[-1], basins(context)
-    model, starts = context.model(own.model), context.material.hottest
+    model, starts = context.model(own.model), context.hottest
     environments = Environments(context.labels(rough=len(context.attempt.rounds) == 1))
 
     def explore(k: int) -> dict[str, Any]:
@@ -88,7 +86,7 @@ def make_excursion(context: Context) -> None:
 def found_states(context: Context, name: str, part: str) -> list[tuple[Start, np.ndarray]]:
     """Return each of the hottest structures with its frames from a file, (count, 2, n, 3)."""
     arrays = read_arrays(context.folder.path / name)
-    return [(start, arrays[f"{part}{k}"]) for k, start in enumerate(context.material.hottest)]
+    return [(start, arrays[f"{part}{k}"]) for k, start in enumerate(context.hottest)]
 
 
 def basins(context: Context) -> list[list[Start]]:
@@ -97,7 +95,7 @@ def basins(context: Context) -> list[list[Start]]:
     ends = [found_states(context, each.frames, "ends") for each in latest]
     return [
         [start.at(positions) for found in ends for positions, _ in found[k][1]] or [start]
-        for k, start in enumerate(context.material.hottest)
+        for k, start in enumerate(context.hottest)
     ]
 
 
@@ -118,7 +116,7 @@ class _HotRun:
     ) -> None:
         self.start, self._rng, self._budget = start, rng, context.labeller.budget
         self._run = context.run(context.stepper(model), start, rng)
-        self._state = dataclasses.replace(self._run.state, settings=context.kind.exploring_settings)
+        self._state = dataclasses.replace(self._run.state, settings=EXPLORING)
         self._onward, self._heats, self._first_basin = onward, list(_HEATS), math.nan
         #: The states of the last burst; none if it failed.
         self.states: list[StepRequest] = []
@@ -176,8 +174,8 @@ def _findings(
     and around the tops of barriers. ``ends`` has the cooled frame after each burst that counted.
     """
     labeller, start = context.labeller, runs[0].start
-    count = int(np.clip(context.allowance(_CALLS * share) / _RUNS, _FEWEST_BURSTS, _MOST_BURSTS))
-    work = max(len(start.atoms), FEWEST_ATOMS) * context.kind.step_cost(USUAL_EVALUATIONS)
+    count = math.ceil(share * _BURSTS)
+    work = max(len(start.atoms), FEWEST_ATOMS) * context.kind.step_cost()
     steps = int(share * WORK / work / _RUNS / count)
     seconds = _TIME_SHARE * share * labeller.budget.seconds / _RUNS / count
     steps = max(steps - 2 * _COOLING_STEPS, 2 * _COOLING_STEPS)

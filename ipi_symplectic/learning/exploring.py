@@ -11,8 +11,8 @@ from ipi_symplectic.analysis.rollout import SETTLING_STEPS
 from ipi_symplectic.data.labelling import Order
 from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.learning.context import Context
-from ipi_symplectic.learning.material import HOT_MARGIN, Material
-from ipi_symplectic.learning.task import Start
+from ipi_symplectic.learning.kinds import EXPLORING
+from ipi_symplectic.learning.task import HOT_MARGIN, Start
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.step import StepRequest, StepResult
 
@@ -46,7 +46,7 @@ def _favouring_given(starts: list[Start]) -> list[Start]:
 
 
 def starts_of_round(
-    material: Material, basins: list[list[Start]], reached: list[Start], rng: np.random.Generator
+    context: Context, basins: list[list[Start]], reached: list[Start], rng: np.random.Generator
 ) -> list[Start]:
     """Return structures to explore from; a third of them are hotter than any run will be.
 
@@ -54,17 +54,17 @@ def starts_of_round(
     :param reached: states from the long runs of a failed proof. A material may change slowly, as
         when its ions begin to hop, and short runs from its first structure never see that.
     """
-    usual, hot = _favouring_given(material.starts), _favouring_given(material.hottest)
+    usual, hot = _favouring_given(context.starts), _favouring_given(context.hottest)
     usual = [usual[k] for k in rng.permutation(len(usual))]
     hot = [dataclasses.replace(start, temperature=HOT_MARGIN * start.temperature) for start in hot]
     starts = []
     for k in range(int(np.clip(3 * len(usual) // 2, _RUNS, 3 * _RUNS))):
         among, turn = (usual, k - k // 3) if k % 3 < 2 else (hot, k // 3)
         start = among[turn % len(among)]
-        for hottest, own in zip(material.hottest, basins, strict=True):
+        for hottest, own in zip(context.hottest, basins, strict=True):
             if start.atoms is hottest.atoms:
                 start = dataclasses.replace(start, atoms=own[-1 - k % len(own)].atoms)
-        starts.append(material.variant(start, turn // len(among), rng))
+        starts.append(start.variant(turn // len(among), rng))
     for turn, k in enumerate(k for k in range(len(starts)) if reached and k % 4):
         start = reached[turn % len(reached)]
         starts[k] = Start(start.atoms, HOT_MARGIN * start.temperature)
@@ -109,7 +109,7 @@ def _visits(
     met: list[tuple[StepRequest, StepResult]] = []
     while len(failed) < _MOST_RESTARTS and (left := count - len(met) - len(failed)) > 0:
         run = context.run(stepper, start, rng)
-        run.state = dataclasses.replace(run.state, settings=context.kind.exploring_settings)
+        run.state = dataclasses.replace(run.state, settings=EXPLORING)
         run.settle(SETTLING_STEPS, rng)
         met += itertools.islice(run.steps(_STRIDE * (left - 1) + 1, rng), 0, None, _STRIDE)
         if run.failure:

@@ -8,14 +8,16 @@ import torch
 from ipi_symplectic.learning import planning
 from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.folder import UNFINISHED
-from ipi_symplectic.learning.planning import Plan, Purpose
+from ipi_symplectic.learning.kinds import Purpose
+from ipi_symplectic.learning.state import Plan
 from ipi_symplectic.models.builtin.storage import ModelFile, as_networks, write_model
 from ipi_symplectic.models.interface import StateRange
 from ipi_symplectic.training.calibration import default_cutoff
-from ipi_symplectic.training.distributed import ProcessGroup
+from ipi_symplectic.training.hardware import ProcessGroup
+from ipi_symplectic.training.levels import level_basins
 from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Pairs
-from ipi_symplectic.training.start import Fit
+from ipi_symplectic.training.stages import Fit
 from ipi_symplectic.training.stepping import score
 
 #: Under a time limit, the share of the time that is left which a fit may take.
@@ -26,8 +28,6 @@ _STARVED = 0.8
 _ENOUGH_VIRIALS = 0.25
 #: Beside new structures, the weight of the labels that the model of ``--from`` has learned already.
 _REMINDER = 0.25
-#: The most at which the weights of ``--from`` learn, so that they keep what they know.
-_FINE_TUNING_RATE = 0.006
 _SPACING = 0.11
 _LARGE_WIDTH = 96
 _LARGE_CUTOFF_FACTOR = 1.13
@@ -54,19 +54,20 @@ def _sized(context: Context, plan: Plan, rough: ModelFile) -> Plan:
     return plan
 
 
-def fit(context: Context, purpose: Purpose, plan: Plan, earlier: ModelFile | None) -> str | None:
-    """Write a model, and return the name of its file; ``None`` if ``earlier`` serves as it is."""
+def fit(context: Context, purpose: Purpose, plan: Plan, earlier: ModelFile | None) -> str:
+    """Write a model, and return the name of its file."""
     task, budget = context.task, context.labeller.budget
     budget.check()
-    if (settings := context.kind.settings(purpose, plan, new=earlier is None)) is None:
-        return None
+    settings = context.kind.settings(purpose, plan, new=earlier is None)
+    # The weights of --from learn no faster than in a later round, and so keep what they know.
+    fastest = context.kind.fits[Purpose.FURTHER].rate if task.model else settings.rate
     settings = replace(
         settings,
-        rate=min(settings.rate, _FINE_TUNING_RATE) if task.model else settings.rate,
+        rate=min(settings.rate, fastest),
         seconds=_TIME_SHARES[purpose] * budget.seconds,
         seed=int(context.rng("fit").integers(2**31)),
     )
-    timestep = task.timestep or round(plan.substeps * context.material.survey.small_step, 9)
+    timestep = task.timestep or round(plan.substeps * context.survey.small_step, 9)
     data = [t for t in context.labels(rough=purpose is Purpose.ROUGH) if t.serves(timestep)]
     if earlier is None:
         cutoff = round((_LARGE_CUTOFF_FACTOR if plan.large else 1) * default_cutoff(data), 1)
@@ -74,27 +75,26 @@ def fit(context: Context, purpose: Purpose, plan: Plan, earlier: ModelFile | Non
         cutoff = earlier.networks.architecture.cutoff
     weights = dict.fromkeys(task.learned, _REMINDER) if task.structures else {}
     pairs = Pairs(data, timestep, tuple(task.masses), cutoff, weights=weights)
-    context.pairs = pairs.keeping(context.pairs)
     shape = TrainingOptions(
         kind=context.attempt.kind,
         cutoff=cutoff,
         spacing=_SPACING,
         width=_LARGE_WIDTH if plan.large else None,
-        corrector="gradient" if context.attempt.kind == "implicit" else None,
+        corrector=None if context.kind.explicit else "gradient",
     )
     torch.manual_seed(context.options.seed)
     running = Fit(pairs, task.masses, shape, earlier and as_networks(earlier.stored()))
     group = ProcessGroup(rank=0, size=1, device=context.device, quiet=True)
     path = context.folder.path / UNFINISHED / f"{context.name}-{cutoff:g}.checkpoint"
     running.run(settings, group, checkpoint := running.checkpoint(path, {}, group))
-    if purpose.thorough:
-        context.kind.level(running.model, pairs)
+    if purpose in (Purpose.MAIN, Purpose.FURTHER):
+        level_basins(running.model.networks, pairs)
     if purpose is not Purpose.FINISH and checkpoint.share_done < _STARVED:
         context.attempt.starved_at = context.options.time_limit
 
     info, name = running.model.info, f"models/{context.name}.safetensors"
     virials = np.mean([trajectory.impulse is not None for trajectory in data])
-    states = _union(task.model.info.states if task.model else None, info.states)
+    states = _union(task.kept_range, info.states)
     info = replace(info, has_impulse=bool(virials > _ENOUGH_VIRIALS), states=states)
     write_model(context.folder.path / name, replace(running.model, info=info))
     return name

@@ -4,6 +4,9 @@ import math
 
 import numpy as np
 
+from ipi_symplectic.analysis import limits
+from ipi_symplectic.analysis.statistics import Estimate
+from ipi_symplectic.learning import task
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.learning.state import Proof, Trial
 
@@ -16,7 +19,33 @@ def rms(errors: list[float]) -> float:
 def worst_error(proof: Proof) -> float:
     """Return the Δp error over the whole range or in a trial, whichever is higher; NaN for none."""
     groups = [proof.errors, *(trial.errors for trial in proof.trials)]
-    return max(map(rms, filter(None, groups)), default=math.nan)
+    error = max(map(rms, filter(None, groups)), default=math.nan)
+    return 2 * error if is_narrow(proof) else error
+
+
+def is_narrow(proof: Proof) -> bool:
+    """Say whether a cell could not be widened, so that a large one may have twice its error."""
+    return any(trial.width < task.WIDTH for trial in proof.trials)
+
+
+def biases(trial: Trial, options: LearnOptions) -> list[tuple[str, Estimate, float, str]]:
+    """Return the name, size, limit and unit of each that was measured."""
+    # Who bears a larger error of the step than the usual one bears a larger bias too.
+    scale = max(1, options.max_error / limits.LEARN_ERROR)
+    both = [
+        ("energy", trial.bias.energy, scale * limits.ENERGY_BIAS, "meV/atom"),
+        ("pressure", trial.bias.pressure, scale * limits.PRESSURE_BIAS, "GPa"),
+    ]
+    return [(name, size, limit, unit) for name, size, limit, unit in both if size]
+
+
+def biased(trial: Trial, options: LearnOptions) -> list[str]:
+    """Return an objection to each bias that is above its limit, and more than chance."""
+    return [
+        f"its mean {name} is off by {size} {unit} for {trial.structure}, above {limit:.2g}"
+        for name, size, limit, unit in biases(trial, options)
+        if abs(size.value) > max(limit, limits.SIGNIFICANT * size.error)
+    ]
 
 
 def flaws(proof: Proof, options: LearnOptions) -> list[str]:
@@ -25,7 +54,8 @@ def flaws(proof: Proof, options: LearnOptions) -> list[str]:
     if math.isinf(error):
         found.append("a step failed on a fresh state")
     elif error > options.max_error:
-        found.append(f"its Δp error is {error:.1%}, above {100 * options.max_error:g}%")
+        verb = "in a large cell may be" if is_narrow(proof) else "is"
+        found.append(f"its Δp error {verb} {error:.1%}, above {100 * options.max_error:g}%")
     return found + [text for trial in proof.trials for text in _of_trial(trial, options)]
 
 
@@ -55,6 +85,7 @@ def _of_trial(trial: Trial, options: LearnOptions) -> list[str]:
             f"the true energy of {trial.structure} jumps by {trial.novelty.jump} kT on the way "
             "into states that it has not learned well"
         )
+    found += biased(trial, options)
     return found + [
         f"the {name} of {trial.structure} and the potential's differ by {difference:.1%}, and "
         f"chance explains {chance:.1%}"

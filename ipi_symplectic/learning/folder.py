@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import json
 import shutil
 import time
@@ -13,10 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from ipi_symplectic.errors import InputError
+from ipi_symplectic.data.dataset import read_added
+from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.io.atomic import replacing, sole_use, write_json, writing
-from ipi_symplectic.learning.first_format import state_of_first_format
-from ipi_symplectic.learning.state import State
+from ipi_symplectic.learning.planning import LONGEST_PERIOD, small_step
+from ipi_symplectic.learning.state import Attempt, Plan, Round, State, Survey
+from ipi_symplectic.models.storage import read_stored
 
 FORMAT = "ipi-symplectic-learn"
 VERSION = 2
@@ -115,7 +118,7 @@ def _earlier(path: Path) -> Folder | None:
             raise ValueError(FORMAT)
         if record["version"] <= VERSION:
             first = record["version"] == 1
-            state = state_of_first_format(path, record) if first else _built(State, record["state"])
+            state = _of_version_1(path, record) if first else _built(State, record["state"])
             return Folder(
                 path, dict(record["request"]), state, time.monotonic() - record["seconds"]
             )
@@ -134,3 +137,34 @@ def _built(hint: Any, plain: Any) -> Any:
         hints = typing.get_type_hints(hint)
         return hint(**{name: _built(hints[name], value) for name, value in plain.items()})
     return plain
+
+
+def _of_version_1(folder: Path, record: dict[str, Any]) -> State:
+    """Return a state with the labels, the last attempt's models, and a new round to fit."""
+    results = record["results"]
+    state = State(results.get("kind", "implicit"))
+    if "alloyed" not in results:
+        return state
+    given, hot = results["periods"], results["hot periods"]
+    period = min(LONGEST_PERIOD, *(period for period, _ in given + hot))
+    step, first = (
+        small_step(period, record["request"]["timestep"]),
+        min(LONGEST_PERIOD, given[0][0]),
+    )
+    state.survey = Survey(period, first, step, results["alloyed"], call_seconds=hot[0][1])
+    labels = [label for key, label in read_added(folder / "data") if not key.startswith("seed")]
+    state.label_calls = sum(len(label.positions) for label in labels)
+    again = sum(name.endswith("-begun") for name in results)
+    for kind, prefix in (("explicit", "explicit-"), ("implicit", "")):
+        attempt, begun = Attempt(kind, again=again), f"again{again}-" if again else ""
+        with contextlib.suppress(ModelError):
+            for number in itertools.count():
+                name = f"models/{begun}{prefix}round{number}.safetensors"
+                substeps = round(read_stored(folder / name).info.timestep / step)
+                attempt.rounds.append(Round(Plan(substeps), model=name))
+        if attempt.rounds:
+            attempt.starved_at = results.get(f"{begun}starved", 0.0)
+            state.attempts = [attempt]
+        if len(attempt.rounds) > 1:
+            attempt.rounds.append(Round(attempt.rounds[-1].plan, afresh=True))
+    return state

@@ -5,15 +5,18 @@ trajectory w is a time derivative, so it would average out, but a run samples it
 parts of w at the frequency of the steps and its multiples then add up to a random walk of the
 energy. A map that keeps phase-space volume drifts upward by that walk's variance over 2kT.
 
-In an explicit step those parts are known better: they are the work of the network's one kick.
+In an explicit step those parts are known better: they are the work of the network's one kick. Its
+errors would give up to fifteen times as much, since their spectrum has a narrow notch there.
 """
 
-from collections.abc import Callable
-
 import numpy as np
+import torch
 from scipy.signal import windows
 
 from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
+from ipi_symplectic.models.builtin.graph import build_graph
+from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.training.stepping import request_at
 from ipi_symplectic.units import FS, KB
@@ -25,42 +28,27 @@ WINDOW_STEPS = 10
 _COLLECTIVE = 1.5
 
 
-def drift_by_errors(stepper: Stepper, trajectory: Trajectory) -> float:
+def estimated_drift(model: ModelFile, stepper: Stepper, trajectory: Trajectory) -> float:
     """Return the drift in meV/atom/ps; 0 if the trajectory has too few frames to tell."""
-    timestep = stepper.model.info.timestep
+    networks, timestep = model.networks, model.info.timestep
     substeps = trajectory.substeps(timestep)
-    if not (count := _frames_to_use(len(trajectory.positions) - substeps - 2, substeps)):
+    # Errors need the end of each step, and a frame after it for the force.
+    frames = len(trajectory.positions) - (0 if model.info.explicit else substeps + 2)
+    if substeps == 1 or frames < WINDOW_STEPS * substeps:
         return 0.0
-    work = np.array([_work(stepper, trajectory, k, k + substeps) for k in range(count)])
-    variance = _COLLECTIVE * _aliased(work, substeps, "hann").sum()
-    return _drift(variance, trajectory, timestep)
-
-
-def drift_by_kicks(
-    energies_at: Callable[[np.ndarray], np.ndarray], timestep: float, trajectory: Trajectory
-) -> float:
-    """Return the same for an explicit model with a step of ``timestep`` fs.
-
-    Its errors would give up to fifteen times as much, since their spectrum has a narrow notch at
-    the frequency of the steps. The width of the window about makes up for ``_COLLECTIVE`` here.
-
-    :param energies_at: maps positions to each atom's energy in the network, in eV.
-    """
-    substeps = trajectory.substeps(timestep)
-    if not (count := _frames_to_use(len(trajectory.positions), substeps)):
-        return 0.0
-    energies = np.array([energies_at(positions) for positions in trajectory.positions[:count]])
-    order = np.arange(1, substeps)
-    # The work is h·dε/dt, and the frames cannot tell a harmonic from its mirror image.
-    gains = (2 * np.pi * np.minimum(order, substeps - order)) ** 2
-    variance = gains @ _aliased(energies - energies.mean(axis=0), substeps, "blackmanharris")
-    return _drift(variance, trajectory, timestep)
-
-
-def _frames_to_use(available: int, substeps: int) -> int:
-    """Return enough for three windows if there are, and 0 if there are too few for one."""
-    enough = substeps > 1 and available >= WINDOW_STEPS * substeps
-    return min(available, (WINDOW_STEPS + 2) * substeps) if enough else 0
+    starts = range(min(frames, (WINDOW_STEPS + 2) * substeps))
+    if isinstance(networks, ExplicitNetworks):
+        kinds = np.searchsorted(model.info.numbers, trajectory.numbers)
+        energies = np.array([_energies(networks, kinds, trajectory, k) for k in starts])
+        order = np.arange(1, substeps)
+        # The work is h·dε/dt, and the frames cannot tell a harmonic from its mirror image. The
+        # width of this window about makes up for ``_COLLECTIVE``.
+        gains = (2 * np.pi * np.minimum(order, substeps - order)) ** 2
+        variance = gains @ _aliased(energies - energies.mean(axis=0), substeps, "blackmanharris")
+    else:
+        work = np.array([_work(stepper, trajectory, k, k + substeps) for k in starts])
+        variance = _COLLECTIVE * _aliased(work, substeps, "hann").sum()
+    return float(1e6 * variance / (2 * KB * trajectory.temperatures().mean() * timestep))
 
 
 def _aliased(series: np.ndarray, substeps: int, shape: str) -> np.ndarray:
@@ -73,9 +61,15 @@ def _aliased(series: np.ndarray, substeps: int, shape: str) -> np.ndarray:
     return power / (substeps * np.square(window).sum())
 
 
-def _drift(variance: float, trajectory: Trajectory, timestep: float) -> float:
-    """Turn the variance in eV² that a step adds to an atom's energy into meV/atom/ps."""
-    return float(1e6 * variance / (2 * KB * trajectory.temperatures().mean() * timestep))
+@torch.no_grad()
+def _energies(
+    networks: ExplicitNetworks, kinds: np.ndarray, trajectory: Trajectory, frame: int
+) -> np.ndarray:
+    """Return each atom's energy ε in the network, in eV."""
+    like, cutoff = networks.pairs.nearest, networks.architecture.cutoff
+    positions = trajectory.positions[frame]
+    graph = build_graph(kinds, len(like), trajectory.cell, positions, cutoff, like.dtype)
+    return networks.network.energies(graph, like.new_zeros(3, len(kinds))).double().numpy()
 
 
 def _work(stepper: Stepper, trajectory: Trajectory, start: int, end: int) -> np.ndarray:

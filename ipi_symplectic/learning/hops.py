@@ -10,9 +10,10 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import find_peaks
 
-from ipi_symplectic.learning.environments import REACH
 from ipi_symplectic.neighbours import find_pairs
 
+#: In Å; far enough for the two ends of a torsion, and the second shell of a crystal.
+REACH = 5.0
 #: A hop changes a distance by more than this in Å. In a fluid, most distances change by more.
 _SHORTEST_HOP = 1.0
 #: The frames over which a distance must keep each value; they should span some vibrations.

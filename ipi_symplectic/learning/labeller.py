@@ -15,12 +15,10 @@ from tqdm import tqdm
 from ipi_symplectic.data import dataset
 from ipi_symplectic.data.dataset import DatasetWriter, Trajectory
 from ipi_symplectic.data.labelling import Order, label_jobs
-from ipi_symplectic.data.reference import (
-    PERIOD_CALLS,
-    fastest_period,
-)
+from ipi_symplectic.data.reference import PERIOD_CALLS, fastest_period
 from ipi_symplectic.errors import SymplecticError
 from ipi_symplectic.learning.options import LearnOptions
+from ipi_symplectic.learning.planning import LONGEST_PERIOD
 from ipi_symplectic.potentials.call_log import Failures
 from ipi_symplectic.potentials.evaluator import BadState, Evaluator
 from ipi_symplectic.potentials.guard import Guard
@@ -86,14 +84,13 @@ class Labeller:
         self.pool, self.budget, self._folder = pool, budget, folder
         self._origin, self._seed = origin, seed
         self._told = Failures()
-        self._read: dict[tuple[str, str], Trajectory] = {}
 
     def periods(
         self, structures: Sequence[Atoms], required: bool = False
     ) -> list[tuple[float, float]]:
         """Return each one's fastest period in fs, and the seconds that a call takes.
 
-        :param required: raise :class:`BadState` where the potential fails; else the period is inf.
+        :param required: raise :class:`BadState` where the potential fails; else it is the longest.
         """
         jobs = [functools.partial(_period, atoms) for atoms in structures]
         found = self._run(jobs, PERIOD_CALLS * len(jobs), "periods")
@@ -101,7 +98,9 @@ class Labeller:
         if faults and required:
             raise faults[0]
         self._tell(faults)
-        return [(math.inf if period in faults else period, seconds) for period, seconds in found]
+        return [
+            (LONGEST_PERIOD if period in faults else period, seconds) for period, seconds in found
+        ]
 
     def energies(self, structures: Sequence[Atoms]) -> list[float]:
         """Return each one's energy in eV, or NaN if the potential fails on it."""
@@ -111,9 +110,8 @@ class Labeller:
         return [math.nan if isinstance(energy, BadState) else energy for energy in found]
 
     def stored(self, part: str) -> dict[str, Trajectory]:
-        """Return the labels of a data set by key. A fit knows them by their identity."""
-        found = dataset.read_added(self._folder / part)
-        return {key: self._read.setdefault((part, key), label) for key, label in found}
+        """Return the labels of a data set by key."""
+        return dict(dataset.read_added(self._folder / part))
 
     def label(
         self, part: str, name: str, orders: Sequence[Order], required: bool = True
@@ -196,7 +194,7 @@ def _period(
     # A self-consistent code may fail on a perfect crystal, or on any one state.
     for state in (atoms, rattled(atoms)):
         try:
-            period = fastest_period(state, calculator, timed)
+            period = min(fastest_period(state, calculator, timed), LONGEST_PERIOD)
             break
         except BadState as error:
             period = error

@@ -7,26 +7,21 @@ import numpy as np
 
 from ipi_symplectic.data.labelling import Order
 from ipi_symplectic.data.reference import Schedule
-from ipi_symplectic.learning.collisions import with_collisions, with_encounters
+from ipi_symplectic.learning.collisions import ENCOUNTERING, with_collisions, with_encounters
 from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.excursions import basins, found_states
 from ipi_symplectic.learning.exploring import explore, starts_of_round
-from ipi_symplectic.learning.material import HOT_MARGIN, shuffled
 from ipi_symplectic.learning.state import Excursion, Round
-from ipi_symplectic.learning.task import Start
+from ipi_symplectic.learning.task import HOT_MARGIN, Start
 from ipi_symplectic.mechanics.thermal import kinetic_temperature, thermal_momenta
 
-#: The most of a round's labels that go to what an excursion has found.
-_FOUND_SHARE = 0.65
-#: The most for each part. Tops get few, since a liquid such as water has hops all the time.
-_FOUND_SHARES = {"unusual": 0.45, "tops": 0.25}
+#: The most of a round's labels that go to each part of what an excursion has found. Tops get few,
+#: since a liquid such as water has hops all the time.
+_FOUND_SHARES = {"unusual": 0.4, "tops": 0.25}
 #: The calls of a label of the rough round, a third of which equilibrate it.
 _FIRST_CALLS = 90
 _FEWEST_FIRST_LABELS = 4
 _MOST_FIRST_LABELS = 12
-#: Up to this many short labels follow, in which this share of the atoms start in hard collisions.
-_COLLIDING_LABELS = 6
-_COLLIDING = 0.1
 
 
 def label_round(context: Context) -> None:
@@ -47,9 +42,9 @@ def label_round(context: Context) -> None:
 
 def _first(context: Context, calls: int, short: Schedule) -> list[Order]:
     """Return a few trajectories that need no model."""
-    material, rng = context.material, context.rng()
-    starts = [*material.hottest, *sorted(material.starts, key=lambda start: start.temperature)]
-    count = int(np.clip(len(material.starts), _FEWEST_FIRST_LABELS, _MOST_FIRST_LABELS))
+    rng, hottest = context.rng(), context.hottest
+    starts = [*hottest, *sorted(context.starts, key=lambda start: start.temperature)]
+    count = int(np.clip(len(context.starts), _FEWEST_FIRST_LABELS, _MOST_FIRST_LABELS))
     count = min(count, max(2, calls // (short.total + 1)))
     # Every element must be in them.
     firsts = {z: k for k, s in reversed([*enumerate(starts)]) for z in s.atoms.numbers.tolist()}
@@ -58,15 +53,14 @@ def _first(context: Context, calls: int, short: Schedule) -> list[Order]:
     schedule = Schedule(short.step, max(2, each // 3), max(short.total, 2 * each // 3), 1)
     orders = []
     for k in chosen:
-        start = material.variant(starts[k % len(starts)], k, rng)
-        kelvin = start.temperature * (HOT_MARGIN if k < len(material.hottest) else 1)
+        start = starts[k % len(starts)].variant(k, rng)
+        kelvin = start.temperature * (HOT_MARGIN if k < len(hottest) else 1)
         orders.append(Order(start.atoms, kelvin, schedule))
     # The radial functions and the scales of the networks are fixed on this data.
-    colliding = int(np.clip(calls // len(chosen) // 20, 1, _COLLIDING_LABELS))
-    for start in (colliding * material.hottest)[:colliding]:
-        atoms, kelvin = shuffled(start.atoms, material.survey.alloyed, rng), start.temperature
+    for start in (count * hottest)[: min(count, max(1, calls // count // (2 * short.total)))]:
+        atoms, kelvin = start.shuffled(rng).atoms, start.temperature
         momenta = thermal_momenta(atoms.get_masses(), kelvin, rng)
-        momenta = with_collisions(atoms, momenta, kelvin, _COLLIDING, rng)
+        momenta = with_collisions(atoms, momenta, kelvin, 2 * ENCOUNTERING, rng)
         orders.append(Order(atoms, kelvin, short, momenta))
     return orders
 
@@ -80,7 +74,7 @@ def _explored(context: Context, last: Round, count: int, schedule: Schedule) -> 
         for start, frames in found_states(context, proof.frames, "reached")
         for positions, _ in frames
     ]
-    starts = starts_of_round(context.material, basins(context), reached, context.rng("starts"))
+    starts = starts_of_round(context, basins(context), reached, context.rng("starts"))
     near = explore(context, context.model(last.model), starts, count - len(far), schedule)
     return with_encounters(near, context.rng("collisions")) + far
 
@@ -98,8 +92,7 @@ def _of_excursion(
         each = found_states(context, found.frames, part)
         ranked = [(k, start, frame) for start, frames in each for k, frame in enumerate(frames)]
         ranked.sort(key=lambda row: row[0])
-        room = int(min(share * count, _FOUND_SHARE * count - len(orders)))
-        orders += [order(start, *frame) for _, start, frame in ranked[:room]]
+        orders += [order(start, *frame) for _, start, frame in ranked[: int(share * count)]]
     if orders:
         what = "a new basin" if found.new_basin else "hops" if found.hops else "unusual states"
         context.say(f"Long, hot runs found {what}; labels that go there: {len(orders)}")

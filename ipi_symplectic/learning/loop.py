@@ -10,16 +10,15 @@ import torch
 from ase import Atoms
 
 from ipi_symplectic.data.dataset import read_added
-from ipi_symplectic.data.protocol import deformed
+from ipi_symplectic.data.protocol import FEWEST_ATOMS
 from ipi_symplectic.data.resuming import objection_to_resuming
 from ipi_symplectic.io.atomic import refuse_to_replace
 from ipi_symplectic.learning import excursions, fitting, labelling, measuring, proof, survey
-from ipi_symplectic.learning.context import FEWEST_ATOMS, Context
+from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.flaws import flaws, unmeasured
 from ipi_symplectic.learning.folder import open_folder
-from ipi_symplectic.learning.kinds import KINDS, asked_kind
+from ipi_symplectic.learning.kinds import KINDS
 from ipi_symplectic.learning.labeller import Budget, Labeller, OutOfBudget
-from ipi_symplectic.learning.material import STRAIN
 from ipi_symplectic.learning.options import LearnOptions, folder_of
 from ipi_symplectic.learning.policy import Do, Limits, Prove, Stop, next_action
 from ipi_symplectic.learning.state import Attempt, Round
@@ -62,7 +61,7 @@ def learn(
     may_be_native(options.backend, True, options.device, None)
     device = _device_of_models(options.device)
     task = read_task(structures, potential, output, options)
-    asked = asked_kind(options, task.model)
+    asked = task.model.networks.architecture.kind if task.model else options.kind
     use_fitting_threads(max(len(start.atoms) for start in task.starts))
     with _open_pool(task, potential, options.device, options.jobs, budget.used) as pool:
         pool.prepare()
@@ -121,7 +120,7 @@ def _resume(context: Context) -> None:
     """A proof that only the potential's failures have spoilt is made again."""
     budget = context.labeller.budget
     _LOG.info(f"Resuming from {context.folder.path}, after {int(budget.used)} calls.")
-    budget.pace = context.material.survey.call_seconds
+    budget.pace = context.survey.call_seconds
     for attempt in context.folder.state.attempts:
         attempt.proofs = [
             each for each in attempt.proofs if flaws(each, context.options) or not unmeasured(each)
@@ -150,7 +149,7 @@ def _device_of_models(name: str) -> torch.device:
 
 def _open_pool(task: Task, potential: str, device: str, jobs: int, counter: CallCounter) -> Pool:
     start = task.hottest[0]
-    strained = deformed(start.atoms, max(start.volumes), STRAIN, np.random.default_rng(0))
+    strained = start.variant(int(np.argmax(start.volumes)), np.random.default_rng(0)).atoms
     threads = requested_threads() or available_cores()
     return Pool(potential, device, jobs, counter, trial=strained, threads=threads)
 

@@ -10,7 +10,6 @@ from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.learning import heating, planning
 from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.exploring import explore
-from ipi_symplectic.learning.material import shuffled
 from ipi_symplectic.learning.state import Measurement
 from ipi_symplectic.learning.task import Start
 from ipi_symplectic.models.builtin.storage import ModelFile
@@ -29,7 +28,7 @@ def measure_round(context: Context) -> None:
         evaluations += [each.evaluations for each in scores]
         errors.append(math.sqrt(np.mean([min(each.error, 1) ** 2 for each in scores])))
         at_300_kelvin = [
-            kind.estimated_drift(model, stepper, label)
+            heating.estimated_drift(model, stepper, label)
             / drift_limit(label.temperatures().mean(), 1)
             for label in labels
         ]
@@ -46,20 +45,17 @@ def measure_round(context: Context) -> None:
 
 def _held_out(context: Context, model: ModelFile, substeps: int) -> dict[Start, list[Trajectory]]:
     """Return the labels, which are made once for all rounds and kinds. Hot ones give the drift."""
-    material, again = context.material, context.attempt.again
+    again = context.attempt.again
     longest = substeps if context.task.timestep else planning.MOST_SUBSTEPS
-    hot = (2 * material.hottest)[: max(2, len(material.hottest))]
+    hot = (2 * context.hottest)[: max(2, len(context.hottest))]
     each = context.allowance(_CALLS) // len(hot)
     length = max(2 * longest, min((heating.WINDOW_STEPS + 2) * longest, each - 1))
     # A force's error is a larger share of a cold step, so the coldest state is tested too.
-    starts, orders = [*hot, min(material.starts, key=lambda start: start.temperature)], []
+    starts, orders = [*hot, min(context.starts, key=lambda start: start.temperature)], []
     for k, start in enumerate(starts):
-        own = Start(
-            shuffled(start.atoms, material.survey.alloyed, context.rng(k)), start.temperature
-        )
         steps = length if k < len(hot) else min(length, 4 * longest)
-        schedule = Schedule(material.survey.small_step, 0, steps, 1)
-        orders += explore(context, model, [own], 1, schedule, stream=k)
+        schedule = Schedule(context.survey.small_step, 0, steps, 1)
+        orders += explore(context, model, [start.shuffled(context.rng(k))], 1, schedule, stream=k)
     labels = context.labeller.label("tests", f"again{again}-test" if again else "test", orders)
     found: dict[Start, list[Trajectory]] = {}
     for start, label in zip(starts, labels, strict=True):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ipi_symplectic.analysis.limits import HARMLESS_DRIFT, LEARN_ERROR, drift_limit
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.models.architecture import KINDS
 
 #: With fewer calls, the first data and the proof cannot both be paid for.
 FEWEST_CALLS = 400
@@ -70,6 +71,8 @@ class LearnOptions:
             raise InputError(f"--max-error must be a share such as 0.05, got {self.max_error}")
         if self.max_calls < FEWEST_CALLS:
             raise InputError(f"--max-calls must be at least {FEWEST_CALLS}, got {self.max_calls}")
+        if self.kind not in ("auto", *KINDS):
+            raise InputError(f"--kind must be auto, explicit or implicit, got {self.kind!r}")
         if self.seed < 0:
             raise InputError(f"--seed must be 0 or more, got {self.seed}")
 

@@ -1,19 +1,29 @@
-"""Plan: from how the last models did, the time step and the drift weight of the next one.
+"""Plan: the small step, and from how the last models did, the next long step and drift weight.
 
 Errors and drifts are shares of their limits here, so 1 is just acceptable. A long step is a number
 of substeps, the small steps of the labels, of which 24 make the fastest period.
 """
 
-import enum
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from ipi_symplectic.data.protocol import STEPS_PER_PERIOD
+from ipi_symplectic.errors import InputError
+from ipi_symplectic.learning.state import FIRST_DRIFT_WEIGHT, Plan
+
+#: The drift loss needs this many frames in a long step.
+FEWEST_FRAMES = 3
+#: Small steps are one of these times a power of ten, so that long ones are round numbers too.
+_ROUND_STEPS = np.array([1, 1.2, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 10])
+#: With no stiff motion, as in a gas or among far molecules, the period is taken as this in fs.
+LONGEST_PERIOD = 1000.0
 #: A fifth of the fastest period.
 FIRST_SUBSTEPS = 5
 #: No learned step reaches half a period, which is 12.
 MOST_SUBSTEPS = 9
-FIRST_DRIFT_WEIGHT = 2.0
-#: The weight is raised or lowered by this factor. In water and Li3PS4, higher weights than the
+#: The drift weight is raised or lowered by this factor. In water and Li3PS4, higher ones than the
 #: first gave larger errors but no less drift, so it is raised only once, as a last resort.
 _WEIGHT_FACTOR = 3.0
 #: Nearer to the limit than this, no run of a few minutes could tell a drift from the limit.
@@ -36,35 +46,6 @@ _PROGRESS = 0.92
 _EASY_ROUGH_ERROR = 0.7
 #: Above this, the small network would miss the good error: an alloy ended with 0.6 of it.
 _HARD_ROUGH_ERROR = 0.85
-
-
-class Purpose(enum.Enum):
-    """What a fit is for."""
-
-    ROUGH = "a quick model of the first labels, good enough to explore with"
-    MAIN = "the long fit of the first round"
-    FURTHER = "a later round's, to more labels and perhaps for another time step"
-    FINISH = "whatever only the model that goes to a proof needs"
-
-    @property
-    def thorough(self) -> bool:
-        """Whether the fit makes the step itself as good as it can."""
-        return self in (Purpose.MAIN, Purpose.FURTHER)
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What to fit.
-
-    :param drift_weight: of the drift in the loss.
-    :param smooth: whether the fit gives up some accuracy for a lower drift.
-    :param large: whether a new network is of the larger size.
-    """
-
-    substeps: int
-    drift_weight: float = FIRST_DRIFT_WEIGHT
-    smooth: bool = False
-    large: bool = False
 
 
 @dataclass(frozen=True)
@@ -104,6 +85,20 @@ class Candidate:
         """Forecast the longest step with this drift, if the next fit divides drifts by ``gain``."""
         room = drift * gain / max(self.drift, 1e-6)
         return math.floor(self.plan.substeps * room ** (1 / _DRIFT_POWER))
+
+
+def small_step(period: float, timestep: float | None) -> float:
+    """Return the step of the labels, of which every long one is a multiple. All are in fs."""
+    wanted = period / STEPS_PER_PERIOD
+    if timestep is None:
+        steps = _ROUND_STEPS * 10.0 ** math.floor(math.log10(wanted))
+        return round(float(steps[np.abs(np.log(steps / wanted)).argmin()]), 9)
+    if timestep >= period / 2:
+        raise InputError(
+            f"a step of {timestep:g} fs is past half the fastest period of {period:.3g} fs, which "
+            "no model can take; give a shorter --timestep, or leave it out to have one chosen"
+        )
+    return timestep / max(FEWEST_FRAMES, math.ceil(timestep / wanted))
 
 
 def after_rough_fit(plan: Plan, error: float) -> Plan:

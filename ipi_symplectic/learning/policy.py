@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from ipi_symplectic.learning import planning
 from ipi_symplectic.learning.flaws import flaws, worst_error
-from ipi_symplectic.learning.kinds import KINDS, forecast_speed
+from ipi_symplectic.learning.kinds import KINDS
 from ipi_symplectic.learning.options import DEFAULT_CALLS, LearnOptions
-from ipi_symplectic.learning.planning import Candidate, Plan
-from ipi_symplectic.learning.state import Attempt, Round, State
+from ipi_symplectic.learning.planning import Candidate
+from ipi_symplectic.learning.state import Attempt, Plan, Round, State
 
 #: With the default number of calls; more calls allow more rounds in proportion.
 MOST_ROUNDS = 6
@@ -164,7 +164,7 @@ def _candidate(attempt: Attempt, number: int, options: LearnOptions) -> Candidat
         error=error / options.max_error,
         drift=max(filter(math.isfinite, drifts)),
         cost=kind.step_cost(own.measurement.evaluations),
-        most_substeps=kind.most_substeps(own.plan.substeps, own.measurement.evaluations),
+        most_substeps=kind.longest_after(own.plan.substeps, own.measurement.evaluations),
         refuted=bool(proofs),
     )
 
@@ -222,10 +222,8 @@ def _reason_to_give_up(
     if plan and _failed_on_novelty(attempt):
         return None
     if plan and len(attempt.rounds) <= MOST_ROUNDS / 2:
-        own = forecast_speed(attempt.kind, plan.substeps, limits.overhead)
-        if limits.timestep or own >= forecast_speed(
-            rival, planning.FIRST_SUBSTEPS, limits.overhead
-        ):
+        own, other = (KINDS[kind].step_cost() + limits.overhead for kind in (attempt.kind, rival))
+        if limits.timestep or plan.substeps / own >= planning.FIRST_SUBSTEPS / other:
             return None
         return "its drift asks for a step so short that it would be slower"
     if last.refuted:

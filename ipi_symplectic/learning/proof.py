@@ -4,6 +4,8 @@ import time
 
 import numpy as np
 
+from ipi_symplectic.analysis.rollout import SETTLING_STEPS
+from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.excursions import basins
@@ -11,13 +13,12 @@ from ipi_symplectic.learning.exploring import explore
 from ipi_symplectic.learning.figure import draw
 from ipi_symplectic.learning.fitting import fit
 from ipi_symplectic.learning.flaws import flaws
-from ipi_symplectic.learning.planning import Purpose
+from ipi_symplectic.learning.kinds import Purpose
 from ipi_symplectic.learning.state import Proof
 from ipi_symplectic.learning.trial import FRESH_STATES, TrialRuns
 from ipi_symplectic.models.builtin.storage import ModelFile
-from ipi_symplectic.training.stepping import Score, score, typical_gap
+from ipi_symplectic.training.stepping import score, typical_gap
 
-_TIMED_STEPS = 50
 #: This quantile of the gaps on the labels lies within the hardest of up to four structures.
 _USUAL_GAP = 0.8
 
@@ -26,11 +27,14 @@ def prove(context: Context, number: int) -> None:
     """Finish the model of a round, and measure all that its verdict rests on."""
     context.say(f"Proving the model of round {number}")
     own = context.attempt.rounds[number]
-    name = fit(context, Purpose.FINISH, own.plan, context.model(own.model)) or own.model
+    name = own.model
+    if Purpose.FINISH in context.kind.fits:
+        name = fit(context, Purpose.FINISH, own.plan, context.model(name))
     assert name is not None
     model, step = context.model(name), context.long_step(own.plan.substeps)
     seconds, call = context.kept("timing", lambda: _timing(context, model))["seconds"].tolist()
-    scores = _fresh_scores(context, model, step)
+    fresh, stepper = _fresh_labels(context, model, step), context.stepper(model)
+    scores = [score(stepper, label) for label in fresh]
     gaps = [each.gap for each in context.scores(model, context.labels())]
     usual_gap = max(float(np.quantile(gaps, _USUAL_GAP)), typical_gap(scores) if scores else 0)
     known, runs, trials = basins(context), [], []
@@ -53,25 +57,25 @@ def prove(context: Context, number: int) -> None:
     if found := flaws(proof, context.options):
         context.say(f"It failed: {'; '.join(found)}")
         # These states are where it went wrong, and the next proof will have new ones.
-        context.labeller.keep(context.name, [label for each in runs for label in each.labels])
+        context.labeller.keep(context.name, fresh + [label for r in runs for label in r.labels])
     context.attempt.proofs.append(proof)
 
 
 def _timing(context: Context, model: ModelFile) -> dict[str, list[float]]:
     """Time a step and a call of the potential on one structure, and under the same load."""
-    start = context.material.hottest[0]
+    start = context.hottest[0]
     ((_, call),) = context.labeller.periods([start.atoms])
     run = context.run(context.stepper(model), start, context.rng("timing"))
-    times = [time.perf_counter() for _ in run.steps(_TIMED_STEPS)]
+    times = [time.perf_counter() for _ in run.steps(SETTLING_STEPS)]
     return {"seconds": [float(np.diff(times).mean()) if len(times) > 1 else call, call]}
 
 
-def _fresh_scores(context: Context, model: ModelFile, step: Schedule) -> list[Score]:
-    material, labeller, rng = context.material, context.labeller, context.rng("fresh")
+def _fresh_labels(context: Context, model: ModelFile, step: Schedule) -> list[Trajectory]:
+    """Label single steps in cells so wide that their error is that of any larger one."""
+    labeller, rng = context.labeller, context.rng("fresh")
     calls = context.kept("fresh", lambda: {"calls": labeller.budget.remaining / 6})["calls"]
     count, runs = int(np.clip(calls // (step.total + 1), 2, FRESH_STATES)), FRESH_STATES // 2
-    chosen = rng.permutation(max(len(material.starts), runs))[:runs] % len(material.starts)
-    starts = [material.variant(material.starts[n], k, rng) for k, n in enumerate(chosen)]
-    orders, stepper = explore(context, model, starts, count, step), context.stepper(model)
-    labels = labeller.label("tests", context.name, orders, required=False)
-    return [score(stepper, label) for label in labels if label]
+    chosen = rng.permutation(max(len(context.starts), runs))[:runs] % len(context.starts)
+    starts = [context.task.widened(context.starts[n]).variant(k, rng) for k, n in enumerate(chosen)]
+    orders = explore(context, model, starts, count, step)
+    return [*filter(None, labeller.label("tests", context.name, orders, required=False))]

@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 from ipi_symplectic.analysis.statistics import Estimate
 from ipi_symplectic.learning.bias import Bias
 from ipi_symplectic.learning.novelty import Novelty
-from ipi_symplectic.learning.planning import Plan
+
+FIRST_DRIFT_WEIGHT = 2.0
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,21 @@ class Survey:
     small_step: float
     alloyed: list[list[int]]
     call_seconds: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to fit.
+
+    :param drift_weight: of the drift in the loss.
+    :param smooth: whether the fit gives up some accuracy for a lower drift.
+    :param large: whether a new network is of the larger size.
+    """
+
+    substeps: int
+    drift_weight: float = FIRST_DRIFT_WEIGHT
+    smooth: bool = False
+    large: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,7 +76,7 @@ class Excursion:
 class Trial:
     """What runs at constant energy have shown of one structure, at its highest temperature.
 
-    :param width: of its cell in Å.
+    :param width: in Å, of the cell in which fresh states of it were tested.
     :param drift: in meV/atom/ps.
     :param broken: whether a run ended with a failed step, or with its temperature running away.
     :param errors: of steps from its states; infinite where one failed.

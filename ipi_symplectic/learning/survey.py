@@ -1,8 +1,7 @@
 """Survey: a first look at the material, as it was given and after a warm-up at its hottest."""
 
 import itertools
-import logging
-import math
+from dataclasses import replace
 
 import numpy as np
 from ase.data import chemical_symbols, covalent_radii
@@ -11,10 +10,12 @@ from ipi_symplectic.data.labelling import Order
 from ipi_symplectic.data.protocol import STEPS_PER_PERIOD
 from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.data.resuming import foreign_difference
+from ipi_symplectic.errors import InputError
 from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.labeller import Labeller
-from ipi_symplectic.learning.material import HOT_MARGIN, shortest, shuffled, surveyed
-from ipi_symplectic.learning.task import HUGE_ATOMS, Start, Task
+from ipi_symplectic.learning.planning import small_step
+from ipi_symplectic.learning.state import Survey
+from ipi_symplectic.learning.task import HOT_MARGIN, Start, Task
 from ipi_symplectic.potentials.guard import BadState
 from ipi_symplectic.units import KB
 
@@ -26,7 +27,6 @@ _SHUFFLE_COST = 2.0
 #: Smaller atoms, in Å, form molecules, which a shuffle would turn into nonsense for the potential.
 _SMALLEST_RADIUS = 1.0
 _WARM_UP_STEPS = 70
-_LOG = logging.getLogger(__name__)
 
 
 def take_survey(context: Context) -> None:
@@ -34,49 +34,51 @@ def take_survey(context: Context) -> None:
     task, labeller = context.task, context.labeller
     given = [start.atoms for start in task.hottest]
     kept = context.kept("given", lambda: {"periods": labeller.periods(given, required=True)})
-    periods = kept["periods"].tolist()
-    if max(map(len, given)) > HUGE_ATOMS:
-        seconds = max(seconds for _, seconds in periods)
-        hours = seconds * context.options.max_calls / 3600
-        _LOG.info(f"A call takes {seconds:.2g} s, so all take up to {hours:.2g} h in turn.")
+    periods = kept["periods"][:, 0].tolist()
+    step = min(periods) / STEPS_PER_PERIOD
+    _require_own_labels(task, step, labeller)
     steps = int(np.clip(context.allowance(0.06) // len(given), 5, _WARM_UP_STEPS))
-    schedule = Schedule(shortest(periods) / STEPS_PER_PERIOD, steps, 1, 1)
+    schedule = Schedule(step, steps, 1, 1)
     orders = [Order(s.atoms, HOT_MARGIN * s.temperature, schedule) for s in task.hottest]
     labels = labeller.label("tests", "warm", orders, required=False)
     warm = [
         start.at(label.positions[-1]).atoms if label else start.atoms
         for start, label in zip(task.hottest, labels, strict=True)
     ]
-    found = surveyed(
-        periods, labeller.periods(warm), _alloyed(task.hottest, labeller), task.timestep
+    hot = labeller.periods(warm)
+    period, call = min(*periods, *(period for period, _ in hot)), hot[0][1]
+    step, alloyed = small_step(period, task.timestep), _alloyed(task.hottest, labeller)
+    context.folder.state.survey = Survey(period, periods[0], step, alloyed, call)
+    labeller.budget.pace = labeller.budget.pace or call
+    text = (
+        f"A call takes {call:.2g} s. The fastest period is {period:.3g} fs, so labels take steps "
     )
-    labeller.budget.pace = labeller.budget.pace or found.call_seconds
-    _check_brought_data(task, found.small_step, labeller)
-    context.folder.state.survey = found
-    text = f"The fastest period is {found.period:.3g} fs, so labels take steps of "
-    text += f"{found.small_step:.3g} fs"
-    for group in found.alloyed:
+    text += f"of {step:.3g} fs"
+    for group in alloyed:
         names = ", ".join(chemical_symbols[z] for z in group)
         text += f"; {names} are alloyed, so other arrangements of them are learned too"
     context.say(text)
 
 
-def _check_brought_data(task: Task, step: float, labeller: Labeller) -> None:
-    """The user may mean to mix two potentials, so another one gets only a warning."""
+def _require_own_labels(task: Task, step: float, labeller: Labeller) -> None:
+    """A model of two potentials' labels would be one of neither."""
     labels = task.data
     if task.request["calculator"] == "socket":
         labels = [t for t in labels if np.array_equal(t.numbers, task.starts[0].atoms.numbers)]
+    watch, brought = labeller.budget.check, "the labels of --data or --from"
+    fix = (
+        "Give the potential that made them. Or leave them out, and give --force to start afresh: "
+        "drop --data, and give --from a copy of its model, which brings no labels"
+    )
     try:
-        miss = foreign_difference(
-            labels, task.structures, labeller.pool, step, labeller.budget.check
-        )
-    except BadState:
-        miss = math.nan
+        miss = foreign_difference(labels, task.structures, labeller.pool, step, watch)
+    except BadState as error:
+        raise InputError(
+            f"this potential fails on one of {brought}, since {error}. {fix}"
+        ) from error
     if miss:
-        how = "fails on one" if math.isnan(miss) else f"misses one by {miss:.0%}"
-        _LOG.warning(
-            f"the labels of --data or --from seem to come from another potential: this one {how}. "
-            "The model will learn a mixture of both."
+        raise InputError(
+            f"{brought} come from another potential: this one misses one by {miss:.0%}. {fix}"
         )
 
 
@@ -92,7 +94,7 @@ def _alloyed(starts: list[Start], labeller: Labeller) -> list[list[int]]:
     ]
     if not pairs or not atoms.pbc.any():
         return []
-    mixtures = [shuffled(atoms, [pair], rng) for pair in pairs]
+    mixtures = [replace(start, alloyed=[pair]).shuffled(rng).atoms for pair in pairs]
     own, *energies = labeller.energies([atoms, *mixtures])
     groups = {z: {z} for z in elements}
     for (first, second), mixed, energy in zip(pairs, mixtures, energies, strict=True):

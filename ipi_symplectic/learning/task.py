@@ -3,7 +3,8 @@
 import contextlib
 import hashlib
 import logging
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,19 @@ from ase.data import chemical_symbols
 
 from ipi_symplectic.data import selection
 from ipi_symplectic.data.dataset import MANIFEST, Dataset, Trajectory, read_dataset
-from ipi_symplectic.data.protocol import AMPLE_ATOMS, large_enough, prepared
+from ipi_symplectic.data.protocol import (
+    AMPLE_ATOMS,
+    deformed,
+    large_enough,
+    prepared,
+    require_one_charge_state,
+    widened,
+)
 from ipi_symplectic.data.resuming import describe
 from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.learning.options import LearnOptions, folder_of
 from ipi_symplectic.models.builtin.storage import ModelFile
+from ipi_symplectic.models.interface import StateRange
 from ipi_symplectic.potentials.attributes import inherit
 from ipi_symplectic.potentials.pool import SOCKET
 from ipi_symplectic.training import samples
@@ -31,7 +40,10 @@ _MOST_PROVEN = 4
 #: model of copper from a cell of 7.2 Å had twice its own error in a large one.
 WIDTH = 9.0
 #: With more atoms, a cell costs several times what an ample one does.
-HUGE_ATOMS = 3 * AMPLE_ATOMS
+_HUGE_ATOMS = 3 * AMPLE_ATOMS
+#: Data is this much hotter than the hottest run, for the rare collisions of a long one.
+HOT_MARGIN = 1.15
+_STRAIN = 0.015
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +52,14 @@ class Start:
 
     :param volumes: the factors on its volume that are explored.
     :param given: whether it is one of the user's structures, and no state of a model or of data.
+    :param alloyed: as in :class:`Survey`.
     """
 
     atoms: Atoms
     temperature: float
     volumes: tuple[float, ...] = (1.0,)
     given: bool = False
+    alloyed: Sequence[list[int]] = ()
 
     def __str__(self) -> str:
         return f"{self.atoms.get_chemical_formula()} at {self.temperature:.0f} K"
@@ -54,20 +68,39 @@ class Start:
         """Return the same atoms, cell and temperature, with other positions."""
         atoms = self.atoms.copy()
         atoms.positions = positions
-        return Start(atoms, self.temperature)
+        return replace(self, atoms=atoms)
+
+    def shuffled(self, rng: np.random.Generator) -> "Start":
+        """Return a new arrangement within each group of alloyed elements.
+
+        The atoms keep their order and change places, since a socket client knows one list.
+        """
+        positions = self.atoms.get_positions()
+        for group in self.alloyed:
+            members = np.flatnonzero(np.isin(self.atoms.numbers, group))
+            positions[members] = positions[rng.permutation(members)]
+        return self.at(positions)
+
+    def variant(self, count: int, rng: np.random.Generator) -> "Start":
+        """Return the same at the next of its volumes, strained and shuffled."""
+        volume = self.volumes[count % len(self.volumes)]
+        return replace(self, atoms=deformed(self.atoms, volume, _STRAIN, rng)).shuffled(rng)
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
     """The inputs of ``learn``, read and checked.
 
+    :param potential: a ``--calculator``, or ``socket://ADDRESS`` for i-PI clients.
     :param hottest: those of ``starts`` at which the model is proven.
     :param timestep: in fs; ``None`` if it is to be chosen.
     :param request: what must be the same to resume.
     :param structures: those that the user gave, as they are learned.
     :param learned: those of ``data`` that came with ``model``, which has been fitted to them.
+    :param kept_range: that of ``model``, if its states or its data are learned again.
     """
 
+    potential: str
     starts: list[Start]
     hottest: list[Start]
     masses: dict[int, float]
@@ -75,8 +108,9 @@ class Task:
     model: ModelFile | None
     data: list[Trajectory]
     request: dict[str, Any]
-    structures: list[Atoms] = field(default_factory=list)
-    learned: list[Trajectory] = field(default_factory=list)
+    structures: list[Atoms]
+    learned: list[Trajectory]
+    kept_range: StateRange | None
 
     @property
     def origin(self) -> dict[str, Any]:
@@ -85,20 +119,33 @@ class Task:
         span = [min(kelvins), max(kelvins)]
         return {"calculator": self.request["calculator"], "temperatures": span}
 
+    def widened(self, start: Start) -> Start:
+        """Return a start in a cell of at least ``WIDTH``, if the potential can take that."""
+        return replace(start, atoms=widened(start.atoms, self.potential, WIDTH))
+
 
 def read_task(structures: list[Atoms], potential: str, output: Path, options: LearnOptions) -> Task:
     """Gather the inputs, and refuse those that do not fit together."""
-    on_socket = potential.startswith(SOCKET)
-    model = None if options.start is None else read_builtin(options.start)
+    model = None if options.start is None else read_builtin(options.start, options.kind)
     datasets = [read_dataset(folder) for folder in _data_folders(output, options)]
     timestep = options.timestep or (model.info.timestep if model else common_timestep(datasets))
     added = _serving(datasets[: len(options.data)], timestep, required=True)
     learned = _serving(datasets[len(options.data) :], timestep, required=False)
     data = added + learned
     structures = prepared(structures, potential, WIDTH) if structures else []
-    groups = _groups(structures, datasets, model, options)
-    groups = _known_to_clients(groups) if on_socket else groups
+    own = _remembered(model)
+    groups = _groups(structures, datasets, own, options, _trained_range(model))
+    if potential.startswith(SOCKET):
+        groups = _known_to_clients(groups)
+        own = [state for state in own if _has_atoms_of(groups[0][0], state[0])]
+    kept_range = model.info.states if model and (own or learned) else None
+    if model and not (own or learned):
+        _LOG.warning(
+            f"the states that {options.start} was trained on cannot be learned again, so the new "
+            "model's range leaves them out. To keep them, give their structures or their --data."
+        )
     starts = [start for group in groups for start in group]
+    require_one_charge_state([start.atoms for start in starts])
     _advise_on_size(max(len(start.atoms) for start in starts), options)
     proven = np.unique(np.linspace(0, len(groups) - 1, _MOST_PROVEN).round().astype(int))
     hottest = [max(groups[k], key=lambda start: start.temperature) for k in proven]
@@ -110,12 +157,22 @@ def read_task(structures: list[Atoms], potential: str, output: Path, options: Le
     }
     masses = _masses(starts, data, model, str(options.start))
     return Task(
-        starts, hottest, masses, timestep or None, model, data, request, structures, learned
+        potential,
+        starts,
+        hottest,
+        masses,
+        timestep or None,
+        model,
+        data,
+        request,
+        structures,
+        learned,
+        kept_range,
     )
 
 
 def _advise_on_size(atoms: int, options: LearnOptions) -> None:
-    if atoms > HUGE_ATOMS:
+    if atoms > _HUGE_ATOMS:
         gigabytes = np.zeros((2, 3)).nbytes * atoms * options.max_calls / 1e9
         _LOG.warning(
             f"a cell of {atoms} atoms is costly. Each of up to {options.max_calls} calls "
@@ -126,13 +183,16 @@ def _advise_on_size(atoms: int, options: LearnOptions) -> None:
 
 
 def _groups(
-    structures: list[Atoms], datasets: list[Dataset], model: ModelFile | None, options: LearnOptions
+    structures: list[Atoms],
+    datasets: list[Dataset],
+    remembered: list[tuple[Atoms, float]],
+    options: LearnOptions,
+    trained: tuple[float, ...],
 ) -> list[list[Start]]:
     """Return the starts of each structure, of each data set, and of the model's own states."""
-    temperatures = options.temperatures or _trained_range(model)
+    temperatures = options.temperatures or trained
     if structures and not temperatures:
         raise InputError("give --temperatures: the lowest and the highest at which you will run")
-    remembered = _remembered(model)
     earlier = [*(_states_of(dataset, options.temperatures) for dataset in datasets), remembered]
     groups = [
         [Start(atoms, kelvin, options.volumes, given=True) for kelvin in sorted(temperatures)]
@@ -148,11 +208,6 @@ def _groups(
     if not structures:
         for group in groups:
             group += [Start(group[0].atoms, t, options.volumes) for t in options.temperatures]
-        if model is not None and not remembered:
-            _LOG.warning(
-                f"{options.start} does not record the states that it was trained on. Give "
-                "their structures or their --data too, or it may forget them."
-            )
     return groups
 
 
@@ -216,13 +271,17 @@ def _within(states: list[tuple[Atoms, float]], wanted: Any) -> list[tuple[Atoms,
     return [(atoms, float(np.clip(kelvin, low, high))) for atoms, kelvin in states]
 
 
+def _has_atoms_of(start: Start, atoms: Atoms) -> bool:
+    return np.array_equal(start.atoms.numbers, atoms.numbers)
+
+
 def _known_to_clients(groups: list[list[Start]]) -> list[list[Start]]:
-    numbers = groups[0][0].atoms.numbers
-    known = [[s for s in group if np.array_equal(s.atoms.numbers, numbers)] for group in groups]
+    first = groups[0][0]
+    known = [[start for start in group if _has_atoms_of(first, start.atoms)] for group in groups]
     if sum(map(len, known)) < sum(map(len, groups)):
         _LOG.warning(
-            f"socket clients know one list of atoms, here those {len(numbers)} of "
-            f"{groups[0][0].atoms.get_chemical_formula()}. Earlier states with other atoms get no "
+            f"socket clients know one list of atoms, here those {len(first.atoms)} of "
+            f"{first.atoms.get_chemical_formula()}. Earlier states with other atoms get no "
             "new labels and no proof; only their --data keeps them."
         )
     return [group for group in known if group]

@@ -15,8 +15,7 @@ from ipi_symplectic.data.labelling import Order
 from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.learning.bias import Bias, judge_bias
 from ipi_symplectic.learning.comparison import Comparison, compare
-from ipi_symplectic.learning.context import FEWEST_ATOMS, Context
-from ipi_symplectic.learning.material import shuffled
+from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.novelty import Novelty, judge_novelty, lasting_gaps
 from ipi_symplectic.learning.state import Trial
 from ipi_symplectic.learning.task import Start
@@ -86,10 +85,8 @@ class TrialRuns:
 
     def trial(self, step_seconds: float, usual_gap: float) -> Trial:
         """Measure the drift, and then label fresh states of the runs."""
-        start, size = (
-            self._start,
-            self.context.kept(f"{self.number}", lambda: self._size(step_seconds)),
-        )
+        start = self._start
+        size = self.context.kept(f"{self.number}", lambda: self._size(step_seconds))
         lengths = (size["planned"].tolist(), size["extensions"].tolist())
         drift = self._run(*lengths, samples=int(size["samples"]), runs=int(size["runs"]))
         every = [segment for own in self._segments for segment in own]
@@ -100,7 +97,7 @@ class TrialRuns:
         trial = Trial(
             structure=str(start),
             temperature=start.temperature,
-            width=float(protocol.widths(start.atoms).min()),
+            width=float(protocol.widths(self.context.task.widened(start).atoms).min()),
             picoseconds=len(self.energies) * float(self.times.max(initial=0)),
             drift=drift,
             broken=bool(broken),
@@ -128,7 +125,7 @@ class TrialRuns:
         runs = _COPIES if atoms < protocol.FEWEST_ATOMS and calls >= 3 * _SAMPLES else _RUNS
         femtoseconds = _ATOM_TIME * 1e6 * KB * self._start.temperature / self.limit / atoms
         wanted = femtoseconds / self.model.info.timestep
-        wanted = min(wanted, _MOST_ATOM_STEPS / max(atoms, FEWEST_ATOMS)) / runs
+        wanted = min(wanted, _MOST_ATOM_STEPS / max(atoms, protocol.FEWEST_ATOMS)) / runs
         seconds = _TIME_SHARE * self.share * budget.seconds
         affordable = seconds / step_seconds * min(self.context.threads, runs) / runs
         steps = min(wanted, affordable - _EQUILIBRATION_STEPS)
@@ -180,8 +177,7 @@ class TrialRuns:
     def _segment(self, copy: int, steps: int, samples: int, bar: tqdm) -> dict[str, Any]:
         context, rng = self.context, self.context.rng(self.number, copy)
         basin = self.basins[-1 - copy % len(self.basins)]
-        start = replace(basin, atoms=shuffled(basin.atoms, context.material.survey.alloyed, rng))
-        run = context.run(context.stepper(self.model), start, rng)
+        run = context.run(context.stepper(self.model), basin.shuffled(rng), rng)
         if self._segments:
             positions, momenta = self._segments[-1][copy]["end"]
             run = replace(run, state=replace(run.state, positions=positions, momenta=momenta))

@@ -7,12 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ipi_symplectic.analysis import limits
-from ipi_symplectic.data.protocol import VERLET_STEPS_PER_PERIOD
+from ipi_symplectic.data.protocol import VERLET_STEPS_PER_PERIOD, widths
 from ipi_symplectic.learning import task
-from ipi_symplectic.learning.bias import Bias
 from ipi_symplectic.learning.context import Context
-from ipi_symplectic.learning.flaws import flaws, rms, unmeasured, worst_error
+from ipi_symplectic.learning.flaws import (
+    biased,
+    biases,
+    flaws,
+    rms,
+    unmeasured,
+    worst_error,
+)
 from ipi_symplectic.learning.kinds import KINDS, Kind
 from ipi_symplectic.learning.labeller import OutOfBudget
 from ipi_symplectic.learning.options import LearnOptions
@@ -65,7 +70,7 @@ def conclude(
     lines += [f"  {name:<16}{text}" for name, text in rows]
     if objections or proof is None:
         lines.append(f"The model is NOT fit to run: {'; '.join(objections)}.")
-        lines.append(_remedy(attempt, proof, ending, options))
+        lines.append(_remedy(context, attempt, proof, ending))
     else:
         command = f"i-pi-symplectic run input.xml --model {shlex.quote(str(output))} {next_run}"
         lines += _advice(context, KINDS[attempt.kind], proof, timestep, command.rstrip())
@@ -126,40 +131,22 @@ def _findings(proof: Proof, kind: Kind, options: LearnOptions) -> _Rows:
         rows.append(("Δp error", f"{rms(errors):.1%} on {states}"))
     for trial in proof.trials:
         rows.append(("proof", f"{trial.structure}, {trial.picoseconds:.3g} ps at constant energy"))
-        if trial.width < task.WIDTH:
-            caution = f"this cell is {trial.width:.1f} Å wide; a large one may have twice the error"
-            rows.append(("  caution", caution))
         limit = options.drift_limit(trial.temperature)
         rows.append(("  drift", f"{trial.drift} meV/atom/ps (limit {limit:.2g})"))
         if errors := trial.errors:
             rows.append(("  Δp error", f"{rms(errors):.1%} on {len(errors)} of its states"))
         if not trial.broken:
             rows.append(("  novel states", f"{trial.novelty.share:.1%} of the time"))
-            rows += _bias_rows(trial.bias)
+            sizes = [f"{name} {size} {unit}" for name, size, _, unit in biases(trial, options)]
+            rows.append(("  bias", ", ".join(sizes) or "these runs are too short to tell it"))
         rows.append(("  work", kind.cost_in_words(trial.evaluations)))
         if found := [f"{name} {a:.1%} ({b:.1%})" for name, (a, b) in trial.differences.items()]:
             rows.append(("  differences", f"{', '.join(found)}; limits in brackets"))
     return rows
 
 
-def _bias_rows(bias: Bias) -> _Rows:
-    if bias.energy is None:
-        return [("  bias", "these runs are too short to tell it")]
-    found = [("energy", bias.energy, limits.ENERGY_BIAS, "meV/atom")]
-    found += [("pressure", bias.pressure, limits.PRESSURE_BIAS, "GPa")] if bias.pressure else []
-    rows = [("  bias", ", ".join(f"{name} {size} {unit}" for name, size, _, unit in found))]
-    for name, size, limit, unit in found:
-        if abs(size.value) > limit:
-            verb = "is" if abs(size.value) - 2 * size.error > limit else "may be"
-            side = "high" if size.value > 0 else "low"
-            rows.append(
-                ("  caution", f"the mean {name} {verb} more than {limit:g} {unit} too {side}")
-            )
-    return rows
-
-
 def _verlet_step(context: Context) -> float:
-    return context.material.survey.given_period / VERLET_STEPS_PER_PERIOD
+    return context.survey.given_period / VERLET_STEPS_PER_PERIOD
 
 
 def _speed_up(context: Context, proof: Proof, timestep: float) -> float:
@@ -179,8 +166,9 @@ def _costs(context: Context, proof: Proof, timestep: float) -> _Rows:
 
 
 def _remedy(
-    attempt: Attempt, proof: Proof | None, ending: Stop | OutOfBudget, options: LearnOptions
+    context: Context, attempt: Attempt, proof: Proof | None, ending: Stop | OutOfBudget
 ) -> str:
+    options = context.options
     if proof is None or isinstance(ending, OutOfBudget):
         return "Repeat the command with that limit raised, and it goes on from here."
     if not flaws(proof, options):
@@ -190,11 +178,13 @@ def _remedy(
         again = f" The budget is spent; repeat the command with a higher {limit}, and it goes on."
     if proof.met_novelty:
         return f"It needs more labels of those states. You may give them as structures.{again}"
+    bear = f"or a higher --max-error if you can bear it.{again}"
     if worst_error(proof) > options.max_error:
-        return (
-            "The error limits it. Give a narrower range of states, or a higher --max-error if you "
-            f"can bear it.{again}"
-        )
+        narrow = min(widths(s.atoms).min() for s in context.hottest) < task.WIDTH
+        cure = f"a cell that is {task.WIDTH:g} Å wide" if narrow else "a narrower range of states"
+        return f"The error limits it. Give {cure}, {bear}"
     fixed_step = options.timestep or options.start or options.data
     step = "a shorter --timestep" if fixed_step else "a lower temperature"
+    if any(biased(trial, options) for trial in proof.trials):
+        return f"The bias limits it. Give {step} with another output, {bear}"
     return f"The hottest runs limit it. Give {step}, with another output.{again}"

@@ -15,6 +15,7 @@ from ase.data import chemical_symbols
 
 from ipi_symplectic.data import selection
 from ipi_symplectic.data.dataset import Dataset, read_dataset
+from ipi_symplectic.data.protocol import require_one_charge_state
 from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.io.atomic import refuse_to_replace
 from ipi_symplectic.models.backends import compile_mode, may_be_native
@@ -22,15 +23,14 @@ from ipi_symplectic.models.builtin.storage import ModelFile, read_model, write_m
 from ipi_symplectic.models.loading import builtin_path
 from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.training import calibration, hardware, verdict
-from ipi_symplectic.training.descent import Checkpoint
-from ipi_symplectic.training.distributed import join_process_group
+from ipi_symplectic.training.descent import Checkpoint, FitSettings
 from ipi_symplectic.training.explicit.aliasing import frame_gap
 from ipi_symplectic.training.explicit.stages import SETTINGS as EXPLICIT_SETTINGS
+from ipi_symplectic.training.hardware import join_process_group
 from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.samples import samples
-from ipi_symplectic.training.stages import FitSettings
-from ipi_symplectic.training.start import Fit
+from ipi_symplectic.training.stages import Fit
 from ipi_symplectic.training.stepping import runnable
 from ipi_symplectic.training.verdict import Verdict
 
@@ -41,6 +41,10 @@ _GUESS_STEPS = 0.2
 _RATE = 0.015
 _FINE_TUNING_RATE = 0.003
 _POSITION_WEIGHT = 2.0
+#: Of an implicit model; the low end of the useful range, which costs the least accuracy.
+_DRIFT_WEIGHT = 3.0
+#: The share of the first fit of S³ that goes before the drift loss joins.
+LATE_DRIFT = 0.75
 
 
 def train(
@@ -68,29 +72,21 @@ def train(
     timestep = options.timestep or common_timestep(datasets)
     trajectories = [trajectory for dataset in datasets for trajectory in dataset.trajectories]
     masses = selection.element_masses(trajectories)
+    require_one_charge_state([trajectory.structure(0) for trajectory in trajectories])
     kept, held = selection.split(trajectories, options.validation, timestep, options.seed)
     atoms = hardware.atoms_in_batch(kept, options.batch_atoms)
     hardware.use_fitting_threads(atoms)
 
     torch.manual_seed(options.seed)
-    earlier = None if options.start is None else _earlier(options.start, masses, options.kind)
-    explicit = earlier.info.explicit if earlier else options.kind == "explicit"
-    settings = (_explicit_settings if explicit else _settings)(options)
+    earlier = None if options.start is None else read_builtin(options.start, options.kind)
     if earlier is None:
         cutoff = options.cutoff or calibration.default_cutoff(kept)
     else:
         cutoff = earlier.networks.architecture.cutoff
+        _require_same_elements(str(options.start), earlier, masses)
+    explicit = earlier.info.explicit if earlier else options.kind == "explicit"
     pairs = Pairs(kept, timestep, tuple(masses), cutoff)
-    if options.drift_weight and not pairs.has_runs():
-        raise InputError(
-            "--drift-weight needs trajectories that are a third longer than one step, with at "
-            "least three frames a step; generate such data, or drop it"
-        )
-    if explicit and not any(frame_gap(trajectory, timestep) for trajectory in kept):
-        _LOG.warning(
-            "only data with two or more frames in a step, and a step and a half long, can keep an "
-            "explicit model from drifting; use generate or learn, or --kind implicit"
-        )
+    settings = _settings(options, explicit, _drift_weight(options, explicit, pairs))
     corrector = options.corrector or ("gated" if gated and not explicit else None)
     shape = options if earlier else dataclasses.replace(options, cutoff=cutoff, corrector=corrector)
     fit = Fit(pairs, masses, shape, earlier)
@@ -167,20 +163,41 @@ def require_free(output: Path, force: bool) -> None:
     refuse_to_replace(output, force, is_model)
 
 
-def read_builtin(source: str) -> ModelFile:
-    """Read the model of ``--from``."""
+def read_builtin(source: str, kind: str) -> ModelFile:
+    """Read the model of ``--from``, which must be of the ``--kind``."""
     path = builtin_path(source)
     if path is None:
         raise ModelError(f"--from must be a built-in model file or name, got {source}")
     start = read_model(path)
+    if kind not in ("auto", own := start.networks.architecture.kind):
+        raise ModelError(f"{source} is {own}, and --from keeps its kind; drop --kind or --from")
     start.networks.float()
     return start
 
 
-def _settings(options: TrainingOptions) -> FitSettings:
+def _drift_weight(options: TrainingOptions, explicit: bool, pairs: Pairs) -> float:
+    """Return the weight of the drift loss, and refuse data that is too short for it."""
+    asked = options.drift_weight
+    if explicit:
+        if asked != 0 and not any(frame_gap(t, pairs.timestep) for t in pairs.trajectories):
+            raise InputError(
+                "an explicit model drifts unless its data has trajectories of a step and a half, "
+                "with two or more frames in a step; generate such data, or give --kind implicit"
+            )
+    elif not pairs.has_runs():
+        lacking = "trajectories that are a third longer than one step, with three frames in a step"
+        if asked:
+            raise InputError(f"--drift-weight needs {lacking}; generate such data, or drop it")
+        if asked is None:
+            _LOG.info(f"The drift loss is left out, since it needs {lacking}.")
+        return 0.0
+    return (1.0 if explicit else _DRIFT_WEIGHT) if asked is None else asked
+
+
+def _settings(options: TrainingOptions, explicit: bool, drift_weight: float) -> FitSettings:
     steps = options.steps or (math.inf if options.time_limit else DEFAULT_STEPS)
     guess = max(1, _GUESS_STEPS * steps, min(0.4 * steps, 800))
-    return FitSettings(
+    settings = FitSettings(
         steps=(steps, guess / 2, guess),
         rate=options.learning_rate or (_FINE_TUNING_RATE if options.start else _RATE),
         weight_decay=options.weight_decay,
@@ -189,19 +206,16 @@ def _settings(options: TrainingOptions) -> FitSettings:
         power={"mae": 1.0, "mse": 2.0}[options.loss],
         position_weight=_POSITION_WEIGHT,
         virial_weight=options.virial_weight,
-        drift_weight=options.drift_weight or 0.0,
+        drift_weight=drift_weight,
         seed=options.seed,
     )
-
-
-def _explicit_settings(options: TrainingOptions) -> FitSettings:
-    shared = _settings(options)
-    steps = shared.steps[0]
+    if not explicit:
+        late = options.drift_weight is None and not options.start
+        return dataclasses.replace(settings, drift_from=LATE_DRIFT if late else 0.0)
     return dataclasses.replace(
-        shared,
+        settings,
         steps=(steps, 0 if options.start else EXPLICIT_SETTINGS.steps[1], 0),
         position_weight=EXPLICIT_SETTINGS.position_weight,
-        drift_weight=1.0 if options.drift_weight is None else options.drift_weight,
         drift_from=0.0 if options.start else EXPLICIT_SETTINGS.drift_from,
         variance_power=EXPLICIT_SETTINGS.variance_power,
     )
@@ -215,14 +229,10 @@ def common_timestep(datasets: Sequence[Dataset]) -> float:
     return max(steps, default=0.0)
 
 
-def _earlier(source: str, masses: dict[int, float], kind: str) -> ModelFile:
-    start = read_builtin(source)
-    if kind not in ("auto", own := start.networks.architecture.kind):
-        raise ModelError(f"{source} is {own}, and --from keeps its kind; drop --kind or --from")
+def _require_same_elements(source: str, start: ModelFile, masses: dict[int, float]) -> None:
     if start.info.numbers != tuple(masses):
         names = [" ".join(chemical_symbols[z] for z in zs) for zs in (start.info.numbers, masses)]
         raise ModelError(
             f"{source} knows {names[0]}, but the data holds {names[1]}; fine-tuning needs "
             "the same elements, so drop --from"
         )
-    return start

@@ -6,7 +6,6 @@ so small an error. But a label's energy gives the value of S³ itself, and that 
 layer of the network. So a ridge regression finds the least change of the steps that fits them all.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +13,14 @@ import torch
 from torch import Tensor
 
 from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
 from ipi_symplectic.models.builtin.explicit.network_kick import KickNetwork
 from ipi_symplectic.models.builtin.graph import Graph
 from ipi_symplectic.models.builtin.implicit.action import ActionNetwork
-from ipi_symplectic.training.losses import squared_errors, step_change
-from ipi_symplectic.training.pairs import MOST_STRUCTURES, Batch, Pairs
+from ipi_symplectic.models.builtin.implicit.networks import Networks
+from ipi_symplectic.training.explicit.loss import evaluate_step
+from ipi_symplectic.training.losses import Evaluation, evaluate_action, squared_errors
+from ipi_symplectic.training.pairs import Batch, Pairs
 from ipi_symplectic.units import FS, KB
 
 #: Each label gives up to this many steps, whose errors are averaged.
@@ -34,20 +36,6 @@ _LARGEST_CHANGE = 0.3
 _PROBE = 0.01
 #: Each weight's force is raised by this share, since some are nearly sums of others.
 _RIDGE = 1e-4
-
-
-class Evaluation(NamedTuple):
-    """What a model makes of a :class:`Batch`.
-
-    :param graph: and ``velocities`` are the arguments of its network.
-    :param values: its :func:`action_value` for each structure.
-    :param difference: the errors of Δq and Δu, (2, 3, N) in Å.
-    """
-
-    graph: Graph
-    velocities: Tensor
-    values: Tensor
-    difference: Tensor
 
 
 class _Measured(NamedTuple):
@@ -80,35 +68,32 @@ def action_value(trajectory: Trajectory, start: int, end: int) -> float:
     return float((middle * (velocity - middle / (2 * masses))).sum() - lagrangian)
 
 
-def evaluate_action(network: ActionNetwork, batch: Batch) -> Evaluation:
-    """Evaluate S³ at the midpoints of the reference steps."""
-    graph, velocities = batch.graph, batch.velocities
-    by_q, by_u, _ = network(graph, torch.zeros_like(velocities), velocities)
-    difference = step_change(velocities, batch.mobility, by_q, by_u) - batch.change
-    values = batch.members @ network.energies(graph, velocities)
-    return Evaluation(graph, velocities, values, difference)
+def evaluate(networks: Networks | ExplicitNetworks, batch: Batch) -> Evaluation:
+    """Evaluate the S³ of either kind of model on reference steps."""
+    if isinstance(networks, ExplicitNetworks):
+        return evaluate_step(networks, batch)
+    return evaluate_action(networks.action, batch)
 
 
 @torch.no_grad()
-def level_basins(
-    network: ActionNetwork | KickNetwork, evaluate: Callable[[Batch], Evaluation], pairs: Pairs
-) -> None:
+def level_basins(networks: Networks | ExplicitNetworks, pairs: Pairs) -> None:
     """Change a network's last layer to fit the labels' energies, which must share one zero."""
     known = [k for k, trajectory in enumerate(pairs.trajectories) if trajectory.energy is not None]
     if len(known) < 2:
         return
-    measured = _measure(network, evaluate, pairs, known)
+    measured = _measure(networks, pairs, known)
     change = _least_change(measured, [pairs.trajectories[k] for k in known])
-    weight = network.readout.last.weight
+    weight = _network(networks).readout.last.weight
     weight.add_(torch.from_numpy(change).to(weight)[..., None])
 
 
-def _measure(
-    network: ActionNetwork | KickNetwork,
-    evaluate: Callable[[Batch], Evaluation],
-    pairs: Pairs,
-    labels: list[int],
-) -> _Measured:
+def _network(networks: Networks | ExplicitNetworks) -> ActionNetwork | KickNetwork:
+    return networks.network if isinstance(networks, ExplicitNetworks) else networks.action
+
+
+def _measure(networks: Networks | ExplicitNetworks, pairs: Pairs, labels: list[int]) -> _Measured:
+    network = _network(networks)
+
     def terms(graph: Graph, velocities: Tensor) -> Tensor:
         invariants, _ = network.environment(graph, velocities)
         return network.energy_scale * network.readout.terms(invariants, graph.species)
@@ -118,14 +103,12 @@ def _measure(
     chosen = [pair for k in labels for pair in pairs.spread_over(k, count)]
     slopes, values, errors = [], [], []
     metric, generator = torch.zeros((), dtype=torch.float64), torch.Generator().manual_seed(0)
-    for first in range(0, len(chosen), MOST_STRUCTURES):
-        runs = [[pair] for pair in chosen[first : first + MOST_STRUCTURES]]
-        batch = pairs.batch(runs, network.energy_scale.device)
-        graph, velocities, own, difference = evaluate(batch)
-        members, here = batch.members[: len(runs)], terms(graph, velocities)
+    for batch in pairs.batches(chosen, network.energy_scale.device):
+        graph, velocities, own, difference = evaluate(networks, batch)
+        members, here = batch.members[batch.members.any(1)], terms(graph, velocities)
         species = graph.species.as_subclass(Tensor)
         slopes.append(((members[:, None] * species.T) @ here).cpu())
-        values.append(own[: len(runs)].cpu())
+        values.append(own[: len(members)].cpu())
         errors.append((members @ squared_errors(difference, batch.weight)[1]).cpu())
         # A random move changes an energy by as much as its force, weighed as an error of Δp is.
         per_force = batch.mobility * batch.weight

@@ -1,8 +1,11 @@
 """What each network is trained to do."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from ipi_symplectic.models.builtin.graph import Graph
 from ipi_symplectic.models.builtin.implicit.action import ActionNetwork
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.implicit.preconditioner import Preconditioner
@@ -19,6 +22,20 @@ _LEFT_BY_CORRECTOR = 0.25
 _SMOOTH_ERROR = 1e-8
 #: The same for a mean over atoms.
 _SMOOTH_MEAN = 1e-12
+
+
+class Evaluation(NamedTuple):
+    """What a model makes of a :class:`Batch`.
+
+    :param graph: and ``velocities`` are the arguments of its network.
+    :param values: its :func:`levels.action_value` for each structure.
+    :param difference: the errors of Δq and Δu, (2, 3, N) in Å.
+    """
+
+    graph: Graph
+    velocities: Tensor
+    values: Tensor
+    difference: Tensor
 
 
 def step_change(velocities: Tensor, mobility: Tensor, by_q: Tensor, by_u: Tensor) -> Tensor:
@@ -78,64 +95,64 @@ def action_loss(action: ActionNetwork, batch: Batch, weighting: Tensor) -> Tenso
     return fitting_error(difference, virials @ batch.members.T, batch, weighting)
 
 
-class GuessLoss:
-    """How far the direct model, and the first update after it, are from the S³ map's solution.
+def evaluate_action(network: ActionNetwork, batch: Batch) -> Evaluation:
+    """Evaluate S³ at the midpoints of the reference steps."""
+    graph, velocities = batch.graph, batch.velocities
+    difference = (
+        _increments(network, batch, torch.zeros_like(velocities), velocities) - batch.change
+    )
+    values = batch.members @ network.energies(graph, velocities)
+    return Evaluation(graph, velocities, values, difference)
+
+
+def guess_loss(
+    networks: Networks, batch: Batch, generator: torch.Generator, springs: bool
+) -> Tensor:
+    """Return how far the direct model, or the first update after it, is from the map's solution.
 
     Any midpoint and the increments of S³ there are an exact step of the map. So the direct model
     learns the very solution that the solver will look for, and no solve is needed to train it.
+    The loss is a logarithm, since a factor gained is what counts.
 
-    :param springs: whether the pair forces and their stiffnesses are trained.
-    :param corrector: whether the corrector is.
+    :param springs: whether the pair forces and their stiffnesses are trained, or the corrector.
     """
+    action, predictor = networks.action, networks.predictor
+    # S³ is even in p, so the reversed pairs are as good as the others.
+    signs = torch.randint(2, (len(batch.members),), generator=generator) * 2 - 1
+    middle = batch.velocities * (signs.to(batch.members) @ batch.members)
+    solution = 0.5 * _increments(action, batch, torch.zeros_like(middle), middle)
+    position, velocity = -solution[0], middle - solution[1]
 
-    def __init__(self, networks: Networks, springs: bool, corrector: bool) -> None:
-        self._networks, self._preconditioner = networks, Preconditioner()
-        self._springs, self._corrector = springs, corrector
+    near = batch.graph.moved(position + 0.5 * velocity).within(networks.architecture.spring_cutoff)
+    change, stiffness = predictor(near, velocity, batch.mobility)
+    first = 0.5 * change.detach()
 
-    def __call__(self, batch: Batch, generator: torch.Generator) -> Tensor:
-        """Return the sum of the logarithms of the errors: a factor gained is what counts."""
-        predictor, corrector = self._networks.predictor, self._networks.corrector
-        # S³ is even in p, so the reversed pairs are as good as the others.
-        signs = torch.randint(2, (len(batch.members),), generator=generator) * 2 - 1
-        middle = batch.velocities * (signs.to(batch.members) @ batch.members)
-        solution = 0.5 * self._increments(batch, torch.zeros_like(middle), middle)
-        position, velocity = -solution[0], middle - solution[1]
+    def newton(residual: Tensor) -> Tensor:
+        return Preconditioner()(near, stiffness, predictor.durations(), batch.mobility, residual)
 
-        near = batch.graph.moved(position + 0.5 * velocity)
-        near = near.within(self._networks.architecture.spring_cutoff)
-        change, springs = predictor(near, velocity, batch.mobility)
+    def error(attempt: Tensor) -> Tensor:
+        squares = squared_errors(2 * (attempt - solution), batch.weight).sum(0)
+        return (squares + _SMOOTH_MEAN).sqrt().mean().log()
 
-        def newton(residual: Tensor, learn: bool) -> Tensor:
-            stiffness = (springs, predictor.durations())
-            stiffness = stiffness if learn else (springs.detach(), stiffness[1].detach())
-            return self._preconditioner(near, *stiffness, batch.mobility, residual)
-
-        def error(attempt: Tensor) -> Tensor:
-            squares = squared_errors(2 * (attempt - solution), batch.weight).sum(0)
-            return (squares + _SMOOTH_MEAN).sqrt().mean().log()
-
-        first, errors = 0.5 * change.detach(), []
+    if springs:
         guess = solution.lerp(first, _LEFT_BY_CORRECTOR)
-        if self._corrector:
-            forces = corrector(batch.graph.moved(position + first[0]), velocity + first[1])
-            net = forces @ batch.members.T / batch.members.sum(1).clamp(1)
-            guess = first + newton(batch.mobility * (forces - net @ batch.members), learn=False)
-            errors.append(error(guess))
-        if self._springs:
-            trial = guess.detach() + self._noise(guess.detach() - solution, batch, generator)
-            increments = self._increments(batch, position + trial[0], velocity + trial[1])
-            errors += [error(0.5 * change), error(trial + newton(0.5 * increments - trial, True))]
-        return torch.stack(errors).sum()
+        near_miss = guess + _noise(guess - solution, batch, generator)
+        increments = _increments(action, batch, position + near_miss[0], velocity + near_miss[1])
+        return error(0.5 * change) + error(near_miss + newton(0.5 * increments - near_miss))
+    forces = networks.corrector(batch.graph.moved(position + first[0]), velocity + first[1])
+    net = forces @ batch.members.T / batch.members.sum(1).clamp(1)
+    return error(first + newton(batch.mobility * (forces - net @ batch.members)))
 
-    @staticmethod
-    def _noise(error: Tensor, batch: Batch, generator: torch.Generator) -> Tensor:
-        """Noise makes the springs fit every direction, as later residuals will need."""
-        size = squared_errors(error, batch.weight).mean().sqrt().clamp(*_NOISE_RANGE)
-        spread = torch.where(batch.weight > 0, size / batch.weight, 0)
-        noise = torch.randn(error.shape, generator=generator).to(error) * spread
-        noise[0] *= 0.5
-        return noise
 
-    def _increments(self, batch: Batch, displacements: Tensor, velocities: Tensor) -> Tensor:
-        by_q, by_u, _ = batch.graph.derivatives(self._networks.action, displacements, velocities)
-        return step_change(velocities, batch.mobility, by_q, by_u)
+def _noise(error: Tensor, batch: Batch, generator: torch.Generator) -> Tensor:
+    """Noise makes the springs fit every direction, as later residuals will need."""
+    size = squared_errors(error, batch.weight).mean().sqrt().clamp(*_NOISE_RANGE)
+    spread = torch.where(batch.weight > 0, size / batch.weight, 0)
+    noise = torch.randn(error.shape, generator=generator).to(error) * spread
+    noise[0] *= 0.5
+    return noise
+
+
+def _increments(action: ActionNetwork, batch: Batch, moves: Tensor, velocities: Tensor) -> Tensor:
+    by_q, by_u, _ = batch.graph.derivatives(action, moves, velocities)
+    return step_change(velocities, batch.mobility, by_q, by_u)

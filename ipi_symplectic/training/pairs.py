@@ -1,7 +1,7 @@
 """Training pairs (q, p) → (q′, p′), seen from their midpoints and gathered into batches."""
 
 import bisect
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -96,14 +96,6 @@ class Pairs:
     def __len__(self) -> int:
         return len(self._starts)
 
-    def keeping(self, earlier: "Pairs | None") -> "Pairs":
-        """Take over the graphs of an earlier set, if this one only adds trajectories to it."""
-        if earlier and (earlier.timestep, earlier._radius) == (self.timestep, self._radius):
-            count = len(earlier.trajectories)
-            if list(self.trajectories[:count]) == list(earlier.trajectories):
-                self._cache, self._cached_bytes = earlier._cache, earlier._cached_bytes
-        return self
-
     def trajectory_of(self, pair: int) -> Trajectory:
         """Return the trajectory that a pair is from."""
         return self.trajectories[self._starts[pair][0]]
@@ -165,6 +157,11 @@ class Pairs:
                 seen.update(own)
         return self.batch([[pair] for pair in chosen], device)
 
+    def batches(self, chosen: Sequence[int], device: torch.device) -> Iterator[Batch]:
+        """Yield some pairs in turn, in full batches."""
+        for first in range(0, len(chosen), MOST_STRUCTURES):
+            yield self.batch([[pair] for pair in chosen[first : first + MOST_STRUCTURES]], device)
+
     def batch(self, runs: Sequence[Sequence[int]], device: torch.device) -> Batch:
         """Gather runs of pairs."""
         chosen = [pair for run in runs for pair in run]
@@ -190,10 +187,9 @@ class Pairs:
         velocities, change, mobility, weight, gain, members = tensor(table).split(
             [3, 6, 3, 1, 1, room]
         )
-        return Batch(
-            *(graph, velocities, change.view(2, 3, -1), mobility, weight[0], members),
-            *(tensor(virial), tensor(has_virial), torch.from_numpy(middle).to(device), gain[0]),
-        )
+        same = torch.from_numpy(middle).to(device)
+        return Batch(graph, velocities, change.view(2, 3, -1), mobility, weight[0], members,
+                     tensor(virial), tensor(has_virial), same, gain[0])  # fmt: skip
 
     def _differences(self, runs: Sequence[Sequence[int]]) -> tuple[np.ndarray, np.ndarray]:
         """Return ``middle`` and ``gain``, with the atoms in the order of the pairs."""

@@ -1,132 +1,102 @@
-"""The stages of a fit: S³, then the springs and the corrector that guess its solutions."""
+"""A fit of either kind of model, for ``train`` and ``learn`` alike."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ipi_symplectic.models.arithmetic import exact_arithmetic
+from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
 from ipi_symplectic.models.builtin.implicit.networks import Networks
-from ipi_symplectic.training.descent import Checkpoint, Stage, descend
-from ipi_symplectic.training.distributed import ProcessGroup
-from ipi_symplectic.training.losses import GuessLoss, action_loss
-from ipi_symplectic.training.pairs import Batch, Pairs
-from ipi_symplectic.training.sharing import SharedWeights, shared_weights
+from ipi_symplectic.models.builtin.storage import ModelFile
+from ipi_symplectic.training import calibration
+from ipi_symplectic.training.descent import Checkpoint, Descent, FitSettings
+from ipi_symplectic.training.explicit.calibration import new_networks as new_explicit
+from ipi_symplectic.training.explicit.stages import ExplicitFit
+from ipi_symplectic.training.hardware import ProcessGroup
+from ipi_symplectic.training.losses import action_loss, guess_loss
+from ipi_symplectic.training.options import TrainingOptions
+from ipi_symplectic.training.pairs import Pairs
 
 #: The share of a time limit that the springs get.
 _SPRING_TIME = 0.08
 #: The same for the corrector.
 _CORRECTOR_TIME = 0.17
-#: Each stage draws its batches from a random stream of its own.
-_STREAMS = {"S³": 0, "springs": 7, "corrector": 9}
 #: The direct model learns at this rate; unlike S³, it need not be smooth.
 _GUESS_RATE = 0.02
 
 
-@dataclass(frozen=True)
-class FitSettings:
-    """How long and how hard each stage works. A stage of no steps is left out.
+class Fit:
+    """One fit of either kind of model to some pairs.
 
-    :param steps: of S³, of the springs and of the corrector.
-    :param seconds: for all three together.
-    :param power: of the errors in the loss: 1 is their mean size, and 2 their mean square.
-    :param position_weight: of the errors of Δq, beside those of Δp.
-    :param drift_from: the share of S³'s steps that go before the drift loss joins. It makes a step
-        three times dearer, and slows down the first, coarse fit.
-    :param nonlinearity: S³'s hidden layers learn as if their gain were at least this.
-    :param variance_power: of :class:`Soap`. Both fit a hard potential sooner, but roughen S³.
-    :param new: whether S³ and the corrector still have their random weights.
+    :param masses: in u by atomic number, in the order of the model's species.
+    :param shape: the kind, the cut-off and the sizes of new networks.
+    :param earlier: the model to go on from instead, whose networks are changed.
+    :ivar model: the networks as they are now, with the range of the data.
     """
 
-    steps: tuple[float, float, float]
-    rate: float
-    weight_decay: float
-    batch_atoms: int
-    seconds: float = math.inf
-    power: float = 1.0
-    position_weight: float = 1.5
-    virial_weight: float = 1.0
-    drift_weight: float = 0.0
-    drift_from: float = 0.0
-    nonlinearity: float = 0.0
-    variance_power: float = 0.0
-    new: bool = False
-    seed: int = 0
-
-    def weighting(self, device: torch.device) -> Tensor:
-        """Return that of :func:`losses.fitting_error`."""
-        weights = [self.position_weight, self.virial_weight, self.drift_weight]
-        return torch.tensor([self.power, *weights], device=device)
-
-
-def fit_networks(
-    networks: Networks,
-    pairs: Pairs,
-    settings: FitSettings,
-    group: ProcessGroup,
-    checkpoint: Checkpoint,
-) -> None:
-    """Run the stages, or what a checkpoint has left of them."""
-
-    def batch(stage: str, step: int, runs: bool = False) -> Batch:
-        # Seeding every step makes a resumed run draw what an unbroken one would have.
-        rng = np.random.default_rng([settings.seed, group.rank, _STREAMS[stage], step])
-        return pairs.batch(pairs.draw(rng, settings.batch_atoms, runs), group.device)
-
-    def weights(name: str, *modules: nn.Module) -> SharedWeights:
-        networks.requires_grad_(False)
-        new = settings.new and name not in checkpoint.stages
-        return shared_weights(modules, pairs, group.device, new)
-
-    def fit_action(steps: float, seconds: float) -> None:
-        readout = networks.action.readout
-        gain = max(1.0, settings.nonlinearity / readout.gain)
-        if settings.new and "S³" not in checkpoint.stages:
-            readout.first.weight.detach().mul_(gain)
-        shared = weights("S³", networks.action)
-        gains = [gain if weight is readout.first.weight else 1.0 for weight in shared.weights]
-        weighting = settings.weighting(group.device)
-
-        def gradients(step: int) -> list[Tensor]:
-            runs = (
-                settings.drift_weight > 0 and checkpoint.stages["S³"]["done"] >= settings.drift_from
-            )
-            value = action_loss(networks.action, batch("S³", step, runs), weighting)
-            return [value.detach(), *torch.autograd.grad(value, shared.weights)]
-
-        stage = Stage(
-            "S³",
-            shared,
-            gradients,
-            settings.rate,
-            steps,
-            seconds,
-            decay=settings.weight_decay,
-            variance_power=settings.variance_power,
-            gains=gains,
+    def __init__(
+        self,
+        pairs: Pairs,
+        masses: dict[int, float],
+        shape: TrainingOptions,
+        earlier: ModelFile | None,
+    ) -> None:
+        closest = calibration.closest_approaches(pairs)
+        if earlier is None:
+            new = new_explicit if shape.kind == "explicit" else calibration.new_networks
+            networks = new(pairs, closest, shape)
+        elif not isinstance(networks := earlier.networks, ExplicitNetworks):
+            # Velocities enter as h·p/m, so they keep their meaning if their scale follows the step.
+            for network in (networks.action, networks.corrector):
+                network.environment.velocity_scale.mul_(pairs.timestep / earlier.info.timestep)
+        explicit = isinstance(networks, ExplicitNetworks)
+        info = replace(calibration.describe("", pairs, masses, closest), explicit=explicit)
+        self.model = ModelFile(networks, info, {})
+        self._pairs, self._new = pairs, earlier is None
+        self._trained = (
+            ExplicitFit(networks, pairs) if isinstance(networks, ExplicitNetworks) else networks
         )
-        descend(stage, group, checkpoint)
 
-    def fit_guess(name: str, steps: float, seconds: float, *modules: nn.Module) -> None:
-        shared, generator = weights(name, *modules), torch.Generator()
-        loss = GuessLoss(networks, networks.predictor in modules, networks.corrector in modules)
+    def checkpoint(self, path: Path, request: dict[str, Any], group: ProcessGroup) -> Checkpoint:
+        """Move to the group's device, and take up the progress that ``path`` holds, if any."""
+        checkpoint = Checkpoint(path, request, self._trained.to(group.device))
+        checkpoint.restore(group.device)
+        return checkpoint
 
-        def gradients(step: int) -> list[Tensor]:
-            value = loss(batch(name, step), generator.manual_seed(step * group.size + group.rank))
-            return [value.detach(), *torch.autograd.grad(value, shared.weights)]
+    def run(self, settings: FitSettings, group: ProcessGroup, checkpoint: Checkpoint) -> None:
+        """Run the stages, or what the checkpoint has left of them."""
+        descent = Descent(self._pairs, settings, group, checkpoint, self._new)
+        self._trained.requires_grad_(False)
+        with exact_arithmetic(group.device):
+            if isinstance(self._trained, ExplicitFit):
+                self._trained.run(descent)
+            else:
+                _fit_implicit(self._trained, descent)
 
-        descend(Stage(name, shared, gradients, _GUESS_RATE, steps, seconds), group, checkpoint)
+
+def _fit_implicit(networks: Networks, descent: Descent) -> None:
+    """Fit S³, and then the springs and the corrector that guess its solutions."""
+    settings, group, readout = descent.settings, descent.group, networks.action.readout
+    weighting, generator = settings.weighting(group.device), torch.Generator()
+
+    def of_action() -> Tensor:
+        return action_loss(networks.action, descent.batch(runs=descent.with_drift), weighting)
+
+    def of_guess(springs: bool) -> Tensor:
+        generator.manual_seed(descent.step * group.size + group.rank)
+        return guess_loss(networks, descent.batch(), generator, springs)
 
     action, springs, corrector = settings.steps
-    guess_time = _SPRING_TIME + _CORRECTOR_TIME
-    with exact_arithmetic(group.device):
-        if action:
-            fit_action(action, (1 - guess_time) * settings.seconds)
-        if springs:
-            fit_guess("springs", springs, _SPRING_TIME * settings.seconds, networks.predictor)
-        if corrector:
-            seconds = _CORRECTOR_TIME * settings.seconds
-            fit_guess("corrector", corrector, seconds, networks.corrector)
-    networks.requires_grad_(False)
+    hidden = readout.first.weight, max(1.0, settings.nonlinearity / readout.gain)
+    share = 1 - _SPRING_TIME - _CORRECTOR_TIME
+    descent.stage("S³", [networks.action], of_action, action, share, hidden=hidden)
+    for name, module, steps, share in (
+        ("springs", networks.predictor, springs, _SPRING_TIME),
+        ("corrector", networks.corrector, corrector, _CORRECTOR_TIME),
+    ):
+        loss = partial(of_guess, springs=module is networks.predictor)
+        descent.stage(name, [module], loss, steps, share, _GUESS_RATE)

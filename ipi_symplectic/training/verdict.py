@@ -5,20 +5,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
 from ipi_symplectic.analysis import limits
 from ipi_symplectic.analysis.rollout import Rollout, drift_of_runs
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.mechanics.thermal import kinetic_energy, kinetic_temperature
+from ipi_symplectic.mechanics.thermal import kinetic_energy
 from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
-from ipi_symplectic.models.builtin.graph import build_graph
 from ipi_symplectic.models.builtin.implicit.networks import Networks
-from ipi_symplectic.step import StepRequest
 from ipi_symplectic.stepper import Stepper
-from ipi_symplectic.training.sorted_graph import sorted_graph
+from ipi_symplectic.training.levels import evaluate
+from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.stepping import request_at, spread_scores, typical_gap
-from ipi_symplectic.units import FS, KB
+from ipi_symplectic.units import KB
 
 _ROLL_OUT_STEPS = 150
 
@@ -62,18 +60,26 @@ def _roll_out(
 ) -> tuple[list[str], list[str]]:
     """Run at constant energy from a trajectory's first frame; return objections and figures."""
     info, masses = stepper.model.info, trajectory.masses
-    kinds = np.searchsorted(info.numbers, trajectory.numbers)
     run = Rollout(stepper, request_at(trajectory, 0, info.timestep))
     frames, evaluations, _ = run.sample(_ROLL_OUT_STEPS, at=range(_ROLL_OUT_STEPS))
     if run.failure:
         return [f"step {len(frames) + 1} of the roll-out failed"], []
-    energies = [
-        _action_rate(networks, kinds, dataclasses.replace(run.state, positions=q, momenta=p))
-        for q, p in (frames[1:] + frames[:-1]) / 2
+    own = dataclasses.replace(
+        trajectory,
+        interval=info.timestep,
+        positions=frames[:, 0],
+        momenta=frames[:, 1],
+        impulse=None,
+    )
+    steps = Pairs([own], info.timestep, info.numbers, networks.architecture.cutoff)
+    device = next(networks.parameters()).device
+    # S³/h stays near a constant unless the run heats or cools.
+    energies = kinetic_energy((own.momenta[1:] + own.momenta[:-1]) / 2, masses) + [
+        float(evaluate(networks, steps.batch([[k]], device)).values[0]) for k in range(len(steps))
     ]
-    kelvin = kinetic_temperature(frames[:, 1], masses).mean()
+    kelvin = own.temperatures().mean()
     reference = trajectory.temperatures().mean()
-    change = drift_of_runs(np.linspace(0, 1, len(energies)), [np.array(energies)]).value
+    change = drift_of_runs(np.linspace(0, 1, len(energies)), [energies]).value
     heating = change / (len(masses) * KB * reference)
     figures = [
         f"Roll-out: {len(frames)} steps at {kelvin:.0f} K (data: {reference:.0f} K), "
@@ -84,22 +90,3 @@ def _roll_out(
     if abs(kelvin / reference - 1) > limits.TRAIN_TEMPERATURE_CHANGE:
         return [f"the roll-out ran at {kelvin:.0f} K, not {reference:.0f} K"], figures
     return [], figures
-
-
-def _action_rate(
-    networks: Networks | ExplicitNetworks, kinds: np.ndarray, middle: StepRequest
-) -> float:
-    """Return S³/h in eV at a midpoint. It stays near a constant unless the run heats or cools."""
-    p, cutoff = middle.momenta, networks.architecture.cutoff
-    kinetic = kinetic_energy(p, middle.masses)
-    if isinstance(networks, ExplicitNetworks):  # Its own energy differs from S³/h by little.
-        like = networks.pairs.nearest
-        whole = build_graph(kinds, len(like), middle.cell, middle.positions, cutoff, like.dtype)
-        whole = whole.to(like.device)
-        return kinetic + float(networks.network_energy(whole) + networks.pair_energy(whole))
-    like = networks.action.readout.first_bias
-    plain = build_graph(0 * kinds, 1, middle.cell, middle.positions, cutoff, like.dtype)
-    graph, rows = sorted_graph([plain], kinds, len(like), like.device)
-    velocities = like.new_zeros(3, len(graph.index))
-    velocities[:, rows] = torch.from_numpy(middle.timestep * FS * p.T / middle.masses).to(like)
-    return kinetic + float(networks.action.energies(graph, velocities)[rows].sum())

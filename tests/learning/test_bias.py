@@ -6,10 +6,8 @@ from ase.build import bulk
 
 from ipi_symplectic import Stepper, load_model
 from ipi_symplectic.analysis.rollout import Rollout
-from ipi_symplectic.analysis.statistics import Estimate
 from ipi_symplectic.learning.bias import Bias, _pressures, judge_bias, thermostatted_bias
 from ipi_symplectic.learning.task import Start
-from ipi_symplectic.learning.verdict import _bias_rows
 from ipi_symplectic.training.stepping import Score
 
 MODES = 100
@@ -59,19 +57,3 @@ def test_a_models_pressure_follows_its_planted_heat_and_its_own_error():
     assert found.pressure.error < 0.6 * excess
     failed = np.full_like(kinetic, np.nan)
     assert judge_bias(stepper, start, frames, failed, scores) == Bias()
-
-
-@pytest.mark.parametrize(
-    ("bias", "cautions"),
-    [
-        (Bias(Estimate(0.9, 0.3), Estimate(-0.09, 0.01)), []),
-        (Bias(Estimate(-2.0, 0.3)), ["the mean energy is more than 1 meV/atom too low"]),
-        (
-            Bias(Estimate(0.0, 0.3), Estimate(0.12, 0.05)),
-            ["the mean pressure may be more than 0.1 GPa too high"],
-        ),
-        (Bias(), []),
-    ],
-)
-def test_the_verdict_cautions_above_its_limits(bias, cautions):
-    assert [text for name, text in _bias_rows(bias) if "caution" in name] == cautions

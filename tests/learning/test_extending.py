@@ -1,14 +1,17 @@
 """Going on from a model: what is new must not be lost among the many states that it knows."""
 
+from pathlib import Path
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from ase.build import bulk, fcc100
 
+from ipi_symplectic import demo
 from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.io.structures import read_structure
 from ipi_symplectic.learning.exploring import _favouring_given, starts_of_round
-from ipi_symplectic.learning.material import Material
 from ipi_symplectic.learning.options import LearnOptions
-from ipi_symplectic.learning.state import Survey
 from ipi_symplectic.learning.task import Start, read_task
 from ipi_symplectic.training.pairs import Pairs
 
@@ -21,8 +24,7 @@ def material_of(new, old):
         [Start(SLAB, 300.0 + k, given=True) for k in range(new)],
         [Start(CRYSTAL, 300.0 + k) for k in range(old)],
     ]
-    survey = Survey(100.0, 100.0, 4.0, [], 1.0)
-    return Material(survey, groups[0] + groups[1], [own[-1] for own in groups if own])
+    return SimpleNamespace(starts=groups[0] + groups[1], hottest=[own[-1] for own in groups if own])
 
 
 @pytest.mark.parametrize("old", [1, 12, 24])
@@ -52,3 +54,14 @@ def test_a_fit_draws_labels_in_proportion_to_their_weights():
     pairs = Pairs([old, new], 30.0, (13,), 5.0, weights={old: 0.25})
     drawn = [pairs.trajectory_of(pairs.draw(rng, 1)[0][0]) for _ in range(2000)]
     assert drawn.count(old) / len(drawn) == pytest.approx(0.2, abs=0.03)
+
+
+def test_the_range_of_a_model_is_kept_only_if_its_states_are_learned_again(tmp_path, caplog):
+    water = read_structure(Path(demo.__file__).with_name("water.extxyz"))
+    options = LearnOptions((300.0,), start="water-qtip4pf-2fs")
+    assert read_task([water], "qtip4pf", tmp_path / "m", options).kept_range is None
+    assert "range leaves them out" in caplog.text
+    options = LearnOptions((300.0,), start="al-emt-20fs")
+    task = read_task([SLAB], "emt", tmp_path / "m", options)
+    assert task.kept_range and task.kept_range == task.model.info.states
+    assert read_task([SLAB], "socket://clients", tmp_path / "m", options).kept_range is None

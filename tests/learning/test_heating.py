@@ -8,7 +8,7 @@ from ase.build import bulk
 
 from ipi_symplectic.analysis.rollout import Rollout
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.learning.explicit import Explicit
+from ipi_symplectic.learning.heating import estimated_drift
 from ipi_symplectic.models.builtin.storage import read_model
 from ipi_symplectic.models.catalogue import shipped_models
 from ipi_symplectic.training.stepping import runnable
@@ -36,7 +36,7 @@ def estimate(timestep, frames=12 * SUBSTEPS):
     states = [state for state, _ in warm_run(timestep / SUBSTEPS).steps(frames)]
     system = (states[0].numbers, states[0].masses, states[0].cell, timestep / SUBSTEPS)
     path = (np.array([getattr(s, name) for s in states]) for name in ("positions", "momenta"))
-    return Explicit().estimated_drift(with_step(timestep), None, Trajectory(*system, *path))
+    return estimated_drift(with_step(timestep), None, Trajectory(*system, *path))
 
 
 def test_the_estimate_is_of_the_size_of_the_true_heating():

@@ -12,6 +12,7 @@ from ase.calculators.emt import EMT
 from ipi_symplectic.analysis.statistics import Estimate
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.learning import exploring, planning, survey
+from ipi_symplectic.learning.bias import Bias
 from ipi_symplectic.learning.collisions import with_close_pairs, with_collisions
 from ipi_symplectic.learning.comparison import compare
 from ipi_symplectic.learning.flaws import flaws, unmeasured
@@ -146,6 +147,12 @@ def test_a_smooth_but_wrong_run_is_told_from_chance(change, fails):
         ({"broken": True}, "failed step"),
         ({"errors": [0.2]}, "Δp error is 20.0%"),
         ({"errors": [math.inf]}, "a step failed"),
+        ({"errors": [0.06]}, None),
+        ({"errors": [0.06], "width": 7.2}, "in a large cell may be 12.0%"),
+        ({"bias": Bias(Estimate(0.9, 0.1), Estimate(-0.09, 0.01))}, None),
+        ({"bias": Bias(Estimate(1.5, 1.2))}, None),
+        ({"bias": Bias(Estimate(-2.0, 0.3))}, "mean energy is off by -2.00 ± 0.30 meV/atom"),
+        ({"bias": Bias(Estimate(0.0, 0.3), Estimate(0.12, 0.02))}, "mean pressure is off"),
     ],
 )
 def test_the_verdict_names_what_limits_a_model(changes, words):

@@ -21,6 +21,7 @@ from support.processes import script, wait_until
 from support.two_basins import molecule
 
 from ipi_symplectic import InputError, ModelError, Stepper, StepRequest, load_model
+from ipi_symplectic.data import protocol
 from ipi_symplectic.data.dataset import read_added, read_dataset
 from ipi_symplectic.data.reference import PERIOD_CALLS, fastest_period
 from ipi_symplectic.learning import labelling, loop, planning
@@ -209,6 +210,20 @@ def test_clients_on_a_socket_label_and_one_may_be_replaced(processes):
     assert "The model is fit to run" in learning.finish()
     assert [process.wait() for process in others] == [0, 0]
     assert fresh_error(processes.folder / "argon.safetensors", 1.0, 45) < 0.2
+
+
+@pytest.mark.slow
+def test_a_narrow_cell_is_proven_in_a_wide_one_or_else_counts_twice(brief, tmp_path, monkeypatch):
+    monkeypatch.setattr(protocol, "AMPLE_ATOMS", 32)
+    options = LearnOptions((300.0,), 20.0, max_calls=400, max_drift=50.0, kind="explicit")
+    for charge, atoms, factor in ((0, 256, 1), (1, 32, 2)):
+        copper, model = bulk("Cu", cubic=True).repeat(2), tmp_path / f"m{charge}"
+        copper.info["charge"] = charge
+        said = loop.learn([copper], "emt", model, options).text
+        tests = read_added(tmp_path / f"m{charge}.learn" / "tests")
+        assert {len(t.numbers) for key, t in tests if re.search(r"proof\d-\d+$", key)} == {atoms}
+        measured = max(map(float, re.findall(r"Δp error +([\d.]+)% on", said))) / 100
+        assert read_stored(model).info.held_out.dp == pytest.approx(factor * measured, abs=1e-3)
 
 
 def test_the_time_limit_ends_the_work(tmp_path):

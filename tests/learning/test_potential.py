@@ -1,7 +1,6 @@
 """What the survey and the labeller make of a potential that fails, or is another than before."""
 
 import functools
-import math
 
 import pytest
 from ase.build import bulk
@@ -14,6 +13,8 @@ from ipi_symplectic.learning import loop
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.learning.policy import Do, Stop
 from ipi_symplectic.learning.task import read_task
+from ipi_symplectic.training.fit import train
+from ipi_symplectic.training.options import TrainingOptions
 
 
 def ion():
@@ -38,27 +39,42 @@ def surveyed(tmp_path, monkeypatch):
 def test_failures_are_survived_counted_and_told(surveyed, caplog):
     # One call in the first period, and all tries of one call in the warm-up.
     context = surveyed("support.unruly:Flaky(calls=[3, 20, 21, 22])")
-    material, failures = context.material, context.labeller.budget.used.failures
-    assert math.isfinite(material.survey.period) and material.hottest[0].atoms.info == {"charge": 1}
+    failures = context.labeller.budget.used.failures
+    assert context.survey.period < 200 and context.hottest[0].atoms.info == {"charge": 1}
     assert (failures.calls, failures.lost) == (4, 1)
     said = caplog.text
     assert "potential: 4; results lost: 1" in said and "SCF did not converge" in said
 
 
-def test_own_labels_of_another_potential_are_refused_and_brought_ones_warned_of(
-    surveyed, tmp_path, caplog
-):
+def test_labels_of_another_potential_are_refused(surveyed, tmp_path):
     protocol = Protocol(16.0, (300.0,), (1.0,), 0.0, 0.0, 16.0, substeps=8, repeats=1)
     generate([ion()], "emt", protocol, tmp_path / "data")
     learn = functools.partial(surveyed, data=(tmp_path / "data",))
-    material = learn("emt").material
-    assert all(start.atoms.info == {"charge": 1} for start in material.starts)
-    assert "another potential" not in caplog.text
+    first = learn("emt")
+    assert all(start.atoms.info == {"charge": 1} for start in first.starts)
     stiffer = "support.unruly:Scaled(factor=1.2)"
     with pytest.raises(InputError, match="labels of another potential"):
         learn(stiffer)
-    assert learn(stiffer, force=True).material.survey.period < 0.95 * material.survey.period
-    assert "--data or --from seem to come from another" in caplog.text
+    with pytest.raises(InputError, match="--data or --from come from another.*drop --data"):
+        learn(stiffer, force=True)
+    assert surveyed(stiffer, force=True).survey.period < 0.95 * first.survey.period
+
+
+def test_several_charge_states_of_the_same_atoms_are_refused(tmp_path):
+    protocol = Protocol(16.0, (300.0,), (1.0,), 0.0, 0.0, 16.0, substeps=8, repeats=1)
+    neutral, charged = copper().repeat(3), ion().repeat(3)
+    neutral.info["charge"] = 0
+    for name, atoms in (("neutral", neutral), ("charged", charged)):
+        generate([atoms], "emt", protocol, tmp_path / name)
+    model, options = tmp_path / "m", LearnOptions((300.0,), data=(tmp_path / "charged",))
+    for mix in (
+        lambda: generate([neutral, charged], "emt", protocol, tmp_path / "both"),
+        lambda: read_task([neutral, charged], "emt", model, LearnOptions((300.0,))),
+        lambda: read_task([neutral], "emt", model, options),
+        lambda: train([tmp_path / "neutral", tmp_path / "charged"], model, TrainingOptions()),
+    ):
+        with pytest.raises(InputError, match="several charges or spins.*one model for each"):
+            mix()
 
 
 def test_a_huge_cell_gets_its_cost_and_advice_before_any_call(tmp_path, caplog):

@@ -11,9 +11,10 @@ from support.two_basins import FAR, NEAR, molecule, span
 from ipi_symplectic import Stepper, load_model
 from ipi_symplectic.analysis.rollout import Rollout
 from ipi_symplectic.data.dataset import Trajectory, read_dataset
-from ipi_symplectic.learning import excursions, explicit, loop
+from ipi_symplectic.learning import excursions, loop
 from ipi_symplectic.learning.environments import Environments, Outlier, most_varied
 from ipi_symplectic.learning.hops import barrier_tops
+from ipi_symplectic.learning.kinds import KINDS, Purpose
 from ipi_symplectic.learning.novelty import judge_novelty, lasting_gaps
 from ipi_symplectic.learning.options import LearnOptions
 
@@ -25,9 +26,9 @@ OPTIONS = LearnOptions(
 @pytest.mark.slow
 def test_a_model_that_began_in_one_basin_has_the_population_of_the_other(monkeypatch, tmp_path):
     shorten(monkeypatch, 80, 3)
-    for purpose, steps in {"MAIN": (250, 150, 0), "FURTHER": (150, 0, 0)}.items():
-        longer = dataclasses.replace(explicit.SETTINGS[purpose], steps=steps)
-        monkeypatch.setitem(explicit.SETTINGS, purpose, longer)
+    fits = KINDS["explicit"].fits
+    for purpose, steps in {Purpose.MAIN: (250, 150, 0), Purpose.FURTHER: (150, 0, 0)}.items():
+        monkeypatch.setitem(fits, purpose, dataclasses.replace(fits[purpose], steps=steps))
     monkeypatch.setattr(excursions, "WORK", 1e6)
     verdict = loop.learn([molecule()], "support.two_basins:TwoBasins", tmp_path / "m", OPTIONS)
     assert verdict.fit and "ps at 450 K" in verdict.text

@@ -18,13 +18,14 @@ BRIEF_COMMAND = [sys.executable, "-P", str(Path(__file__))]
 
 def shorten(patch, most_steps, most_rounds):
     """Shorten the fits and the excursions through a ``pytest.MonkeyPatch``."""
-    from ipi_symplectic.learning import excursions, explicit, implicit, policy
+    from ipi_symplectic.learning import excursions, policy
+    from ipi_symplectic.learning.kinds import KINDS
 
-    for kind, table in ((implicit, IMPLICIT), (explicit, EXPLICIT)):
-        for name, usual in kind.SETTINGS.items():
-            steps = tuple(min(count, most_steps) for count in table.get(name, table["FURTHER"]))
+    for kind, table in ((KINDS["implicit"], IMPLICIT), (KINDS["explicit"], EXPLICIT)):
+        for purpose, usual in kind.fits.items():
+            steps = tuple(min(count, most_steps) for count in table[purpose.name])
             short = dataclasses.replace(usual, steps=steps, batch_atoms=30)
-            patch.setitem(kind.SETTINGS, name, short)
+            patch.setitem(kind.fits, purpose, short)
     patch.setattr(policy, "MOST_ROUNDS", most_rounds)
     patch.setattr(excursions, "WORK", 0)
 

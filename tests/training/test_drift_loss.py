@@ -6,6 +6,7 @@ import torch
 
 from ipi_symplectic.data import dataset
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.training import losses
 from ipi_symplectic.training.fit import train
 from ipi_symplectic.training.losses import fast_work
 from ipi_symplectic.training.options import TrainingOptions
@@ -48,10 +49,37 @@ def test_triples_stay_in_one_trajectory_and_fit_a_batch():
     )
 
 
+def write_data(folder, lag, steps):
+    dataset.write_manifest(folder, 30.0, {})
+    for index in range(2):
+        dataset.write_trajectory(dataset.trajectory_path(folder, index), trajectory(lag, steps))
+
+
 @pytest.mark.parametrize("lag, steps", [(2, 10), (6, 1)])
 def test_data_without_triples_is_refused(tmp_path, lag, steps):
-    dataset.write_manifest(tmp_path, 30.0, {})
-    for index in range(2):
-        dataset.write_trajectory(dataset.trajectory_path(tmp_path, index), trajectory(lag, steps))
+    write_data(tmp_path, lag, steps)
     with pytest.raises(InputError, match="--drift-weight needs trajectories"):
         train([tmp_path], tmp_path / "model", TrainingOptions(drift_weight=30))
+
+
+@pytest.mark.parametrize("lag, steps", [(1, 10), (6, 1)])
+def test_an_explicit_model_is_refused_data_that_cannot_keep_it_from_drifting(tmp_path, lag, steps):
+    write_data(tmp_path, lag, steps)
+    with pytest.raises(InputError, match="explicit model drifts unless.*--kind implicit"):
+        train([tmp_path], tmp_path / "model", TrainingOptions(kind="explicit"))
+
+
+@pytest.mark.parametrize(
+    ("steps", "weight", "joins"), [(4, None, True), (4, 0, False), (1, None, False)]
+)
+def test_an_implicit_model_has_the_loss_by_default(tmp_path, monkeypatch, steps, weight, joins):
+    write_data(tmp_path, 6, steps)
+    terms = []
+
+    def spy(difference, batch):
+        terms.append(fast_work(difference, batch))
+        return terms[-1]
+
+    monkeypatch.setattr(losses, "fast_work", spy)
+    train([tmp_path], tmp_path / "model", TrainingOptions(steps=8, drift_weight=weight, width=32))
+    assert (max(terms) > 1e-4) == joins

@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
@@ -11,16 +10,15 @@ from support.two_basins import BOND, FAR, NEAR, TwoBasins, molecule
 
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.reference import Schedule, run_reference
-from ipi_symplectic.learning.kinds import KINDS
-from ipi_symplectic.learning.planning import Plan, Purpose
+from ipi_symplectic.learning.kinds import KINDS, Purpose
+from ipi_symplectic.learning.state import Plan
 from ipi_symplectic.mechanics.thermal import thermal_momenta
 from ipi_symplectic.training.calibration import default_cutoff
-from ipi_symplectic.training.distributed import ProcessGroup
-from ipi_symplectic.training.explicit.loss import evaluate_step
-from ipi_symplectic.training.levels import action_value, evaluate_action, level_basins
+from ipi_symplectic.training.hardware import ProcessGroup
+from ipi_symplectic.training.levels import action_value, evaluate, level_basins
 from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Pairs
-from ipi_symplectic.training.start import Fit
+from ipi_symplectic.training.stages import Fit
 from ipi_symplectic.units import FS, KB
 
 CPU, KT, STEP, SUBSTEPS = torch.device("cpu"), 300 * KB, 4.0, 5
@@ -68,25 +66,22 @@ def model(request, labels, tmp_path_factory):
     return fit.model
 
 
-def parts(model, labels):
-    networks = model.networks
-    pairs = Pairs(labels, SUBSTEPS * STEP, (14, 16), networks.architecture.cutoff)
-    if model.info.explicit:
-        return networks.network, partial(evaluate_step, networks), pairs
-    return networks.action, partial(evaluate_action, networks.action), pairs
+def pairs_of(model, labels):
+    return Pairs(labels, SUBSTEPS * STEP, (14, 16), model.networks.architecture.cutoff)
 
 
 def levelled(model, labels):
     model = copy.deepcopy(model)
-    level_basins(*parts(model, labels))
+    level_basins(model.networks, pairs_of(model, labels))
     return model
 
 
 @torch.no_grad()
 def measured(model, labels):
     """Return how much too high in kT the model has each label, and its error of Δu in Å."""
-    _, evaluate, pairs = parts(model, labels)
-    found = evaluate(pairs.batch([pairs.spread_over(k, 1) for k in range(len(labels))], CPU))
+    pairs = pairs_of(model, labels)
+    batch = pairs.batch([pairs.spread_over(k, 1) for k in range(len(labels))], CPU)
+    found = evaluate(model.networks, batch)
     misses = found.values.numpy() - [action_value(label, 0, SUBSTEPS) for label in labels]
     return misses / KT, float(found.difference[1].square().mean().sqrt())
 

@@ -9,7 +9,7 @@ from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
 from ipi_symplectic.models.builtin.graph import FAR, build_graph
 from ipi_symplectic.training import calibration
 from ipi_symplectic.training.options import TrainingOptions
-from ipi_symplectic.training.pairs import MOST_STRUCTURES, Pairs
+from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.units import KB
 
 #: The pair forces reach this share of the network's cut-off.
@@ -72,9 +72,7 @@ def learn_familiarity(networks: ExplicitNetworks, pairs: Pairs, device: torch.de
     networks.most_kinetic.fill_(_MOST_KINETIC * KB * hottest)
     size = np.mean([len(trajectory.numbers) for trajectory in pairs.trajectories])
     chosen = pairs.spread(int(np.clip(_FAMILIAR_ATOMS / size, 8, 2000)))
-    batches = [pairs.sample(device)]  # It holds every species.
-    for first in range(0, len(chosen), MOST_STRUCTURES):
-        batches.append(pairs.batch([[k] for k in chosen[first : first + MOST_STRUCTURES]], device))
+    batches = [pairs.sample(device), *pairs.batches(chosen, device)]  # The first has every species.
     environment, familiarity = networks.network.environment, networks.familiarity
     invariants = torch.cat([environment(b.graph, b.velocities)[0] for b in batches]).double()
     species = torch.cat([batch.graph.species for batch in batches])

@@ -14,8 +14,7 @@ from torch import Tensor
 from ipi_symplectic.models.builtin.explicit.composition import KICK, ExplicitNetworks, half_step
 from ipi_symplectic.models.builtin.explicit.pair_kicks import PairKicks
 from ipi_symplectic.models.builtin.graph import Graph
-from ipi_symplectic.training.levels import Evaluation
-from ipi_symplectic.training.losses import fitting_error
+from ipi_symplectic.training.losses import Evaluation
 from ipi_symplectic.training.pairs import Batch
 
 #: A direction that no two atoms are exactly across. Of each pair's two slots, one points along it.
@@ -129,14 +128,3 @@ def evaluate_step(networks: ExplicitNetworks, batch: Batch) -> Evaluation:
     difference = torch.stack([met.gap, met.kick - batch.mobility * by_position])
     values = batch.members @ (kinetic + energies) + met.near.energy()
     return Evaluation(met.graph, at_rest, values, difference)
-
-
-def step_loss(
-    networks: ExplicitNetworks,
-    control_points: Tensor,
-    batch: Batch,
-    weighting: Tensor,
-    with_network: bool,
-) -> Tensor:
-    """Return the loss of a step with these pair forces; see :func:`losses.fitting_error`."""
-    return fitting_error(*mismatch(networks, control_points, batch, with_network), batch, weighting)
