@@ -28,6 +28,8 @@ from ipi_symplectic.monitor.runaway import too_hot
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.training.stepping import Score, runnable, spread_scores
 
+#: A step of fewer atoms than this takes no less time, as that of Python then rules.
+FEWEST_ATOMS = 25
 #: The steps on which a model is scored.
 _SCORED_STEPS = 100
 _LOG = logging.getLogger(__name__)

@@ -1,8 +1,9 @@
 """How unlike the data an atom's surroundings are, told from the geometry alone.
 
-A model's gap is a mean over all atoms, in which one hopping atom among a hundred is lost. So each
-atom is described by a blurred histogram of its neighbours' distances, and compared with the spread
-of those histograms in the data.
+A model's gap is a mean over all atoms, in which one odd atom among a hundred is lost: an
+interstitial in hot copper stays below its limit, and is more than twice as far as the limit here.
+Each atom is described by a blurred histogram of its neighbours' distances, and compared with the
+spread of those histograms in the data.
 """
 
 from collections.abc import Sequence

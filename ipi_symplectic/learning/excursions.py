@@ -15,8 +15,7 @@ from scipy.ndimage import median_filter
 
 from ipi_symplectic.analysis.rollout import frame_of
 from ipi_symplectic.data.dataset import read_arrays
-from ipi_symplectic.data.protocol import FEWEST_ATOMS
-from ipi_symplectic.learning.context import Context
+from ipi_symplectic.learning.context import FEWEST_ATOMS, Context
 from ipi_symplectic.learning.environments import Environments, Outlier, most_varied
 from ipi_symplectic.learning.hops import barrier_tops
 from ipi_symplectic.learning.kinds import EXPLORING
@@ -32,8 +31,10 @@ from ipi_symplectic.units import KB
 #: first, a barrier of 10 kT is crossed 28 times as often.
 _HEATS = (1.5, 1.3, HOT_MARGIN, 1.0)
 _RUNS = 2
-#: Of each run, for all structures together. Each takes one call of the potential.
-_BURSTS = 8
+_FEWEST_BURSTS = 3
+_MOST_BURSTS = 8
+#: The share of all calls for the true energies, of which each burst takes one.
+_CALLS = 0.002
 #: Atoms times evaluations of a network in one excursion, which take 10 to 20 seconds.
 WORK = 2e6
 #: Under a time limit, an excursion takes at most this share of the time that is left.
@@ -174,7 +175,7 @@ def _findings(
     and around the tops of barriers. ``ends`` has the cooled frame after each burst that counted.
     """
     labeller, start = context.labeller, runs[0].start
-    count = math.ceil(share * _BURSTS)
+    count = int(np.clip(context.allowance(_CALLS * share) / _RUNS, _FEWEST_BURSTS, _MOST_BURSTS))
     work = max(len(start.atoms), FEWEST_ATOMS) * context.kind.step_cost()
     steps = int(share * WORK / work / _RUNS / count)
     seconds = _TIME_SHARE * share * labeller.budget.seconds / _RUNS / count

@@ -57,7 +57,7 @@ def _first(context: Context, calls: int, short: Schedule) -> list[Order]:
         kelvin = start.temperature * (HOT_MARGIN if k < len(hottest) else 1)
         orders.append(Order(start.atoms, kelvin, schedule))
     # The radial functions and the scales of the networks are fixed on this data.
-    for start in (count * hottest)[: min(count, max(1, calls // count // (2 * short.total)))]:
+    for start in (count * hottest)[: min(count, max(1, calls // count // short.total))]:
         atoms, kelvin = start.shuffled(rng).atoms, start.temperature
         momenta = thermal_momenta(atoms.get_masses(), kelvin, rng)
         momenta = with_collisions(atoms, momenta, kelvin, 2 * ENCOUNTERING, rng)

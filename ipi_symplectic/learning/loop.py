@@ -10,11 +10,10 @@ import torch
 from ase import Atoms
 
 from ipi_symplectic.data.dataset import read_added
-from ipi_symplectic.data.protocol import FEWEST_ATOMS
 from ipi_symplectic.data.resuming import objection_to_resuming
 from ipi_symplectic.io.atomic import refuse_to_replace
 from ipi_symplectic.learning import excursions, fitting, labelling, measuring, proof, survey
-from ipi_symplectic.learning.context import Context
+from ipi_symplectic.learning.context import FEWEST_ATOMS, Context
 from ipi_symplectic.learning.flaws import flaws, unmeasured
 from ipi_symplectic.learning.folder import open_folder
 from ipi_symplectic.learning.kinds import KINDS

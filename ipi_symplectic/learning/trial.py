@@ -15,7 +15,7 @@ from ipi_symplectic.data.labelling import Order
 from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.learning.bias import Bias, judge_bias
 from ipi_symplectic.learning.comparison import Comparison, compare
-from ipi_symplectic.learning.context import Context
+from ipi_symplectic.learning.context import FEWEST_ATOMS, Context
 from ipi_symplectic.learning.novelty import Novelty, judge_novelty, lasting_gaps
 from ipi_symplectic.learning.state import Trial
 from ipi_symplectic.learning.task import Start
@@ -125,7 +125,7 @@ class TrialRuns:
         runs = _COPIES if atoms < protocol.FEWEST_ATOMS and calls >= 3 * _SAMPLES else _RUNS
         femtoseconds = _ATOM_TIME * 1e6 * KB * self._start.temperature / self.limit / atoms
         wanted = femtoseconds / self.model.info.timestep
-        wanted = min(wanted, _MOST_ATOM_STEPS / max(atoms, protocol.FEWEST_ATOMS)) / runs
+        wanted = min(wanted, _MOST_ATOM_STEPS / max(atoms, FEWEST_ATOMS)) / runs
         seconds = _TIME_SHARE * self.share * budget.seconds
         affordable = seconds / step_seconds * min(self.context.threads, runs) / runs
         steps = min(wanted, affordable - _EQUILIBRATION_STEPS)

@@ -181,8 +181,9 @@ def _drift_weight(options: TrainingOptions, explicit: bool, pairs: Pairs) -> flo
     if explicit:
         if asked != 0 and not any(frame_gap(t, pairs.timestep) for t in pairs.trajectories):
             raise InputError(
-                "an explicit model drifts unless its data has trajectories of a step and a half, "
-                "with two or more frames in a step; generate such data, or give --kind implicit"
+                "an explicit model drifts unless its data has trajectories of a step and a half "
+                "and seven frames, with two or more in a step; generate such data, or give --kind "
+                "implicit"
             )
     elif not pairs.has_runs():
         lacking = "trajectories that are a third longer than one step, with three frames in a step"

@@ -62,7 +62,7 @@ def test_data_without_triples_is_refused(tmp_path, lag, steps):
         train([tmp_path], tmp_path / "model", TrainingOptions(drift_weight=30))
 
 
-@pytest.mark.parametrize("lag, steps", [(1, 10), (6, 1)])
+@pytest.mark.parametrize("lag, steps", [(1, 10), (4, 1)])
 def test_an_explicit_model_is_refused_data_that_cannot_keep_it_from_drifting(tmp_path, lag, steps):
     write_data(tmp_path, lag, steps)
     with pytest.raises(InputError, match="explicit model drifts unless.*--kind implicit"):
