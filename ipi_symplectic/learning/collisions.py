@@ -20,8 +20,10 @@ from ipi_symplectic.learning.hops import REACH
 from ipi_symplectic.neighbours import find_pairs
 from ipi_symplectic.units import KB
 
-#: About this share of the atoms of a label take part in a collision, or in a close pair.
-ENCOUNTERING = 0.1
+#: In every other label, this share of the atoms is sent into a collision.
+_COLLIDING_SHARE = 0.05
+#: In each of the others, up to this share is moved close to a neighbour.
+_CLOSE_SHARE = 0.08
 #: The range of a collision's energy, in kT.
 _ENERGIES = (4.0, 14.0)
 #: An atom may hit a neighbour that is within this distance in Å, or in its first shell.
@@ -42,11 +44,11 @@ _Elements = tuple[int, int]
 
 def with_encounters(orders: list[Order], rng: np.random.Generator) -> list[Order]:
     """Give the labels close pairs and collisions in turn."""
-    close = with_close_pairs([order.atoms for order in orders], ENCOUNTERING, rng)
+    close = with_close_pairs([order.atoms for order in orders], _CLOSE_SHARE, rng)
     found = [dataclasses.replace(order, atoms=close[k]) for k, order in enumerate(orders)]
     for k, order in list(enumerate(orders))[1::2]:
         assert order.momenta is not None
-        fast = with_collisions(order.atoms, order.momenta, order.temperature, ENCOUNTERING, rng)
+        fast = with_collisions(order.atoms, order.momenta, order.temperature, _COLLIDING_SHARE, rng)
         found[k] = dataclasses.replace(order, momenta=fast)
     return found
 
@@ -54,10 +56,10 @@ def with_encounters(orders: list[Order], rng: np.random.Generator) -> list[Order
 def with_collisions(
     atoms: Atoms, momenta: np.ndarray, temperature: float, share: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return momenta with which a share of the atoms collide in pairs. Their sum is kept."""
+    """Return momenta with which a share of the atoms fly at a neighbour. Their sum is kept."""
     first, second, distances, vectors = _neighbours(atoms)
     masses, momenta = atoms.get_masses(), momenta.copy()
-    for atom in rng.choice(len(atoms), math.ceil(share * len(atoms) / 2), replace=False):
+    for atom in rng.choice(len(atoms), math.ceil(share * len(atoms)), replace=False):
         own = np.flatnonzero((first == atom) & (second != atom))
         if not len(own):
             continue

@@ -7,7 +7,7 @@ import numpy as np
 
 from ipi_symplectic.data.labelling import Order
 from ipi_symplectic.data.reference import Schedule
-from ipi_symplectic.learning.collisions import ENCOUNTERING, with_collisions, with_encounters
+from ipi_symplectic.learning.collisions import with_collisions, with_encounters
 from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.excursions import basins, found_states
 from ipi_symplectic.learning.exploring import explore, starts_of_round
@@ -15,13 +15,17 @@ from ipi_symplectic.learning.state import Excursion, Round
 from ipi_symplectic.learning.task import HOT_MARGIN, Start
 from ipi_symplectic.mechanics.thermal import kinetic_temperature, thermal_momenta
 
-#: The most of a round's labels that go to each part of what an excursion has found. Tops get few,
-#: since a liquid such as water has hops all the time.
-_FOUND_SHARES = {"unusual": 0.4, "tops": 0.25}
+#: The most of a round's labels that go to what an excursion has found.
+_FOUND_SHARE = 0.65
+#: The most for each part. Tops get few, since a liquid such as water has hops all the time.
+_FOUND_SHARES = {"unusual": 0.45, "tops": 0.25}
 #: The calls of a label of the rough round, a third of which equilibrate it.
 _FIRST_CALLS = 90
 _FEWEST_FIRST_LABELS = 4
 _MOST_FIRST_LABELS = 12
+#: Up to this many short labels follow, in which this share of the atoms start in hard collisions.
+_COLLIDING_LABELS = 6
+_COLLIDING = 0.1
 
 
 def label_round(context: Context) -> None:
@@ -57,10 +61,11 @@ def _first(context: Context, calls: int, short: Schedule) -> list[Order]:
         kelvin = start.temperature * (HOT_MARGIN if k < len(hottest) else 1)
         orders.append(Order(start.atoms, kelvin, schedule))
     # The radial functions and the scales of the networks are fixed on this data.
-    for start in (count * hottest)[: min(count, max(1, calls // count // short.total))]:
+    colliding = int(np.clip(calls // len(chosen) // 20, 1, _COLLIDING_LABELS))
+    for start in (colliding * hottest)[:colliding]:
         atoms, kelvin = start.shuffled(rng).atoms, start.temperature
         momenta = thermal_momenta(atoms.get_masses(), kelvin, rng)
-        momenta = with_collisions(atoms, momenta, kelvin, 2 * ENCOUNTERING, rng)
+        momenta = with_collisions(atoms, momenta, kelvin, _COLLIDING, rng)
         orders.append(Order(atoms, kelvin, short, momenta))
     return orders
 
@@ -92,7 +97,8 @@ def _of_excursion(
         each = found_states(context, found.frames, part)
         ranked = [(k, start, frame) for start, frames in each for k, frame in enumerate(frames)]
         ranked.sort(key=lambda row: row[0])
-        orders += [order(start, *frame) for _, start, frame in ranked[: int(share * count)]]
+        room = int(min(share * count, _FOUND_SHARE * count - len(orders)))
+        orders += [order(start, *frame) for _, start, frame in ranked[:room]]
     if orders:
         what = "a new basin" if found.new_basin else "hops" if found.hops else "unusual states"
         context.say(f"Long, hot runs found {what}; labels that go there: {len(orders)}")

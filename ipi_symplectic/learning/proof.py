@@ -4,7 +4,6 @@ import time
 
 import numpy as np
 
-from ipi_symplectic.analysis.rollout import SETTLING_STEPS
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.learning.context import Context
@@ -19,6 +18,7 @@ from ipi_symplectic.learning.trial import FRESH_STATES, TrialRuns
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.training.stepping import score, typical_gap
 
+_TIMED_STEPS = 50
 #: This quantile of the gaps on the labels lies within the hardest of up to four structures.
 _USUAL_GAP = 0.8
 
@@ -66,7 +66,7 @@ def _timing(context: Context, model: ModelFile) -> dict[str, list[float]]:
     start = context.hottest[0]
     ((_, call),) = context.labeller.periods([start.atoms])
     run = context.run(context.stepper(model), start, context.rng("timing"))
-    times = [time.perf_counter() for _ in run.steps(SETTLING_STEPS)]
+    times = [time.perf_counter() for _ in run.steps(_TIMED_STEPS)]
     return {"seconds": [float(np.diff(times).mean()) if len(times) > 1 else call, call]}
 
 

@@ -133,11 +133,12 @@ def read_task(structures: list[Atoms], potential: str, output: Path, options: Le
     learned = _serving(datasets[len(options.data) :], timestep, required=False)
     data = added + learned
     structures = prepared(structures, potential, WIDTH) if structures else []
-    own = _remembered(model)
-    groups = _groups(structures, datasets, own, options, _trained_range(model))
+    own = _remembered(model, structures)
+    earlier = [_states_of(dataset, structures, options.temperatures) for dataset in datasets]
+    groups = _groups(structures, [*earlier, own], model, options)
     if potential.startswith(SOCKET):
         groups = _known_to_clients(groups)
-        own = [state for state in own if _has_atoms_of(groups[0][0], state[0])]
+        own = [start for start in own if any(start in group for group in groups)]
     kept_range = model.info.states if model and (own or learned) else None
     if model and not (own or learned):
         _LOG.warning(
@@ -184,25 +185,19 @@ def _advise_on_size(atoms: int, options: LearnOptions) -> None:
 
 def _groups(
     structures: list[Atoms],
-    datasets: list[Dataset],
-    remembered: list[tuple[Atoms, float]],
+    earlier: list[list[Start]],
+    model: ModelFile | None,
     options: LearnOptions,
-    trained: tuple[float, ...],
 ) -> list[list[Start]]:
-    """Return the starts of each structure, of each data set, and of the model's own states."""
-    temperatures = options.temperatures or trained
+    """Return the starts of each structure, and then those of the data sets and of the model."""
+    temperatures = options.temperatures or _trained_range(model)
     if structures and not temperatures:
         raise InputError("give --temperatures: the lowest and the highest at which you will run")
-    earlier = [*(_states_of(dataset, options.temperatures) for dataset in datasets), remembered]
     groups = [
         [Start(atoms, kelvin, options.volumes, given=True) for kelvin in sorted(temperatures)]
         for atoms in structures
     ]
-    groups += [
-        [Start(inherit(atoms, structures), kelvin) for atoms, kelvin in states]
-        for states in earlier
-        if states
-    ]
+    groups += [list(starts) for starts in earlier if starts]
     if not groups:
         raise InputError("there is nothing to start from; give a structure file, or --data")
     if not structures:
@@ -234,15 +229,15 @@ def _serving(datasets: list[Dataset], timestep: float, required: bool) -> list[T
     return [replace(trajectory, energy=None) for trajectory in every]
 
 
-def _states_of(dataset: Dataset, asked: tuple[float, ...]) -> list[tuple[Atoms, float]]:
+def _states_of(dataset: Dataset, structures: list[Atoms], asked: tuple[float, ...]) -> list[Start]:
     states = [samples.state_of(trajectory) for trajectory in samples.diverse(dataset.trajectories)]
     # The hottest of many single steps is a fluctuation, and no temperature that anyone ran at.
     usual = np.quantile([t.temperatures().mean() for t in dataset.trajectories], [0.1, 0.8])
     made_for = dataset.origin.get("temperatures") or usual.tolist()
-    return _within(_within(states, made_for), [1.0, max(asked)] if asked else None)
+    return _starts(states, structures, np.clip(made_for, 1, max(asked, default=np.inf)))
 
 
-def _remembered(model: ModelFile | None) -> list[tuple[Atoms, float]]:
+def _remembered(model: ModelFile | None, structures: list[Atoms]) -> list[Start]:
     """Return the model's own states. One of one element that records none gets its crystal."""
     if model is None:
         return []
@@ -256,7 +251,7 @@ def _remembered(model: ModelFile | None) -> list[tuple[Atoms, float]]:
                 middle = (volume + np.mean(info.states.volume)) / 2
                 atoms.set_cell(atoms.cell * np.cbrt(middle * len(atoms) / atoms.cell.volume), True)
                 states.append((atoms, kelvin))
-    return _within(states, _trained_range(model))
+    return _starts(states, structures, _trained_range(model) or (1.0, np.inf))
 
 
 def _trained_range(model: ModelFile | None) -> tuple[float, ...]:
@@ -265,23 +260,21 @@ def _trained_range(model: ModelFile | None) -> tuple[float, ...]:
     return tuple(model.training.get("temperatures", model.info.states.temperature))
 
 
-def _within(states: list[tuple[Atoms, float]], wanted: Any) -> list[tuple[Atoms, float]]:
+def _starts(states: list[tuple[Atoms, float]], structures: list[Atoms], span: Any) -> list[Start]:
     """Data is hotter than was asked for, and each round of learning must not add to that."""
-    low, high = (min(wanted), max(wanted)) if wanted else (1.0, np.inf)
-    return [(atoms, float(np.clip(kelvin, low, high))) for atoms, kelvin in states]
-
-
-def _has_atoms_of(start: Start, atoms: Atoms) -> bool:
-    return np.array_equal(start.atoms.numbers, atoms.numbers)
+    return [
+        Start(inherit(atoms, structures), float(np.clip(kelvin, min(span), max(span))))
+        for atoms, kelvin in states
+    ]
 
 
 def _known_to_clients(groups: list[list[Start]]) -> list[list[Start]]:
-    first = groups[0][0]
-    known = [[start for start in group if _has_atoms_of(first, start.atoms)] for group in groups]
+    first = groups[0][0].atoms
+    known = [[s for s in own if np.array_equal(s.atoms.numbers, first.numbers)] for own in groups]
     if sum(map(len, known)) < sum(map(len, groups)):
         _LOG.warning(
-            f"socket clients know one list of atoms, here those {len(first.atoms)} of "
-            f"{first.atoms.get_chemical_formula()}. Earlier states with other atoms get no "
+            f"socket clients know one list of atoms, here those {len(first)} of "
+            f"{first.get_chemical_formula()}. Earlier states with other atoms get no "
             "new labels and no proof; only their --data keeps them."
         )
     return [group for group in known if group]
