@@ -16,7 +16,7 @@ from ase import Atoms
 
 from ipi_symplectic.data.labelling import Order
 from ipi_symplectic.io.structures import periodic_cell
-from ipi_symplectic.learning.environments import REACH
+from ipi_symplectic.learning.hops import REACH
 from ipi_symplectic.neighbours import find_pairs
 from ipi_symplectic.units import KB
 

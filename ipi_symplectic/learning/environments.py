@@ -1,8 +1,9 @@
 """How unlike the data an atom's surroundings are, told from the geometry alone.
 
-A model's gap is a mean over all atoms, in which one hopping atom among a hundred is lost. So each
-atom is described by a blurred histogram of its neighbours' distances, and compared with the spread
-of those histograms in the data.
+A model's gap is a mean over all atoms, in which one odd atom among a hundred is lost: an
+interstitial in hot copper stays below its limit, and is more than twice as far as the limit here.
+Each atom is described by a blurred histogram of its neighbours' distances, and compared with the
+spread of those histograms in the data.
 """
 
 from collections.abc import Sequence
@@ -11,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.learning.hops import REACH
 from ipi_symplectic.neighbours import find_pairs
 
-#: In Å; far enough for the two ends of a torsion, and the second shell of a crystal.
-REACH = 5.0
 _BINS = 100
 #: The width of the blur in Å, about that of a thermal peak of g(r).
 _BLUR = 0.3
