@@ -11,9 +11,8 @@ from ipi_symplectic.learning.collisions import with_collisions, with_encounters
 from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.excursions import basins, found_states
 from ipi_symplectic.learning.exploring import explore, starts_of_round
-from ipi_symplectic.learning.material import HOT_MARGIN, shuffled
 from ipi_symplectic.learning.state import Excursion, Round
-from ipi_symplectic.learning.task import Start
+from ipi_symplectic.learning.task import HOT_MARGIN, Start
 from ipi_symplectic.mechanics.thermal import kinetic_temperature, thermal_momenta
 
 #: The most of a round's labels that go to what an excursion has found.
@@ -47,9 +46,9 @@ def label_round(context: Context) -> None:
 
 def _first(context: Context, calls: int, short: Schedule) -> list[Order]:
     """Return a few trajectories that need no model."""
-    material, rng = context.material, context.rng()
-    starts = [*material.hottest, *sorted(material.starts, key=lambda start: start.temperature)]
-    count = int(np.clip(len(material.starts), _FEWEST_FIRST_LABELS, _MOST_FIRST_LABELS))
+    rng, hottest = context.rng(), context.hottest
+    starts = [*hottest, *sorted(context.starts, key=lambda start: start.temperature)]
+    count = int(np.clip(len(context.starts), _FEWEST_FIRST_LABELS, _MOST_FIRST_LABELS))
     count = min(count, max(2, calls // (short.total + 1)))
     # Every element must be in them.
     firsts = {z: k for k, s in reversed([*enumerate(starts)]) for z in s.atoms.numbers.tolist()}
@@ -58,13 +57,13 @@ def _first(context: Context, calls: int, short: Schedule) -> list[Order]:
     schedule = Schedule(short.step, max(2, each // 3), max(short.total, 2 * each // 3), 1)
     orders = []
     for k in chosen:
-        start = material.variant(starts[k % len(starts)], k, rng)
-        kelvin = start.temperature * (HOT_MARGIN if k < len(material.hottest) else 1)
+        start = starts[k % len(starts)].variant(k, rng)
+        kelvin = start.temperature * (HOT_MARGIN if k < len(hottest) else 1)
         orders.append(Order(start.atoms, kelvin, schedule))
     # The radial functions and the scales of the networks are fixed on this data.
     colliding = int(np.clip(calls // len(chosen) // 20, 1, _COLLIDING_LABELS))
-    for start in (colliding * material.hottest)[:colliding]:
-        atoms, kelvin = shuffled(start.atoms, material.survey.alloyed, rng), start.temperature
+    for start in (colliding * hottest)[:colliding]:
+        atoms, kelvin = start.shuffled(rng).atoms, start.temperature
         momenta = thermal_momenta(atoms.get_masses(), kelvin, rng)
         momenta = with_collisions(atoms, momenta, kelvin, _COLLIDING, rng)
         orders.append(Order(atoms, kelvin, short, momenta))
@@ -80,7 +79,7 @@ def _explored(context: Context, last: Round, count: int, schedule: Schedule) -> 
         for start, frames in found_states(context, proof.frames, "reached")
         for positions, _ in frames
     ]
-    starts = starts_of_round(context.material, basins(context), reached, context.rng("starts"))
+    starts = starts_of_round(context, basins(context), reached, context.rng("starts"))
     near = explore(context, context.model(last.model), starts, count - len(far), schedule)
     return with_encounters(near, context.rng("collisions")) + far
 
