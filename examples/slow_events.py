@@ -28,6 +28,8 @@ from study import model_record, options
 from ipi_symplectic import Estimate, Stepper, StepRequest, block_average, load_model
 
 XTB = "tblite.ase:TBLite(verbosity=0)"
+#: The pair style and the file of each metal's potential in LAMMPS.
+POTENTIALS = {"Al": ("eam/fs", "Al_mm.eam.fs"), "Cu": ("eam/alloy", "Cu_mishin1.eam.alloy")}
 #: The time between the frames that are looked at, in fs; the thermostat acts as often.
 INTERVAL = 100.0
 #: The thermostat's time constant in fs. It is weak, so that it does not slow the events down.
@@ -42,22 +44,23 @@ CORE = 0.7
 Advance = Callable[[np.ndarray], np.ndarray]
 
 
-def eam_commands() -> list[str]:
+def eam_commands(element: str) -> list[str]:
     """Return the LAMMPS commands that set the potential."""
     import lammps
 
     # The package needs the MPI library of the package mpich, and does not find it by itself.
     for library in Path(sys.prefix).glob("lib/libmpi.so.12"):
         ctypes.CDLL(str(library), ctypes.RTLD_GLOBAL)
-    path = Path(lammps.__file__).parent / "share/lammps/potentials/Al_mm.eam.fs"
-    return ["pair_style eam/fs", f"pair_coeff * * {path} Al"]
+    style, name = POTENTIALS[element]
+    path = Path(lammps.__file__).parent / "share/lammps/potentials" / name
+    return [f"pair_style {style}", f"pair_coeff * * {path} {element}"]
 
 
-def eam() -> object:
+def eam(element: str = "Al") -> object:
     """Return that potential as an ASE calculator."""
     from ase.calculators.lammpslib import LAMMPSlib
 
-    return LAMMPSlib(lmpcmds=eam_commands(), atom_types={"Al": 1}, keep_alive=True)
+    return LAMMPSlib(lmpcmds=eam_commands(element), atom_types={element: 1}, keep_alive=True)
 
 
 def lattice() -> Atoms:
@@ -116,7 +119,8 @@ def verlet_in_lammps(atoms: Atoms, step: float = 4.0) -> Advance:
     """Return velocity Verlet on the EAM potential."""
     from lammps import lammps
 
-    potential, mass, count, side = eam_commands(), 26.9815385, len(atoms), atoms.cell[0, 0]
+    potential, mass = eam_commands(atoms.symbols[0]), atoms.get_masses()[0]
+    count, side = len(atoms), atoms.cell[0, 0]
     engine = lammps(cmdargs=["-log", "none", "-screen", "none"])
     setup = ["units metal", "atom_modify map array sort 0 0", f"region box block{f' 0 {side}' * 3}"]
     engine.commands_list([*setup, "create_box 1 box"])

@@ -2,6 +2,8 @@
 
 import logging
 import math
+import shlex
+import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,13 +16,15 @@ from ase.md.md import MolecularDynamics
 
 from ipi_symplectic import blas
 from ipi_symplectic.data.harvest import Harvest
-from ipi_symplectic.errors import InputError
+from ipi_symplectic.errors import InputError, ModelError, SymplecticError
+from ipi_symplectic.io.mends import Mend, MendFiles, failed_state
 from ipi_symplectic.log import handled_by, on_terminal
 from ipi_symplectic.mechanics.thermal import kinetic_energy, langevin_step, thermal_spread
 from ipi_symplectic.models.interface import Model
 from ipi_symplectic.models.loading import load_model
+from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.monitor.runaway import Runaway
-from ipi_symplectic.monitor.supervisor import Checks, Supervisor
+from ipi_symplectic.monitor.supervisor import Checks, Lapse, Supervisor, require_rare_mends
 from ipi_symplectic.monitor.tally import Tally
 from ipi_symplectic.potentials.audited import CalculatorPotential
 from ipi_symplectic.step import SolverSettings, StepRequest, StepResult, require_repeat
@@ -48,7 +52,9 @@ class SymplecticNVE(MolecularDynamics):
     :param repeat: the model's steps in one step of this class, which is what all strides count.
     :param audit: steps between comparisons with the calculator, in the place of doubling
         intervals; 0 is off.
-    :param on_failure: when a step fails: ``stop``, ``warn``, or ``verlet`` to use the calculator.
+    :param on_failure: when a step fails: ``stop``, ``warn``, ``verlet`` to use the calculator, or
+        ``mend`` to learn the new states from it. A mended model's file is named after the
+        ``trajectory`` or the ``logfile``, or else ``md.mended-N.safetensors``.
     :param harvest: a folder: audited and fallback steps are added to it as a data set.
     :param allow_unfit: as in :func:`ipi_symplectic.load_model`.
     :param options: those of ASE's ``MolecularDynamics``, such as ``trajectory`` and ``logfile``.
@@ -57,6 +63,7 @@ class SymplecticNVE(MolecularDynamics):
     :ivar heat: the energy in eV that a thermostat has taken out. Added to the total energy, it
         gives the conserved quantity.
     :ivar tally: what the checks have found, such as ``error``, ``novelty`` and ``fallbacks``.
+    :ivar mends: each with its ``step``, its ``cause``, the new ``model`` and its ``calls``.
     """
 
     def __init__(
@@ -81,19 +88,58 @@ class SymplecticNVE(MolecularDynamics):
         self.repeat = repeat
         self.result: StepResult | None = None
         self.heat = 0.0
-        self.tally = Tally()
+        self.tally, self.mends = Tally(), list[Mend]()
         self._checks = Checks(audit, on_failure)
         _free_coordinates(atoms)
         self._runaway = Runaway(self.tally, _coordinates(atoms))
         store = None if harvest is None else Harvest(harvest, self.stepper.model.info.timestep)
         potential = CalculatorPotential(atoms, stress=store is not None)
         self._supervisor = Supervisor(self._checks, self.tally, potential, self._take, store)
+        named = [options.get(name) for name in ("trajectory", "logfile")]
+        paths = [Path(each) for each in named if isinstance(each, str | Path) and each != "-"]
+        self._files = MendFiles(paths[0].with_suffix("") if paths else Path("md"))
         super().__init__(atoms, timestep, **options)
 
     @handled_by(_as_python_warning)
     def step(self, forces: np.ndarray | None = None) -> None:
         """Take the step O · S³ · O, which needs no ``forces``. If it fails, the atoms stay put."""
+        while True:
+            try:
+                return self._step()
+            except SymplecticError as error:
+                lapse = self._supervisor.lapse
+                if lapse is None or not self.stepper.model.info.origin:
+                    raise
+                if self._checks.on_failure != "mend":
+                    advice = 'With on_failure="mend", the run learns such states and goes on'
+                    raise type(error)(f"{error}. {advice}") from None
+            self._mend(lapse)
+
+    def _mend(self, lapse: Lapse) -> None:
+        """Observers have seen the steps so far, so the run goes on from before the failed one."""
+        from ipi_symplectic.learning.mending import mend, mend_options
+
+        began, failure = time.monotonic(), f"step {lapse.step} failed: {lapse.gist}"
+        require_rare_mends([each.step for each in self.mends], lapse.step, self.repeat, failure)
+        _LOG.info(f"Mend {len(self.mends) + 1}: {failure}.")
+        _, earlier, source, name = shlex.split(self.stepper.model.info.origin)
+        name = name if source == "--calculator" else type(self.atoms.calc).__name__
+        output = self._files.next_model()
+        options = mend_options(start=earlier, temperatures=tuple(lapse.temperatures))
+        state = failed_state(lapse, self.atoms)
+        with handled_by(on_terminal):
+            verdict = mend(state, name, output, options, self.atoms.calc)
+        if not verdict.fit:
+            raise ModelError(f"{failure}, and the model could not be mended. {verdict.text}")
+        _LOG.info(verdict.text)
+        self.stepper = Stepper(load_model(output))
+        cost = {"calls": read_stored(output).training["calls"], "seconds": time.monotonic() - began}
+        self.mends.append(Mend(lapse.step, self.nsteps, lapse.gist, earlier, str(output), **cost))
+        self._supervisor.begin_anew()
+
+    def _step(self) -> None:
         atoms, free = self.atoms, _free_coordinates(self.atoms)
+        self._supervisor.lapse = None
         self._prepare_checks()
         self.masses = atoms.get_masses()[:, None]  # A swap of atoms may have changed them.
         before = self._constrained(atoms.get_momenta())
@@ -158,7 +204,7 @@ class SymplecticNVE(MolecularDynamics):
         """A calculator and constraints may be attached after the dynamics is made."""
         if self._checks.need_potential and self.atoms.calc is None:
             raise InputError(
-                "audit and on_failure='verlet' need the true potential; set atoms.calc"
+                "audit, and on_failure='verlet' or 'mend', need the true potential; set atoms.calc"
             )
         auditor = self._supervisor.auditor
         auditor.fixcom = any(isinstance(c, FixCom) for c in self.atoms.constraints)

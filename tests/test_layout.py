@@ -13,9 +13,9 @@ LAYERS = [
     {"models", "potentials"},
     {"stepper", "data"},
     {"drivers", "analysis", "lammps"},
-    {"launch", "training", "ase"},
+    {"launch", "training"},
     {"learning", "demo", "doctor"},
-    {"cli"},
+    {"cli", "ase"},
     {"__main__"},
 ]
 RANK = {part: rank for rank, parts in enumerate(LAYERS, start=1) for part in parts}

@@ -48,7 +48,9 @@ def verdict(summary: Summary, reference: Summary | None = None) -> str:
         if worst is not None:
             opening += f" The audits found errors of at most {worst:.1%}."
     sentences = [text for _, text in sorted(concerns, key=lambda concern: not concern[0])]
-    return textwrap.fill(" ".join([f"Verdict: {opening}", *sentences, *unseen]), 100)
+    mends = [f"Mend {number}: {mend}." for number, mend in enumerate(run.mends, start=1)]
+    paragraphs = [*mends, " ".join([f"Verdict: {opening}", *sentences, *unseen])]
+    return "\n".join(textwrap.fill(text, 100, break_on_hyphens=False) for text in paragraphs)
 
 
 def _log(summary: Summary) -> Iterator[_Concern]:
@@ -131,7 +133,7 @@ def _model(summary: Summary) -> Iterator[_Concern]:
         text = (
             f"In {poor.sum()} of {len(poor)} audits, first at {audits.times[poor][0]:.4g} ps, the "
             f"step's error was above the model's limit of {audits.limit:.1%}; the worst was "
-            f"{audits.errors.max():.1%}. Harvest such steps, and mend the model with learn --from."
+            f"{audits.errors.max():.1%}. Add such states to it with mend."
         )
         yield bool(poor.mean() >= 0.5), text
     elif missed := int(run.counts.get("poor_audits", 0)):

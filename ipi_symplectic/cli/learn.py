@@ -13,6 +13,11 @@ from ipi_symplectic.models.devices import available_cores
 _MOST_JOBS = 16
 
 
+def default_jobs() -> int:
+    """Return the number of processes for the potential."""
+    return min(available_cores(), _MOST_JOBS)
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
@@ -102,7 +107,7 @@ def run(arguments: argparse.Namespace) -> int:
         **values.given(arguments, *names, "kind", "start", "seed", "device", "backend", "force"),
         timestep=_timestep(" ".join(arguments.timestep or ["auto"])),
         data=tuple(arguments.data or ()),
-        jobs=arguments.jobs or min(available_cores(), _MOST_JOBS),
+        jobs=arguments.jobs or default_jobs(),
     )
     if arguments.socket is not None:
         from ipi_symplectic.potentials.socket_server import require_usable

@@ -16,6 +16,7 @@ COMMANDS = {
     "demo": "demo",
     "run": "run",
     "learn": "learn",
+    "mend": "mend",
     "generate": "generate",
     "import": "importing",
     "train": "train",

@@ -39,8 +39,8 @@ class Mend:
 
     def __str__(self) -> str:
         return (
-            f"the model was mended after step {self.resumed}, since {self.cause} in step "
-            f"{self.step}; {self.model} took {self.calls} calls and {self.seconds:.0f} s"
+            f"in step {self.step}, {self.cause}. The run went on from step {self.resumed} with "
+            f"{Path(self.model).name}, which took {self.calls} calls and {self.seconds:.0f} s"
         )
 
 

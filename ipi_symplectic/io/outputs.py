@@ -15,6 +15,7 @@ from ipi_symplectic.io import tables
 from ipi_symplectic.io.frames import iter_frames
 from ipi_symplectic.io.ipi_xml import SystemNode, system_that_wrote
 from ipi_symplectic.io.lammps_log import LammpsRun, is_lammps_log
+from ipi_symplectic.io.mends import Mend, MendFiles
 from ipi_symplectic.io.run import Frames, Messages, Run
 from ipi_symplectic.io.sampling import sampled_temperature
 from ipi_symplectic.io.text import CutOff, beginning, plain_name, read_lines
@@ -109,6 +110,11 @@ class IpiRun(Run):
         # A checkpoint far beyond the last line is left over from an earlier run.
         reach = steps[-1] + 1 + (2 * np.diff(steps).max() if len(steps) > 1 else np.inf)
         return self._system.counts if self._system and self._system.step <= reach else {}
+
+    @cached_property
+    def mends(self) -> list[Mend]:
+        own = self._system.node.get("prefix", "").strip() if self._system else ""
+        return MendFiles(self.stem.with_name(self.stem.name.removeprefix(f"{own}_"))).mends()
 
     def sampled_temperature(self) -> float:
         if self._system is None:

@@ -12,6 +12,7 @@ from ase.data import chemical_symbols
 
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io import tables
+from ipi_symplectic.io.mends import Mend
 from ipi_symplectic.mechanics.thermal import kinetic_energy, kinetic_temperature
 
 #: A restart rounds the cell, so a fixed volume may change by up to this share.
@@ -112,6 +113,11 @@ class Run:
     def counts(self) -> dict[str, float]:
         """What its checks have counted since its start, by the names in a checkpoint."""
         return {}
+
+    @cached_property
+    def mends(self) -> list[Mend]:
+        """Those that ``run`` has made of its model."""
+        return []
 
     @property
     def hides_work(self) -> bool:

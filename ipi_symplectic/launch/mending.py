@@ -98,21 +98,20 @@ def _mend(files: MendFiles, setback: Setback, output: Path, drivers: Drivers) ->
     """Make the new model in a process of its own, and record the mend."""
     output, earlier = output.absolute(), shlex.split(setback.origin)[1]
     mends = [mend for mend in files.mends() if mend.model != str(output)]
-    cause = setback.cause.partition("; ")[0]
-    failure = f"step {setback.step} failed: {cause}"
+    failure = f"step {setback.step} failed: {setback.cause}"
     require_rare_mends([mend.step for mend in mends], setback.step, setback.repeat, failure)
     _LOG.info(f"Mend {len(mends) + 1}: {failure}. The run goes back to step {setback.resumed}.")
     origin = shlex.join(["--from", earlier, "--calculator", str(drivers.calculator)])
     words = mend_arguments(files.failure, origin, setback.temperatures, output)
     words += [f"--device={drivers.device}"] if drivers.device else []
+    began = time.monotonic()
     if not _succeeds(words, log=files.stem.parent / "mend.log"):
         raise ModelError(
             f"{failure}, and the model could not be mended, for the reason above. RESTART holds "
             "the step before, and the same command tries again"
         )
-    account = read_stored(output).training
-    cost = {"calls": account["calls"], "seconds": account["seconds"]}
-    mend = Mend(setback.step, setback.resumed, cause, earlier, model=str(output), **cost)
+    cost = {"calls": read_stored(output).training["calls"], "seconds": time.monotonic() - began}
+    mend = Mend(setback.step, setback.resumed, setback.cause, earlier, model=str(output), **cost)
     files.write_mends([*mends, mend])
     return output
 

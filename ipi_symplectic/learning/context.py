@@ -41,6 +41,7 @@ class Context:
     """The task, the folder with its state, the potential, and the means to run a model.
 
     :param name: of the running action. Its files, labels and random streams are named after it.
+    :param effort: the share of their usual work that fits and excursions do.
     """
 
     task: Task
@@ -49,6 +50,7 @@ class Context:
     labeller: Labeller
     device: torch.device
     name: str = ""
+    effort: float = 1.0
 
     @property
     def attempt(self) -> Attempt:

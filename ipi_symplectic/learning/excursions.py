@@ -177,7 +177,7 @@ def _findings(
     labeller, start = context.labeller, runs[0].start
     count = int(np.clip(context.allowance(_CALLS * share) / _RUNS, _FEWEST_BURSTS, _MOST_BURSTS))
     work = max(len(start.atoms), FEWEST_ATOMS) * context.kind.step_cost()
-    steps = int(share * WORK / work / _RUNS / count)
+    steps = int(context.effort * share * WORK / work / _RUNS / count)
     seconds = _TIME_SHARE * share * labeller.budget.seconds / _RUNS / count
     steps = max(steps - 2 * _COOLING_STEPS, 2 * _COOLING_STEPS)
     unusual: list[tuple[StepRequest, Outlier]] = []

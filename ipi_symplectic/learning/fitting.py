@@ -41,6 +41,8 @@ def fit_round(context: Context) -> None:
         # The rough network's ranges and scales come from too few states to be kept.
         own.plan, earlier = _sized(context, own.plan, earlier), None
     purpose = (Purpose.ROUGH, Purpose.MAIN, Purpose.FURTHER)[min(len(before), 2)]
+    if purpose is Purpose.MAIN and context.effort < 1:
+        purpose = Purpose.FURTHER
     own.model = fit(context, purpose, own.plan, earlier)
 
 
@@ -63,6 +65,7 @@ def fit(context: Context, purpose: Purpose, plan: Plan, earlier: ModelFile | Non
     fastest = context.kind.fits[Purpose.FURTHER].rate if task.model else settings.rate
     settings = replace(
         settings,
+        steps=tuple(context.effort * steps for steps in settings.steps),  # type: ignore[arg-type]
         rate=min(settings.rate, fastest),
         seconds=_TIME_SHARES[purpose] * budget.seconds,
         seed=int(context.rng("fit").integers(2**31)),

@@ -1,7 +1,9 @@
 """``learn``: do what the policy says until it stops, and give the verdict."""
 
+import contextlib
 import functools
 import logging
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +38,7 @@ from ipi_symplectic.training.hardware import use_fitting_threads
 from ipi_symplectic.training.verdict import Verdict
 
 _LOG = logging.getLogger(__name__)
+Action = Do | Prove | Stop | Round | Attempt
 _ACTIONS = {
     Do.SURVEY: survey.take_survey,
     Do.LABEL: labelling.label_round,
@@ -53,52 +56,68 @@ def learn(
     :param potential: a ``--calculator``, or ``socket://ADDRESS`` for i-PI clients.
     :param next_run: the options of ``run`` that name the same potential.
     """
+    task = read_task(structures, potential, output, options)
+    with opened(task, output, options) as context:
+        state, asked = context.folder.state, _asked_kind(task, options)
+        kinds = [
+            name for name in KINDS if (state.kind if asked == "auto" else asked) in ("auto", name)
+        ]
+        ending: Action | OutOfBudget
+        try:
+            while not isinstance(ending := next_action(state, _limits(context, kinds)), Stop):
+                do(context, ending)
+        except OutOfBudget as error:
+            ending = error
+        context.folder.save()
+        return conclude(context, kinds, ending, output, next_run)
+
+
+@contextlib.contextmanager
+def opened(
+    task: Task, output: Path, options: LearnOptions, calculator: Any = None
+) -> Iterator[Context]:
+    """Start the potential, and open the folder of a model or go on with it.
+
+    :param calculator: to call in this process, in the place of one that the task names.
+    """
     path = folder_of(output)
     budget = Budget(options, CallCounter(path / "calls"))
     require_free(output, options.force)
     refuse_to_replace(output, options.force, is_own=lambda _: path.is_dir())
     may_be_native(options.backend, True, options.device, None)
-    device = _device_of_models(options.device)
-    task = read_task(structures, potential, output, options)
-    asked = task.model.networks.architecture.kind if task.model else options.kind
+    device, kind = _device_of_models(options.device), _asked_kind(task, options)
     use_fitting_threads(max(len(start.atoms) for start in task.starts))
-    with _open_pool(task, potential, options.device, options.jobs, budget.used) as pool:
+    with _open_pool(task, options, budget.used, calculator) as pool:
         pool.prepare()
         labeller = Labeller(pool, budget, path, task.origin, options.seed)
         objection = functools.partial(_objection_to_folder, path, task, labeller)
-        with open_folder(path, task.request, asked, options.force, objection) as folder:
+        with open_folder(path, task.request, kind, options.force, objection) as folder:
             context = Context(task, options, folder, labeller, device)
             if folder.state.survey:
                 _resume(context)
-            kind = folder.state.kind if asked == "auto" else asked
-            kinds = [name for name in KINDS if kind in ("auto", name)]
-            ending: Stop | OutOfBudget
-            try:
-                ending = _work(context, kinds)
-            except OutOfBudget as error:
-                ending = error
-            folder.save()
-            return conclude(context, kinds, ending, output, next_run)
+            yield context
 
 
-def _work(context: Context, kinds: list[str]) -> Stop:
+def do(context: Context, action: Action) -> None:
+    """Carry out an action, and store the state that it leaves."""
     state = context.folder.state
-    while True:
-        match action := next_action(state, _limits(context, kinds)):
-            case Stop():
-                return action
-            case Attempt():
-                _announce(context, action)
-                state.attempts.append(action)
-            case Round():
-                context.attempt.rounds.append(action)
-            case Prove():
-                context.name = f"{state.actions:03d}-proof{action.round}"
-                proof.prove(context, action.round)
-            case Do():
-                context.name = f"{state.actions:03d}-{action.value}"
-                _ACTIONS[action](context)
-        context.folder.finish_action()
+    match action:
+        case Attempt():
+            _announce(context, action)
+            state.attempts.append(action)
+        case Round():
+            context.attempt.rounds.append(action)
+        case Prove():
+            context.name = f"{state.actions:03d}-proof{action.round}"
+            proof.prove(context, action.round)
+        case Do():
+            context.name = f"{state.actions:03d}-{action.value}"
+            _ACTIONS[action](context)
+    context.folder.finish_action()
+
+
+def _asked_kind(task: Task, options: LearnOptions) -> str:
+    return task.model.networks.architecture.kind if task.model else options.kind
 
 
 def _limits(context: Context, kinds: list[str]) -> Limits:
@@ -146,11 +165,19 @@ def _device_of_models(name: str) -> torch.device:
     return torch.device("cpu")
 
 
-def _open_pool(task: Task, potential: str, device: str, jobs: int, counter: CallCounter) -> Pool:
+def _open_pool(task: Task, options: LearnOptions, counter: CallCounter, calculator: Any) -> Pool:
     start = task.hottest[0]
     strained = start.variant(int(np.argmax(start.volumes)), np.random.default_rng(0)).atoms
     threads = requested_threads() or available_cores()
-    return Pool(potential, device, jobs, counter, trial=strained, threads=threads)
+    return Pool(
+        task.potential,
+        options.device,
+        options.jobs,
+        counter,
+        trial=strained,
+        threads=threads,
+        calculator=calculator,
+    )
 
 
 def _objection_to_folder(

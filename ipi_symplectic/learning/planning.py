@@ -101,6 +101,16 @@ def small_step(period: float, timestep: float | None) -> float:
     return timestep / max(FEWEST_FRAMES, math.ceil(timestep / wanted))
 
 
+def step_for_drift(timestep: float, drift: float) -> float:
+    """Forecast the step in fs that leaves room below the limit, from one with this drift."""
+    return timestep * (AIMED_DRIFT / drift) ** (1 / _DRIFT_POWER)
+
+
+def with_weight(plan: Plan, more: bool) -> Plan:
+    """Return the same plan with a higher weight on the drift, or else with a lower one."""
+    return replace(plan, drift_weight=plan.drift_weight * _WEIGHT_FACTOR ** (1 if more else -1))
+
+
 def after_rough_fit(plan: Plan, error: float) -> Plan:
     """Give a hard material the large network, and an easy one a smooth fit."""
     return replace(plan, smooth=error < _EASY_ROUGH_ERROR, large=error > _HARD_ROUGH_ERROR)

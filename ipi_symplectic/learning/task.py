@@ -98,6 +98,7 @@ class Task:
     :param structures: those that the user gave, as they are learned.
     :param learned: those of ``data`` that came with ``model``, which has been fitted to them.
     :param kept_range: that of ``model``, if its states or its data are learned again.
+    :param kept: earlier states that get no new labels, but must stay known.
     """
 
     potential: str
@@ -111,11 +112,12 @@ class Task:
     structures: list[Atoms]
     learned: list[Trajectory]
     kept_range: StateRange | None
+    kept: Sequence[Start] = ()
 
     @property
     def origin(self) -> dict[str, Any]:
         """The potential and the range of temperatures, as data sets and models record them."""
-        kelvins = [start.temperature for start in self.starts]
+        kelvins = [start.temperature for start in (*self.starts, *self.kept)]
         span = [min(kelvins), max(kelvins)]
         return {"calculator": self.request["calculator"], "temperatures": span}
 

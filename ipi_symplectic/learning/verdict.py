@@ -39,7 +39,7 @@ def conclude(
     context: Context, kinds: list[str], ending: Stop | OutOfBudget, output: Path, next_run: str
 ) -> Verdict:
     """Write the model of the last proof, or else the last one that was fitted, and judge it."""
-    options, origin, attempts = context.options, context.task.origin, context.folder.state.attempts
+    options, attempts = context.options, context.folder.state.attempts
     fitted = [a for a in attempts if a.kind in kinds and a.rounds and a.rounds[0].model]
     if not fitted:
         advice = "The labels are kept: repeat the command with a higher limit to go on."
@@ -51,18 +51,8 @@ def conclude(
         model = context.model([each.model for each in attempt.rounds if each.model][-1])
         objections = [f"it is not proven, since {ending}"]
     timestep = model.info.timestep
-    bursts = [b for a in attempts for r in a.rounds if r.excursion for b in r.excursion.bursts]
-    account = {
-        "calculators": [origin["calculator"]],
-        "temperatures": origin["temperatures"],
-        "calls": int(context.labeller.budget.used),
-        "objections": objections,
-        "explored": {"picoseconds": sum(length for length, _ in bursts)},
-        "samples": samples(context.labels()),
-    }
-    write_model(output, ModelFile(model.networks, model.info, account | _measured(proof)))
-    context.labeller.set_timestep(timestep)
-    rows = [("time step", f"{timestep:g} fs"), *_history(context, attempt, bursts)]
+    write_judged(context, model, proof, objections, output)
+    rows = [("time step", f"{timestep:g} fs"), *_history(context, attempt)]
     if proof:
         rows += _findings(proof, KINDS[attempt.kind], options) + _costs(context, proof, timestep)
         rows.append(("figure", str(context.folder.path / "proof.png")))
@@ -75,6 +65,28 @@ def conclude(
         command = f"i-pi-symplectic run input.xml --model {shlex.quote(str(output))} {next_run}"
         lines += _advice(context, KINDS[attempt.kind], proof, timestep, command.rstrip())
     return Verdict(not objections, "\n".join(lines))
+
+
+def write_judged(
+    context: Context, model: ModelFile, proof: Proof | None, objections: list[str], output: Path
+) -> None:
+    """Write a model, with the account of its learning."""
+    origin = context.task.origin
+    account = {
+        "calculators": [origin["calculator"]],
+        "temperatures": origin["temperatures"],
+        "calls": int(context.labeller.budget.used),
+        "objections": objections,
+        "explored": {"picoseconds": sum(length for length, _ in _bursts(context))},
+        "samples": samples(context.labels()),
+    }
+    write_model(output, ModelFile(model.networks, model.info, account | _measured(proof)))
+    context.labeller.set_timestep(model.info.timestep)
+
+
+def _bursts(context: Context) -> list[list[float]]:
+    rounds = (each for attempt in context.folder.state.attempts for each in attempt.rounds)
+    return [burst for each in rounds if each.excursion for burst in each.excursion.bursts]
 
 
 def _advice(context: Context, kind: Kind, proof: Proof, timestep: float, command: str) -> list[str]:
@@ -96,10 +108,10 @@ def _advice(context: Context, kind: Kind, proof: Proof, timestep: float, command
     return lines
 
 
-def _history(context: Context, attempt: Attempt, bursts: list[list[float]]) -> _Rows:
+def _history(context: Context, attempt: Attempt) -> _Rows:
     instead = f" (not {attempt.instead_of})" if attempt.instead_of else ""
     rows, explored = [("kind", attempt.kind + instead)], "in short runs only"
-    if bursts:
+    if bursts := _bursts(context):
         lengths, kelvins = np.transpose(bursts)
         at = [
             f"{lengths[kelvins == k].sum():.3g} ps at {k:.0f} K" for k in np.unique(kelvins)[::-1]

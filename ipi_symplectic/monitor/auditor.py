@@ -48,6 +48,7 @@ class Auditor:
     :param harvest: stores the short steps; ``None`` to drop them.
     :ivar fixcom: whether the run holds its centre of mass.
     :ivar target: the thermostat's temperature in K, or 0.
+    :ivar owed: whether an unasked audit is due as soon as there is a potential.
     """
 
     def __init__(
@@ -61,7 +62,7 @@ class Auditor:
         self._stride, self._tally, self.potential = stride, tally, potential
         self._take, self._harvest = take, harvest
         self.fixcom, self.target = False, 0.0
-        self._owed = True
+        self.owed = True
 
     @property
     def is_optional(self) -> bool:
@@ -75,12 +76,12 @@ class Auditor:
             return self._stride > 0 and (first or step % self._stride == 0)
         doubled = step.bit_count() == 1
         if self.potential.composite:
-            self._owed |= doubled or step % _COMPOSITE_STRIDE == 0
-        self._owed |= doubled and step >= _SECOND_AUDIT
-        self._owed |= novel and self._novelty_is_due(step)
-        if not self._owed or (self.is_optional and not self.potential.is_present()):
+            self.owed |= doubled or step % _COMPOSITE_STRIDE == 0
+        self.owed |= doubled and step >= _SECOND_AUDIT
+        self.owed |= novel and self._novelty_is_due(step)
+        if not self.owed or (self.is_optional and not self.potential.is_present()):
             return False
-        self._owed = False
+        self.owed = False
         return True
 
     def measure(

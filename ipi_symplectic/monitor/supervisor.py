@@ -14,7 +14,7 @@ from ipi_symplectic.monitor.audit import Potential, ShortSteps
 from ipi_symplectic.monitor.auditor import Auditor, Finding
 from ipi_symplectic.monitor.novelty import Novelty
 from ipi_symplectic.monitor.reminders import Reminders, is_logged
-from ipi_symplectic.monitor.tally import Tally
+from ipi_symplectic.monitor.tally import OF_ONE_MODEL, Tally
 from ipi_symplectic.step import SolverSettings, Status, StepRequest, StepResult
 
 ON_FAILURE = ("stop", "warn", "verlet", "mend")
@@ -61,6 +61,11 @@ class Lapse(NamedTuple):
     atoms: np.ndarray
     cause: str
     temperatures: list[float]
+
+    @property
+    def gist(self) -> str:
+        """The cause without its advice."""
+        return self.cause.partition("; ")[0]
 
 
 class Supervisor:
@@ -135,6 +140,12 @@ class Supervisor:
         if not (self.novelty.is_high or self._was_poor):
             self.trusted_step = step
         return result
+
+    def begin_anew(self) -> None:
+        """Forget what was known of the model, which has been replaced."""
+        for name in OF_ONE_MODEL:
+            setattr(self._tally, name, getattr(Tally, name))
+        self.novelty, self.auditor.owed, self._was_poor = Novelty(self._tally), True, False
 
     def pass_on(self, step: int, result: StepResult) -> None:
         """Log the warnings that came with a result."""

@@ -55,7 +55,7 @@ class Vouched:
         kept, text = self._kept, self._kept.status.write(name="simulation")
         return Setback(
             step=lapse.step,
-            cause=lapse.cause,
+            cause=lapse.gist,
             origin=origin,
             temperatures=lapse.temperatures,
             resumed=kept.step,

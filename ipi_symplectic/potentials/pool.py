@@ -35,6 +35,7 @@ class Pool:
         calculator shows on it whether several can work at once.
     :param threads: for all workers together; by default, one for each.
     :param share_gpu: keep all the workers even if the calculator runs on a GPU.
+    :param calculator: one that this process holds already. It alone is called, here.
     """
 
     def __init__(
@@ -48,12 +49,14 @@ class Pool:
         trial: Atoms | None = None,
         threads: int | None = None,
         share_gpu: bool = False,
+        calculator: Any = None,
     ) -> None:
         self._spec, self._patience = spec, patience
         self.counter = CallCounter(counter.path.absolute())
         self._trial = None if trial is None else rattled(trial)
         self._on_socket = spec.startswith(SOCKET)
-        self._built_in = not self._on_socket and is_built_in(spec)
+        self._calculator, workers = calculator, workers if calculator is None else 1
+        self._built_in = calculator is not None or (not self._on_socket and is_built_in(spec))
         self._examined = self._on_socket or self._built_in
         device = "cpu" if self._examined else device
         self._workers = Workers(spec, device, self.counter, workers, threads or workers, share_gpu)
@@ -101,7 +104,8 @@ class Pool:
 
     @functools.cached_property
     def _guard(self) -> Guard:
-        return Guard(on_failure=self.counter.note_failure).load(self._spec)
+        guard = Guard(self._calculator, on_failure=self.counter.note_failure)
+        return guard.load(self._spec) if self._calculator is None else guard
 
     @functools.cached_property
     def _submit(self) -> Callable[[Job[Any]], Future]:

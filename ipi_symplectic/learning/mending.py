@@ -1,0 +1,232 @@
+"""``mend``: a short ``learn`` that adds the states in which a run has failed to its model."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ipi_symplectic.data.cutting import cut_around
+from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.data.labelling import Order
+from ipi_symplectic.errors import ModelError
+from ipi_symplectic.io.mends import NOVEL
+from ipi_symplectic.learning import loop, planning
+from ipi_symplectic.learning.collisions import with_encounters
+from ipi_symplectic.learning.context import Context
+from ipi_symplectic.learning.exploring import explore
+from ipi_symplectic.learning.flaws import flaws, rms, unmeasured
+from ipi_symplectic.learning.options import LearnOptions
+from ipi_symplectic.learning.policy import Do, Prove, Stop
+from ipi_symplectic.learning.state import Attempt, Plan, Proof, Round, State
+from ipi_symplectic.learning.task import HOT_MARGIN, Start, read_task
+from ipi_symplectic.learning.verdict import write_judged
+from ipi_symplectic.models.builtin.storage import ModelFile
+from ipi_symplectic.monitor import audit
+from ipi_symplectic.monitor.novelty import NOVELTY_LIMIT
+from ipi_symplectic.potentials import attributes
+from ipi_symplectic.potentials.pool import SOCKET
+from ipi_symplectic.step import Status, StepRequest, next_step
+from ipi_symplectic.training.stepping import Score, score, typical_gap
+from ipi_symplectic.training.verdict import Verdict
+
+#: The calls of a first try with its proof, and of each further one.
+CALLS_OF_A_TRY = 990
+#: The shares of those for the labels of the first rounds. The last is also that of each later one.
+_LABELS = (0.12, 0.2, 0.25)
+#: Of the fits and the excursions of ``learn``.
+_EFFORT = 0.35
+#: A model may lose this factor in accuracy on the states that it knew.
+_KEPT_ERROR = 1.3
+#: These many of those states are labelled to tell that.
+_OLD_TESTS = 6
+#: Where its labels are lost, this many short runs of its own remind it of them.
+_REMINDERS, _REMINDER_STEPS = 160, 3
+
+
+def mend_options(**given: Any) -> LearnOptions:
+    """Return the options of ``learn``, with the defaults of a mend."""
+    defaults = {"max_calls": 3 * CALLS_OF_A_TRY, "max_error": audit.MENDED_ERROR}
+    return LearnOptions(**defaults | given)
+
+
+def mend(
+    failed: Atoms, potential: str, output: Path, options: LearnOptions, calculator: Any = None
+) -> Verdict:
+    """Write a model that knows a state as well as those of ``options.start``.
+
+    :param failed: the state, whose array ``novel`` may mark the atoms to blame.
+    :param calculator: the potential itself, which ``potential`` then only names.
+    :raises ModelError: if the model has learned another potential.
+    """
+    novel = np.flatnonzero(failed.arrays.get(NOVEL, ()))
+    cell = Atoms(failed)
+    for name in (NOVEL, "momenta", "id"):
+        cell.arrays.pop(name, None)
+    cell.info = {key: x for key, x in cell.info.items() if key not in ("failing_id", "step")}
+    if not potential.startswith(SOCKET):
+        cell = cut_around(cell, int(novel[0]) if len(novel) else 0)
+    task = read_task([cell], potential, output, options)
+    assert task.model is not None
+    task = dataclasses.replace(
+        task,
+        starts=[start for start in task.starts if start.given],
+        hottest=[start for start in task.hottest if start.given],
+        kept=[start for start in task.starts if not start.given],
+    )
+    error = max(options.max_error, audit.error_limits(task.model.info.held_out.dp)[0])
+    options = dataclasses.replace(options, max_error=error)
+    with loop.opened(task, output, options, calculator) as context:
+        context.effort = _EFFORT
+        if context.folder.state.survey is None:
+            context.say(f"Mending {options.start} in a cell of {cell.get_chemical_formula()}")
+        old = _work(context, task.model)
+        return _conclude(context, old, output)
+
+
+def next_action(state: State, options: LearnOptions, kind: str) -> loop.Action:
+    """Return what a mend does next: three rounds and a proof, and then one more of each."""
+    if not state.attempts:
+        return Attempt(kind)
+    rounds, proofs = state.attempts[-1].rounds, state.attempts[-1].proofs
+    if rounds and not rounds[-1].labelled:
+        return Do.LABEL
+    if rounds and rounds[-1].model is None:
+        return Do.FIT
+    if len(rounds) == len(_LABELS) + len(proofs):
+        return Prove(len(rounds) - 1)
+    spent = len(proofs) >= max(1, options.max_calls // CALLS_OF_A_TRY)
+    if proofs and (spent or not flaws(proofs[-1], options)):
+        return Stop()
+    if rounds and rounds[-1].excursion is None:
+        return Do.EXCURSION
+    assert state.survey is not None and options.timestep is not None
+    plan = Plan(round(options.timestep / state.survey.small_step))
+    if proofs:
+        drifting = _drift_ratio(proofs[-1], options) > 1
+        plan = planning.with_weight(rounds[-1].plan, more=drifting)
+    share = _LABELS[len(rounds)] if not proofs else sum(_LABELS)
+    return Round(plan, math.ceil(share * min(CALLS_OF_A_TRY, options.max_calls)))
+
+
+def _work(context: Context, earlier: ModelFile) -> list[Trajectory]:
+    """Do all that is left, and return the labels of the old states."""
+    state, budget = context.folder.state, context.labeller.budget
+    options = dataclasses.replace(context.options, timestep=earlier.info.timestep)
+    if state.survey is None:
+        budget.max_calls = min(CALLS_OF_A_TRY, options.max_calls)
+        loop.do(context, Do.SURVEY)
+    context.name, budget.max_calls = "old", options.max_calls
+    old = _old_labels(context, earlier)
+    if not context.task.learned and context.task.kept:
+        reminders = _reminders(context, earlier)
+        context.task = dataclasses.replace(context.task, data=reminders, learned=reminders)
+    kind = earlier.networks.architecture.kind
+    while not isinstance(action := next_action(state, options, kind), Stop):
+        tries = 1 + sum(len(attempt.proofs) for attempt in state.attempts)
+        budget.max_calls = min(tries * CALLS_OF_A_TRY, options.max_calls)
+        loop.do(context, action)
+    return old
+
+
+def _old_orders(context: Context, earlier: ModelFile, count: int, heat: float) -> list[Order]:
+    """Return states that the earlier model visits where it was trained, the hottest first."""
+    kept, rng = sorted(context.task.kept, key=lambda start: -start.temperature), context.rng(count)
+    picks = np.linspace(0, len(kept) - 1, min(count, _REMINDERS // 8)).round().astype(int)
+    starts = [Start(kept[k].variant(0, rng).atoms, heat * kept[k].temperature) for k in picks]
+    step = context.long_step(round(earlier.info.timestep / context.survey.small_step))
+    return explore(context, earlier, starts, count, step, stream=count)
+
+
+def _old_labels(context: Context, earlier: ModelFile) -> list[Trajectory]:
+    """Label old states, and refuse a potential that the model does not follow even there."""
+    if not context.task.kept:
+        return []
+    orders = _old_orders(context, earlier, _OLD_TESTS, heat=1.0)
+    labels = [*filter(None, context.labeller.label("tests", "old", orders))]
+    held_out, stepper = earlier.info.held_out, context.stepper(earlier)
+    scores = [score(stepper, label) for label in labels]
+    errors = [each.error for each in scores if each.gap < NOVELTY_LIMIT * held_out.guess]
+    if errors and np.median(errors) > 2 * audit.error_limits(held_out.dp)[0]:
+        raise ModelError(
+            f"{context.options.start} has learned another potential: even in the states of its "
+            f"training, it misses this one by {np.median(errors):.1%}, and not by "
+            f"{held_out.dp:.1%}. Give the potential that it has learned, or learn a new model"
+        )
+    return labels
+
+
+def _reminders(context: Context, earlier: ModelFile) -> list[Trajectory]:
+    """Return the earlier model's own steps in its old states, to be fitted like labels."""
+    orders = _old_orders(context, earlier, _REMINDERS, heat=HOT_MARGIN)
+    stepper, info, found = context.stepper(earlier), earlier.info, []
+    for order in with_encounters(orders, context.rng("encounters")):
+        start = context.run(stepper, Start(order.atoms, order.temperature), context.rng()).state
+        assert order.momenta is not None
+        state = dataclasses.replace(start, momenta=order.momenta, impulse=info.has_impulse)
+        frames = [(state.positions, state.momenta, np.zeros((3, 3)))]
+        for _ in range(_REMINDER_STEPS):
+            (result,) = stepper.step_batch([state])
+            if result.status is not Status.SOLVED:
+                break
+            state = next_step(state, result.dq, result.dp)
+            impulse = frames[-1][2] + (np.nan if result.impulse is None else result.impulse)
+            frames.append((state.positions, state.momenta, impulse))
+        if len(frames) > 1:
+            found.append(_trajectory(state, frames, order.atoms))
+    return found
+
+
+def _trajectory(state: StepRequest, frames: list[Any], atoms: Atoms) -> Trajectory:
+    system = state.numbers, state.masses, state.cell
+    return Trajectory.from_frames(*system, state.timestep, frames, attributes.encode(atoms))
+
+
+def _drift_ratio(proof: Proof, options: LearnOptions) -> float:
+    """Return the largest drift that the trials allow, as a share of its limit."""
+    ratios = [
+        (abs(trial.drift.value) + trial.drift.error) / options.drift_limit(trial.temperature)
+        for trial in proof.trials
+    ]
+    return max(filter(math.isfinite, ratios), default=0.0)
+
+
+def _conclude(context: Context, old: list[Trajectory], output: Path) -> Verdict:
+    options, proof, earlier = context.options, context.attempt.proofs[-1], context.task.model
+    assert earlier is not None
+    model, objections = context.model(proof.model), flaws(proof, options) + unmeasured(proof)
+    (trial,) = proof.trials
+    found = f"Δp error {rms(proof.errors + trial.errors):.1%}, drift {trial.drift} meV/atom/ps"
+    if old:
+        before, after = (
+            [score(stepper, label) for label in old]
+            for stepper in map(context.stepper, (earlier, model))
+        )
+        errors = [rms([each.error for each in own]) for own in (before, after)]
+        found += f"; on the old states {errors[1]:.2%}, and {errors[0]:.2%} before"
+        if errors[1] > max(_KEPT_ERROR * errors[0], audit.error_limits(errors[0])[0]):
+            objections.append(f"its error on the old states has grown to {errors[1]:.1%}")
+        proof = _covering(proof, after, context.scores(model, context.task.learned))
+    write_judged(context, model, proof, objections, output)
+    calls, seconds = int(context.labeller.budget.used), context.folder.seconds
+    text = f"Wrote {output} after {calls} calls and {seconds:.0f} s: {found}."
+    if not objections:
+        return Verdict(True, f"{text}\nThe model is fit to run, with the same time step.")
+    remedy = "Repeat the command with a higher --max-calls, and it goes on"
+    if (ratio := _drift_ratio(proof, options)) > 1 or trial.broken:
+        step = planning.step_for_drift(model.info.timestep, max(ratio, 1))
+        remedy = (
+            f"These states need a shorter step, and {step:.3g} fs should do: give `i-pi-symplectic "
+            f"learn` this structure, with --from {options.start} --timestep {step:.3g}fs"
+        )
+    return Verdict(
+        False, f"{text}\nThe model is NOT fit to run: {'; '.join(objections)}. {remedy}."
+    )
+
+
+def _covering(proof: Proof, tests: list[Score], known: list[Score]) -> Proof:
+    """Return the proof with an error and a gap that hold for the old states too."""
+    errors = max(proof.errors, [each.error for each in tests], key=lambda own: rms(own or [0]))
+    return dataclasses.replace(proof, errors=errors, gap=max(proof.gap, typical_gap(known)))
