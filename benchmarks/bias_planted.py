@@ -108,7 +108,14 @@ def in_ipi(folder: Path) -> dict[str, dict[str, object]]:
         replace(nvt, timestep=60.0, steps=2000, stride=4, symplectic={"repeat": 2}),
         {},
     )
-    fixed["<iterations> 0"] = replace(nvt, symplectic={"iterations": 0}, thermostat_tau=200.0), {}
+    fixed["<iterations> 0"] = (
+        replace(
+            nvt,
+            symplectic={"iterations": 0, "audit": 0, "on_failure": "warn"},
+            thermostat_tau=200.0,
+        ),
+        {},
+    )
     moving = {
         "isotropic, action": (action, {}),
         "flexible, action": (replace(action, barostat="flexible"), {}),

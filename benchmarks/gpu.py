@@ -159,8 +159,10 @@ def steps(options: argparse.Namespace) -> list[dict]:
     rows, cells = [], {}
     for name, copies, replicas, repeat in CASES:
         if name not in cells:
-            cells[name] = settled(name, Stepper(load_model(source(name, options.dir))))
-        stepper = Stepper(load_model(source(name, options.dir)))
+            cells[name] = settled(
+                name, Stepper(load_model(source(name, options.dir), allow_unfit=True))
+            )
+        stepper = Stepper(load_model(source(name, options.dir), allow_unfit=True))
         torch.cuda.reset_peak_memory_stats()
         before = torch.cuda.memory_allocated()
         systems = (grown(name, cells[name], copies, seed) for seed in range(replicas))

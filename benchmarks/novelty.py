@@ -88,7 +88,11 @@ CASES |= {
 
 def run(name: str, case: Case) -> bool:
     """Print and record a case's row, and say whether the warning was right."""
-    model, atoms, rng = load_model(case.model), case.atoms(), np.random.default_rng(0)
+    model, atoms, rng = (
+        load_model(case.model, allow_unfit=True),
+        case.atoms(),
+        np.random.default_rng(0),
+    )
     spread = np.sqrt(units.kB * case.temperature * atoms.get_masses()[:, None])
     atoms.set_momenta(spread * rng.normal(size=(len(atoms), 3)))
     atoms.calc = case.calculator and load_calculator(case.calculator, "cpu")

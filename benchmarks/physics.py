@@ -54,7 +54,10 @@ def measure_drift(folder: Path, model: Model) -> dict:
         f"{name} {ensemble.upper()}": run(
             folder / f"{name}-{ensemble}", atoms, Dynamics(30.0, 3334, ensemble, options, stride=11)
         )
-        for name, options in {"symplectic": {}, "direct": {"iterations": 0}}.items()
+        for name, options in {
+            "symplectic": {},
+            "direct": {"iterations": 0, "audit": 0, "on_failure": "warn"},
+        }.items()
         for ensemble in ("nve", "nvt")
     }
     return {name: summary.rows for name, summary in summarise(runs).items()}

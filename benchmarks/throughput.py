@@ -25,8 +25,8 @@ def shipped() -> list[dict]:
     """Time each shipped model on the default back end, and in plain torch."""
     rows = []
     for name, (atoms, kelvin) in shipped_states().items():
-        model = load_model(name, device="cpu")
-        in_torch = load_model(name, device="cpu", backend="torch", compile="off")
+        model = load_model(name, device="cpu", allow_unfit=True)
+        in_torch = load_model(name, device="cpu", backend="torch", compile="off", allow_unfit=True)
         start, steps = request(thermalised(atoms, model, kelvin), model), 4
         tasks = [functools.partial(advance, Stepper(m), [start], steps) for m in (model, in_torch)]
         native, slow = seconds(*tasks) * 1e6 / steps / len(atoms)

@@ -24,7 +24,8 @@ from ipi_symplectic import (
     simulate,
 )
 
-MODEL = "al-sevennet-30fs"
+#: It misses a limit of ``learn``, as docs/examples.rst tells.
+MODEL = Drivers("al-sevennet-30fs", "sevennet", allow_unfit=True)
 BAR = 1e-4
 #: The frames of the learned run on which SevenNet's pressure is computed.
 FRAMES = 80
@@ -54,7 +55,7 @@ def run_with_energies(folder: Path, atoms: Atoms, dynamics: Dynamics, energies: 
     left out, since the volume creeps for that long.
     """
     damped = replace(dynamics, piston_tau=100.0, steps=energies * 20, energy_stride=20)
-    simulate(folder, atoms, damped, Drivers(MODEL, "sevennet"), "bias")
+    simulate(folder, atoms, damped, MODEL, "bias")
     return read_run(folder, damped.steps * damped.timestep / 2)
 
 
@@ -63,7 +64,7 @@ if __name__ == "__main__":
     parser.add_argument("--reference-ps", type=float, default=2.4, help="of 4 fs steps")
     parser.add_argument("--energies", type=int, default=600, help="for the bias of the volume")
     arguments = parser.parse_args()
-    learned, plain = Drivers(MODEL, "sevennet"), Drivers(calculator="sevennet")
+    learned, plain = MODEL, Drivers(calculator="sevennet")
     action = Dynamics(30.0, round(arguments.ps / 0.03), "npt", {"virial": "action"}, pressure=BAR)
     action = replace(action, stride=1, energy_stride=100, trajectory_stride=20)
     verlet = Dynamics(4.0, round(arguments.reference_ps / 0.004), "npt", None, pressure=BAR)
@@ -71,7 +72,13 @@ if __name__ == "__main__":
 
     start = arguments.dir / "start"
     warm_up = replace(action, steps=400, thermostat="langevin", piston_tau=100.0, energies=False)
-    simulate(start, bulk("Al", a=4.06, cubic=True).repeat(3), warm_up, Drivers(MODEL), "warm-up")
+    simulate(
+        start,
+        bulk("Al", a=4.06, cubic=True).repeat(3),
+        warm_up,
+        replace(MODEL, calculator=None),
+        "warm-up",
+    )
     atoms = last_state(start)
     runs = {"Verlet 4 fs": (verlet, plain), "action": (action, learned)}
     compare(arguments.dir, atoms, runs, arguments.only)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import ase.io
 from record import record
-from study import command, compare, liquid, options
+from study import command, compare, liquid, options, unsolved
 
 from ipi_symplectic import Drivers, Dynamics, last_state, simulate
 
@@ -56,7 +56,7 @@ if __name__ == "__main__":
             )
             runs[f"Verlet {step} fs"] = run(step, None, None)
     else:
-        runs["direct 16 fs"] = run(16, "argon-lj-16fs", {"iterations": 0})
+        runs["direct 16 fs"] = run(16, "argon-lj-16fs", unsolved(0))
         runs["symplectic 16 fs"] = run(16, "argon-lj-16fs", {})
     found = compare(arguments.dir, last_state(arguments.dir / "start"), runs, arguments.only)
     for name, rows in found.items():

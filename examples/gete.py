@@ -10,11 +10,12 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 from ase.build import bulk
-from study import compare, options
+from study import compare, options, unsolved
 
 from ipi_symplectic import Drivers, Dynamics, last_state, simulate
 
-MODEL = "gete-sevennet-30fs"
+#: It misses a limit of ``learn``, as docs/examples.rst tells.
+MODEL = Drivers("gete-sevennet-30fs", "sevennet", allow_unfit=True)
 LIQUID, GLASS = 1000.0, 400.0
 
 
@@ -27,7 +28,13 @@ def melt_and_quench(folder: Path, cells: tuple[int, int, int]) -> dict[float, At
     states = {}
     for name, kelvin, steps in [("melt", LIQUID, 400), ("quench", GLASS, 667)]:
         dynamics = Dynamics(30.0, steps, "nvt", temperature=kelvin, thermostat_tau=10.0)
-        simulate(folder / name, atoms, replace(dynamics, energies=False), Drivers(MODEL), name)
+        simulate(
+            folder / name,
+            atoms,
+            replace(dynamics, energies=False),
+            replace(MODEL, calculator=None),
+            name,
+        )
         atoms = states[kelvin] = last_state(folder / name)
     return states
 
@@ -36,12 +43,9 @@ def glass(folder: Path, picoseconds: float, only: list[str] | None) -> None:
     """Follow the relaxation under a weak thermostat."""
     base = Dynamics(30.0, round(picoseconds / 0.03), "nvt", temperature=GLASS, thermostat_tau=1e3)
     base = replace(base, stride=5, energy_stride=202, trajectory_stride=101, safe_stride=10)
-    solvers = {"converged": {}, "direct": {"iterations": 0}}
-    solvers |= {f"{count} corrections": {"iterations": count} for count in (4, 8, 16)}
-    runs = {
-        name: (replace(base, symplectic=solver), Drivers(MODEL, "sevennet"))
-        for name, solver in solvers.items()
-    }
+    solvers = {"converged": {}, "direct": unsolved(0)}
+    solvers |= {f"{count} corrections": unsolved(count) for count in (4, 8, 16)}
+    runs = {name: (replace(base, symplectic=solver), MODEL) for name, solver in solvers.items()}
     compare(folder, melt_and_quench(folder, (3, 3, 6))[GLASS], runs, only)
 
 
@@ -54,7 +58,7 @@ def small(folder: Path, picoseconds: float, only: list[str] | None) -> None:
         learned = replace(verlet, timestep=30.0, steps=steps, symplectic={}, trajectory_stride=2)
         runs = {
             "Verlet 6 fs": (verlet, Drivers(calculator="sevennet")),
-            "converged": (replace(learned, energy_stride=steps // 100), Drivers(MODEL, "sevennet")),
+            "converged": (replace(learned, energy_stride=steps // 100), MODEL),
         }
         print(f"At {kelvin:g} K:")
         compare(folder / f"{kelvin:g}K", atoms, runs, only)

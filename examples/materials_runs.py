@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from materials_cells import Material
-from study import Learned, steps_in
+from study import Learned, steps_in, unsolved
 
 from ipi_symplectic import (
     Drivers,
@@ -111,7 +111,7 @@ class Comparison:
         energies = model.stride(min(ENERGY_TIME, ENERGY_STEPS * model.timestep))
         strides = {"trajectory_stride": model.stride(FRAME_TIME), "energy_stride": energies}
         dynamics = model.dynamics(time, AUDIT_TIME, **strides)
-        return replace(dynamics, symplectic={"iterations": 0}) if method == "direct" else dynamics
+        return replace(dynamics, symplectic=unsolved(0)) if method == "direct" else dynamics
 
     def drivers(self, dynamics: Dynamics) -> Drivers:
         """Return those that a run needs, on one core."""

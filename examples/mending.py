@@ -95,7 +95,7 @@ def run_case(folder: Path, element: str, name: str, model: Path) -> None:
     simulate(folder, make(element), dynamics, Drivers(model, metal.calculator), f"{element} {name}")
     run = read_run(folder)
     step, audits, error = (
-        run.columns[key] for key in ("step", "symplectic_audits", "symplectic_error")
+        run.series[key][1] for key in ("step", "symplectic_audits", "symplectic_error")
     )
     later = (np.diff(audits, prepend=0) > 0) & (step > (run.mends[-1].resumed if run.mends else 0))
     log = (folder / "mend.log").read_text() if run.mends else ""
@@ -106,7 +106,7 @@ def run_case(folder: Path, element: str, name: str, model: Path) -> None:
         "seconds": [mend.seconds for mend in run.mends],
         "old errors": old,
         "later errors": error[later],
-        "last volume": run.columns["volume"][-1] / len(make(element)),
+        "last volume": run.series["volume"][1][-1] / len(make(element)),
     }
     record("mending", f"{element} {name}", figures)
     print(element, name, figures, flush=True)

@@ -42,6 +42,11 @@ EVALUATIONS, FAILURES = "S³ evaluations per step", "failed solves"
 ERROR, FALLBACKS = "audited error in Δp: mean (%)", "steps taken by the potential"
 
 
+def unsolved(iterations: int) -> dict[str, object]:
+    """Return the options of a run with this many corrections, which its checks must not stop."""
+    return {"iterations": iterations, "audit": 0, "on_failure": "warn"}
+
+
 def options(
     description: str | None, name: str, picoseconds: float, only: bool = True
 ) -> argparse.ArgumentParser:

@@ -15,7 +15,7 @@ import numpy as np
 from ase import Atoms
 from ase.build import bulk
 from ase.spacegroup import crystal
-from study import compare, liquid, options
+from study import compare, liquid, options, unsolved
 
 from ipi_symplectic import Drivers, Dynamics
 
@@ -81,7 +81,7 @@ if __name__ == "__main__":
         for step in arguments.steps:
             runs = {
                 "Verlet": run(0.25, None),
-                "direct": run(step, {"iterations": 0}),
+                "direct": run(step, unsolved(0)),
                 "symplectic": run(step, {"on_failure": "warn"}),
             }
             folder = arguments.dir / f"{name}-{step}fs"

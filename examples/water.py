@@ -4,7 +4,7 @@ python examples/water.py
 """
 
 from record import record
-from study import compare, liquid, options
+from study import compare, liquid, options, unsolved
 
 from ipi_symplectic import Drivers, Dynamics, last_state, simulate
 
@@ -33,6 +33,6 @@ if __name__ == "__main__":
         "converged": run(2.0, arguments.ps, {}),
     }
     for count in arguments.corrections:
-        runs[f"{count} corrections"] = run(2.0, arguments.corrected_ps, {"iterations": count})
+        runs[f"{count} corrections"] = run(2.0, arguments.corrected_ps, unsolved(count))
     for name, rows in compare(arguments.dir, last_state(start), runs, arguments.only).items():
         record("water", name, rows)

@@ -54,12 +54,15 @@ water-qtip4pf-2fs() {
 al-sevennet-30fs() {
   i-pi-symplectic train "$recipes/data/al-sevennet" -o "$1" --steps 2000 --batch-atoms 140 \
     --radial 9 --spacing 0.13
+  # examples/aluminium.py measures this, which takes a longer run than train makes.
+  python "$recipes/objection.py" "$1" "its drift is 0.034 ± 0.014 meV/atom/ps at 300 K, above 0.02"
 }
 
 gete-sevennet-30fs() {
   i-pi-symplectic train "$recipes"/data/gete-* -o "$1" --steps 12000 --batch-atoms 190 \
     --cutoff 5.8 --radial 11 --spacing 0.125 --width 128 --layers 2 --corrector gradient \
     --weight-decay 0.05
+  python "$recipes/objection.py" "$1" "its Δp error is 12.6%, above 10%"
 }
 
 for name in ${@:-$(compgen -A function)}; do

@@ -55,6 +55,6 @@ def cycles(atoms: Atoms, stages: list[tuple[str, int, list[int]]], count: int) -
 
 
 if __name__ == "__main__":
-    model, rng = load_model(sys.argv[1]), np.random.default_rng(0)
+    model, rng = load_model(sys.argv[1], allow_unfit=True), np.random.default_rng(0)
     cycles(bulk("GeTe", "rocksalt", a=6.1, cubic=True).repeat(3), CRYSTAL, 15)
     cycles(disordered_gete(0, 3), QUENCH, 38)

@@ -41,9 +41,11 @@ def assert_same(first, second):
 
 
 @quickly
-@given(st.integers(1, 9), st.integers(0, 12), solvers, st.tuples(*[st.booleans()] * 3))
+@given(st.integers(1, 9), st.integers(0, 12), solvers, st.tuples(*[st.booleans()] * 4))
 def test_a_request_arrives_bit_for_bit(n, padding, solver, flags):
-    sent = request(n, flags[0], settings=solver, impulse=flags[1], reversible=flags[2])
+    sent = request(
+        n, flags[0], settings=solver, impulse=flags[1], reversible=flags[2], gaps=flags[3]
+    )
     data = wire.encode_request(sent, padding)
     assert data.shape == (3 * wire.rows_for(max(n, padding)),)
     assert_same(wire.decode_request(data), sent)
@@ -55,7 +57,7 @@ def test_a_result_arrives_bit_for_bit(status, impulse):
     dq, dp = np.random.default_rng(0).normal(size=(2, 4, 3))
     sent = StepResult(dq, dp, status, 7, 1e-5, impulse, ("0.5 Å apart", 'too "hot"'))
     checks = {"outside": {"volume": "7 Å³"}, "gap": 0.02, "baseline": Baseline(1, 2, 3, 4, 5)}
-    checks |= {"atom": 3, "strangeness": 0.25}
+    checks |= {"atom": 3, "strangeness": 0.25, "gaps": dq[:, 0] if status else None}
     sent = dataclasses.replace(sent, **checks)
     assert_same(wire.decode_result(reply(*wire.encode_result(sent, wire.rows_for(6))), 4), sent)
 

@@ -14,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--from", dest="start", required=True, metavar="MODEL", help="the built-in model to mend")
     add_potential(parser)
     add("--temperatures", required=True, **values.TEMPERATURES, help="of the run, in K")
+    add("--volumes", **values.FACTORS, help="as for learn")
     add("-o", "--output", required=True, type=Path, metavar="MODEL", help="the file to write")
     add(
         "--max-calls",
@@ -33,7 +34,9 @@ def run(arguments: argparse.Namespace) -> int:
 
     from ipi_symplectic.learning.mending import mend, mend_options
 
-    given = values.given(arguments, "start", "temperatures", "max_calls", "seed", "device")
+    given = values.given(
+        arguments, "start", "temperatures", "volumes", "max_calls", "seed", "device"
+    )
     options = mend_options(jobs=arguments.jobs or default_jobs(), **given)
     potential = arguments.calculator or f"socket://{arguments.socket}"
     verdict = mend(state, potential, arguments.output, options)

@@ -107,7 +107,12 @@ def demonstrate(
     runs = {"symplectic": (dynamics, drivers)}
     if system.explicit:
         runs["explicit"] = dynamics, dataclasses.replace(drivers, model=system.explicit)
-    runs["direct"] = dataclasses.replace(dynamics, symplectic={"iterations": 0}), drivers
+    runs["direct"] = (
+        dataclasses.replace(
+            dynamics, symplectic={"iterations": 0, "audit": 0, "on_failure": "warn"}
+        ),
+        drivers,
+    )
     for method, run in runs.items() if not force else ():
         require_own_folder(folder / method, atoms, *run)
     also = f", then with the explicit step of {system.explicit}" if system.explicit else ""

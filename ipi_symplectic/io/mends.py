@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import shlex
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,8 @@ from ipi_symplectic.monitor.supervisor import Lapse
 MENDING_VARIABLE = "IPI_SYMPLECTIC_MENDING"
 #: The column of a failure's file that marks the atoms to blame.
 NOVEL = "novel"
+#: Under a barostat, a mend learns these factors on the volume, since melting adds a tenth.
+_MOVING_VOLUMES = "0.94,1,1.1"
 _VERSION = 1
 
 
@@ -49,6 +50,7 @@ class Setback:
     """What an i-PI that has stopped for a mend leaves to ``run``.
 
     :param origin: as in :class:`ModelInfo`.
+    :param states: the options of ``mend`` that name its temperatures and volumes.
     :param checkpoint: the text of the last state that it can vouch for, after ``resumed`` steps.
     :param lengths: in bytes, of each output file at that state.
     :param repeat: the model's steps in one of the run's.
@@ -57,7 +59,7 @@ class Setback:
     step: int
     cause: str
     origin: str
-    temperatures: list[float]
+    states: list[str]
     resumed: int
     checkpoint: str
     lengths: dict[str, int]
@@ -132,8 +134,7 @@ def failed_state(lapse: Lapse, atoms: Atoms | None = None) -> Atoms:
     return atoms
 
 
-def mend_arguments(failure: Path, origin: str, kelvins: list[float], output: Path) -> list[str]:
-    """Return the words of the command that mends a model, after ``i-pi-symplectic``."""
-    temperatures = ",".join(f"{kelvin:.0f}" for kelvin in kelvins)
-    options = [*shlex.split(origin), "--temperatures", temperatures, "-o", str(output)]
-    return ["mend", str(failure), *options]
+def state_options(lapse: Lapse) -> list[str]:
+    """Return the options of ``mend`` that name the temperatures and the volumes to learn."""
+    words = ["--temperatures", ",".join(f"{kelvin:.0f}" for kelvin in lapse.temperatures)]
+    return [*words, "--volumes", _MOVING_VOLUMES] if lapse.has_barostat else words

@@ -164,7 +164,9 @@ class OrdinaryInput:
             if bath.get("mode", "").strip() not in ("svr", "pile_g")
         ]
         most = min(
-            _MOST_REPEAT, _MOST_REPEATED_ATOMS // len(atoms), *(x // model_step for x in spans)
+            _MOST_REPEAT,
+            _MOST_REPEATED_ATOMS // len(atoms),
+            *(round(x / model_step, 6) for x in spans),
         )
         intervals = [*intervals, self.summary.last_step * self.timestep]
         for repeat in range(int(most), 1, -1):

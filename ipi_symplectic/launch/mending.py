@@ -11,7 +11,7 @@ from typing import Any
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.io.atomic import checksum, replacing
 from ipi_symplectic.io.ipi_xml import parse_xml, xml_text
-from ipi_symplectic.io.mends import Mend, MendFiles, Setback, mend_arguments
+from ipi_symplectic.io.mends import Mend, MendFiles, Setback
 from ipi_symplectic.io.structures import read_structure
 from ipi_symplectic.launch.drivers import Drivers, calculator_template, python_running
 from ipi_symplectic.launch.input_reader import InputSummary, read_input
@@ -101,8 +101,8 @@ def _mend(files: MendFiles, setback: Setback, output: Path, drivers: Drivers) ->
     failure = f"step {setback.step} failed: {setback.cause}"
     require_rare_mends([mend.step for mend in mends], setback.step, setback.repeat, failure)
     _LOG.info(f"Mend {len(mends) + 1}: {failure}. The run goes back to step {setback.resumed}.")
-    origin = shlex.join(["--from", earlier, "--calculator", str(drivers.calculator)])
-    words = mend_arguments(files.failure, origin, setback.temperatures, output)
+    words = ["mend", str(files.failure.absolute()), *setback.states, f"--output={output}"]
+    words += [f"--from={earlier}", f"--calculator={drivers.calculator}"]
     words += [f"--device={drivers.device}"] if drivers.device else []
     began = time.monotonic()
     if not _succeeds(words, log=files.stem.parent / "mend.log"):

@@ -54,6 +54,7 @@ class Lapse(NamedTuple):
 
     :param atoms: the indices of those to blame; none if it is the whole system.
     :param temperatures: in K, that the run has and that its thermostat will give it.
+    :param has_barostat: whether its volume may change.
     """
 
     step: int
@@ -61,6 +62,7 @@ class Lapse(NamedTuple):
     atoms: np.ndarray
     cause: str
     temperatures: list[float]
+    has_barostat: bool
 
     @property
     def gist(self) -> str:
@@ -188,7 +190,7 @@ class Supervisor:
             target = self.auditor.target or now
             alike = 1 / _SAME_TEMPERATURE < now / target < _SAME_TEMPERATURE
             kelvins = [target] if alike else sorted([now, target])
-            self.lapse = Lapse(step, request, atoms, str(error), kelvins)
+            self.lapse = Lapse(step, request, atoms, str(error), kelvins, self._tally.volume > 0)
         raise error
 
     def _judge_lasting_novelty(self, step: int, request: StepRequest, result: StepResult) -> None:

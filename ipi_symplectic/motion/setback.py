@@ -9,7 +9,7 @@ from typing import Any
 from ipi.engine.smotion import Smotion
 from ipi.inputs.simulation import InputSimulation
 
-from ipi_symplectic.io.mends import MendFiles, Setback, failed_state, mend_arguments
+from ipi_symplectic.io.mends import MendFiles, Setback, failed_state, state_options
 from ipi_symplectic.monitor.novelty import LASTING_STEPS
 from ipi_symplectic.monitor.supervisor import Lapse
 from ipi_symplectic.motion.log import open_streams
@@ -57,7 +57,7 @@ class Vouched:
             step=lapse.step,
             cause=lapse.gist,
             origin=origin,
-            temperatures=lapse.temperatures,
+            states=state_options(lapse),
             resumed=kept.step,
             checkpoint=text,
             lengths=kept.lengths,
@@ -88,5 +88,6 @@ def leave_setback(simulation: Any, lapse: Lapse, origin: str, vouched: Vouched |
     files.write_failure(failed_state(lapse))
     if vouched is not None:
         files.write_setback(vouched.setback(lapse, origin))
-    words = mend_arguments(files.failure, origin, lapse.temperatures, files.next_model())
-    return f"Mend the model with `i-pi-symplectic {shlex.join(words)}`, and go on from RESTART"
+    words = [str(files.failure), *shlex.split(origin), *state_options(lapse)]
+    command = shlex.join(["i-pi-symplectic", "mend", *words, "-o", str(files.next_model())])
+    return f"Mend the model with `{command}`, and go on from RESTART with the new one"

@@ -62,6 +62,8 @@ class Pairs:
     """Every pair of frames that lie one long step apart in some trajectories.
 
     :param weights: on the chance that a pair of a trajectory is drawn; 1 for those not named.
+        Only a trajectory that the model has learned before gets one.
+    :ivar unlearned: the others.
     """
 
     def __init__(
@@ -74,6 +76,7 @@ class Pairs:
         weights: Mapping[Trajectory, float] | None = None,
     ) -> None:
         self.trajectories, self.timestep = trajectories, timestep
+        self.unlearned = [each for each in trajectories if each not in (weights or {})]
         self.numbers, self._radius, self._dtype = numbers, radius, dtype
         self._substeps = [trajectory.substeps(timestep) for trajectory in trajectories]
         self._starts = [

@@ -133,9 +133,9 @@ def test_a_failing_step_names_its_atom_and_writes_its_surroundings(lammps, model
     atoms.set_velocities(velocities)
     options = "max_iterations 4" if model == IMPLICIT else ""
     output = lammps.run(lammps.system(atoms, model, options=options), ranks=2, fails=True).output
-    found = re.search(rf"ERROR: .* at atom (\d+), .*: {cause}.* learn (\S+) --from", output)
+    found = re.search(rf"ERROR: .* at atom (\d+), .*: {cause}.* mend (\S+) --from", output)
     assert found, output
-    words = shlex.split(re.search(r"`i-pi-symplectic (learn .*)`", output)[1])
+    words = shlex.split(re.search(r"`i-pi-symplectic (mend .*)`", output)[1])
     assert words[2:7] == ["--from", model, "--calculator", "emt", "--temperatures"]
     low, high = map(float, words[7].split(","))
     assert (

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 from support import ipi_inputs
-from support.lammps_runs import IMPLICIT, MARKS, TWO_LAYERS, crystal, strained, with_range
+from support.lammps_runs import EXPLICIT, IMPLICIT, MARKS, TWO_LAYERS, crystal, strained, with_range
 
 pytestmark = MARKS
 IN_ASE = """
@@ -15,7 +15,8 @@ from ipi_symplectic import SymplecticError
 from ipi_symplectic.ase import SymplecticNVE
 
 model, steps = sys.argv[1], int(sys.argv[2])
-dynamics = SymplecticNVE(ase.io.read("start.traj"), 30 * ase.units.fs, model, on_failure="warn")
+options = {"on_failure": sys.argv[3], "allow_unfit": True}
+dynamics = SymplecticNVE(ase.io.read("start.traj"), 30 * ase.units.fs, model, **options)
 try:
     dynamics.run(steps)
 except SymplecticError as error:
@@ -24,7 +25,7 @@ except SymplecticError as error:
 #: How each finding begins, and the figure in it.
 FINDING = (
     r"(the temperature is|the volume is|one \S+ pair is|the novelty has stayed high: it is"
-    r"|the temperature has run away to) ([\d.]+)"
+    r"|a few atoms has stayed high: it is above 2 for|the temperature has run away to) ([\d.]+)"
 )
 
 
@@ -44,6 +45,7 @@ def slab():
 RANGES = {
     "close pair": (IMPLICIT, {"closest": {"Al-Al": 3.0}}),
     "unmet pair": (TWO_LAYERS, {"closest": {"Ge-Te": 2.0, "Te-Te": 2.0}}),
+    "vacancy": (EXPLICIT, {}),
     "runaway": (IMPLICIT, {"temperature": (50.0, 250.0)}),
 }
 #: The atoms, the steps, the words that must be said, and those that must not.
@@ -56,6 +58,13 @@ CASES = {
     "slab": (slab, 12, ["novelty has"], ["the volume is"]),
     "close pair": (crystal, 1, ["one Al-Al pair", "saw none closer than 3.00"], []),
     "unmet pair": (lambda: crystal(TWO_LAYERS), 1, ["one Ge-Ge pair", "never met"], ["Te pair"]),
+    "vacancy": (
+        lambda: crystal(cells=4, temperature=400)[1:],
+        250,
+        ["a few atoms"],
+        ["novelty has"],
+    ),
+    "lasting": (lambda: scaled(0.9), 250, ["no potential checks"], []),
     "runaway": (lambda: strained(0.25), 60, ["the temperature has run away"], []),
 }
 
@@ -72,13 +81,14 @@ def findings(output):
 @pytest.mark.parametrize("case", CASES)
 def test_the_three_judge_a_run_alike(lammps, processes, case):
     make, steps, said, unsaid = CASES[case]
-    atoms, stops = make(), case == "runaway"
+    atoms, stops = make(), case in ("runaway", "vacancy", "lasting")
+    on_failure = "stop" if case in ("vacancy", "lasting") else "warn"
     shipped, states = RANGES.get(case, (IMPLICIT, {}))
     model = with_range(processes.folder, shipped, **states)
 
     motion = ipi_inputs.motion(
-        options="<on_failure>warn</on_failure>",
-        source=f"model='{model}' device='cpu'",
+        options=f"<on_failure>{on_failure}</on_failure>{ipi_inputs.UNAUDITED}",
+        source=f"model='{model}' device='cpu' allow_unfit='true'",
         timestep=30,
         extra="<fixcom>False</fixcom>",
     )
@@ -86,9 +96,9 @@ def test_the_three_judge_a_run_alike(lammps, processes, case):
     ipi = processes.ipi(ipi_inputs.simulation(system, steps=steps, properties=["step"]))
     assert ipi.wait() == stops, ipi.output
     atoms.write(processes.folder / "start.traj")
-    ase = processes.start(sys.executable, "-c", IN_ASE, model, steps)
+    ase = processes.start(sys.executable, "-c", IN_ASE, model, steps, on_failure)
     assert ase.wait() == stops, ase.output
-    text = lammps.system(atoms, model, options="on_failure warn")
+    text = lammps.system(atoms, model, options=f"on_failure {on_failure}")
     outputs = [ipi.output, ase.output, lammps.run(text, steps, ranks=2, fails=stops).output]
 
     for output in outputs:

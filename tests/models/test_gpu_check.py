@@ -13,7 +13,7 @@ GPU = torch.device("cuda", 0)
 
 
 def plain(name="al-emt-30fs", **options):
-    return load_model(name, device="cpu", backend="torch", **options)
+    return load_model(name, device="cpu", backend="torch", allow_unfit=True, **options)
 
 
 @pytest.mark.parametrize("name", shipped_models())

@@ -28,10 +28,10 @@ DATA = Path(__file__).parents[2] / "recipes" / "data"
 
 
 @pytest.mark.parametrize("name", shipped_models())
-def test_they_are_small_and_fit_and_know_their_states(name):
+def test_they_are_small_and_know_their_states_and_their_faults(name):
     assert shipped_models()[name].stat().st_size < 1e6
-    assert read_model(shipped_models()[name]).training["objections"] == []
-    info = load_model(name).info
+    info = load_model(name, allow_unfit=True).info
+    assert bool(info.objections) == ("sevennet" in name)
     ending = f"-{info.timestep:g}fs" + ("-explicit" if info.explicit else "")
     assert name.endswith(ending) and info.has_impulse and info.states
 
@@ -113,7 +113,7 @@ def test_steps_follow_the_sevennet_trajectories_that_training_held_out(name, fol
     kept, held = selection.split(data, 0.1, 30.0, seed=0)
     pairs = sum(len(trajectory.positions) - trajectory.substeps(30.0) for trajectory in kept)
     assert pairs == read_model(shipped_models()[name]).training["pairs"]
-    stepper = Stepper(load_model(name))
+    stepper = Stepper(load_model(name, allow_unfit=True))
     assert np.mean([score(stepper, trajectory).error for trajectory in held[:8]]) < limit
 
 

@@ -1,5 +1,7 @@
 """Whether two ways of running a model give the same step."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -28,8 +30,11 @@ def assert_same(model, reference, request, tolerance=5e-5):
 
 
 def assert_same_with_gauges(model, reference, request):
-    """Also compare the gap, the strangest atom and the shortest distances within the cut-off."""
+    """Also compare the gaps, the strangest atom and the shortest distances within the cut-off."""
+    request = replace(request, gaps=True)
     ours, theirs = assert_same(model, reference, request)
+    if (each := theirs.measured_gaps(request)) is not None:
+        np.testing.assert_allclose(ours.measured_gaps(request), each, rtol=1e-2, atol=1e-4)
     gaps = [step.measured_gap(request) for step in (ours, theirs)]
     assert gaps[0] == pytest.approx(gaps[1], rel=1e-3, abs=1e-5)
     assert (ours.atom, ours.strangeness) == pytest.approx((theirs.atom, theirs.strangeness), 1e-3)

@@ -39,7 +39,7 @@ def wheel_file(package, name):
 
 @functools.cache
 def stepper_of(model):
-    return Stepper(load_model(model, device="cpu"))
+    return Stepper(load_model(model, device="cpu", allow_unfit=True))
 
 
 def crystal(model=IMPLICIT, cells=3, temperature=600, seed=0):

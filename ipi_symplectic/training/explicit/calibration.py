@@ -6,7 +6,8 @@ from torch import Tensor
 
 from ipi_symplectic.models.architecture import Architecture
 from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
-from ipi_symplectic.models.builtin.graph import FAR, build_graph
+from ipi_symplectic.models.builtin.graph import FAR
+from ipi_symplectic.neighbours import find_pairs
 from ipi_symplectic.training import calibration
 from ipi_symplectic.training.options import TrainingOptions
 from ipi_symplectic.training.pairs import Pairs
@@ -34,18 +35,18 @@ _CPU = torch.device("cpu")
 def closest_in_frames(pairs: Pairs, radius: float) -> Tensor:
     """Return the shortest distance in Å between each two species, (S, S), or else ``FAR``.
 
-    The midpoints of steps, which serve the network, miss the turning points of collisions.
+    The midpoints of steps, which serve the network, miss the turning points of collisions. Data that
+    the model has learned before is left out.
     """
     numbers = pairs.numbers
-    frames = [(t, q) for t in pairs.trajectories for q in t.positions]
+    frames = [(t, q) for t in pairs.unlearned for q in t.positions]
     stride = -(-sum(len(q) for _, q in frames) // _SEARCHED_ATOMS)
     closest = np.full((len(numbers), len(numbers)), FAR, np.float32)
     for trajectory, positions in frames[::stride]:
         kinds = np.searchsorted(numbers, trajectory.numbers)
-        graph = build_graph(0 * kinds, 1, trajectory.cell, positions, radius, torch.float32)
-        distances = graph.vectors[:, :, 0].norm(dim=0).clamp(max=FAR).numpy()
-        np.minimum.at(closest, (kinds[:, None], kinds[graph.index[:, 0].numpy()]), distances)
-    return torch.from_numpy(closest)
+        first, second, distances = find_pairs(positions, trajectory.cell, radius, "ijd")
+        np.minimum.at(closest, (kinds[first], kinds[second]), distances.astype(np.float32))
+    return torch.from_numpy(np.minimum(closest, closest.T))
 
 
 def new_networks(pairs: Pairs, closest: Tensor, shape: TrainingOptions) -> ExplicitNetworks:

@@ -110,7 +110,11 @@ def test_different_scales_are_told_from_the_file(folder, tmp_path):
     model = model_from_checkpoint(checkpoint, context="export")
     model.scaler.model.scales["momentum"].block().values[:] *= 2
     model.export().save(str(tmp_path / "scaled.pt"))
-    assert "different scales" in load_model(tmp_path / "scaled.pt").info.irreversible
+    with pytest.raises(ModelError, match="NOT fit to run.*different scales.*scale_targets"):
+        load_model(tmp_path / "scaled.pt")
+    assert (
+        "different scales" in load_model(tmp_path / "scaled.pt", allow_unfit=True).info.irreversible
+    )
     assert load_model(folder / "symplectic.pt").info.irreversible is None
 
 

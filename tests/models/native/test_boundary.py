@@ -1,9 +1,10 @@
 """A NULL pointer at the C boundary is an error that names it."""
 
 import ctypes
+from dataclasses import replace
 
 import pytest
-from support.kernels import random_request, random_stored
+from support.kernels import random_explicit, random_request, random_stored
 
 from ipi_symplectic import ModelError, Stepper
 
@@ -12,7 +13,15 @@ ARGUMENTS = {
     "sym_step": ["action", "direct", "system", "settings", "result"],
 }
 POINTERS = [
-    *("architecture", "architecture.numbers", "weights", "weights.name", "weights.values", "model"),
+    *(
+        "architecture",
+        "architecture.numbers",
+        "architecture.masses",
+        "weights",
+        "weights.name",
+        "weights.values",
+        "model",
+    ),
     *("action", "direct", "system", "settings", "result"),
     *(f"system.{name}" for name in ("numbers", "masses", "cell", "positions", "momenta")),
     *(f"result.{name}" for name in ("change", "guess", "closest")),
@@ -35,6 +44,16 @@ def test_a_null_pointer(native, monkeypatch, pointer):
     monkeypatch.setattr(library, name, with_null)
     with pytest.raises(ModelError, match=f"\\({pointer} must not be NULL"):
         Stepper(native(stored)).step(random_request(0, "triclinic"))
+
+
+@pytest.mark.parametrize("make", [random_stored, random_explicit])
+def test_another_time_step_or_mass_is_an_error(native, make):
+    model, request = native(make(0)), random_request(0, "triclinic")
+    with pytest.raises(ModelError, match="trained with another mass"):
+        model.advance([replace(request, masses=1.01 * request.masses)], False)
+    model.info = replace(model.info, timestep=1.01 * model.info.timestep)
+    with pytest.raises(ModelError, match="trained for another time step"):
+        model.advance([request], False)
 
 
 @pytest.mark.parametrize("function", ["forward", "reverse", "reduce"])
