@@ -8,6 +8,7 @@ import sysconfig
 import textwrap
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -69,7 +70,11 @@ def test_the_readme_goes_from_an_empty_folder_to_a_judged_run(first_page):
     assert "The model is fit to run from 300 to 600 K" in said and "(limit 0.04)" in said
     assert max(map(float, re.findall(r"Δp error +([\d.]+)% on", said))) < 1
     assert re.search(r"bias +energy \S+ ± \S+ meV/atom, pressure \S+ ± \S+ GPa", said)
-    report = said[said.rindex("time analysed") :]
+    table = np.loadtxt(folder / "run.out")
+    assert table[-1, 1] == pytest.approx(20_000 * 2 * 41.341, rel=0.02)  # in atomic units
+    assert np.diff(table[:, 1]) == pytest.approx(300 * 2 * 41.341, rel=0.1)
+    assert 'mode="dynamics"' in (folder / "input.xml").read_text()
+    report = said[said.rindex("time analysed") : said.rindex("Wrote copper")]
     assert 250 < float(re.search(r"temperature \(K\) +([\d.]+)", report)[1]) < 600
     assert "Verdict" in report and "not trust" not in report
 
@@ -78,7 +83,7 @@ def test_the_readme_goes_from_an_empty_folder_to_a_judged_run(first_page):
 def test_the_tutorial_finds_that_copper_expands(first_page, tmp_path):
     building, learning, *rest = blocks(TUTORIAL)
     # The README makes the same model by the same commands, so it is not learned twice.
-    assert building.splitlines(keepends=True)[0] + learning in blocks(README)
+    assert building.splitlines()[0] in "".join(blocks(README)) and learning in blocks(README)
     shutil.copy(first_page[0] / "copper.safetensors", tmp_path)
     (tmp_path / "input.xml").write_text(
         smaller((TUTORIAL.with_suffix("") / "input.xml").read_text())

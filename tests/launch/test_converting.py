@@ -13,8 +13,9 @@ from ipi_symplectic.launch.converting import OrdinaryInput
 from ipi_symplectic.launch.input_reader import read_input, require_accepted
 
 SVR = xml.thermostat("svr")
-QUANTUM = """<thermostat mode='gle'><A shape='(3,3)'>[1.88e-4, -3.43e-4, 4.98e-4, -2.18e-4, 1.415e-3,
--1.831e-3, 4.88e-4, 1.032e-3, 1.410e-3]</A><C shape='(3,3)' units='kelvin'>[103.85, -22.08, -54.22,
+QUANTUM = """<thermostat mode='gle'><A shape='(3,3)'>[1.88e-4, -3.43e-4, 4.98e-4,
+-2.18e-4, 1.415e-3, -1.831e-3, 4.88e-4, 1.032e-3, 1.410e-3]</A>
+<C shape='(3,3)' units='kelvin'>[103.85, -22.08, -54.22,
 -22.08, 81.16, -39.57, -54.22, -39.57, 99.35]</C></thermostat>"""
 RAMP = """<motion mode='t_ramp'><t_ramp><t_start units='kelvin'>900</t_start>
 <t_end units='kelvin'>200</t_end><total_steps>30000</total_steps></t_ramp></motion>"""

@@ -35,8 +35,8 @@ _CPU = torch.device("cpu")
 def closest_in_frames(pairs: Pairs, radius: float) -> Tensor:
     """Return the shortest distance in Å between each two species, (S, S), or else ``FAR``.
 
-    The midpoints of steps, which serve the network, miss the turning points of collisions. Data that
-    the model has learned before is left out.
+    The midpoints of steps, which serve the network, miss the turning points of collisions.
+    Data that the model has learned before is left out.
     """
     numbers = pairs.numbers
     frames = [(t, q) for t in pairs.unlearned for q in t.positions]
