@@ -67,7 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--drift-weight",
         type=float,
         help="of the errors that heat a run; try 3 to 30, with three or more frames per long step "
-        "(default 3, in the last quarter of the fit); for an explicit model, try 0.3 to 3 "
+        "(default 10, in the last quarter of a new fit); for an explicit model, try 0.3 to 3 "
         "(default 1)",
     )
     add(

@@ -41,8 +41,8 @@ _GUESS_STEPS = 0.2
 _RATE = 0.015
 _FINE_TUNING_RATE = 0.003
 _POSITION_WEIGHT = 2.0
-#: Of an implicit model; the low end of the useful range, which costs the least accuracy.
-_DRIFT_WEIGHT = 3.0
+#: Of an implicit model. Of 0, 3, 10 and 30, it left aluminium the least drift, for 3 % more error.
+_DRIFT_WEIGHT = 10.0
 #: The share of the first fit of S³ that goes before the drift loss joins.
 LATE_DRIFT = 0.75
 
