@@ -10,14 +10,12 @@ errors would give up to fifteen times as much, since their spectrum has a narrow
 """
 
 import numpy as np
-import torch
 from scipy.signal import windows
 
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
-from ipi_symplectic.models.builtin.graph import build_graph
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.stepper import Stepper
+from ipi_symplectic.training.explicit.aliasing import atom_energies
 from ipi_symplectic.training.stepping import request_at
 from ipi_symplectic.units import FS, KB
 
@@ -30,16 +28,15 @@ _COLLECTIVE = 1.5
 
 def estimated_drift(model: ModelFile, stepper: Stepper, trajectory: Trajectory) -> float:
     """Return the drift in meV/atom/ps; 0 if the trajectory has too few frames to tell."""
-    networks, timestep = model.networks, model.info.timestep
+    timestep = model.info.timestep
     substeps = trajectory.substeps(timestep)
     # Errors need the end of each step, and a frame after it for the force.
     frames = len(trajectory.positions) - (0 if model.info.explicit else substeps + 2)
     if substeps == 1 or frames < WINDOW_STEPS * substeps:
         return 0.0
     starts = range(min(frames, (WINDOW_STEPS + 2) * substeps))
-    if isinstance(networks, ExplicitNetworks):
-        kinds = np.searchsorted(model.info.numbers, trajectory.numbers)
-        energies = np.array([_energies(networks, kinds, trajectory, k) for k in starts])
+    if model.info.explicit:
+        energies = atom_energies(model, trajectory, len(starts))
         order = np.arange(1, substeps)
         # The work is h·dε/dt, and the frames cannot tell a harmonic from its mirror image. The
         # width of this window about makes up for ``_COLLECTIVE``.
@@ -59,17 +56,6 @@ def _aliased(series: np.ndarray, substeps: int, shape: str) -> np.ndarray:
     spectra = [np.fft.fft(window * series[k : k + size], axis=0) for k in starts]
     power = np.mean(np.abs(spectra) ** 2, axis=(0, 2))[WINDOW_STEPS::WINDOW_STEPS]
     return power / (substeps * np.square(window).sum())
-
-
-@torch.no_grad()
-def _energies(
-    networks: ExplicitNetworks, kinds: np.ndarray, trajectory: Trajectory, frame: int
-) -> np.ndarray:
-    """Return each atom's energy ε in the network, in eV."""
-    like, cutoff = networks.pairs.nearest, networks.architecture.cutoff
-    positions = trajectory.positions[frame]
-    graph = build_graph(kinds, len(like), trajectory.cell, positions, cutoff, like.dtype)
-    return networks.network.energies(graph, like.new_zeros(3, len(kinds))).double().numpy()
 
 
 def _work(stepper: Stepper, trajectory: Trajectory, start: int, end: int) -> np.ndarray:

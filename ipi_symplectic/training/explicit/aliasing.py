@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from ipi_symplectic.data.dataset import Trajectory
+from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
 from ipi_symplectic.models.builtin.explicit.network_kick import KickNetwork
 from ipi_symplectic.models.builtin.graph import build_graph
+from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.training.pairs import Pairs
 from ipi_symplectic.training.sorted_graph import sorted_graph
 from ipi_symplectic.units import KB
@@ -73,3 +75,16 @@ def aliased_energy(
     index = torch.from_numpy(np.concatenate(owners)).to(device)
     aliased = terms.new_zeros(followed).index_add(0, index, terms)
     return _SCALE * (aliased.square().mean() + 1e-16).sqrt()
+
+
+@torch.no_grad()
+def atom_energies(model: ModelFile, trajectory: Trajectory, frames: int) -> np.ndarray:
+    """Return each atom's energy in the network over the first frames, (frames, n) in eV."""
+    networks, kinds = model.networks, np.searchsorted(model.info.numbers, trajectory.numbers)
+    assert isinstance(networks, ExplicitNetworks)
+    like, cutoff = networks.pairs.nearest, networks.architecture.cutoff
+    energies = []
+    for positions in trajectory.positions[:frames]:
+        graph = build_graph(kinds, len(like), trajectory.cell, positions, cutoff, like.dtype)
+        energies.append(networks.network.energies(graph, like.new_zeros(3, len(kinds))))
+    return torch.stack(energies).double().numpy()
