@@ -17,7 +17,7 @@ GENERATE = (
     "--calculator lj --timestep 16fs --temperatures 70,100,140 --volumes 0.9,1,1.08 --repeats 1 "
     "--substeps 4 --equilibration 8ps --length 4ps"
 )
-TRAIN = "--steps 1200 --radial 9 --spacing 0.13"
+TRAIN = "--steps 1200 --radial 9 --spacing 0.13 --drift-weight 0"
 
 
 def trained(folder: Path, data: Path | None, timestep: int) -> Path:

@@ -124,9 +124,9 @@ class SymplecticNVE(MolecularDynamics):
         _LOG.info(f"Mend {len(self.mends) + 1}: {failure}.")
         _, earlier, source, name = shlex.split(self.stepper.model.info.origin)
         name = name if source == "--calculator" else type(self.atoms.calc).__name__
-        output = self._files.next_model()
         options = mend_options(start=earlier, temperatures=tuple(lapse.temperatures))
         state = failed_state(lapse, self.atoms)
+        output = self._files.next_model(resuming=self._files.write_failure(state))
         with handled_by(on_terminal):
             verdict = mend(state, name, output, options, self.atoms.calc)
         if not verdict.fit:

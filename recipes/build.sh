@@ -39,7 +39,7 @@ argon-lj-16fs() {
   i-pi-symplectic generate argon.extxyz --calculator lj --timestep 16fs \
     --temperatures 70,100,140 --volumes 0.9,1,1.08 --repeats 1 --substeps 4 \
     --equilibration 8ps --length 4ps -o argon-lj
-  i-pi-symplectic train argon-lj -o "$1" --steps 1200 --radial 9 --spacing 0.13
+  i-pi-symplectic train argon-lj -o "$1" --steps 1200 --radial 9 --spacing 0.13 --drift-weight 0
 }
 
 water-qtip4pf-2fs() {
@@ -53,7 +53,7 @@ water-qtip4pf-2fs() {
 # The SevenNet trajectories are in recipes/data; recipes/sevennet.sh made them.
 al-sevennet-30fs() {
   i-pi-symplectic train "$recipes/data/al-sevennet" -o "$1" --steps 2000 --batch-atoms 140 \
-    --radial 9 --spacing 0.13
+    --radial 9 --spacing 0.13 --drift-weight 0
   # examples/aluminium.py measures this, which takes a longer run than train makes.
   python "$recipes/objection.py" "$1" "its drift is 0.034 ± 0.014 meV/atom/ps at 300 K, above 0.02"
 }
@@ -61,7 +61,7 @@ al-sevennet-30fs() {
 gete-sevennet-30fs() {
   i-pi-symplectic train "$recipes"/data/gete-* -o "$1" --steps 12000 --batch-atoms 190 \
     --cutoff 5.8 --radial 11 --spacing 0.125 --width 128 --layers 2 --corrector gradient \
-    --weight-decay 0.05
+    --weight-decay 0.05 --drift-weight 0
   python "$recipes/objection.py" "$1" "its Δp error is 12.6%, above 10%"
 }
 

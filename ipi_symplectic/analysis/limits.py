@@ -2,9 +2,7 @@
 
 #: The drift in meV/atom/ps whose heat a thermostat removes unnoticed at 300 K.
 HARMLESS_DRIFT = 0.02
-#: The error of Δp that ``learn`` accepts by default, as a share.
-LEARN_ERROR = 0.1
-#: ``train`` accepts more, since it only rules out a broken model.
+#: The error of Δp that ``train`` accepts. It is above ``learn``'s, since it only rules out a broken model.
 TRAIN_ERROR = 0.15
 #: The change of the energy in the short run of ``train``, in kT per atom.
 TRAIN_HEATING = 0.1
@@ -22,7 +20,7 @@ NOVEL_SHARE = 0.1
 PROOF_NOVEL_SHARE = 0.02
 #: The change of the true energy in kT, on the way into other states, that fails a proof.
 ENERGY_JUMP = 0.4
-#: The bias of the mean energy in meV/atom above which ``learn`` gives a caution.
+#: The bias of the mean energy in meV/atom above which ``learn`` objects.
 ENERGY_BIAS = 1.0
 #: The same for the pressure, in GPa.
 PRESSURE_BIAS = 0.1

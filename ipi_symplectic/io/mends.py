@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ipi_symplectic.io.atomic import read_json, replacing, write_json
+from ipi_symplectic.io.atomic import checksum, read_json, replacing, write_json
 from ipi_symplectic.monitor.supervisor import Lapse
 
 #: ``run`` sets this for an i-PI whose model it can mend.
@@ -82,10 +82,13 @@ class MendFiles:
         """A :class:`Setback` that has not been mended yet."""
         return self._named("setback.json")
 
-    def next_model(self) -> Path:
-        """Return the first name of a mended model that is free."""
+    def next_model(self, resuming: bool = False) -> Path:
+        """Return the name of a new mended model, or else of the last if that is unfinished."""
         paths = (self._named(f"mended-{number}.safetensors") for number in itertools.count(1))
-        return next(path for path in paths if not path.exists())
+        last = None
+        while (path := next(paths)).exists() or path.with_suffix(".learn").exists():
+            last = path
+        return last if resuming and last and not last.exists() else path
 
     def mends(self) -> list[Mend]:
         """Return those of the run so far."""
@@ -108,10 +111,12 @@ class MendFiles:
         record = {"version": _VERSION, "setback": dataclasses.asdict(setback), "notes": notes}
         write_json(self.pending, record)
 
-    def write_failure(self, atoms: Atoms) -> None:
-        """Write the state from which a mend learns."""
+    def write_failure(self, atoms: Atoms) -> bool:
+        """Write the state from which a mend learns, and say whether it was there already."""
+        before = checksum(self.failure)
         with replacing(self.failure) as temporary:
             atoms.write(temporary, format="extxyz")
+        return checksum(self.failure) == before
 
     def _named(self, ending: str) -> Path:
         return self.stem.with_name(f"{self.stem.name}.{ending}")

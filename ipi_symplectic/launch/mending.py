@@ -42,11 +42,13 @@ def launch_mending(
     files = MendFiles(folder / (summary.prefix or "i-pi"))
     if drivers.calculator is None or drivers.direct is not None:
         return launch(path, drivers, folder, label, prefix)
-    given = {"input": checksum(path), "model": _identity(drivers.model)}
-    if not _is_pending(files, given, path == folder / "RESTART"):
+    given = {"input": checksum(path), "drivers": [_identity(drivers.model), drivers.calculator]}
+    is_restart = path.resolve() == (folder / "RESTART").resolve()
+    if not _is_pending(files, given, is_restart):
         files.pending.unlink(missing_ok=True)
-        files.write_mends([mend for mend in files.mends() if mend.resumed < summary.first_step])
-        drivers = _with_latest_model(drivers, files.mends())
+        kept = summary.first_step + is_restart
+        files.write_mends([mend for mend in files.mends() if mend.resumed < kept])
+    drivers = _with_latest_model(drivers, files.mends())
     while True:
         if pending := files.setback():
             setback, notes = pending
@@ -76,7 +78,7 @@ def _is_pending(files: MendFiles, given: dict[str, Any], is_restart: bool) -> bo
     if (pending := files.setback()) is None:
         return False
     notes = pending[1] or given
-    return notes["model"] == given["model"] and (is_restart or notes["input"] == given["input"])
+    return notes["drivers"] == given["drivers"] and (is_restart or notes["input"] == given["input"])
 
 
 def _with_latest_model(drivers: Drivers, mends: list[Mend]) -> Drivers:

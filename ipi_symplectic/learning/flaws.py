@@ -9,6 +9,7 @@ from ipi_symplectic.analysis.statistics import Estimate
 from ipi_symplectic.learning import task
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.learning.state import Proof, Trial
+from ipi_symplectic.monitor.audit import FIT_ERROR
 
 
 def rms(errors: list[float]) -> float:
@@ -31,7 +32,7 @@ def is_narrow(proof: Proof) -> bool:
 def biases(trial: Trial, options: LearnOptions) -> list[tuple[str, Estimate, float, str]]:
     """Return the name, size, limit and unit of each that was measured."""
     # Who bears a larger error of the step than the usual one bears a larger bias too.
-    scale = max(1, options.max_error / limits.LEARN_ERROR)
+    scale = max(1, options.max_error / FIT_ERROR)
     both = [
         ("energy", trial.bias.energy, scale * limits.ENERGY_BIAS, "meV/atom"),
         ("pressure", trial.bias.pressure, scale * limits.PRESSURE_BIAS, "GPa"),

@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from ipi_symplectic.analysis.limits import HARMLESS_DRIFT, LEARN_ERROR, drift_limit
+from ipi_symplectic.analysis.limits import HARMLESS_DRIFT, drift_limit
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.models.architecture import KINDS
+from ipi_symplectic.monitor.audit import FIT_ERROR
 
 #: With fewer calls, the first data and the proof cannot both be paid for.
 FEWEST_CALLS = 400
@@ -44,7 +45,7 @@ class LearnOptions:
     time_limit: float = math.inf
     max_calls: int = DEFAULT_CALLS
     max_drift: float = HARMLESS_DRIFT
-    max_error: float = LEARN_ERROR
+    max_error: float = FIT_ERROR
     start: str | None = None
     data: tuple[Path, ...] = ()
     seed: int = 0

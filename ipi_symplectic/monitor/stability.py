@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.monitor.novelty import LASTING_STEPS
 from ipi_symplectic.monitor.reminders import Reminders
 from ipi_symplectic.units import KB
 
@@ -40,6 +41,8 @@ _VARIANCE_ERROR = 0.05
 _QUALITY = 20.0
 #: The largest ω·h of a piston, however strong its thermostat. Liquid argon was 7 % off at 1.3.
 _FASTEST_PISTON = 1.2
+#: The ω·h of a bias with a period of ten steps. It widens what it restrains by up to 5 %.
+_STIFF_BIAS = 2 * math.pi / 10
 #: The share of a bias's sums that is kept from one step to the next.
 _KEPT_SHARE = 0.8
 #: A half kick of the bias with more energy than this is no thermal one: 10 kT at 300 K.
@@ -172,24 +175,31 @@ class BiasStability:
 
     :param timestep: in fs.
     :param tested: whether a Metropolis test rejects a wild step, so that the run need not stop.
+    :param insists: whether it goes on with a bias that is only inaccurate.
     """
 
-    def __init__(self, timestep: float, tested: bool, reminders: Reminders) -> None:
+    def __init__(self, timestep: float, tested: bool, insists: bool, reminders: Reminders) -> None:
         self._timestep, self._tested, self._reminders = timestep, tested, reminders
         self._response = self._work = self._phase = 0.0
+        self._insists, self._lasting = insists or tested, 0
 
     def observe(self, step: int, response: float, work: float, kick: float) -> None:
         """Take h²·Σ ΔF²/m, ΔF·Δq and the energy of the closing half kick, each in eV.
 
-        :raises Unstable: if the bias is throwing the atoms about.
+        :raises Unstable: if the bias is throwing the atoms about, or stays too stiff.
         """
         self._response = _KEPT_SHARE * self._response + response
         self._work = _KEPT_SHARE * self._work + abs(work)
         # A bias that is constant but for rounding has no frequency.
         moves = self._work > 0 and self._response > 1e-6 * KB
         self._phase = math.sqrt(self._response / self._work) if moves else 0.0
-        if self._phase <= _INACCURATE_PHASE:
+        # A wall that is seldom touched changes no average.
+        acts = self._phase > _STIFF_BIAS and response > 0
+        self._lasting = max(self._lasting + (1 if acts else -1), 0)
+        if self._phase <= _STIFF_BIAS:
             return
+        if self._lasting >= LASTING_STEPS and not self._insists:
+            raise Unstable(self._diagnosis())
         if self._phase > _UNSTABLE_PHASE and kick > _HARD_KICK and not self._tested:
             raise Unstable(self._diagnosis())
         self._reminders.note("the bias", step, self._diagnosis())
@@ -203,5 +213,5 @@ class BiasStability:
         return (
             f"the <bias> is too stiff for a step of {step:g} fs: it vibrates with a period of "
             f"about {2 * math.pi * step / self._phase:.0f} fs, and needs ten steps or more; lower "
-            f"its force constant by a factor of {(10 * self._phase / (2 * math.pi)) ** 2:.2g}"
+            f"its force constant by a factor of {1.2 * (self._phase / _STIFF_BIAS) ** 2:.2g}"
         )

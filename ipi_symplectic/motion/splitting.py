@@ -71,6 +71,7 @@ class Splitting(DummyIntegrator):
         self._bias_stability = BiasStability(
             self.dt / FEMTOSECOND,
             tested=self.motion.options.metropolis > 0,
+            insists=self.motion.options.on_failure == "warn",
             reminders=self.learned.supervisor.reminders,
         )
         self._metropolis = None

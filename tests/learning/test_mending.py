@@ -16,6 +16,7 @@ from support.processes import Processes, read_properties
 
 from ipi_symplectic import ModelError, load_model, read_run
 from ipi_symplectic.ase import SymplecticLangevin
+from ipi_symplectic.io.mends import MendFiles
 from ipi_symplectic.learning.mending import mend_options, next_action
 from ipi_symplectic.learning.policy import Do, Prove, Stop
 from ipi_symplectic.learning.state import Attempt, Round, State, Survey
@@ -161,6 +162,16 @@ def test_a_run_in_range_and_one_that_asks_to_stop_are_not_mended(processes):
     stopped = run(processes, "input.xml")
     assert stopped.wait() == 1 and "Mend the model with `" in stopped.output
     assert not list(processes.folder.glob("*.learn"))
+
+
+def test_only_the_same_state_goes_on_with_an_unfinished_mend(tmp_path):
+    files, first = MendFiles(tmp_path / "run"), tmp_path / "run.mended-1.safetensors"
+    assert files.next_model(files.write_failure(crystal())) == first
+    first.with_suffix(".learn").mkdir()
+    assert files.next_model(files.write_failure(crystal())) == first
+    assert files.next_model(files.write_failure(crystal(4.1))).name == "run.mended-2.safetensors"
+    first.touch()
+    assert files.next_model(resuming=True) != first
 
 
 def test_mends_must_be_rare():

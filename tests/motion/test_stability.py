@@ -94,6 +94,14 @@ def test_a_stiff_bias_is_measured_in_the_first_step_and_stops_the_run(start, cap
         start(biased(150), atoms=1).steps(10)
 
 
+def test_a_bias_that_would_widen_its_own_distribution_stops_with_a_factor_that_runs(start):
+    """With a period of seven steps, the restrained coordinate's variance is a quarter too large."""
+    with pytest.raises(InputError, match="too stiff") as caught:
+        start(biased(22), atoms=1).steps(150)
+    factor = float(re.search(r"by a factor of ([\d.]+)", str(caught.value))[1])
+    start(biased(22 / factor), atoms=1).steps(150)
+
+
 def test_a_direct_model_that_heats_without_end(start):
     motion = xml.motion(options="<iterations>0</iterations>" + xml.UNAUDITED, timestep=20)
     with pytest.raises(ModelError, match="temperature has run away"):
