@@ -2,20 +2,21 @@
 
 import dataclasses
 import itertools
-import shlex
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 
-from ipi_symplectic.io.atomic import read_json, replacing, write_json
+from ipi_symplectic.io.atomic import checksum, read_json, replacing, write_json
 from ipi_symplectic.monitor.supervisor import Lapse
 
 #: ``run`` sets this for an i-PI whose model it can mend.
 MENDING_VARIABLE = "IPI_SYMPLECTIC_MENDING"
 #: The column of a failure's file that marks the atoms to blame.
 NOVEL = "novel"
+#: Under a barostat, a mend learns these factors on the volume, since melting adds a tenth.
+_MOVING_VOLUMES = "0.94,1,1.1"
 _VERSION = 1
 
 
@@ -49,6 +50,7 @@ class Setback:
     """What an i-PI that has stopped for a mend leaves to ``run``.
 
     :param origin: as in :class:`ModelInfo`.
+    :param states: the options of ``mend`` that name its temperatures and volumes.
     :param checkpoint: the text of the last state that it can vouch for, after ``resumed`` steps.
     :param lengths: in bytes, of each output file at that state.
     :param repeat: the model's steps in one of the run's.
@@ -57,7 +59,7 @@ class Setback:
     step: int
     cause: str
     origin: str
-    temperatures: list[float]
+    states: list[str]
     resumed: int
     checkpoint: str
     lengths: dict[str, int]
@@ -80,10 +82,13 @@ class MendFiles:
         """A :class:`Setback` that has not been mended yet."""
         return self._named("setback.json")
 
-    def next_model(self) -> Path:
-        """Return the first name of a mended model that is free."""
+    def next_model(self, resuming: bool = False) -> Path:
+        """Return the name of a new mended model, or else of the last if that is unfinished."""
         paths = (self._named(f"mended-{number}.safetensors") for number in itertools.count(1))
-        return next(path for path in paths if not path.exists())
+        last = None
+        while (path := next(paths)).exists() or path.with_suffix(".learn").exists():
+            last = path
+        return last if resuming and last and not last.exists() else path
 
     def mends(self) -> list[Mend]:
         """Return those of the run so far."""
@@ -106,10 +111,12 @@ class MendFiles:
         record = {"version": _VERSION, "setback": dataclasses.asdict(setback), "notes": notes}
         write_json(self.pending, record)
 
-    def write_failure(self, atoms: Atoms) -> None:
-        """Write the state from which a mend learns."""
+    def write_failure(self, atoms: Atoms) -> bool:
+        """Write the state from which a mend learns, and say whether it was there already."""
+        before = checksum(self.failure)
         with replacing(self.failure) as temporary:
             atoms.write(temporary, format="extxyz")
+        return checksum(self.failure) == before
 
     def _named(self, ending: str) -> Path:
         return self.stem.with_name(f"{self.stem.name}.{ending}")
@@ -132,8 +139,7 @@ def failed_state(lapse: Lapse, atoms: Atoms | None = None) -> Atoms:
     return atoms
 
 
-def mend_arguments(failure: Path, origin: str, kelvins: list[float], output: Path) -> list[str]:
-    """Return the words of the command that mends a model, after ``i-pi-symplectic``."""
-    temperatures = ",".join(f"{kelvin:.0f}" for kelvin in kelvins)
-    options = [*shlex.split(origin), "--temperatures", temperatures, "-o", str(output)]
-    return ["mend", str(failure), *options]
+def state_options(lapse: Lapse) -> list[str]:
+    """Return the options of ``mend`` that name the temperatures and the volumes to learn."""
+    words = ["--temperatures", ",".join(f"{kelvin:.0f}" for kelvin in lapse.temperatures)]
+    return [*words, "--volumes", _MOVING_VOLUMES] if lapse.has_barostat else words

@@ -11,7 +11,7 @@ from typing import Any
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.io.atomic import checksum, replacing
 from ipi_symplectic.io.ipi_xml import parse_xml, xml_text
-from ipi_symplectic.io.mends import Mend, MendFiles, Setback, mend_arguments
+from ipi_symplectic.io.mends import Mend, MendFiles, Setback
 from ipi_symplectic.io.structures import read_structure
 from ipi_symplectic.launch.drivers import Drivers, calculator_template, python_running
 from ipi_symplectic.launch.input_reader import InputSummary, read_input
@@ -42,11 +42,13 @@ def launch_mending(
     files = MendFiles(folder / (summary.prefix or "i-pi"))
     if drivers.calculator is None or drivers.direct is not None:
         return launch(path, drivers, folder, label, prefix)
-    given = {"input": checksum(path), "model": _identity(drivers.model)}
-    if not _is_pending(files, given, path == folder / "RESTART"):
+    given = {"input": checksum(path), "drivers": [_identity(drivers.model), drivers.calculator]}
+    is_restart = path.resolve() == (folder / "RESTART").resolve()
+    if not _is_pending(files, given, is_restart):
         files.pending.unlink(missing_ok=True)
-        files.write_mends([mend for mend in files.mends() if mend.resumed < summary.first_step])
-        drivers = _with_latest_model(drivers, files.mends())
+        kept = summary.first_step + is_restart
+        files.write_mends([mend for mend in files.mends() if mend.resumed < kept])
+    drivers = _with_latest_model(drivers, files.mends())
     while True:
         if pending := files.setback():
             setback, notes = pending
@@ -76,7 +78,7 @@ def _is_pending(files: MendFiles, given: dict[str, Any], is_restart: bool) -> bo
     if (pending := files.setback()) is None:
         return False
     notes = pending[1] or given
-    return notes["model"] == given["model"] and (is_restart or notes["input"] == given["input"])
+    return notes["drivers"] == given["drivers"] and (is_restart or notes["input"] == given["input"])
 
 
 def _with_latest_model(drivers: Drivers, mends: list[Mend]) -> Drivers:
@@ -101,8 +103,8 @@ def _mend(files: MendFiles, setback: Setback, output: Path, drivers: Drivers) ->
     failure = f"step {setback.step} failed: {setback.cause}"
     require_rare_mends([mend.step for mend in mends], setback.step, setback.repeat, failure)
     _LOG.info(f"Mend {len(mends) + 1}: {failure}. The run goes back to step {setback.resumed}.")
-    origin = shlex.join(["--from", earlier, "--calculator", str(drivers.calculator)])
-    words = mend_arguments(files.failure, origin, setback.temperatures, output)
+    words = ["mend", str(files.failure.absolute()), *setback.states, f"--output={output}"]
+    words += [f"--from={earlier}", f"--calculator={drivers.calculator}"]
     words += [f"--device={drivers.device}"] if drivers.device else []
     began = time.monotonic()
     if not _succeeds(words, log=files.stem.parent / "mend.log"):
