@@ -24,6 +24,8 @@ ENERGY_JUMP = 0.4
 ENERGY_BIAS = 1.0
 #: The same for the pressure, in GPa.
 PRESSURE_BIAS = 0.1
+#: The error of a long optical wave's frequency that fails a proof, as a share.
+WAVE_ERROR = 0.03
 #: The standard errors beyond which a difference is not put down to chance.
 SIGNIFICANT = 3.0
 #: The same between a run and its reference, whose many means have errors from a few blocks.

@@ -55,6 +55,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of model (default auto: that of --from; else explicit, and implicit if that misses "
         "the limits or would be slower)",
     )
+    add(
+        "--long-range",
+        type=str.lower,
+        choices=("auto", "on", "off"),
+        help="whether the model gets a charge for each element, for forces beyond its cut-off "
+        "(default auto: if the potential shows such forces)",
+    )
     add("--volumes", **values.FACTORS, help="factors on the volume (default 0.96,1,1.04)")
     add(
         "--time-limit",
@@ -103,8 +110,9 @@ def run(arguments: argparse.Namespace) -> int:
     from ipi_symplectic.learning.options import LearnOptions
 
     names = ["temperatures", "volumes", "time_limit", "max_calls", "max_drift", "max_error"]
+    names += ["kind", "long_range", "start", "seed", "device", "backend", "force"]
     options = LearnOptions(
-        **values.given(arguments, *names, "kind", "start", "seed", "device", "backend", "force"),
+        **values.given(arguments, *names),
         timestep=_timestep(" ".join(arguments.timestep or ["auto"])),
         data=tuple(arguments.data or ()),
         jobs=arguments.jobs or default_jobs(),

@@ -60,6 +60,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of the direct model; gradient is slower, and much closer where bonds have directions "
         "(default gated for one element, and gradient for several)",
     )
+    add(
+        "--charges",
+        type=_charges,
+        metavar="X=Q,...",
+        help="of each element in e, as in H=0.41,O=-0.82, for the forces beyond the cut-off; learn "
+        "measures them (default none, or those of --from)",
+    )
     add("--learning-rate", type=float, help="of the main fit (default 0.015, or 0.003 with --from)")
     add("--weight-decay", type=float, help="more gives less drift but larger errors (default 0.15)")
     add("--virial-weight", type=float, help="of the integrated virial in the loss (default 1)")
@@ -89,6 +96,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="off keeps the closing tests on a named GPU in plain torch (default auto)",
     )
     add("--force", **values.FORCE)
+
+
+def _charges(text: str) -> dict[str, float]:
+    try:
+        return {x.strip(): float(q) for x, q in (pair.split("=") for pair in text.split(","))}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be like H=0.41,O=-0.82, got {text!r}") from None
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -13,6 +13,7 @@ from ipi_symplectic.learning.state import Plan
 from ipi_symplectic.models.builtin.storage import ModelFile, as_networks, write_model
 from ipi_symplectic.models.interface import StateRange
 from ipi_symplectic.training.calibration import default_cutoff
+from ipi_symplectic.training.charges import charges_for
 from ipi_symplectic.training.hardware import ProcessGroup
 from ipi_symplectic.training.levels import level_basins
 from ipi_symplectic.training.options import TrainingOptions
@@ -36,14 +37,20 @@ _LARGE_CUTOFF_FACTOR = 1.13
 def fit_round(context: Context) -> None:
     """Fit the model of the last round, going on from the one before."""
     *before, own = context.attempt.rounds
-    earlier = context.model(before[-1].model) if before else context.task.model
-    if len(before) == 1 and earlier and context.task.model is None:
+    earlier = context.model(before[-1].model) if before else _inherited(context)
+    if len(before) == 1 and earlier and _inherited(context) is None:
         # The rough network's ranges and scales come from too few states to be kept.
         own.plan, earlier = _sized(context, own.plan, earlier), None
     purpose = (Purpose.ROUGH, Purpose.MAIN, Purpose.FURTHER)[min(len(before), 2)]
     if purpose is Purpose.MAIN and context.effort < 1:
         purpose = Purpose.FURTHER
     own.model = fit(context, purpose, own.plan, earlier)
+
+
+def _inherited(context: Context) -> ModelFile | None:
+    """Return the model of ``--from``, unless charges come or go, which changes its task."""
+    model = context.task.model
+    return model if model and bool(model.info.charges) == bool(context.survey.charges) else None
 
 
 def _sized(context: Context, plan: Plan, rough: ModelFile) -> Plan:
@@ -62,7 +69,7 @@ def fit(context: Context, purpose: Purpose, plan: Plan, earlier: ModelFile | Non
     budget.check()
     settings = context.kind.settings(purpose, plan, new=earlier is None)
     # The weights of --from learn no faster than in a later round, and so keep what they know.
-    fastest = context.kind.fits[Purpose.FURTHER].rate if task.model else settings.rate
+    fastest = context.kind.fits[Purpose.FURTHER].rate if _inherited(context) else settings.rate
     settings = replace(
         settings,
         steps=tuple(context.effort * steps for steps in settings.steps),  # type: ignore[arg-type]
@@ -77,7 +84,10 @@ def fit(context: Context, purpose: Purpose, plan: Plan, earlier: ModelFile | Non
     else:
         cutoff = earlier.networks.architecture.cutoff
     weights = dict.fromkeys(task.learned, _REMINDER) if task.structures else {}
-    pairs = Pairs(data, timestep, tuple(task.masses), cutoff, weights=weights)
+    charges = earlier.info.charges if earlier and earlier.info.timestep == timestep else None
+    if not charges and (values := context.survey.charges):
+        charges = charges_for(dict(zip(task.masses, values, strict=True)), data, timestep, cutoff)
+    pairs = Pairs(data, timestep, tuple(task.masses), cutoff, weights=weights, charges=charges)
     shape = TrainingOptions(
         kind=context.attempt.kind,
         cutoff=cutoff,

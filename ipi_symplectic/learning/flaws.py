@@ -49,6 +49,17 @@ def biased(trial: Trial, options: LearnOptions) -> list[str]:
     ]
 
 
+def missed_waves(proof: Proof, options: LearnOptions) -> list[str]:
+    """Return an objection to each long wave whose error is above the limit and chance."""
+    limit = max(1, options.max_error / FIT_ERROR) * limits.WAVE_ERROR
+    return [
+        f"the frequency of a long optical wave, with moves {name} it, is off by about "
+        f"{error.value:+.0%}, above {limit:.0%}"
+        for name, error in (proof.waves or {}).items()
+        if abs(error.value) > max(limit, limits.SIGNIFICANT * error.error)
+    ]
+
+
 def flaws(proof: Proof, options: LearnOptions) -> list[str]:
     """Return the objections that are the model's own doing."""
     found, error = [], worst_error(proof)
@@ -57,6 +68,7 @@ def flaws(proof: Proof, options: LearnOptions) -> list[str]:
     elif error > options.max_error:
         verb = "in a large cell may be" if is_narrow(proof) else "is"
         found.append(f"its Δp error {verb} {error:.1%}, above {100 * options.max_error:g}%")
+    found += missed_waves(proof, options)
     return found + [text for trial in proof.trials for text in _of_trial(trial, options)]
 
 
@@ -64,6 +76,7 @@ def unmeasured(proof: Proof) -> list[str]:
     """Return those that are the potential's."""
     lost = [f"{', '.join(t.missing)} of {t.structure}" for t in proof.trials if t.missing]
     lost += [] if proof.errors else ["Δp error over the whole range"]
+    lost += ["long waves"] if proof.waves is None else []
     return [f"the potential failed too often to measure the {what}" for what in lost]
 
 

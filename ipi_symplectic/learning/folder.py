@@ -22,7 +22,7 @@ from ipi_symplectic.learning.state import Attempt, Plan, Round, State, Survey
 from ipi_symplectic.models.storage import read_stored
 
 FORMAT = "ipi-symplectic-learn"
-VERSION = 2
+VERSION = 3
 #: Holds what the running action would otherwise lose in a kill. It is no part of the format.
 UNFINISHED = "unfinished"
 _RECORD = "learn.json"
@@ -128,11 +128,13 @@ def _earlier(path: Path) -> Folder | None:
 
 
 def _built(hint: Any, plain: Any) -> Any:
-    """Undo ``dataclasses.asdict``, for fields that hold dataclasses, lists of them, or ``None``."""
+    """Undo ``dataclasses.asdict``, for dataclasses, lists and dicts of them, or ``None``."""
     if plain is not None and isinstance(hint, types.UnionType):
         return _built(typing.get_args(hint)[0], plain)
     if typing.get_origin(hint) is list:
         return [_built(typing.get_args(hint)[0], item) for item in plain]
+    if typing.get_origin(hint) is dict:
+        return {key: _built(typing.get_args(hint)[1], item) for key, item in plain.items()}
     if isinstance(hint, type) and dataclasses.is_dataclass(hint):
         hints = typing.get_type_hints(hint)
         return hint(**{name: _built(hints[name], value) for name, value in plain.items()})

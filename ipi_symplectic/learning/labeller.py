@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from ase import Atoms
 from tqdm import tqdm
 
@@ -109,6 +110,16 @@ class Labeller:
         self._tell([energy for energy in found if isinstance(energy, BadState)])
         return [math.nan if isinstance(energy, BadState) else energy for energy in found]
 
+    def forces(self, structures: Sequence[Atoms]) -> list[np.ndarray]:
+        """Return each one's forces in eV/Å, or NaN likewise."""
+        jobs = [functools.partial(_forces, atoms) for atoms in structures]
+        found = self._run(jobs, len(jobs), "forces")
+        self._tell([forces for forces in found if isinstance(forces, BadState)])
+        return [
+            np.nan * atoms.positions if isinstance(forces, BadState) else forces
+            for atoms, forces in zip(structures, found, strict=True)
+        ]
+
     def stored(self, part: str) -> dict[str, Trajectory]:
         """Return the labels of a data set by key."""
         return dict(dataset.read_added(self._folder / part))
@@ -200,6 +211,13 @@ def _period(
             period = error
     # The first call may have loaded something.
     return period, (time.perf_counter() - times[1]) / (len(times) - 1)
+
+
+def _forces(atoms: Atoms, calculator: Guard, on_call: Callable[[], None]) -> np.ndarray | BadState:
+    try:
+        return Evaluator(atoms, calculator, on_call)(atoms.positions)[0]
+    except BadState as error:
+        return error
 
 
 def _energy(atoms: Atoms, calculator: Guard, on_call: Callable[[], None]) -> float | BadState:

@@ -37,6 +37,7 @@ class LearnOptions:
     :param device: of the potential and the model; ``auto`` gives a GPU to the potential alone.
     :param force: replace files that ``learn`` did not make, or made for another request.
     :param kind: of model; ``auto`` is that of ``start`` or of the folder, or else the fastest.
+    :param long_range: whether the model gets charges: ``on``, ``off``, or ``auto`` if they show.
     """
 
     temperatures: tuple[float, ...] = ()
@@ -54,6 +55,7 @@ class LearnOptions:
     backend: str = "auto"
     force: bool = False
     kind: str = "auto"
+    long_range: str = "auto"
 
     def __post_init__(self) -> None:
         if not all(0 < kelvin <= _HOTTEST for kelvin in self.temperatures):
@@ -74,6 +76,8 @@ class LearnOptions:
             raise InputError(f"--max-calls must be at least {FEWEST_CALLS}, got {self.max_calls}")
         if self.kind not in ("auto", *KINDS):
             raise InputError(f"--kind must be auto, explicit or implicit, got {self.kind!r}")
+        if self.long_range not in ("auto", "on", "off"):
+            raise InputError(f"--long-range must be auto, on or off, got {self.long_range!r}")
         if self.seed < 0:
             raise InputError(f"--seed must be 0 or more, got {self.seed}")
 

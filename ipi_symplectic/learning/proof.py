@@ -13,6 +13,7 @@ from ipi_symplectic.learning.figure import draw
 from ipi_symplectic.learning.fitting import fit
 from ipi_symplectic.learning.flaws import flaws
 from ipi_symplectic.learning.kinds import Purpose
+from ipi_symplectic.learning.long_waves import measure_waves
 from ipi_symplectic.learning.state import Proof
 from ipi_symplectic.learning.trial import FRESH_STATES, TrialRuns
 from ipi_symplectic.models.builtin.storage import ModelFile
@@ -53,6 +54,7 @@ def prove(context: Context, number: int) -> None:
         trials=trials,
         step_seconds=seconds,
         call_seconds=call,
+        waves=measure_waves(context, model),
     )
     if found := flaws(proof, context.options):
         context.say(f"It failed: {'; '.join(found)}")

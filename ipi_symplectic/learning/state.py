@@ -21,6 +21,7 @@ class Survey:
     :param given_period: that of the first structure as it was given. Speeds are set against Verlet
         steps that suit it, since it is longer than a hot state's, and so flatters us less.
     :param alloyed: groups of elements whose atoms may take one another's places.
+    :param charges: of the elements in e, if the model is to have any.
     """
 
     period: float
@@ -28,6 +29,7 @@ class Survey:
     small_step: float
     alloyed: list[list[int]]
     call_seconds: float
+    charges: list[float] | None = None
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,7 @@ class Proof:
     :param errors: of steps from fresh states at all temperatures.
     :param gap: its typical one on fresh states.
     :param step_seconds: of one of its steps, and ``call_seconds`` of the potential on those atoms.
+    :param waves: the error of each long wave's frequency; ``None`` if the potential failed.
     """
 
     round: int
@@ -116,6 +119,7 @@ class Proof:
     trials: list[Trial]
     step_seconds: float
     call_seconds: float
+    waves: dict[str, Estimate] | None = field(default_factory=dict)
 
     @property
     def met_novelty(self) -> bool:

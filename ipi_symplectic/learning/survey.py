@@ -11,6 +11,7 @@ from ipi_symplectic.data.protocol import STEPS_PER_PERIOD
 from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.data.resuming import foreign_difference
 from ipi_symplectic.errors import InputError
+from ipi_symplectic.learning.charges import find_charges
 from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.labeller import Labeller
 from ipi_symplectic.learning.planning import small_step
@@ -30,7 +31,7 @@ _WARM_UP_STEPS = 70
 
 
 def take_survey(context: Context) -> None:
-    """Find the small step, and the elements that are alloyed."""
+    """Find the small step, the elements that are alloyed, and the charges."""
     task, labeller = context.task, context.labeller
     given = [start.atoms for start in task.hottest]
     kept = context.kept("given", lambda: {"periods": labeller.periods(given, required=True)})
@@ -48,7 +49,8 @@ def take_survey(context: Context) -> None:
     hot = labeller.periods(warm)
     period, call = min(*periods, *(period for period, _ in hot)), hot[0][1]
     step, alloyed = small_step(period, task.timestep), _alloyed(task.hottest, labeller)
-    context.folder.state.survey = Survey(period, periods[0], step, alloyed, call)
+    charges = find_charges(context)
+    context.folder.state.survey = Survey(period, periods[0], step, alloyed, call, charges)
     labeller.budget.pace = labeller.budget.pace or call
     text = (
         f"A call takes {call:.2g} s. The fastest period is {period:.3g} fs, so labels take steps "

@@ -156,6 +156,7 @@ def read_task(structures: list[Atoms], potential: str, output: Path, options: Le
         **{name: getattr(options, name) for name in ("temperatures", "volumes", "seed")},
         "timestep": timestep or None,
         "from": model and _digest(model.stored().weights.values()),
+        "long-range": None if options.long_range == "auto" else options.long_range,
         "data": _digest(trajectory.momenta[0] for trajectory in data),
     }
     masses = _masses(starts, data, model, str(options.start))

@@ -14,6 +14,7 @@ from ipi_symplectic.learning.flaws import (
     biased,
     biases,
     flaws,
+    missed_waves,
     rms,
     unmeasured,
     worst_error,
@@ -53,6 +54,8 @@ def conclude(
     timestep = model.info.timestep
     write_judged(context, model, proof, objections, output)
     rows = [("time step", f"{timestep:g} fs"), *_history(context, attempt)]
+    if model.info.charges:
+        rows.insert(1, ("charges", f"{model.info.charges} e"))
     if proof:
         rows += _findings(proof, KINDS[attempt.kind], options) + _costs(context, proof, timestep)
         rows.append(("figure", str(context.folder.path / "proof.png")))
@@ -141,6 +144,9 @@ def _findings(proof: Proof, kind: Kind, options: LearnOptions) -> _Rows:
     if errors := proof.errors:
         states = f"{len(errors)} fresh states of the whole range"
         rows.append(("Δp error", f"{rms(errors):.1%} on {states}"))
+    if proof.waves:
+        sizes = [f"{error.scaled(100)} % {name}" for name, error in proof.waves.items()]
+        rows.append(("long waves", f"frequency off by {', '.join(sizes)}"))
     for trial in proof.trials:
         rows.append(("proof", f"{trial.structure}, {trial.picoseconds:.3g} ps at constant energy"))
         limit = options.drift_limit(trial.temperature)
@@ -195,8 +201,16 @@ def _remedy(
         narrow = min(widths(s.atoms).min() for s in context.hottest) < task.WIDTH
         cure = f"a cell that is {task.WIDTH:g} Å wide" if narrow else "a narrower range of states"
         return f"The error limits it. Give {cure}, {bear}"
+    if missed_waves(proof, options) and not context.survey.charges:
+        labels = shlex.quote(str(context.folder.path / "data"))
+        return (
+            "Its forces end at its cut-off, and the potential's may not. Give --long-range on with "
+            f"another output, and --data {labels} to keep these labels."
+        )
     fixed_step = options.timestep or options.start or options.data
     step = "a shorter --timestep" if fixed_step else "a lower temperature"
+    if missed_waves(proof, options):
+        return f"Long waves limit it. Give {step} with another output, {bear}"
     if any(biased(trial, options) for trial in proof.trials):
         return f"The bias limits it. Give {step} with another output, {bear}"
     return f"The hottest runs limit it. Give {step}, with another output.{again}"

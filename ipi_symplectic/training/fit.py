@@ -23,6 +23,7 @@ from ipi_symplectic.models.builtin.storage import ModelFile, read_model, write_m
 from ipi_symplectic.models.loading import builtin_path
 from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.training import calibration, hardware, verdict
+from ipi_symplectic.training.charges import charges_for
 from ipi_symplectic.training.descent import Checkpoint, FitSettings
 from ipi_symplectic.training.explicit.aliasing import frame_gap
 from ipi_symplectic.training.explicit.stages import SETTINGS as EXPLICIT_SETTINGS
@@ -85,7 +86,9 @@ def train(
         cutoff = earlier.networks.architecture.cutoff
         _require_same_elements(str(options.start), earlier, masses)
     explicit = earlier.info.explicit if earlier else options.kind == "explicit"
-    pairs = Pairs(kept, timestep, tuple(masses), cutoff)
+    values = _charge_values(options, earlier, masses)
+    charges = charges_for(values, kept, timestep, cutoff) if values else None
+    pairs = Pairs(kept, timestep, tuple(masses), cutoff, charges=charges)
     settings = _settings(options, explicit, _drift_weight(options, explicit, pairs))
     corrector = options.corrector or ("gated" if gated and not explicit else None)
     shape = options if earlier else dataclasses.replace(options, cutoff=cutoff, corrector=corrector)
@@ -104,6 +107,8 @@ def train(
         learned = json.dumps([timestep, masses, info.states and dataclasses.asdict(info.states)])
         request = dataclasses.asdict(options) | {"data": [len(pairs), learned]}
         request |= {"drift_weight": settings.drift_weight, "kind": networks.architecture.kind}
+        if not options.charges:  # The recipes and checkpoints of earlier releases lack the key.
+            del request["charges"]
         recipe = hashlib.sha256(repr(request).encode()).hexdigest()
         refuse_to_replace(
             output, force, lambda old: read_stored(old).training.get("recipe") == recipe
@@ -173,6 +178,20 @@ def read_builtin(source: str, kind: str) -> ModelFile:
         raise ModelError(f"{source} is {own}, and --from keeps its kind; drop --kind or --from")
     start.networks.float()
     return start
+
+
+def _charge_values(
+    options: TrainingOptions, earlier: ModelFile | None, masses: dict[int, float]
+) -> dict[int, float]:
+    if earlier:
+        return earlier.info.charges.values if earlier.info.charges else {}
+    symbols = [chemical_symbols[z] for z in masses]
+    if options.charges and options.charges.keys() != set(symbols):
+        raise InputError(
+            f"--charges must name each element of the data, {' '.join(symbols)}, got "
+            f"{' '.join(options.charges)}"
+        )
+    return {z: options.charges[chemical_symbols[z]] for z in masses} if options.charges else {}
 
 
 def _drift_weight(options: TrainingOptions, explicit: bool, pairs: Pairs) -> float:

@@ -18,6 +18,8 @@ from ipi_symplectic.models.builtin.explicit.network_kick import KickNetwork
 from ipi_symplectic.models.builtin.graph import Graph
 from ipi_symplectic.models.builtin.implicit.action import ActionNetwork
 from ipi_symplectic.models.builtin.implicit.networks import Networks
+from ipi_symplectic.models.interface import Charges
+from ipi_symplectic.training.charges import inner_step
 from ipi_symplectic.training.explicit.loss import evaluate_step
 from ipi_symplectic.training.losses import Evaluation, evaluate_action, squared_errors
 from ipi_symplectic.training.pairs import Batch, Pairs
@@ -53,10 +55,13 @@ class _Measured(NamedTuple):
     metric: np.ndarray
 
 
-def action_value(trajectory: Trajectory, start: int, end: int) -> float:
+def action_value(
+    trajectory: Trajectory, start: int, end: int, charges: Charges | None = None
+) -> float:
     """Return S³/h less Σ p̄²/2m in eV, between two frames of a trajectory whose energy is known.
 
     S³ = p̄·Δq − ∫(K − V)dt, and V = E − K. The sum is the one whose path velocity Verlet follows.
+    With charges, it is that of the part between their kicks.
     """
     assert trajectory.energy is not None
     q, p = trajectory.positions[start : end + 1], trajectory.momenta[start : end + 1]
@@ -64,6 +69,8 @@ def action_value(trajectory: Trajectory, start: int, end: int) -> float:
     in_flight = (masses * np.diff(q, axis=0) ** 2).sum(axis=(1, 2)) / (2 * interval**2)
     in_frames = (p**2 / masses).sum(axis=(1, 2)) / 2
     lagrangian = np.mean(in_flight + (in_frames[1:] + in_frames[:-1]) / 2) - trajectory.energy
+    q, p, _, of_kicks = inner_step(trajectory, start, end, charges)
+    lagrangian -= of_kicks / (trajectory.interval * (end - start))
     middle, velocity = (p[0] + p[-1]) / 2, (q[-1] - q[0]) / (interval * (end - start))
     return float((middle * (velocity - middle / (2 * masses))).sum() - lagrangian)
 
@@ -120,7 +127,10 @@ def _measure(networks: Networks | ExplicitNetworks, pairs: Pairs, labels: list[i
     def by_label(parts: list[Tensor]) -> np.ndarray:
         return torch.cat(parts).double().unflatten(0, (-1, count)).mean(1).numpy()
 
-    true = [action_value(pairs.trajectory_of(pair), *pairs.frames_of(pair)) for pair in chosen]
+    true = [
+        action_value(pairs.trajectory_of(pair), *pairs.frames_of(pair), pairs.charges)
+        for pair in chosen
+    ]
     misses = by_label(values) - np.reshape(true, (-1, count)).mean(axis=1)
     sizes = [len(pairs.trajectories[k].numbers) for k in labels]
     per_coordinate = metric.numpy() / (3 * atoms * count)

@@ -19,6 +19,7 @@ class TrainingOptions:
     :param spacing: of the radial functions in log r; without it, ``radial`` of them span the data.
     :param start: a built-in model to fine-tune.
     :param kind: ``explicit``, ``implicit``, or ``auto`` for that of ``start``, and else implicit.
+    :param charges: in e by symbol, for the forces beyond the cut-off.
     """
 
     timestep: float | None = None
@@ -40,6 +41,7 @@ class TrainingOptions:
     start: str | None = None
     seed: int = 0
     kind: str = "auto"
+    charges: dict[str, float] | None = None
 
     def __post_init__(self) -> None:
         for name in ("timestep", "time_limit", "learning_rate", "cutoff", "spacing"):
@@ -51,6 +53,8 @@ class TrainingOptions:
         for name, most in {"weight_decay": 10, "virial_weight": 1000, "drift_weight": 1000}.items():
             if not 0 <= (value := getattr(self, name) or 0) <= most:
                 raise InputError(f"--{name.replace('_', '-')} must be 0 to {most}, got {value}")
+        if not all(map(math.isfinite, (self.charges or {}).values())):
+            raise InputError(f"--charges must be finite, got {self.charges}")
         if self.seed < 0:
             raise InputError(f"--seed must be 0 or more, got {self.seed}")
         if self.kind not in ("auto", *KINDS):
@@ -59,7 +63,7 @@ class TrainingOptions:
             raise InputError(
                 "an explicit model has one layer and no corrector; drop --layers and --corrector"
             )
-        shape = ("cutoff", "radial", "spacing", "width", "layers", "corrector")
+        shape = ("cutoff", "radial", "spacing", "width", "layers", "corrector", "charges")
         given = [f"--{name}" for name in shape if getattr(self, name) is not None]
         if self.start is not None and given:
             raise InputError(f"--from keeps that model's shape; drop {' and '.join(given)}")

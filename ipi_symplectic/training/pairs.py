@@ -10,6 +10,8 @@ from torch import Tensor
 
 from ipi_symplectic.data.dataset import Trajectory, triple_gap
 from ipi_symplectic.models.builtin.graph import Graph, build_graph
+from ipi_symplectic.models.interface import Charges
+from ipi_symplectic.training.charges import inner_step
 from ipi_symplectic.training.sorted_graph import sorted_graph
 from ipi_symplectic.units import FS
 
@@ -62,6 +64,7 @@ class Pairs:
     """Every pair of frames that lie one long step apart in some trajectories.
 
     :param weights: on the chance that a pair of a trajectory is drawn; 1 for those not named.
+    :param charges: of the model. A pair is then the part of its step between their kicks.
         Only a trajectory that the model has learned before gets one.
     :ivar unlearned: the others.
     """
@@ -74,8 +77,9 @@ class Pairs:
         radius: float,
         dtype: torch.dtype = torch.float32,
         weights: Mapping[Trajectory, float] | None = None,
+        charges: Charges | None = None,
     ) -> None:
-        self.trajectories, self.timestep = trajectories, timestep
+        self.trajectories, self.timestep, self.charges = trajectories, timestep, charges
         self.unlearned = [each for each in trajectories if each not in (weights or {})]
         self.numbers, self._radius, self._dtype = numbers, radius, dtype
         self._substeps = [trajectory.substeps(timestep) for trajectory in trajectories]
@@ -213,14 +217,13 @@ class Pairs:
             return self._cache[pair]
         k, start = self._starts[pair]
         trajectory, end, step = self.trajectories[k], start + self._substeps[k], self.timestep * FS
-        q, p, masses = trajectory.positions, trajectory.momenta, trajectory.masses[:, None]
-        middle, virial = 0.5 * (p[start] + p[end]), None
-        rows = [step * middle / masses, q[end] - q[start], step * (p[end] - p[start]) / masses]
+        q, p, impulse, _ = inner_step(trajectory, start, end, self.charges)
+        middle, masses, virial = 0.5 * (p[0] + p[1]), trajectory.masses[:, None], None
+        rows = [step * middle / masses, q[1] - q[0], step * (p[1] - p[0]) / masses]
         rows += [np.repeat(step**2 / masses, 3, 1), masses**0.5 / (step * self._typical[k])]
-        if trajectory.impulse is not None:
-            mean = (trajectory.impulse[end] - trajectory.impulse[start]) / self.timestep
-            virial = mean - middle.T @ (middle / masses)
-        centre = 0.5 * (q[start] + q[end])
+        if impulse is not None:
+            virial = impulse / self.timestep - middle.T @ (middle / masses)
+        centre = 0.5 * (q[0] + q[1])
         graph = build_graph(
             0 * self._kinds[k], 1, trajectory.cell, centre, self._radius, self._dtype
         )

@@ -55,6 +55,7 @@ class Fit:
                 network.environment.velocity_scale.mul_(pairs.timestep / earlier.info.timestep)
         explicit = isinstance(networks, ExplicitNetworks)
         info = replace(calibration.describe("", pairs, masses, closest), explicit=explicit)
+        info = replace(info, charges=pairs.charges)
         self.model = ModelFile(networks, info, {})
         self._pairs, self._new = pairs, earlier is None
         self._trained = (
