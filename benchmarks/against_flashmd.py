@@ -74,7 +74,9 @@ def evaluations() -> list[dict]:
     rows = []
     for name, atoms in [(ALUMINIUM, crystal()), (WATER, water())]:
         model = load_model(name, device="cpu", compile="off", backend="torch")
-        found = [counts(model, thermalised(atoms, model, seed=k), COUNTED_NORM) for k in range(3)]
+        states = [thermalised(atoms, model, seed=k) for k in range(3)]
+        networks = model.networks if model.info.charges else model
+        found = [counts(networks, state, COUNTED_NORM) for state in states]
         ours, theirs = np.array([[own, min(peers)] for own, peers, _ in found]).T
         detail = f"{ours.mean():.1f} against {theirs.mean():.1f}, to a norm of {COUNTED_NORM:g}"
         rows.append(row(f"S³ evaluations over flashmd's, {name}", ours / theirs, detail))

@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from ase.data import chemical_symbols
@@ -167,6 +168,16 @@ class SolvedStep:
         )
 
 
+class Place(NamedTuple):
+    """A device, and the native threads that work there."""
+
+    device: str = "cpu"
+    threads: int = 1
+
+
+ONE_CORE = Place()
+
+
 class Model(abc.ABC):
     """An explicit step; or a direct network, an S³ network or both, with their solver."""
 
@@ -206,9 +217,9 @@ class Model(abc.ABC):
             for request, total, step in zip(requests, totals, latest, strict=True)
         ]
 
-    def device_for(self, requests: Sequence[StepRequest]) -> object:
-        """Return the device on which :meth:`advance` takes these."""
-        return self.device
+    def place_of(self, requests: Sequence[StepRequest]) -> Place:
+        """Return where :meth:`advance` takes these."""
+        return Place(str(self.device))
 
     @abc.abstractmethod
     def use_threads(self, threads: int) -> None:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from ipi_symplectic.models.backends import is_cpu
 from ipi_symplectic.models.devices import choose_device, gpu_count, is_automatic
 from ipi_symplectic.models.gpu_check import checked_on_gpu, in_one_line, require_agreement
-from ipi_symplectic.models.interface import Model, SolvedStep
+from ipi_symplectic.models.interface import Model, Place, SolvedStep
 from ipi_symplectic.models.storage import StoredModel
 from ipi_symplectic.step import StepRequest
 
@@ -81,8 +81,8 @@ class PlacedModel(Model):
     ) -> list[SolvedStep]:
         return self._for(requests, requests[0].repeat).advance_repeatedly(requests, closest)
 
-    def device_for(self, requests: Sequence[StepRequest]) -> object:
-        return self._for(requests, 1).device
+    def place_of(self, requests: Sequence[StepRequest]) -> Place:
+        return self._for(requests, 1).place_of(requests)
 
     def use_threads(self, threads: int) -> None:
         self._cpu.use_threads(threads)

@@ -1,15 +1,12 @@
 """Going on from a model: what is new must not be lost among the many states that it knows."""
 
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from ase.build import bulk, fcc100
 
-from ipi_symplectic import demo
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.io.structures import read_structure
 from ipi_symplectic.learning.exploring import _favouring_given, starts_of_round
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.learning.task import Start, read_task
@@ -57,9 +54,9 @@ def test_a_fit_draws_labels_in_proportion_to_their_weights():
 
 
 def test_the_range_of_a_model_is_kept_only_if_its_states_are_learned_again(tmp_path, caplog):
-    water = read_structure(Path(demo.__file__).with_name("water.extxyz"))
-    options = LearnOptions((300.0,), start="water-qtip4pf-2fs")
-    assert read_task([water], "qtip4pf", tmp_path / "m", options).kept_range is None
+    telluride = bulk("GeTe", "rocksalt", a=6.1, cubic=True)
+    options = LearnOptions((300.0,), start="gete-sevennet-30fs")
+    assert read_task([telluride], "sevennet", tmp_path / "m", options).kept_range is None
     assert "range leaves them out" in caplog.text
     options = LearnOptions((300.0,), start="al-emt-20fs")
     task = read_task([SLAB], "emt", tmp_path / "m", options)

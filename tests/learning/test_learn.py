@@ -25,7 +25,7 @@ from ipi_symplectic.data import protocol
 from ipi_symplectic.data.dataset import read_added, read_dataset
 from ipi_symplectic.data.reference import PERIOD_CALLS, fastest_period
 from ipi_symplectic.learning import labelling, loop, planning
-from ipi_symplectic.learning.folder import Folder
+from ipi_symplectic.learning.folder import VERSION, Folder
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.models.storage import read_stored
 from ipi_symplectic.potentials import load_calculator
@@ -248,7 +248,7 @@ def test_nothing_of_the_users_is_replaced_without_force(tmp_path):
     with pytest.raises(InputError, match=r"other settings \(temperatures\)"):
         learn("m", temperatures=(50.0,))
     record = tmp_path / "m.learn" / "learn.json"
-    record.write_text(json.dumps(json.loads(record.read_text()) | {"version": 3}))
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"version": VERSION + 1}))
     with pytest.raises(InputError, match="later release"):
         learn("m")
     assert (

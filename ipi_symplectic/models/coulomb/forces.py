@@ -1,5 +1,6 @@
 """The energy of Gaussian charges with its exact derivatives, in any cell."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -10,8 +11,8 @@ from scipy import fft, special
 
 from ipi_symplectic import blas
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.models.cells import completed
 from ipi_symplectic.models.coulomb.mesh import REACH, Mesh, mesh_for
+from ipi_symplectic.models.interface import ONE_CORE, Place
 from ipi_symplectic.models.native import library as c
 from ipi_symplectic.units import COULOMB
 
@@ -21,6 +22,8 @@ _FEW_POINTS = 4096
 _MOST_POINTS = 2**28
 #: The pairs of this many atoms take about 1 GB.
 _MOST_IN_PAIRS = 4000
+#: A thread needs this many atoms to repay starting it.
+_ATOMS_PER_THREAD = 2000
 
 
 class Coulomb(NamedTuple):
@@ -37,7 +40,7 @@ def smooth_coulomb(
     cell: np.ndarray,
     width: float,
     virial: bool = False,
-    device: object = "cpu",
+    place: Place = ONE_CORE,
 ) -> Coulomb:
     """Return the sum of qq′·erf(r/(√2·width))/r over all pairs and images.
 
@@ -46,37 +49,37 @@ def smooth_coulomb(
     :param cell: lattice vectors in rows, (3, 3) in Å; a row of zeros is an open direction.
     :param virial: whether it and the energy are wanted.
     """
-    with blas.one_thread():
-        mesh = mesh_for(cell, positions, width)
-        points = math.prod(mesh.shape)
-        if points <= max(len(charges) ** 2, 2 * _FEW_POINTS) or len(charges) > _MOST_IN_PAIRS:
-            return _on_mesh(mesh, charges, positions, virial, device)
-        # Few atoms in much space: pairs take the place of the mesh, or of all but a coarse one.
-        if not cell.any():
-            return _of_pairs(charges, positions, cell, width, math.inf)
-        wide = width * 2 ** (round(math.log2(points / _FEW_POINTS)) / 3)
-        far = _on_mesh(mesh_for(cell, positions, wide), charges, positions, virial, device)
-        near = _of_pairs(charges, positions, cell, width, wide)
-        return Coulomb(far.energy + near.energy, far.forces + near.forces, far.virial + near.virial)
+    mesh = mesh_for(cell, positions, width)
+    points = math.prod(mesh.shape)
+    if points <= max(len(charges) ** 2, 2 * _FEW_POINTS) or len(charges) > _MOST_IN_PAIRS:
+        return _on_mesh(mesh, charges, positions, virial, place)
+    # Few atoms in much space: pairs take the place of the mesh, or of all but a coarse one.
+    if not cell.any():
+        return _of_pairs(charges, positions, cell, width, math.inf)
+    wide = width * 2 ** (round(math.log2(points / _FEW_POINTS)) / 3)
+    far = _on_mesh(mesh_for(cell, positions, wide), charges, positions, virial, place)
+    near = _of_pairs(charges, positions, cell, width, wide)
+    return Coulomb(far.energy + near.energy, far.forces + near.forces, far.virial + near.virial)
 
 
 def _on_mesh(
-    mesh: Mesh, charges: np.ndarray, positions: np.ndarray, virial: bool, device: object
+    mesh: Mesh, charges: np.ndarray, positions: np.ndarray, virial: bool, place: Place
 ) -> Coulomb:
     if math.prod(mesh.shape) > _MOST_POINTS:
         raise InputError(
             f"the charges of {len(charges)} atoms need a mesh of {mesh.shape} points, which is too "
             "large; look for atoms that have flown away, or spread the system with LAMMPS"
         )
-    forces, power, energy = _solver(str(device))(mesh, charges, positions, virial)
+    forces, power, energy = _solver(place)(mesh, charges, positions, virial)
     if power is None:
         return Coulomb(0.0, forces, np.zeros((3, 3)))
-    total = mesh.virial(power)
-    if not all(mesh.periodic):
-        normals = completed(np.reshape(mesh.vectors, (3, 3)) * np.c_[list(mesh.periodic)])
-        opened = (normals := normals[~np.array(mesh.periodic)]).T @ normals
-        outward = opened @ (positions - positions.mean(axis=0)).T @ forces
-        total += outward + outward.T - outward @ opened
+    with blas.one_thread():
+        total = mesh.virial(power)
+        if not all(mesh.periodic):  # Along an open direction, it is Σ r⊗F.
+            normals = np.reshape(mesh.vectors, (3, 3))[~np.array(mesh.periodic)]
+            opened = np.linalg.pinv(normals) @ normals
+            outward = opened @ (positions - positions.mean(axis=0)).T @ forces
+            total += outward + outward.T - outward @ opened
     return Coulomb(energy, forces, total)
 
 
@@ -85,30 +88,35 @@ OnMesh = tuple[np.ndarray, np.ndarray | None, float]
 
 
 @functools.cache
-def _solver(device: str) -> Callable[[Mesh, np.ndarray, np.ndarray, bool], OnMesh]:
-    try:
-        if device == "cpu":
-            return functools.partial(_natively, c.usable_instructions()[0])
-    except c.KernelMissing:
-        pass
+def _solver(place: Place) -> Callable[[Mesh, np.ndarray, np.ndarray, bool], OnMesh]:
+    with contextlib.suppress(c.KernelMissing):
+        if place.device == "cpu":
+            return functools.partial(_natively, place.threads, c.usable_instructions()[0])
     from ipi_symplectic.models.coulomb.in_torch import on_mesh
 
-    return functools.partial(on_mesh, device)
+    return functools.partial(on_mesh, place.device)
 
 
 def _natively(
-    instructions: str, mesh: Mesh, charges: np.ndarray, positions: np.ndarray, with_power: bool
+    threads: int,
+    instructions: str,
+    mesh: Mesh,
+    charges: np.ndarray,
+    positions: np.ndarray,
+    with_power: bool,
 ) -> OnMesh:
     library, density = c.installed_library(instructions), np.zeros(mesh.shape)
     positions, charges = (np.ascontiguousarray(array, float) for array in (positions, charges))
-    layout = c.SymMesh(mesh.shape, tuple(mesh.to_mesh.flat))
+    threads = max(1, min(threads, len(charges) // _ATOMS_PER_THREAD))
+    layout = c.SymMesh(mesh.shape, tuple(mesh.to_mesh.flat), threads=threads)
     atoms = (layout, len(charges), positions.ctypes.data, charges.ctypes.data)
     if library.sym_spread(*atoms, density.ctypes.data):
         raise InputError(f"the charges have no mesh, since {library.sym_last_error().decode()}")
-    waves, forces = fft.rfftn(density), np.empty_like(positions)
+    waves, forces = fft.rfftn(density, workers=threads), np.empty_like(positions)
     power = waves.real**2 + waves.imag**2 if with_power else None
     waves *= mesh.influence
-    potential = np.ascontiguousarray(fft.irfftn(waves, mesh.shape, norm="forward"))
+    potential = fft.irfftn(waves, mesh.shape, norm="forward", overwrite_x=True, workers=threads)
+    potential = np.ascontiguousarray(potential)
     library.sym_gather(*atoms, potential.ctypes.data, forces.ctypes.data)
     return forces, power, 0.5 * blas.dot(density, potential) if with_power else 0.0
 
@@ -132,4 +140,5 @@ def _of_pairs(
     count = len(charges)
     forces = [np.bincount(second, push, count) - np.bincount(first, push, count) for push in pushes]
     own = COULOMB * (a - b) / math.sqrt(math.pi) * charges @ charges
-    return Coulomb(energies.sum() + own, np.stack(forces, axis=1).astype(float), pushes @ vectors)
+    virial = np.einsum("xp,py->xy", pushes, vectors)
+    return Coulomb(energies.sum() + own, np.stack(forces, axis=1).astype(float), virial)

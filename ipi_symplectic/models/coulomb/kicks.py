@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipi_symplectic.models.coulomb.forces import smooth_coulomb
-from ipi_symplectic.models.interface import Charges, Model, SolvedStep
+from ipi_symplectic.models.interface import ONE_CORE, Charges, Model, Place, SolvedStep
 from ipi_symplectic.step import Status, StepRequest, all_finite, next_step
 from ipi_symplectic.units import FS
 
@@ -37,19 +37,19 @@ class Kick(NamedTuple):
     action: float
 
 
-def kick(charges: Charges, state: StepRequest, first: bool, device: object = "cpu") -> Kick:
+def kick(charges: Charges, state: StepRequest, first: bool, place: Place = ONE_CORE) -> Kick:
     """Return the kick before the networks' step of ``state.timestep``, or else the one after it."""
     masses, free = np.asarray(state.masses, float)[:, None], state.free
     lead = (LEAD if first else -LEAD) * state.timestep * FS
     duration = 0.5 * charges.strength * state.timestep
     velocities = (state.momenta if free is None else np.where(free, state.momenta, 0)) / masses
-    places, cell = state.positions + lead * velocities, np.asarray(state.cell, float)
-    if not np.abs(places).max() < _FURTHEST:
-        return Kick(np.full((2, *places.shape), np.nan), np.zeros((3, 3)), 0.0)
+    points, cell = state.positions + lead * velocities, np.asarray(state.cell, float)
+    if not np.abs(points).max() < _FURTHEST:
+        return Kick(np.full((2, *points.shape), np.nan), np.zeros((3, 3)), 0.0)
     own, shares = charges.of(state.numbers), masses / masses.sum()
     if free is None:  # The mesh moves with the centre of mass, so that it takes up no momentum.
-        places -= np.einsum("nm,nx->x", shares, places)
-    energy, forces, virial = smooth_coulomb(own, places, cell, charges.width, state.impulse, device)
+        points -= np.einsum("nm,nx->x", shares, points)
+    energy, forces, virial = smooth_coulomb(own, points, cell, charges.width, state.impulse, place)
     if free is None:
         forces -= shares * np.einsum("nx->x", forces)
     else:
@@ -71,15 +71,15 @@ class ChargedModel(Model):
         self.backend, self.device = networks.backend, networks.device
 
     def advance(self, requests: Sequence[StepRequest], closest: bool) -> list[SolvedStep]:
-        device = self.networks.device_for(requests)
-        kicks = [kick(self._charges, request, True, device) for request in requests]
+        place = self.networks.place_of(requests)
+        kicks = [kick(self._charges, request, True, place) for request in requests]
         states = [
             next_step(request, *first.change) if all_finite(first.change) else request
             for request, first in zip(requests, kicks, strict=True)
         ]
         steps = self.networks.advance(states, closest)
-        self.backend, self.device = self.networks.backend, device
-        return [self._finished(*each, device) for each in zip(kicks, states, steps, strict=True)]
+        self.backend, self.device = self.networks.backend, self.networks.device
+        return [self._finished(*each, place) for each in zip(kicks, states, steps, strict=True)]
 
     def use_threads(self, threads: int) -> None:
         self.networks.use_threads(threads)
@@ -88,11 +88,11 @@ class ChargedModel(Model):
         return self.networks.useful_threads(atoms)
 
     def _finished(
-        self, first: Kick, state: StepRequest, step: SolvedStep, device: object
+        self, first: Kick, state: StepRequest, step: SolvedStep, place: Place
     ) -> SolvedStep:
         if step.status is Status.NOT_FINITE:
             return step
-        last = kick(self._charges, next_step(state, *step.change), False, device)
+        last = kick(self._charges, next_step(state, *step.change), False, place)
         added = first.change + last.change
         return replace(
             step,

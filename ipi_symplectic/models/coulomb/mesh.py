@@ -125,7 +125,7 @@ def mesh_for(cell: np.ndarray, positions: np.ndarray, width: float) -> Mesh:
     periodic, extents = cell.any(axis=1), np.zeros(3)
     if not periodic.all():
         # Whole reaches, so that a mesh lasts while the atoms move.
-        spans = np.ptp(positions @ completed(cell).T, axis=0) / (REACH * width)
+        spans = np.ptp(np.einsum("nx,ax->an", positions, completed(cell)), axis=1) / (REACH * width)
         extents = np.where(periodic, 0, np.floor(spans) + 1) * REACH * width
     return _mesh(tuple(cell.ravel().tolist()), tuple(extents.tolist()), width)
 

@@ -99,7 +99,9 @@ class SymResult(ctypes.Structure):
 
 
 class SymMesh(ctypes.Structure):
-    _fields_ = _fields(shape=c_int64 * 3, to_mesh=c_double * 9, origin=c_double * 3)
+    _fields_ = _fields(
+        shape=c_int64 * 3, to_mesh=c_double * 9, origin=c_double * 3, threads=c_int32
+    )
 
 
 def open_library(path: Path) -> ctypes.CDLL:

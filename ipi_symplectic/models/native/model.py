@@ -12,7 +12,7 @@ from ipi_symplectic.errors import ModelError
 from ipi_symplectic.models.architecture import KINDS, Architecture
 from ipi_symplectic.models.cells import too_dense
 from ipi_symplectic.models.devices import available_cores, requested_threads
-from ipi_symplectic.models.interface import MOST_THREADS, Model, SolvedStep
+from ipi_symplectic.models.interface import MOST_THREADS, Model, Place, SolvedStep
 from ipi_symplectic.models.native import library as c
 from ipi_symplectic.models.pairing import paired_info
 from ipi_symplectic.models.storage import StoredModel, damaged
@@ -60,6 +60,9 @@ class NativeModel(Model):
         with self._turn:
             return [self._step(request, settings, closest) for request in requests]
 
+    def place_of(self, requests: Sequence[StepRequest]) -> Place:
+        return Place("cpu", self._threads_for(len(requests[0].numbers)))
+
     def use_threads(self, threads: int) -> None:
         self._threads = threads
 
@@ -86,8 +89,11 @@ class NativeModel(Model):
         weakref.finalize(self, self._library.sym_destroy, handle).atexit = False  # type: ignore[misc]
         return handle
 
-    def _settings(self, settings: SolverSettings, atoms: int) -> c.SymSettings:
+    def _threads_for(self, atoms: int) -> int:
         useful = self.useful_threads(atoms)
+        return self._threads or (1 if useful == 1 else min(useful, _allowed_threads()))
+
+    def _settings(self, settings: SolverSettings, atoms: int) -> c.SymSettings:
         return c.SymSettings(
             timestep=self.info.timestep * FS,
             energy=REFERENCE_ENERGY,
@@ -97,7 +103,7 @@ class NativeModel(Model):
             iterations=-1 if settings.iterations is None else settings.iterations,
             solver=SOLVERS.index(settings.solver),
             history=settings.history or 0,
-            threads=self._threads or (1 if useful == 1 else min(useful, _allowed_threads())),
+            threads=self._threads_for(atoms),
         )
 
     def _step(self, request: StepRequest, settings: c.SymSettings, closest: bool) -> SolvedStep:

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import safetensors
+import torch
 from support.kernels import GEOMETRIES, charged, random_explicit, random_request, random_stored
-from support.networks import advanced, symplectic_defect
+from support.networks import advanced, symplectic_defect, thermal_request
 
 from ipi_symplectic import Stepper, load_model
+from ipi_symplectic.demo.comparison import SYSTEMS
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.models.coulomb.kicks import kick
 from ipi_symplectic.models.loading import builtin_model
@@ -81,6 +83,14 @@ def test_fixed_atoms_stay_and_a_repeat_is_its_single_steps(stored):
     np.testing.assert_allclose(request.positions + whole.dq, state.positions, atol=1e-12)
     np.testing.assert_allclose(whole.impulse, impulse, rtol=1e-12)
     assert not whole.dq[~free].any() and whole.dq[free].all()
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+def test_a_gpu_agrees_with_the_cpu_and_repeats_to_the_bit():
+    request = thermal_request(SYSTEMS["water"].atoms().repeat(2), 2.0, rattle=0, tolerance=1e-5)
+    gpu, cpu = (Stepper(load_model("water-qtip4pf-2fs", device=name)) for name in ("cuda", "cpu"))
+    np.testing.assert_allclose(gpu.step(request).dp, cpu.step(request).dp, atol=1e-4)
+    assert np.array_equal(gpu.step(request).dp, gpu.step(request).dp)
 
 
 def test_an_absurd_state_fails_alone(stored):

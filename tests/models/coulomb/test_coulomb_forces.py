@@ -13,6 +13,7 @@ from ipi_symplectic.models.coulomb import forces as coulomb
 from ipi_symplectic.models.coulomb.forces import smooth_coulomb
 from ipi_symplectic.models.coulomb.in_torch import on_mesh
 from ipi_symplectic.models.coulomb.mesh import mesh_for
+from ipi_symplectic.models.interface import Place
 from ipi_symplectic.potentials.ewald import ewald
 from ipi_symplectic.units import COULOMB
 
@@ -71,7 +72,7 @@ def test_a_lone_charge_has_the_madelung_energy_of_its_background():
 def test_no_image_is_felt_across_an_open_direction(geometry):
     charges, positions, cell = system(geometry, atoms=8)
     mesh = mesh_for(cell, positions, WIDTH)
-    found = coulomb._on_mesh(mesh, charges, positions, True, "cpu")
+    found = coulomb._on_mesh(mesh, charges, positions, True, Place())
 
     def expected(x):  # A slab's sum converges as 1/reach.
         near, far = (over_images(charges, x, cell, reach, gaussian) for reach in (30, 60))
@@ -109,9 +110,15 @@ def test_forces_and_virial_are_derivatives_of_the_energy(geometry, atoms):
 def test_torch_agrees_with_the_native_mesh(geometry):
     charges, positions, cell = system(geometry)
     mesh = mesh_for(cell, positions, WIDTH)
-    native = coulomb._natively("portable", mesh, charges, positions, True)
+    native = coulomb._natively(1, "portable", mesh, charges, positions, True)
     for ours, theirs in zip(on_mesh("cpu", mesh, charges, positions, True), native, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9)
+
+
+def test_threads_do_not_change_a_bit():
+    system_of_many = system("triclinic", atoms=8000)
+    one, three = (smooth_coulomb(*system_of_many, WIDTH, True, Place("cpu", n)) for n in (1, 3))
+    assert all(map(np.array_equal, one, three))
 
 
 def test_a_mesh_that_would_fill_the_memory_is_refused():

@@ -1,6 +1,7 @@
 // Charges onto a periodic mesh, and forces back from it, by B-splines.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <cmath>
 #include <cstring>
@@ -95,10 +96,20 @@ struct Stencil {
     bool wraps = false;
 };
 
-inline void spread(const SymMesh& mesh, const double* position, double charge, double* values) {
-    const Stencil a(mesh, position, 0), b(mesh, position, 1), c(mesh, position, 2);
+// Only the planes from `first` to before `end` get their share, so that threads can part the mesh.
+inline void spread(const SymMesh& mesh, const double* position, double charge, int64_t first,
+                   int64_t end, double* values) {
+    const Stencil a(mesh, position, 0);
+    const auto is_own = [&](int64_t plane) { return plane >= first && plane < end; };
+    if (std::none_of(a.index.begin(), a.index.end(), is_own)) {
+        return;
+    }
+    const Stencil b(mesh, position, 1), c(mesh, position, 2);
     const int64_t columns = mesh.shape[2], points = mesh.shape[1] * columns;
     for (int i = 0; i < SPLINE_ORDER; ++i) {
+        if (!is_own(a.index[i])) {
+            continue;
+        }
         const Six along = c.weight * (charge * a.weight[i]);
 #pragma GCC unroll 6
         for (int j = 0; j < SPLINE_ORDER; ++j) {

@@ -173,9 +173,14 @@ int32_t sym_spread(const SymMesh* mesh, int64_t atoms, const double* positions,
                    const double* charges, double* values) {
     return guarded([&] {
         check_mesh(mesh, positions, charges, values);
-        for (int64_t i = 0; i < atoms; ++i) {
-            sym::spread(*mesh, positions + (3 * i), charges[i], values);
-        }
+        const sym::FlushSubnormals flush;
+        const int64_t parts = std::max(mesh->threads, 1), planes = mesh->shape[0];
+        sym::Threads(parts).for_each(parts, [&](sym::Size part, sym::Size /*thread*/) {
+            const int64_t first = planes * part / parts, end = planes * (part + 1) / parts;
+            for (int64_t i = 0; i < atoms; ++i) {
+                sym::spread(*mesh, positions + (3 * i), charges[i], first, end, values);
+            }
+        });
     });
 }
 
@@ -184,8 +189,9 @@ int32_t sym_gather(const SymMesh* mesh, int64_t atoms, const double* positions,
     return guarded([&] {
         check_mesh(mesh, positions, charges, values);
         checked(forces, "forces");
-        for (int64_t i = 0; i < atoms; ++i) {
+        const sym::FlushSubnormals flush;
+        sym::Threads(std::max(mesh->threads, 1)).for_each_cheap(atoms, [&](sym::Size i) {
             sym::gather(*mesh, positions + (3 * i), charges[i], values, forces + (3 * i));
-        }
+        });
     });
 }

@@ -140,6 +140,7 @@ struct SymMesh {
     int64_t shape[3];
     double to_mesh[9]; /* (3, 3) in 1/Å */
     double origin[3];
+    int32_t threads; /* the result does not depend on it */
 };
 
 struct SymModel;
