@@ -18,6 +18,33 @@ def orbits() -> str:
     return table(["Problem", *(method[0].upper() + method[1:] for method in methods)], rows)
 
 
+def _short(value: float) -> str:
+    return rounded(value, 3) if value > 0.01 else f"{value:.2e}"
+
+
+def long_range() -> str:
+    """Long waves beside the potential's."""
+    found = {
+        f"CaF₂ at 600 K: {name}": row for name, row in figures("long_range", "fluorite").items()
+    }
+    found["512 waters: 1 − 1/ε at 0.25/Å"] = figures("long_range", "water")
+    rows = [
+        [
+            name,
+            *(_short(row[by]["value"]) for by in ("model", "potential")),
+            estimate(row["percent"]),
+        ]
+        for name, row in found.items()
+    ]
+    return table(["Measure (modes in THz)", "Model", "Potential", "Difference (%)"], rows)
+
+
+def long_range_cost() -> str:
+    """The time of a step with charges."""
+    rows = [[row["measure"], spread(row, 3)] for row in figures("long_range", "cost")]
+    return table(["CaF₂", "Time over a step without charges"], rows)
+
+
 def _estimates(run: dict, labels: Iterable[str]) -> list[str]:
     """Return some figures of a run, each with its error."""
     return [estimate(run[label]) if run.get(label) else "none" for label in labels]
@@ -132,4 +159,4 @@ def lithium() -> str:
 TABLES = {
     make.__name__: make
     for make in (orbits, argon, water, materials, materials_bias, gete, slow_events, lithium)
-}
+} | {make.__name__: make for make in (long_range, long_range_cost)}
