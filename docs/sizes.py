@@ -6,6 +6,7 @@ from ipi_symplectic.data import protocol, selection
 from ipi_symplectic.drivers import client, transport
 from ipi_symplectic.models import cells
 from ipi_symplectic.potentials import pool, socket_server
+from ipi_symplectic.step import MOST_REPEAT
 
 _MIB = 2**20
 
@@ -22,6 +23,7 @@ def limits() -> str:
             f"{transport.MOST_ROWS:,} rows over its whole batch, which is about "
             f"{transport.MOST_ROWS / 3e6:.0f} million atoms for steps; use LAMMPS beyond"
         ),
+        "``repeat``": f"{MOST_REPEAT:,}",
         "``batch_size``": f"{client._LARGEST_BATCH:,}",
         "``<parameters>`` of a socket": f"{client._LONGEST_INIT // _MIB} MiB",
         "A UNIX socket's path": "107 bytes on Linux and 103 on macOS, with its prefix",

@@ -12,7 +12,6 @@ import functools
 import json
 import os
 import re
-import resource
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -48,7 +47,8 @@ def crystal(element: str, cells: int = 3) -> Atoms:
 
 
 def surface(element: str) -> Atoms:
-    return fcc111(element, (6, 6, 10), METALS[element].lattice, 7, orthogonal=True, periodic=True)
+    slab = fcc111(element, (6, 6, 10), METALS[element].lattice, 7, orthogonal=True, periodic=True)
+    return Atoms(slab.numbers, slab.positions, cell=slab.cell, pbc=True)
 
 
 #: The atoms of each case, and its steps.
@@ -60,21 +60,18 @@ CASES: dict[str, tuple[Callable[[str], Atoms], int]] = {
 }
 
 
-def cpu_seconds() -> float:
-    """Return those of all child processes that have ended. Other jobs disturb them little."""
-    used = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return used.ru_utime + used.ru_stime
+def seconds_of(model: Path) -> float:
+    """Return the wall time that went into a model."""
+    return json.loads((model.with_suffix(".learn") / "learn.json").read_text())["seconds"]
 
 
 def first_model(folder: Path, element: str) -> Path:
     """Learn the perfect crystal, and keep what that took."""
-    metal, began = METALS[element], cpu_seconds()
+    metal = METALS[element]
     folder.mkdir(parents=True, exist_ok=True)
     model = slow_events.learn(folder, crystal(element), metal.calculator, metal.learned, 0, "auto")
-    if (seconds := cpu_seconds() - began) > 1:
-        state = json.loads((model.with_suffix(".learn") / "learn.json").read_text())
-        figures = {"seconds": state["seconds"], "cpu": seconds}
-        record("mending", f"{element} learn", figures | {"step": load_model(model).info.timestep})
+    figures = {"seconds": seconds_of(model), "step": load_model(model).info.timestep}
+    record("mending", f"{element} learn", figures)
     return model
 
 
@@ -103,7 +100,7 @@ def run_case(folder: Path, element: str, name: str, model: Path) -> None:
     figures = {
         "atoms": len(make(element)),
         "calls": [mend.calls for mend in run.mends],
-        "seconds": [mend.seconds for mend in run.mends],
+        "seconds": [seconds_of(Path(mend.model)) for mend in run.mends],
         "old errors": old,
         "later errors": error[later],
         "last volume": run.series["volume"][1][-1] / len(make(element)),

@@ -14,6 +14,8 @@ from ipi_symplectic.units import KB
 
 SOLVERS = ("preconditioned", "anderson", "fixed_point")
 DEFAULT_TOLERANCE = 3e-4
+#: A request cannot be interrupted, and no check looks inside one.
+MOST_REPEAT = 100_000
 #: Residuals are in units of the thermal momentum at 300 K, whatever the system's temperature.
 REFERENCE_ENERGY = KB * 300.0
 
@@ -101,6 +103,8 @@ def require_repeat(repeat: object) -> None:
     """Refuse what is no number of steps."""
     if isinstance(repeat, bool) or not (isinstance(repeat, (int, np.integer)) and repeat >= 1):
         raise InputError(f"repeat must be a whole number of steps, 1 or more, got {repeat!r}")
+    if repeat > MOST_REPEAT:
+        raise InputError(f"repeat may be at most {MOST_REPEAT:,}, got {repeat:,}; take more steps")
 
 
 def first_step(request: StepRequest) -> StepRequest:

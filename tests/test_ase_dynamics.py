@@ -165,3 +165,8 @@ def test_a_thermostat_follows_masses_that_change_between_steps(kind):
         return [*atoms.get_momenta().flat, dynamics.heat]
 
     assert run([40, 30, 20, 10]) == run([10, 20, 30, 40])
+
+
+def test_an_endless_repeat_is_refused_at_once(atoms, model):
+    with pytest.raises(InputError, match="repeat may be at most 100,000"):
+        SymplecticNVE(atoms, 10**15 * STEP, model, repeat=10**15)

@@ -2,7 +2,7 @@
 
 #: The drift in meV/atom/ps whose heat a thermostat removes unnoticed at 300 K.
 HARMLESS_DRIFT = 0.02
-#: The error of Δp that ``train`` accepts. It is above ``learn``'s, since it only rules out a broken model.
+#: The error of Δp that ``train`` accepts. It only rules out a broken model.
 TRAIN_ERROR = 0.15
 #: The change of the energy in the short run of ``train``, in kT per atom.
 TRAIN_HEATING = 0.1

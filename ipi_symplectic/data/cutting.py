@@ -46,14 +46,14 @@ def cut_around(atoms: Atoms, centre: int) -> Atoms:
     heights = centres @ np.linalg.inv(whole) * across
 
     spans, middles, lengths, ordered = np.full(3, np.inf), np.zeros(3), across.copy(), True
-    for axis in np.flatnonzero(widths(near) > 4 / 3 * width):
+    for axis in np.flatnonzero(widths(near) > 4 / 3 * width).tolist():
         column = np.delete(np.abs(heights), axis, axis=1).max(axis=1) < width / 2
         if (layers := _below_surface(heights[column, axis], width)) is not None:
             middles[axis], spans[axis] = np.mean(layers), np.ptp(layers)
             lengths[axis] = spans[axis] + 2 * VACUUM
             continue
         inner = centres[np.abs(heights).max(axis=1) < width / 2]
-        period = _period(near, inner, centres, axis, shortest=0.85 * width / across[axis])
+        period = _period(near, inner, centres, axis, shortest=0.95 * width / across[axis])
         spans[axis] = lengths[axis] = width if period is None else period * across[axis]
         ordered &= period is not None
 
@@ -143,7 +143,7 @@ def _period(
 ) -> float | None:
     """Return the least share of a lattice vector that takes most inner places to other ones."""
     cell = atoms.cell.array
-    length = np.linalg.norm(cell[axis])
+    length = float(np.linalg.norm(cell[axis]))
     direction = cell[axis] / length
     beside = places - np.outer(places @ direction, direction)
     places = places[np.linalg.norm(beside, axis=1) < np.linalg.norm(inner, axis=1).max() + 1]

@@ -76,7 +76,9 @@ def fit(context: Context, purpose: Purpose, plan: Plan, earlier: ModelFile | Non
         cutoff = round((_LARGE_CUTOFF_FACTOR if plan.large else 1) * default_cutoff(data), 1)
     else:
         cutoff = earlier.networks.architecture.cutoff
-    weights = dict.fromkeys(task.learned, _REMINDER) if task.structures else {}
+    # However few the new labels are, they make two thirds of the draws.
+    reminder = min(_REMINDER, 0.5 * (len(data) / max(len(task.learned), 1) - 1))
+    weights = dict.fromkeys(task.learned, reminder) if task.structures and reminder > 0 else {}
     pairs = Pairs(data, timestep, tuple(task.masses), cutoff, weights=weights)
     shape = TrainingOptions(
         kind=context.attempt.kind,

@@ -20,7 +20,7 @@ from ipi_symplectic.learning.exploring import explore
 from ipi_symplectic.learning.flaws import flaws, rms, unmeasured
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.learning.policy import Do, Prove, Stop
-from ipi_symplectic.learning.state import Attempt, Plan, Proof, Round, State
+from ipi_symplectic.learning.state import FIRST_DRIFT_WEIGHT, Attempt, Plan, Proof, Round, State
 from ipi_symplectic.learning.task import HOT_MARGIN, Start, read_task
 from ipi_symplectic.learning.verdict import write_judged
 from ipi_symplectic.models.builtin.storage import ModelFile
@@ -38,9 +38,9 @@ CALLS_OF_A_TRY = 990
 _LABELS = (0.12, 0.2, 0.25)
 #: Of the fits and the excursions of ``learn``.
 _EFFORT = 0.35
-#: A model may lose this factor in accuracy on the states that it knew.
-_KEPT_ERROR = 1.3
-#: These many of those states are labelled to tell that.
+#: The model is smooth already. With the whole weight, molten aluminium kept a sixth more error.
+_DRIFT_WEIGHT = FIRST_DRIFT_WEIGHT / 2
+#: So many of the states that a model knew are labelled, to tell whether it still does.
 _OLD_TESTS = 6
 #: Where its labels are lost, this many short runs of its own remind it of them.
 _REMINDERS, _REMINDER_STEPS = 160, 3
@@ -48,7 +48,7 @@ _REMINDERS, _REMINDER_STEPS = 160, 3
 
 def mend_options(**given: Any) -> LearnOptions:
     """Return the options of ``learn``, with the defaults of a mend."""
-    defaults = {"max_calls": 3 * CALLS_OF_A_TRY, "max_error": audit.MENDED_ERROR}
+    defaults: dict[str, Any] = {"max_calls": 3 * CALLS_OF_A_TRY, "max_error": audit.MENDED_ERROR}
     return LearnOptions(**defaults | given)
 
 
@@ -69,20 +69,21 @@ def mend(
     if not potential.startswith(SOCKET):
         cell = cut_around(cell, int(novel[0]) if len(novel) else 0)
     task = read_task([cell], potential, output, options)
-    assert task.model is not None
+    earlier = task.model
+    assert earlier is not None
     task = dataclasses.replace(
         task,
         starts=[start for start in task.starts if start.given],
         hottest=[start for start in task.hottest if start.given],
         kept=[start for start in task.starts if not start.given],
     )
-    error = max(options.max_error, audit.error_limits(task.model.info.held_out.dp)[0])
+    error = max(options.max_error, audit.error_limits(earlier.info.held_out.dp)[0])
     options = dataclasses.replace(options, max_error=error)
     with loop.opened(task, output, options, calculator) as context:
         context.effort = _EFFORT
         if context.folder.state.survey is None:
             context.say(f"Mending {options.start} in a cell of {cell.get_chemical_formula()}")
-        old = _work(context, task.model)
+        old = _work(context, earlier)
         return _conclude(context, old, output)
 
 
@@ -103,7 +104,7 @@ def next_action(state: State, options: LearnOptions, kind: str) -> loop.Action:
     if rounds and rounds[-1].excursion is None:
         return Do.EXCURSION
     assert state.survey is not None and options.timestep is not None
-    plan = Plan(round(options.timestep / state.survey.small_step))
+    plan = Plan(round(options.timestep / state.survey.small_step), _DRIFT_WEIGHT)
     if proofs:
         drifting = _drift_ratio(proofs[-1], options) > 1
         plan = planning.with_weight(rounds[-1].plan, more=drifting)
@@ -206,7 +207,7 @@ def _conclude(context: Context, old: list[Trajectory], output: Path) -> Verdict:
         )
         errors = [rms([each.error for each in own]) for own in (before, after)]
         found += f"; on the old states {errors[1]:.2%}, and {errors[0]:.2%} before"
-        if errors[1] > max(_KEPT_ERROR * errors[0], audit.error_limits(errors[0])[0]):
+        if errors[1] > audit.error_limits(errors[0])[0]:
             objections.append(f"its error on the old states has grown to {errors[1]:.1%}")
         proof = _covering(proof, after, context.scores(model, context.task.learned))
     write_judged(context, model, proof, objections, output)

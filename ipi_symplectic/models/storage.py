@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 import safetensors
 import safetensors.numpy
+from ase.data import chemical_symbols
 
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.io.atomic import replacing
@@ -89,11 +90,15 @@ def read_stored(path: Path) -> StoredModel:
         if _checksum(weights) != record["sha256"]:
             raise ValueError("its weights do not match their checksum")
         architecture = Architecture(**record["architecture"])
+        masses = dict(zip(record["numbers"], map(float, record["masses"]), strict=True))
+        positive = all(0 < x < math.inf for x in (*masses.values(), record["timestep"]))
+        if not (positive and masses.keys() <= set(range(len(chemical_symbols)))):
+            raise ValueError("it has an element, a mass or a time step that cannot be")
         info = ModelInfo(
             name=path.stem,
             timestep=float(record["timestep"]),
-            numbers=tuple(record["numbers"]),
-            masses=dict(zip(record["numbers"], record["masses"], strict=True)),
+            numbers=tuple(masses),
+            masses=masses,
             has_impulse=record["impulse"],
             states=_state_range(record["states"]),
             held_out=_held_out(record["training"]),

@@ -108,7 +108,8 @@ class Auditor:
                     break  # A model cannot learn a wall or a field, which would spoil the data.
             self.store(truth)
         squares = np.mean(np.square([finding[:3] for finding in findings]), axis=0)
-        return Finding(*np.sqrt(squares).tolist(), ignored=findings[-1].ignored)
+        error, atoms_error, level = np.sqrt(squares).tolist()
+        return Finding(error, atoms_error, level, findings[-1].ignored)
 
     def confirm(self, request: StepRequest, atoms: np.ndarray, level: float, limit: float) -> float:
         """Return the lowest level of an audit and of further ones, which end below ``limit``.

@@ -1,5 +1,6 @@
 """The loop of a fit's stages, for either kind of model: schedule, budget and checkpoint."""
 
+import io
 import math
 import pickle
 import time
@@ -134,8 +135,10 @@ class Checkpoint:
     def save(self) -> None:
         """Write the networks and the stages' progress."""
         state = {"version": _CHECKPOINT_VERSION, "request": self._request, "stages": self.stages}
-        with replacing(self.path) as temporary, temporary.open("wb") as file:
-            torch.save(state | {"weights": to_stored_keys(self._networks.state_dict())}, file)
+        content = io.BytesIO()  # torch's own writer turns a full disk into a traceback.
+        torch.save(state | {"weights": to_stored_keys(self._networks.state_dict())}, content)
+        with replacing(self.path) as temporary:
+            temporary.write_bytes(content.getvalue())
 
 
 def _read(path: Path, device: torch.device) -> dict[str, Any]:

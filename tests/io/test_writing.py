@@ -4,6 +4,7 @@ import errno
 from pathlib import Path
 
 import pytest
+from support.commands import COMMAND, command
 
 from ipi_symplectic import InputError
 from ipi_symplectic.cli.main import main
@@ -63,3 +64,10 @@ def test_a_folder_is_claimed_once_until_the_block_ends(tmp_path):
             assert locked
             with pytest.raises(InputError, match="in use"), sole_use(tmp_path, "in use"):
                 pass
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("words", ["export al-emt-30fs -o out", f"train {DATA} -o m --steps 2"])
+def test_a_full_disk_is_explained_where_torch_writes(tmp_path, words):
+    limited = ["sh", "-c", 'ulimit -f 40 && exec "$@"', "sh", *COMMAND]
+    assert "cannot write" in command(words, tmp_path, 1, limited)

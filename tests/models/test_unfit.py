@@ -1,6 +1,9 @@
 """A model with an objection runs only for those who insist, and still opens to be looked at."""
 
+import json
+
 import pytest
+import safetensors.numpy
 from support import ipi_inputs as xml
 from support.commands import command
 from support.metal import STEP, warm
@@ -8,6 +11,8 @@ from support.processes import Processes
 
 from ipi_symplectic import ModelError, load_model
 from ipi_symplectic.ase import SymplecticNVE
+from ipi_symplectic.models.loading import builtin_path
+from ipi_symplectic.models.storage import FORMAT
 
 UNFIT, REFUSAL = "al-sevennet-30fs", "NOT fit to run: its drift is 0.034"
 
@@ -52,3 +57,12 @@ def test_stock_ipi_with_a_driver_or_a_model_of_its_own(tmp_path):
         assert ipi.wait() == 1 and REFUSAL in ipi.output
         processes.ipi(an_input(f"model='{UNFIT}' allow_unfit='true'")).finish()
         assert "allow_unfit='True'" in (tmp_path / "RESTART").read_text()
+
+
+@pytest.mark.parametrize("change", [{"numbers": [500]}, {"masses": ["x"]}, {"timestep": -1}])
+def test_an_impossible_record_is_damage(tmp_path, change):
+    with safetensors.safe_open(path := builtin_path(UNFIT), "numpy") as stored:
+        record = json.dumps(json.loads(stored.metadata()[FORMAT]) | change)
+    safetensors.numpy.save_file(safetensors.numpy.load_file(path), tmp_path / "m", {FORMAT: record})
+    with pytest.raises(ModelError, match="damaged"):
+        load_model(tmp_path / "m", allow_unfit=True)

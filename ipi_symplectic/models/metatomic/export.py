@@ -22,7 +22,7 @@ from metatomic.torch import (
 from torch import Tensor, nn
 
 from ipi_symplectic.errors import ModelError
-from ipi_symplectic.io.atomic import refuse_to_replace, replacing
+from ipi_symplectic.io.atomic import refuse_to_replace, replacing, writing
 from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
 from ipi_symplectic.models.builtin.graph import FAR
 from ipi_symplectic.models.builtin.implicit.networks import Networks
@@ -31,6 +31,9 @@ from ipi_symplectic.models.interface import ModelInfo
 from ipi_symplectic.models.loading import builtin_path
 from ipi_symplectic.models.metatomic.scripting import scripted
 from ipi_symplectic.units import FS
+
+#: More than the scripts in an exported file take.
+_CODE_BYTES = 2**20
 
 
 def _axis(name: str, size: int, device: torch.device) -> Labels:
@@ -183,9 +186,11 @@ def _serialised(
         dtype=dtype,
     )
     name = "symplectic" if action else "direct"
-    # torch's own writer reports a full disk in no words that a user could act on.
     with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as scratch:
         module = _Exported(network, info, cutoff, action).to(getattr(torch, dtype)).eval()
         model = AtomisticModel(module, ModelMetadata(name=f"{info.name} {name}"), capabilities)
-        model.save(f"{scratch}/{name}.pt")
-        return Path(scratch, f"{name}.pt").read_bytes()
+        path, weights = Path(scratch, f"{name}.pt"), module.state_dict().values()
+        with writing(path):  # torch's own writer would abort on a full disk, so the room is tried.
+            path.write_bytes(bytes(_CODE_BYTES + 2 * sum(weight.nbytes for weight in weights)))
+        model.save(str(path))
+        return path.read_bytes()

@@ -126,8 +126,8 @@ class NativeModel(Model):
         outcome = (Status(result.status), result.evaluations, result.residual)
         if not self.info.explicit or result.status == Status.NOT_FINITE:
             return SolvedStep(change, guess, *outcome, impulse, distances)
-        novelty = (result.gap, result.atom, result.strangeness, gaps)
-        return SolvedStep(change, guess, *outcome, impulse, distances, *novelty)
+        novelty = (result.gap, result.atom, result.strangeness)
+        return SolvedStep(change, guess, *outcome, impulse, distances, *novelty, gaps=gaps)
 
     def _error(self, code: int, subject: str) -> Exception:
         reason = self._library.sym_last_error().decode(errors="replace")

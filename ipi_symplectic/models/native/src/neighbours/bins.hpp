@@ -1,6 +1,7 @@
 // Sorting points into the bins of a grid, so that those near a place are found at once.
 #pragma once
 
+#include <algorithm>
 #include <numeric>
 
 #include "../vector.hpp"
@@ -16,10 +17,19 @@ public:
             low_ = point < low_ ? point : low_;
             high = point > high ? point : high;
         }
-        const Double4 extent = high - low_;
-        const auto count = [&](Size axis) { return std::floor(extent[axis] / size_) + 1; };
-        // A gas, or an atom that has flown off, would otherwise fill the memory with empty bins.
-        while (count(0) * count(1) * count(2) > 8.0 * double(points.size())) {
+        const auto count = [&](Size axis) {
+            return std::floor((high[axis] - low_[axis]) / size_) + 1;
+        };
+        const auto is_sparse = [&] {
+            return count(0) * count(1) * count(2) > 8.0 * double(points.size());
+        };
+        // The few atoms that have flown off go into the outermost bins, and do not widen the rest.
+        for (Size axis = 0; axis < 3 && is_sparse(); ++axis) {
+            low_[axis] = quantile(points, axis, STRAYS);
+            high[axis] = quantile(points, axis, 1 - STRAYS);
+        }
+        // A gas would otherwise fill the memory with empty bins.
+        while (is_sparse()) {
             size_ *= 1.25;
         }
         counts_ = {Size(count(0)), Size(count(1)), Size(count(2))};
@@ -52,6 +62,17 @@ public:
     std::vector<int32_t> places;
 
 private:
+    static constexpr double STRAYS = 0.01;
+
+    static double quantile(const std::vector<Double4>& points, Size axis, double share) {
+        std::vector<double> values(points.size());
+        std::transform(points.begin(), points.end(), values.begin(),
+                       [&](const Double4& point) { return point[axis]; });
+        const auto place = values.begin() + std::lround(share * double(values.size() - 1));
+        std::nth_element(values.begin(), place, values.end());
+        return *place;
+    }
+
     [[nodiscard]] Size along(const Double4& point, Size axis) const {
         return std::clamp(Size((point[axis] - low_[axis]) / size_), Size(0), counts_[axis] - 1);
     }
