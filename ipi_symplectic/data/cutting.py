@@ -40,6 +40,9 @@ def cut_around(atoms: Atoms, centre: int) -> Atoms:
         return atoms.copy()
     sizes, whole = np.bincount(molecules), near.cell.array
     centres = np.transpose([np.bincount(molecules, x) / sizes for x in near.positions.T])
+    kinds = np.unique(np.bincount(molecules, np.sqrt(near.numbers)).round(6), return_inverse=True)[
+        1
+    ]
     first, _ = find_pairs(near.positions, periodic_cell(near), VACUUM, "ij", both_ways=True)
     density = (np.quantile(np.bincount(first, minlength=len(near)), 0.75) + 1) / _ball(VACUUM)
     width, across = np.cbrt(_ATOMS / density), 1 / np.linalg.norm(np.linalg.inv(whole), axis=0)
@@ -52,8 +55,8 @@ def cut_around(atoms: Atoms, centre: int) -> Atoms:
             middles[axis], spans[axis] = np.mean(layers), np.ptp(layers)
             lengths[axis] = spans[axis] + 2 * VACUUM
             continue
-        inner = centres[np.abs(heights).max(axis=1) < width / 2]
-        period = _period(near, inner, centres, axis, shortest=0.95 * width / across[axis])
+        inner = np.abs(heights).max(axis=1) < width / 2
+        period = _period(near, centres, kinds, inner, axis, 0.95 * width / across[axis])
         spans[axis] = lengths[axis] = width if period is None else period * across[axis]
         ordered &= period is not None
 
@@ -63,7 +66,7 @@ def cut_around(atoms: Atoms, centre: int) -> Atoms:
         seam = np.abs(heights - middles)[:, lengths > spans] - spans[lengths > spans] / 2
         chosen = _one_on_each_site(centres, cell, np.where((seam > 0).any(axis=1), np.inf, outside))
     else:
-        chosen = _in_proportion(near.numbers, molecules, outside)
+        chosen = _in_proportion(kinds, outside)
     kept = np.isin(molecules, chosen)
     piece = near[kept]
     if not ordered and near.pbc.all() and (lengths <= spans).all():
@@ -139,22 +142,34 @@ def _below_surface(heights: np.ndarray, width: float) -> tuple[float, float] | N
 
 
 def _period(
-    atoms: Atoms, inner: np.ndarray, places: np.ndarray, axis: int, shortest: float
+    atoms: Atoms,
+    places: np.ndarray,
+    kinds: np.ndarray,
+    inner: np.ndarray,
+    axis: int,
+    shortest: float,
 ) -> float | None:
-    """Return the least share of a lattice vector that takes most inner places to other ones."""
-    cell = atoms.cell.array
-    length = float(np.linalg.norm(cell[axis]))
-    direction = cell[axis] / length
-    beside = places - np.outer(places @ direction, direction)
-    places = places[np.linalg.norm(beside, axis=1) < np.linalg.norm(inner, axis=1).max() + 1]
-    apart = (places - inner[:, None]).reshape(-1, 3)
+    """Return the least share of a lattice vector that takes most inner molecules to others.
+
+    Those are of the same kinds in a compound, and of any in a random alloy.
+    """
+    length = float(np.linalg.norm(atoms.cell[axis]))
+    direction = atoms.cell[axis] / length
+    aside = np.linalg.norm(places - np.outer(places @ direction, direction), axis=1)
+    near = aside < aside[inner].max() + _SAME_SITE
+    apart = places[near] - places[inner, None]
     along = apart @ direction
-    along = along[np.linalg.norm(apart - np.outer(along, direction), axis=1) < _SAME_SITE]
+    in_line = np.linalg.norm(apart - along[..., None] * direction, axis=2) < _SAME_SITE
     along = along % length if atoms.pbc[axis] else np.abs(along)
-    for guess in np.arange(shortest * length, min(2 * shortest, 1) * length, _SAME_SITE / 4):
-        if len(found := along[np.abs(along - guess) < _SAME_SITE]) > len(inner) / 2:
-            return float(along[np.abs(along - found.mean()) < 2 * _SAME_SITE].mean() / length)
-    return 1.0 if atoms.pbc[axis] and 2 * shortest > 1 and _is_sharp(along, length) else None
+    guesses = np.arange(shortest * length, min(2 * shortest, 1) * length, _SAME_SITE / 4)
+    for pairs in (in_line & (kinds[near] == kinds[inner, None]), in_line):
+        shifts = along[pairs]
+        for guess in guesses:
+            if len(found := shifts[np.abs(shifts - guess) < _SAME_SITE]) > inner.sum() / 2:
+                return float(shifts[np.abs(shifts - found.mean()) < 2 * _SAME_SITE].mean() / length)
+        if atoms.pbc[axis] and 2 * shortest > 1 and _is_sharp(shifts, length):
+            return 1.0
+    return None
 
 
 def _is_sharp(along: np.ndarray, length: float) -> bool:
@@ -171,9 +186,8 @@ def _one_on_each_site(places: np.ndarray, cell: np.ndarray, outside: np.ndarray)
     return np.delete(near, pairs.max(axis=1))
 
 
-def _in_proportion(numbers: np.ndarray, molecules: np.ndarray, outside: np.ndarray) -> np.ndarray:
+def _in_proportion(kinds: np.ndarray, outside: np.ndarray) -> np.ndarray:
     """Return the innermost molecules, in whole formula units if a cell holds several of those."""
-    kinds = np.unique(np.bincount(molecules, np.sqrt(numbers)).round(6), return_inverse=True)[1]
     counts = np.bincount(kinds)
     formula, wanted = counts // np.gcd.reduce(counts), np.bincount(kinds, outside < 0).astype(int)
     if formula.sum() < wanted.sum() / 2:  # So a molten salt stays neutral.

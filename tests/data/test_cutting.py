@@ -62,6 +62,13 @@ def test_a_hot_salt_keeps_its_sites_and_its_formula():
     assert piece.get_volume() / len(piece) == pytest.approx(5.7**3 / 8, rel=0.02)
 
 
+def test_a_random_alloy_keeps_its_lattice():
+    alloy = hot(bulk("Ni", a=3.6, cubic=True) * 7, 0.04)
+    alloy.numbers = np.random.default_rng(0).integers(24, 29, len(alloy))
+    piece = cut_around(alloy, 5)
+    assert len(piece) == 108 and set(neighbours(piece, 3.0)) == {12}
+
+
 @pytest.mark.parametrize("periodic", [True, False])
 @pytest.mark.parametrize("face", [fcc100, fcc111])
 @pytest.mark.parametrize("atom", [0, -1])
