@@ -129,7 +129,34 @@ def lithium() -> str:
     return table(["Method", "Runs", "Diffusion of Li (Å²/ps)"], rows)
 
 
+def mending() -> str:
+    """What each case cost, and how good its model then was."""
+    rows, every = [], parts("mending")
+    for name, case in every.items():
+        if "later errors" not in case:
+            continue
+        first = every[f"{name.split()[0]} learn"]["seconds"]
+        costs = zip(case["calls"], case["seconds"], case["old errors"], strict=True)
+        mends = [(f"{n:,}", f"{s / first:.2f}", f"{new / old:.2f}") for n, s, (new, old) in costs]
+        cells = [", ".join(column) for column in zip(*mends, strict=True)] or 3 * ["no mend"]
+        rows.append([name, f"{case['atoms']:,}", *cells, rounded(100 * max(case["later errors"]))])
+    return table(["Case", "Atoms", "Calls", "Time", "Old error", "Worst later audit (%)"], rows)
+
+
+def hops() -> str:
+    """The rate of copper's vacancy."""
+    names = {"Verlet": "Verlet", "before": "the crystal's model", "after": "the mended model"}
+    runs = {label: figures("mending", f"hops {name}") for name, label in names.items()}
+    rows = [
+        [label, f"{run['ps'] / 1000:.0f}", estimate(run["rate"])] for label, run in runs.items()
+    ]
+    return table(["Vacancy in copper at 1000 K, a = 3.68 Å", "ns", "Hops per ns"], rows)
+
+
 TABLES = {
     make.__name__: make
-    for make in (orbits, argon, water, materials, materials_bias, gete, slow_events, lithium)
+    for make in (
+        *(orbits, argon, water, materials, materials_bias),
+        *(gete, slow_events, lithium, mending, hops),
+    )
 }

@@ -183,6 +183,22 @@ def novelty() -> str:
     return table(["State", *header], rows)
 
 
+def sound_runs() -> str:
+    """What the default checks cost, and how near they came to stopping a sound run."""
+    rows = []
+    for name, runs in parts("sound_runs").items():
+        small, large = runs.values()
+        novelties = map(max, zip(small["novelties"], large["novelties"], strict=True))
+        error = 100 * max(small["worst error"], large["worst error"])
+        stopped = "yes" if small["stopped"] or large["stopped"] else "no"
+        system = name, str(small["kelvin"]), f"{small['atoms']}/{large['atoms']:,}"
+        rows.append(
+            [*system, str(small["calls"]), rounded(error), *map(rounded, novelties), stopped]
+        )
+    header = ["Material", "K", "Atoms", "Calls", "Error (%)", "Novelty", "Of atoms", "Stopped"]
+    return table(header, rows)
+
+
 def learned() -> str:
     """What ``learn`` made of each material."""
     rows = []
@@ -258,6 +274,6 @@ TABLES = {
     for make in (
         *(headlines, potentials, baseline, shipped, costs),
         *(drift, phases, pressure, pressure_verlet, metropolis, fixed, novelty),
-        *(learned, learned_speeds, in_lammps),
+        *(sound_runs, learned, learned_speeds, in_lammps),
     )
 }

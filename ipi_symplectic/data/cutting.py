@@ -22,6 +22,10 @@ from ipi_symplectic.potentials import attributes
 _ATOMS = 100
 #: Two of these elements are bonded within this factor on their covalent radii.
 _BONDING, _BOND_FACTOR = (1, 5, 6, 7, 8, 9, 15, 16, 17, 35, 53), 1.25
+#: This quantile of the atoms' neighbours is that of the bulk.
+_BULK = 0.75
+#: At a surface, the neighbours' centre is further off than this share of their reach.
+_SURFACE = 0.2
 #: Two places are one site of a hot crystal if they are this near in Å.
 _SAME_SITE = 0.7
 #: A piece whose density differs from the system's by more than this share is of another phase.
@@ -40,11 +44,11 @@ def cut_around(atoms: Atoms, centre: int) -> Atoms:
         return atoms.copy()
     sizes, whole = np.bincount(molecules), near.cell.array
     centres = np.transpose([np.bincount(molecules, x) / sizes for x in near.positions.T])
-    kinds = np.unique(np.bincount(molecules, np.sqrt(near.numbers)).round(6), return_inverse=True)[
-        1
-    ]
-    first, _ = find_pairs(near.positions, periodic_cell(near), VACUUM, "ij", both_ways=True)
-    density = (np.quantile(np.bincount(first, minlength=len(near)), 0.75) + 1) / _ball(VACUUM)
+    formulas = np.bincount(molecules, np.sqrt(near.numbers)).round(6)
+    kinds = np.unique(formulas, return_inverse=True)[1]
+    (first,) = find_pairs(near.positions, periodic_cell(near), VACUUM, "i", both_ways=True)
+    neighbours = np.quantile(np.bincount(first, minlength=len(near)), _BULK)
+    density = (neighbours + 1) / (4 / 3 * np.pi * VACUUM**3)
     width, across = np.cbrt(_ATOMS / density), 1 / np.linalg.norm(np.linalg.inv(whole), axis=0)
     heights = centres @ np.linalg.inv(whole) * across
 
@@ -80,8 +84,19 @@ def cut_around(atoms: Atoms, centre: int) -> Atoms:
     return piece
 
 
-def _ball(radius: float) -> float:
-    return 4 / 3 * np.pi * radius**3
+def typical_pieces(atoms: Atoms) -> list[Atoms]:
+    """Return a piece of the bulk, and one of a surface if there is one."""
+    first, vectors = find_pairs(atoms.positions, periodic_cell(atoms), VACUUM, "iD", both_ways=True)
+    counts = np.bincount(first, minlength=len(atoms))
+    sums = [np.bincount(first, along, len(atoms)) for along in vectors.T]
+    one_sided = np.linalg.norm(sums, axis=0) / np.maximum(counts, 1) / VACUUM
+    # The atom nearest to the middle of those with matter on all sides is furthest from a surface.
+    inside = np.flatnonzero(one_sided <= np.median(one_sided))
+    offsets = atoms.positions[inside] - atoms.positions[inside].mean(axis=0)
+    pieces = [cut_around(atoms, int(inside[np.square(offsets).sum(axis=1).argmin()]))]
+    if len(pieces[0]) < len(atoms) and one_sided.max() > _SURFACE:
+        pieces.append(cut_around(atoms, int(one_sided.argmax())))
+    return pieces
 
 
 def _centred(atoms: Atoms, centre: int) -> Atoms:

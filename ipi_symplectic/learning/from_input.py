@@ -7,22 +7,17 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from ipi_symplectic.data.cutting import cut_around
+from ipi_symplectic.data.cutting import typical_pieces
 from ipi_symplectic.errors import InputError, ModelError
-from ipi_symplectic.io.structures import periodic_cell
 from ipi_symplectic.launch.converting import OrdinaryInput
 from ipi_symplectic.launch.drivers import Drivers, calculator_template
 from ipi_symplectic.learning.loop import learn
 from ipi_symplectic.learning.options import LearnOptions, folder_of
-from ipi_symplectic.monitor.ranges import VACUUM
-from ipi_symplectic.neighbours import find_pairs
 from ipi_symplectic.potentials.evaluator import Evaluator
 from ipi_symplectic.potentials.guard import Guard
 from ipi_symplectic.units import GPA, KB
 
 _LOG = logging.getLogger(__name__)
-#: An atom with under this share of the usual neighbours is at a surface.
-_SURFACE = 0.75
 #: The volume at a pressure is sought in steps of this factor, at most so many.
 _VOLUME_STEP, _MOST_VOLUME_STEPS = 1.02, 25
 
@@ -31,7 +26,7 @@ def learn_for(given: OrdinaryInput, drivers: Drivers, output: Path, jobs: int) -
     """Learn the states of an input, or go on with that; refuse a model that is not fit."""
     assert drivers.calculator is not None
     atoms = calculator_template(given.summary, min(given.summary.potentials), drivers)
-    structures, kelvins = _small_cells(atoms), given.temperatures()
+    structures, kelvins = typical_pieces(atoms), given.temperatures()
     volumes, device = LearnOptions.volumes, drivers.device or "auto"
     if pressures := given.pressures():
         guard = Guard().load(drivers.calculator, device)
@@ -56,18 +51,6 @@ def learn_for(given: OrdinaryInput, drivers: Drivers, output: Path, jobs: int) -
     _LOG.info(verdict.text.partition(" Next, give")[0])
     if not verdict.fit:
         raise ModelError(f"{output} is NOT fit to run, so {given.path} was not converted")
-
-
-def _small_cells(atoms: Atoms) -> list[Atoms]:
-    """Return a piece of the bulk, and one of a surface if there is one. Mends learn the rest."""
-    first = find_pairs(atoms.positions, periodic_cell(atoms), VACUUM, "i", both_ways=True)[0]
-    counts = np.bincount(first, minlength=len(atoms))
-    order = np.argsort(counts, kind="stable")
-    barest, usual = order[0], order[3 * len(atoms) // 4]
-    pieces = [cut_around(atoms, usual)]
-    if len(pieces[0]) < len(atoms) and counts[barest] < _SURFACE * counts[usual]:
-        pieces.append(cut_around(atoms, barest))
-    return pieces
 
 
 def _volume_at(pressure: float, atoms: Atoms, kelvin: float, guard: Guard) -> float:

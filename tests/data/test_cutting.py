@@ -7,7 +7,7 @@ from ase.calculators.emt import EMT
 from ase.neighborlist import neighbor_list
 from ase.units import kB
 
-from ipi_symplectic.data.cutting import cut_around
+from ipi_symplectic.data.cutting import cut_around, typical_pieces
 from ipi_symplectic.demo.comparison import SYSTEMS
 
 
@@ -78,6 +78,12 @@ def test_a_thick_slab_gives_a_thin_one_of_whole_layers(face, periodic, atom):
     counts = np.bincount(neighbours(piece, 3.4))
     assert 50 < len(piece) < 200 and np.count_nonzero(counts) == 2
     assert counts.nonzero()[0][0] == neighbours(slab, 3.4).min()
+
+
+def test_a_slab_is_learned_from_its_bulk_and_its_surface_and_a_crystal_from_one_piece():
+    bulk_piece, surface = typical_pieces(fcc111("Al", (8, 8, 20), a=4.05, vacuum=6, periodic=True))
+    assert neighbours(bulk_piece, 3.4).min() == 12 and neighbours(surface, 3.4).min() == 9
+    assert len(typical_pieces(hot(bulk("Al", a=4.05, cubic=True) * 5))) == 1
 
 
 def test_a_liquid_keeps_its_density_and_its_molecules():
