@@ -87,7 +87,7 @@ class SymplecticNVE(MolecularDynamics):
         require_repeat(repeat)
         self.repeat = repeat
         self.result: StepResult | None = None
-        self.heat = 0.0
+        self.heat, self._taken = 0.0, 0
         self.tally, self.mends = Tally(), list[Mend]()
         self._checks = Checks(audit, on_failure)
         _free_coordinates(atoms)
@@ -132,9 +132,9 @@ class SymplecticNVE(MolecularDynamics):
         if not verdict.fit:
             raise ModelError(f"{failure}, and the model could not be mended. {verdict.text}")
         _LOG.info(verdict.text)
-        self.stepper = Stepper(load_model(output))
+        self.stepper = Stepper(load_model(output, device=str(self.stepper.model.device)))
         cost = {"calls": read_stored(output).training["calls"], "seconds": time.monotonic() - began}
-        self.mends.append(Mend(lapse.step, self.nsteps, lapse.gist, earlier, str(output), **cost))
+        self.mends.append(Mend(lapse.step, self._taken, lapse.gist, earlier, str(output), **cost))
         self._supervisor.begin_anew()
 
     def _step(self) -> None:
@@ -156,14 +156,15 @@ class SymplecticNVE(MolecularDynamics):
             repeat=self.repeat,
             gaps=self._supervisor.novelty.wants_gaps(self.repeat),
         )
-        result = self._supervisor.review(self.nsteps + 1, request, self._take(request))
+        step = max(self.nsteps, self._taken) + 1  # A script may call step() by itself.
+        result = self._supervisor.review(step, request, self._take(request))
         end = start + result.dp
         after = self._thermostat(end)
         kinetic = [float(kinetic_energy(p, request.masses)) for p in (before, start, end, after)]
         to_kelvin = 2 / (KB * _coordinates(atoms))
         self._runaway.begin(to_kelvin * kinetic[0], self._target())
         self._runaway.end(result.baseline, to_kelvin * kinetic[3])
-        self.result = result
+        self.result, self._taken = result, step
         self.heat += kinetic[0] - kinetic[1] + kinetic[2] - kinetic[3]
         with blas.one_thread():  # FixCom takes matrix products.
             atoms.set_positions(atoms.positions + result.dq)

@@ -1,11 +1,14 @@
 """``mend``: a short ``learn`` that adds the states in which a run has failed to its model."""
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from ase import Atoms
 
 from ipi_symplectic.data.cutting import cut_around
@@ -79,12 +82,23 @@ def mend(
     )
     error = max(options.max_error, audit.error_limits(earlier.info.held_out.dp)[0])
     options = dataclasses.replace(options, max_error=error)
-    with loop.opened(task, output, options, calculator) as context:
+    with _torch_as_it_was(), loop.opened(task, output, options, calculator) as context:
         context.effort = _EFFORT
         if context.folder.state.survey is None:
             context.say(f"Mending {options.start} in a cell of {cell.get_chemical_formula()}")
         old = _work(context, earlier)
         return _conclude(context, old, output)
+
+
+@contextlib.contextmanager
+def _torch_as_it_was() -> Iterator[None]:
+    """A fit sets torch's threads and its seed, which a script's own calculator also uses."""
+    threads = torch.get_num_threads()
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def next_action(state: State, options: LearnOptions, kind: str) -> loop.Action:

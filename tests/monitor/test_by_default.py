@@ -63,6 +63,13 @@ def test_the_audits_double_their_distance_and_change_nothing(repeat):
     np.testing.assert_array_equal(audited.positions, plain.positions)
 
 
+def test_a_script_that_takes_single_steps_is_audited_too():
+    dynamics = langevin(warm())
+    for _ in range(16):
+        dynamics.step()
+    assert dynamics.tally.audits == 3
+
+
 def test_novel_states_are_audited_with_a_back_off_and_again_when_they_grow_stranger():
     tally = Tally(novelty=2.0)
     auditor = Auditor(None, tally, CalculatorPotential(warm(), False), None, None)
