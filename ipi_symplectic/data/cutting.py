@@ -22,6 +22,10 @@ from ipi_symplectic.potentials import attributes
 _ATOMS = 100
 #: Two of these elements are bonded within this factor on their covalent radii.
 _BONDING, _BOND_FACTOR = (1, 5, 6, 7, 8, 9, 15, 16, 17, 35, 53), 1.25
+#: This quantile of the atoms' neighbours is that of the bulk.
+_BULK = 0.75
+#: At a surface, the neighbours' centre is further off than this share of their reach.
+_SURFACE = 0.2
 #: Two places are one site of a hot crystal if they are this near in Å.
 _SAME_SITE = 0.7
 #: A piece whose density differs from the system's by more than this share is of another phase.
@@ -40,20 +44,23 @@ def cut_around(atoms: Atoms, centre: int) -> Atoms:
         return atoms.copy()
     sizes, whole = np.bincount(molecules), near.cell.array
     centres = np.transpose([np.bincount(molecules, x) / sizes for x in near.positions.T])
-    first, _ = find_pairs(near.positions, periodic_cell(near), VACUUM, "ij", both_ways=True)
-    density = (np.quantile(np.bincount(first, minlength=len(near)), 0.75) + 1) / _ball(VACUUM)
+    formulas = np.bincount(molecules, np.sqrt(near.numbers)).round(6)
+    kinds = np.unique(formulas, return_inverse=True)[1]
+    (first,) = find_pairs(near.positions, periodic_cell(near), VACUUM, "i", both_ways=True)
+    neighbours = np.quantile(np.bincount(first, minlength=len(near)), _BULK)
+    density = (neighbours + 1) / (4 / 3 * np.pi * VACUUM**3)
     width, across = np.cbrt(_ATOMS / density), 1 / np.linalg.norm(np.linalg.inv(whole), axis=0)
     heights = centres @ np.linalg.inv(whole) * across
 
     spans, middles, lengths, ordered = np.full(3, np.inf), np.zeros(3), across.copy(), True
-    for axis in np.flatnonzero(widths(near) > 4 / 3 * width):
+    for axis in np.flatnonzero(widths(near) > 4 / 3 * width).tolist():
         column = np.delete(np.abs(heights), axis, axis=1).max(axis=1) < width / 2
         if (layers := _below_surface(heights[column, axis], width)) is not None:
             middles[axis], spans[axis] = np.mean(layers), np.ptp(layers)
             lengths[axis] = spans[axis] + 2 * VACUUM
             continue
-        inner = centres[np.abs(heights).max(axis=1) < width / 2]
-        period = _period(near, inner, centres, axis, shortest=0.85 * width / across[axis])
+        inner = np.abs(heights).max(axis=1) < width / 2
+        period = _period(near, centres, kinds, inner, axis, 0.95 * width / across[axis])
         spans[axis] = lengths[axis] = width if period is None else period * across[axis]
         ordered &= period is not None
 
@@ -63,7 +70,7 @@ def cut_around(atoms: Atoms, centre: int) -> Atoms:
         seam = np.abs(heights - middles)[:, lengths > spans] - spans[lengths > spans] / 2
         chosen = _one_on_each_site(centres, cell, np.where((seam > 0).any(axis=1), np.inf, outside))
     else:
-        chosen = _in_proportion(near.numbers, molecules, outside)
+        chosen = _in_proportion(kinds, outside)
     kept = np.isin(molecules, chosen)
     piece = near[kept]
     if not ordered and near.pbc.all() and (lengths <= spans).all():
@@ -77,8 +84,19 @@ def cut_around(atoms: Atoms, centre: int) -> Atoms:
     return piece
 
 
-def _ball(radius: float) -> float:
-    return 4 / 3 * np.pi * radius**3
+def typical_pieces(atoms: Atoms) -> list[Atoms]:
+    """Return a piece of the bulk, and one of a surface if there is one."""
+    first, vectors = find_pairs(atoms.positions, periodic_cell(atoms), VACUUM, "iD", both_ways=True)
+    counts = np.bincount(first, minlength=len(atoms))
+    sums = [np.bincount(first, along, len(atoms)) for along in vectors.T]
+    one_sided = np.linalg.norm(sums, axis=0) / np.maximum(counts, 1) / VACUUM
+    # The atom nearest to the middle of those with matter on all sides is furthest from a surface.
+    inside = np.flatnonzero(one_sided <= np.median(one_sided))
+    offsets = atoms.positions[inside] - atoms.positions[inside].mean(axis=0)
+    pieces = [cut_around(atoms, int(inside[np.square(offsets).sum(axis=1).argmin()]))]
+    if len(pieces[0]) < len(atoms) and one_sided.max() > _SURFACE:
+        pieces.append(cut_around(atoms, int(one_sided.argmax())))
+    return pieces
 
 
 def _centred(atoms: Atoms, centre: int) -> Atoms:
@@ -139,22 +157,34 @@ def _below_surface(heights: np.ndarray, width: float) -> tuple[float, float] | N
 
 
 def _period(
-    atoms: Atoms, inner: np.ndarray, places: np.ndarray, axis: int, shortest: float
+    atoms: Atoms,
+    places: np.ndarray,
+    kinds: np.ndarray,
+    inner: np.ndarray,
+    axis: int,
+    shortest: float,
 ) -> float | None:
-    """Return the least share of a lattice vector that takes most inner places to other ones."""
-    cell = atoms.cell.array
-    length = np.linalg.norm(cell[axis])
-    direction = cell[axis] / length
-    beside = places - np.outer(places @ direction, direction)
-    places = places[np.linalg.norm(beside, axis=1) < np.linalg.norm(inner, axis=1).max() + 1]
-    apart = (places - inner[:, None]).reshape(-1, 3)
+    """Return the least share of a lattice vector that takes most inner molecules to others.
+
+    Those are of the same kinds in a compound, and of any in a random alloy.
+    """
+    length = float(np.linalg.norm(atoms.cell[axis]))
+    direction = atoms.cell[axis] / length
+    aside = np.linalg.norm(places - np.outer(places @ direction, direction), axis=1)
+    near = aside < aside[inner].max() + _SAME_SITE
+    apart = places[near] - places[inner, None]
     along = apart @ direction
-    along = along[np.linalg.norm(apart - np.outer(along, direction), axis=1) < _SAME_SITE]
+    in_line = np.linalg.norm(apart - along[..., None] * direction, axis=2) < _SAME_SITE
     along = along % length if atoms.pbc[axis] else np.abs(along)
-    for guess in np.arange(shortest * length, min(2 * shortest, 1) * length, _SAME_SITE / 4):
-        if len(found := along[np.abs(along - guess) < _SAME_SITE]) > len(inner) / 2:
-            return float(along[np.abs(along - found.mean()) < 2 * _SAME_SITE].mean() / length)
-    return 1.0 if atoms.pbc[axis] and 2 * shortest > 1 and _is_sharp(along, length) else None
+    guesses = np.arange(shortest * length, min(2 * shortest, 1) * length, _SAME_SITE / 4)
+    for pairs in (in_line & (kinds[near] == kinds[inner, None]), in_line):
+        shifts = along[pairs]
+        for guess in guesses:
+            if len(found := shifts[np.abs(shifts - guess) < _SAME_SITE]) > inner.sum() / 2:
+                return float(shifts[np.abs(shifts - found.mean()) < 2 * _SAME_SITE].mean() / length)
+        if atoms.pbc[axis] and 2 * shortest > 1 and _is_sharp(shifts, length):
+            return 1.0
+    return None
 
 
 def _is_sharp(along: np.ndarray, length: float) -> bool:
@@ -171,9 +201,8 @@ def _one_on_each_site(places: np.ndarray, cell: np.ndarray, outside: np.ndarray)
     return np.delete(near, pairs.max(axis=1))
 
 
-def _in_proportion(numbers: np.ndarray, molecules: np.ndarray, outside: np.ndarray) -> np.ndarray:
+def _in_proportion(kinds: np.ndarray, outside: np.ndarray) -> np.ndarray:
     """Return the innermost molecules, in whole formula units if a cell holds several of those."""
-    kinds = np.unique(np.bincount(molecules, np.sqrt(numbers)).round(6), return_inverse=True)[1]
     counts = np.bincount(kinds)
     formula, wanted = counts // np.gcd.reduce(counts), np.bincount(kinds, outside < 0).astype(int)
     if formula.sum() < wanted.sum() / 2:  # So a molten salt stays neutral.

@@ -132,7 +132,7 @@ class NativeModel(Model):
         outcome = (Status(result.status), result.evaluations, result.residual)
         if not self.info.explicit or result.status == Status.NOT_FINITE:
             return SolvedStep(change, guess, *outcome, impulse, distances)
-        novelty = (float(result.gap), int(result.atom), float(result.strangeness))
+        novelty = (result.gap, result.atom, result.strangeness)
         return SolvedStep(change, guess, *outcome, impulse, distances, *novelty, gaps=gaps)
 
     def _error(self, code: int, subject: str) -> Exception:
