@@ -149,8 +149,8 @@ def test_missing_damaged_and_newer_files(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ModelError, match="damaged"):
             load_model(path)
-    safetensors.torch.save_file({"x": torch.zeros(1)}, path, {FORMAT: json.dumps({"version": 3})})
-    with pytest.raises(ModelError, match="version 3.*upgrade"):
+    safetensors.torch.save_file({"x": torch.zeros(1)}, path, {FORMAT: json.dumps({"version": 4})})
+    with pytest.raises(ModelError, match="version 4.*upgrade"):
         load_model(path)
 
 

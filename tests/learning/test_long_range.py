@@ -10,6 +10,8 @@ from support.learning import shorten
 from support.salt import CHARGES, Salt, crystal
 
 from ipi_symplectic import InputError, Stepper
+from ipi_symplectic.cli.main import main
+from ipi_symplectic.data.dataset import DatasetWriter
 from ipi_symplectic.data.reference import Schedule, fastest_period, run_reference
 from ipi_symplectic.demo.comparison import SYSTEMS
 from ipi_symplectic.learning import loop
@@ -156,6 +158,26 @@ def test_a_potential_that_takes_only_its_own_atoms_still_shows_its_charges(tmp_p
     with caplog.at_level("INFO", "ipi_symplectic"), loop.opened(task, output, options) as context:
         assert find_charges(context) == pytest.approx(list(CHARGES.values()), rel=0.005)
     assert "no long cell can be made" in caplog.text
+
+
+def test_train_takes_charges_and_going_on_from_its_model_keeps_them(waved, tmp_path, capsys):
+    label, timestep, _ = waved
+    writer = DatasetWriter(tmp_path / "data", timestep, {"calculator": "support.salt:Salt"})
+    for key in "ab":
+        writer.append(label, key)
+    first, second = (tmp_path / f"{name}.safetensors" for name in ("first", "second"))
+    words = ["train", str(tmp_path / "data"), "--steps", "2", "--device", "cpu", "-o"]
+    assert main([*words, str(first), "--charges", "Na=0.9"]) == 1
+    assert "must name each element of the data, Na Cl" in capsys.readouterr().err
+    main([*words, str(first), "--charges", "Cl=-0.9,Na=0.9"])
+    main([*words, str(second), "--from", str(first)])
+    assert read_stored(second).info.charges.values == CHARGES
+
+    options, output = LearnOptions((300.0,), start=str(second)), tmp_path / "third.safetensors"
+    task = read_task([crystal()], "support.salt:Salt", output, options)
+    with loop.opened(task, output, options) as context:
+        before = int(context.labeller.budget.used)
+        assert find_charges(context) == [0.9, -0.9] and int(context.labeller.budget.used) == before
 
 
 def test_a_wrong_wish_is_refused():
