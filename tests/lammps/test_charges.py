@@ -61,6 +61,14 @@ def test_a_slab_and_a_cluster(lammps, model, periodic):
     assert_follows(run, atoms, model, tolerance=1e-5 if any(periodic) else 3e-4)
 
 
+def test_ranks_without_atoms_or_planes(lammps, model):
+    atoms = crystal(TWO_LAYERS)[:8]
+    atoms.cell = [6.1, 6.1, 48.0]
+    atoms.pbc = True
+    text = "processors 1 1 8\n" + lammps.system(atoms, model, options="on_failure warn")
+    assert_follows(lammps.run(text, 3, ranks=8), atoms, model)
+
+
 def test_a_wire_is_refused(lammps, model):
     atoms = crystal(TWO_LAYERS)
     atoms.pbc = (False, False, True)
