@@ -79,7 +79,7 @@ class Material(NamedTuple):
 MATERIALS = {
     "Al": Material(cubic("Al", a=4.04, cells=(3, 9)), "emt", 700, EXPLICIT),
     "Al, implicit": Material(cubic("Al", a=4.04, cells=(2, 7)), "emt", 850, ALUMINIUM),
-    "liquid Ar": Material(lambda n: SYSTEMS["argon"].atoms() * (1 + n), "lj", 140, "argon-lj-16fs"),
+    "liquid Ar": Material(lambda n: SYSTEMS["argon"].atoms() * (1 + n), "lj", 140),
     "water": Material(lambda large: water() * (1 + large), "qtip4pf", 400, WATER),
     "AgAu alloy": Material(mixed(cubic("Ag", a=4.12, cells=(3, 9)), "Au"), "emt", 800),
     "Pt(111)": Material(platinum, "emt", 800),

@@ -77,7 +77,7 @@ class StepRequest:
     :param impulse: also return :attr:`StepResult.impulse`; refused if the model never learned it.
     :param reversible: refuse a model whose map is not time-reversible and volume-preserving.
     :param repeat: the number of the model's steps to take, one after the other.
-    :param gaps: also return :attr:`StepResult.gaps`.
+    :param gaps: also return :attr:`StepResult.gaps`, and fail the step if two atoms overlap.
     """
 
     numbers: np.ndarray
@@ -126,7 +126,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 1
     #: The model gave NaN or infinity; the result must not be used.
     NOT_FINITE = 2
-    #: An explicit model cannot vouch for its step. The result is finite, but may be wrong.
+    #: The model cannot vouch for its step. The result is finite, but may be wrong.
     UNTRUSTED = 3
 
 

@@ -1,6 +1,7 @@
 """A model and the solver together: from the state of a system to its change over one step."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -74,7 +75,11 @@ class Stepper:
             self._suitable = [key, *self._suitable[: _REMEMBERED - 1]]
 
     def _result(self, request: StepRequest, step: SolvedStep, check_range: bool) -> StepResult:
-        outside = {}
+        outside, info, gaps = {}, self.model.info, step.measured_gaps(request)
+        # An implicit step may be solved while its atoms overlap.
+        if request.gaps and step.status is Status.SOLVED and _has_collapsed(info, step.closest):
+            atom = step.atom if gaps is None else int(gaps.argmax())
+            step = replace(step, status=Status.UNTRUSTED, atom=atom)
         if check_range or step.status is not Status.SOLVED:
             outside = _outside(self.model.info, request, step.closest)
         found = outside
@@ -100,8 +105,14 @@ class Stepper:
             baseline=self._baseline,
             atom=step.atom,
             strangeness=step.strangeness,
-            gaps=step.measured_gaps(request),
+            gaps=gaps,
         )
+
+
+def _has_collapsed(info: ModelInfo, closest: np.ndarray | None) -> bool:
+    if info.states is None or closest is None:
+        return False
+    return ranges.has_collapsed(info.numbers, closest, info.states.closest)
 
 
 def _outside(info: ModelInfo, request: StepRequest, closest: np.ndarray | None) -> dict[str, str]:

@@ -23,7 +23,7 @@ from ipi_symplectic.learning.exploring import explore
 from ipi_symplectic.learning.flaws import flaws, rms, unmeasured
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.learning.policy import Do, Prove, Stop
-from ipi_symplectic.learning.state import FIRST_DRIFT_WEIGHT, Attempt, Plan, Proof, Round, State
+from ipi_symplectic.learning.state import Attempt, Plan, Proof, Round, State
 from ipi_symplectic.learning.task import HOT_MARGIN, Start, read_task
 from ipi_symplectic.learning.verdict import write_judged
 from ipi_symplectic.models.builtin.storage import ModelFile
@@ -41,8 +41,8 @@ CALLS_OF_A_TRY = 990
 _LABELS = (0.12, 0.2, 0.25)
 #: Of the fits and the excursions of ``learn``.
 _EFFORT = 0.35
-#: The model is smooth already. With the whole weight, molten aluminium kept a sixth more error.
-_DRIFT_WEIGHT = FIRST_DRIFT_WEIGHT / 2
+#: The first weight of the drift, by kind. Both were tuned on molten aluminium.
+_DRIFT_WEIGHTS = {"explicit": 1.0, "implicit": 3.0}
 #: So many of the states that a model knew are labelled, to tell whether it still does.
 _OLD_TESTS = 6
 #: Where its labels are lost, this many short runs of its own remind it of them.
@@ -118,10 +118,10 @@ def next_action(state: State, options: LearnOptions, kind: str) -> loop.Action:
     if rounds and rounds[-1].excursion is None:
         return Do.EXCURSION
     assert state.survey is not None and options.timestep is not None
-    plan = Plan(round(options.timestep / state.survey.small_step), _DRIFT_WEIGHT)
+    plan = Plan(round(options.timestep / state.survey.small_step), _DRIFT_WEIGHTS[kind])
     if proofs:
         drifting = _drift_ratio(proofs[-1], options) > 1
-        plan = planning.with_weight(rounds[-1].plan, more=drifting)
+        plan = planning.with_weight(plan, more=drifting)
     share = _LABELS[len(rounds)] if not proofs else sum(_LABELS)
     return Round(plan, math.ceil(share * min(CALLS_OF_A_TRY, options.max_calls)))
 

@@ -25,6 +25,8 @@ TEMPERATURE_DEVIATIONS = 5.0
 VOLUME_MARGIN = 0.02
 #: Of the closest approach in training, which is that of a sample and so is passed now and then.
 DISTANCE_SHARE = 0.93
+#: Closer than this share of it, two atoms are falling through each other, and the step fails.
+COLLAPSE_SHARE = 0.75
 #: In Å: wider than the space between the layers of any crystal, such as caesium's 4.3.
 VACUUM = 5.0
 _ADVICE = "watch the conserved quantity, or train on such states"
@@ -96,6 +98,16 @@ def pairs_outside(
                 f"{_ADVICE}"
             )
     return found
+
+
+def has_collapsed(
+    numbers: Sequence[int], closest: np.ndarray, trained: Mapping[str, float]
+) -> bool:
+    """Say whether some pair is far closer than any of training; see :func:`pairs_outside`."""
+    known = [
+        [trained.get(pair_name(first, second), 0.0) for second in numbers] for first in numbers
+    ]
+    return bool((closest < COLLAPSE_SHARE * np.array(known)).any())
 
 
 def _has_vacuum(request: StepRequest) -> bool:

@@ -46,6 +46,7 @@ RANGES = {
     "close pair": (IMPLICIT, {"closest": {"Al-Al": 3.0}}),
     "unmet pair": (TWO_LAYERS, {"closest": {"Ge-Te": 2.0, "Te-Te": 2.0}}),
     "vacancy": (EXPLICIT, {}),
+    "overlap": (IMPLICIT, {"closest": {"Al-Al": 4.0}}),
     "runaway": (IMPLICIT, {"temperature": (50.0, 250.0)}),
 }
 #: The atoms, the steps, the words that must be said, and those that must not.
@@ -64,6 +65,7 @@ CASES = {
         ["a few atoms"],
         ["novelty has"],
     ),
+    "overlap": (crystal, 1, ["come too close"], []),
     "lasting": (lambda: scaled(0.9), 250, ["no potential checks"], []),
     "runaway": (lambda: strained(0.25), 60, ["the temperature has run away"], []),
 }
@@ -81,8 +83,8 @@ def findings(output):
 @pytest.mark.parametrize("case", CASES)
 def test_the_three_judge_a_run_alike(lammps, processes, case):
     make, steps, said, unsaid = CASES[case]
-    atoms, stops = make(), case in ("runaway", "vacancy", "lasting")
-    on_failure = "stop" if case in ("vacancy", "lasting") else "warn"
+    atoms, stops = make(), case in ("runaway", "vacancy", "overlap", "lasting")
+    on_failure = "stop" if stops and case != "runaway" else "warn"
     shipped, states = RANGES.get(case, (IMPLICIT, {}))
     model = with_range(processes.folder, shipped, **states)
 

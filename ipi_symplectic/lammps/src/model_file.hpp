@@ -30,7 +30,7 @@ struct TrainingRange {
 // lammps/export.py names the module that defines and explains each.
 struct Limits {
     double novelty_limit, novelty_steps, settled_steps, first_steps;
-    double atom_novelty_limit, widest_ratio;
+    double atom_novelty_limit, widest_ratio, collapse_share;
     double temperature_margin, temperature_deviations, volume_margin, distance_share, vacuum;
     double heating_factor, heating_deviations, hottest_unknown, heating_steps;
     double volume_factor, volume_factor_unknown, gas_deviations;
@@ -185,6 +185,7 @@ private:
         read("temperature_deviations", limits.temperature_deviations);
         read("volume_margin", limits.volume_margin);
         read("distance_share", limits.distance_share);
+        read("collapse_share", limits.collapse_share);
         read("vacuum", limits.vacuum);
         read("first_wait", limits.first_wait);
         read("first_failures", limits.first_failures);

@@ -51,6 +51,10 @@ public:
         if (has_failed && is_logged(++failures)) {
             warn(describe(failing_atom(), cause()));
         }
+        if (step_.result.wants_closest != 0 && options_.stops_on_failure && has_collapsed()) {
+            error->all(FLERR, Error::NOLASTLINE,
+                       describe(novelty.strangest(), "some atoms come too close within it"));
+        }
         if (novelty.has_lasted() && options_.stops_on_failure) {
             const std::string lapse = novelty.finding() + ", and no potential checks the steps";
             error->all(FLERR, Error::NOLASTLINE, describe(novelty.strangest(), lapse));
@@ -72,6 +76,15 @@ private:
     struct Cause {
         bigint first, due, wait;
     };
+
+    // An implicit step may be solved while its atoms overlap.
+    [[nodiscard]] bool has_collapsed() const {
+        const auto is_apart = [&](double found, double trained) {
+            return found >= limits_.collapse_share * trained;
+        };
+        return !std::equal(step_.closest.begin(), step_.closest.end(),
+                           model_.trained.closest.begin(), is_apart);
+    }
 
     // The first failures are logged, and then each power of two.
     [[nodiscard]] bool is_logged(bigint failure) const {
