@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Train the shipped models again with the public commands, into work/recipes. Every step resumes
-# where it was stopped. A shipped name keeps its weights, so only a new name is copied from there.
+# where it was stopped. Nothing is copied from there into the package.
 #
 #     recipes/build.sh [NAME ...]
 set -euo pipefail

@@ -49,7 +49,8 @@ def inside_ipi():
     from support import ipi_inputs as xml
 
     baths, source = xml.thermostat("svr") + xml.barostat(), f"model='{EXPLICIT}' device='cpu'"
-    motion = xml.motion("npt", baths, "<virial>action</virial>", source, timestep=30)
+    options = "<virial>action</virial>" + xml.UNAUDITED
+    motion = xml.motion("npt", baths, options, source, timestep=30)
     text = xml.simulation(xml.system(motion, crystal()), properties=("step", "temperature"))
     simulation = InteractiveSimulation(text)
     return lambda: simulation.run(2)

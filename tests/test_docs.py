@@ -90,9 +90,17 @@ def test_the_xml_reference_has_every_name_and_the_true_defaults():
     assert InputState.fields.keys() <= set(re.findall(r"``(\w+)``", state))
     defaults = vars(Options(forcefield="stepper")) | vars(SolverSettings())
     stated = {name: text for name, text in rows(children).items() if defaults[name]}
-    assert len(stated) > 6
+    assert len(stated) > 5
     for name, text in stated.items():
         assert type(defaults[name])(text) == defaults[name], name
+    in_words = {name: text for name, text in rows(children).items() if name not in stated}
+    assert in_words == {
+        "on_failure": "mend",
+        "audit": "doubling",
+        "metropolis": "0",
+        **dict.fromkeys(["harvest", "iterations", "elements"], "none"),
+        **dict.fromkeys(["mixing", "history"], "the"),
+    }
 
 
 def test_troubleshooting_quotes_messages_that_the_code_has():

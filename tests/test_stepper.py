@@ -105,11 +105,12 @@ def test_a_pair_of_elements_that_training_never_met_is_named(tmp_path):
     stored = read_stored(shipped_models()["gete-sevennet-30fs"])
     del stored.info.states.closest["Ge-Ge"]
     write_stored(tmp_path / "dilute", stored)
+    model = load_model(tmp_path / "dilute", allow_unfit=True)
     atoms = bulk("GeTe", "rocksalt", a=6.0, cubic=True).repeat(2)
 
     def warnings():
         request = thermal_request(atoms, temperature=600.0, iterations=0)
-        return " ".join(Stepper(load_model(tmp_path / "dilute")).step(request).warnings)
+        return " ".join(Stepper(model).step(request).warnings)
 
     assert re.search("one Ge-Ge pair is [34].* never met such a pair", warnings())
     atoms.symbols[1:] = "Te63"

@@ -20,7 +20,7 @@ from ipi_symplectic.learning import loop, planning
 from ipi_symplectic.learning.collisions import with_encounters
 from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.exploring import explore
-from ipi_symplectic.learning.flaws import flaws, rms, unmeasured
+from ipi_symplectic.learning.flaws import flaws, missed_waves, rms, unmeasured
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.learning.policy import Do, Prove, Stop
 from ipi_symplectic.learning.state import Attempt, Plan, Proof, Round, State
@@ -235,6 +235,11 @@ def _conclude(context: Context, old: list[Trajectory], output: Path) -> Verdict:
         remedy = (
             f"These states need a shorter step, and {step:.3g} fs should do: give `i-pi-symplectic "
             f"learn` this structure, with --from {options.start} --timestep {step:.3g}fs"
+        )
+    elif missed_waves(proof, options):
+        remedy = (
+            "A mend adds no charges: give `i-pi-symplectic learn` this structure, with --from "
+            f"{options.start}"
         )
     return Verdict(
         False, f"{text}\nThe model is NOT fit to run: {'; '.join(objections)}. {remedy}."

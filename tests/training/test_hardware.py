@@ -56,8 +56,8 @@ def test_threads_follow_the_batch_unless_they_are_asked_for(monkeypatch, atoms, 
 
 
 def test_learn_leaves_the_gpu_to_the_potential(monkeypatch, tmp_path, caplog):
-    def open_pool(task, potential, device, *_):
-        raise InterruptedError(device)
+    def open_pool(task, options, *_):
+        raise InterruptedError(options.device)
 
     monkeypatch.setattr(loop, "_open_pool", open_pool)
     with pytest.raises(InterruptedError, match="auto"):
