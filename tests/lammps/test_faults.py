@@ -101,7 +101,7 @@ def test_other_units_and_constraints_are_refused(lammps):
 
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
-    [(b"timestep 30", b"timestep 31", "it is damaged"), (b"lammps 2", b"lammps 3", "is newer")],
+    [(b"timestep 30", b"timestep 31", "it is damaged"), (b"lammps 2", b"lammps 4", "is newer")],
 )
 def test_a_model_file_that_has_changed(lammps, old, new, cause):
     text, path = lammps.system(crystal(cells=2)), lammps.folder / "model.lammps"

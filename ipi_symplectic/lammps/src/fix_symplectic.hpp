@@ -17,7 +17,7 @@ public:
           potential_(lammps, *this),
           ghosts_(lammps, *this),
           step_(lammps, *this, model_, options_, ghosts_),
-          monitor_(lammps, model_, options_, step_) {
+          monitor_(lammps, model_, options_, step_, ghosts_) {
         time_integrate = 1;
         virial_global_flag = thermo_virial = 1;
         vector_flag = global_freq = 1;

@@ -10,9 +10,10 @@ namespace symplectic {
 
 class Monitor : protected Pointers {
 public:
-    Monitor(LAMMPS* lammps, const ModelFile& model, const Options& options, const Step& step)
+    Monitor(LAMMPS* lammps, const ModelFile& model, const Options& options, const Step& step,
+            Ghosts& ghosts)
         : Pointers(lammps),
-          novelty(lammps, model, options, step),
+          novelty(lammps, model, options, step, ghosts),
           model_(model),
           limits_(model.limits),
           options_(options),

@@ -9,8 +9,14 @@ namespace symplectic {
 
 class Novelty : protected Pointers {
 public:
-    Novelty(LAMMPS* lammps, const ModelFile& model, const Options& options, const Step& step)
-        : Pointers(lammps), model_(model), limits_(model.limits), options_(options), step_(step) {}
+    Novelty(LAMMPS* lammps, const ModelFile& model, const Options& options, const Step& step,
+            Ghosts& ghosts)
+        : Pointers(lammps),
+          model_(model),
+          limits_(model.limits),
+          options_(options),
+          step_(step),
+          ghosts_(ghosts) {}
 
     // All ranks must call it, after each step's `compute`.
     void follow() {
@@ -69,9 +75,9 @@ public:
     bool of_whole = false;
 
 private:
-    // A rank keeps it while the atom is away for a short time, as one on its border often is.
+    // A rank keeps those of its ghosts too, so that an atom which changes ranks keeps its own.
     struct Mean {
-        double logarithm, samples, last_seen;
+        double logarithm, samples;
     };
 
     static double blended(double mean, double ratio, double span) {
@@ -106,12 +112,11 @@ private:
 
     void follow_the_atoms() {
         const std::vector<double> usual_logarithms = usual();
-        samples_ += 1;
+        std::vector<Mean> rows(size_t(atom->nlocal) + atom->nghost);
         novel_atoms_ = 0;
         for (int i = 0; i < atom->nlocal; ++i) {
             if (step_.moves(i)) {
-                Mean& mean = means_[key(i)];
-                mean.last_seen = samples_;
+                Mean& mean = rows[i] = means_[key(i)];
                 mean.samples += 1;
                 mean.logarithm +=
                     (logarithm(i) - usual_logarithms[options_.species(i)] - mean.logarithm) /
@@ -123,9 +128,10 @@ private:
             }
         }
         MPI_Allreduce(MPI_IN_PLACE, &novel_atoms_, 1, MPI_LMP_BIGINT, MPI_SUM, world);
-        for (auto each = means_.begin(); each != means_.end();) {
-            const bool is_gone = samples_ - each->second.last_seen > limits_.novelty_steps;
-            each = is_gone ? means_.erase(each) : std::next(each);
+        ghosts_.share(rows);
+        means_.clear();
+        for (int i = 0; i < int(rows.size()); ++i) {
+            means_.emplace(key(i), rows[i]);
         }
     }
 
@@ -133,7 +139,8 @@ private:
     const Limits& limits_;
     const Options& options_;
     const Step& step_;
-    double gaps_ = 0, first_gap_ = 0, samples_ = 0;
+    Ghosts& ghosts_;
+    double gaps_ = 0, first_gap_ = 0;
     bigint novel_atoms_ = 0, lasting_ = 0;
     std::unordered_map<bigint, Mean> means_;
 };
