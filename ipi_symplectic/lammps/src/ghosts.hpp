@@ -126,8 +126,7 @@ public:
     void sum(Triple& values) { reduce(this, values.data(), 3, SYM_SUM); }
 
     // Gives each ghost the row of its atom. That is no part of the step's traffic.
-    template <class Row>
-    void share(std::vector<Row>& rows) {
+    template <class Row> void share(std::vector<Row>& rows) {
         const Traffic of_the_step = traffic;
         forward(this, rows.data(), sizeof(Row), sizeof(Row));
         traffic = of_the_step;
