@@ -3,7 +3,8 @@
 python benchmarks/long_range.py learn|fluorite|cost|water
 
 ``learn`` makes the model of rigid-ion CaF₂ in work/long_range, which ``fluorite`` and ``cost`` use.
-It needs pip's LAMMPS. Each part takes up to ten minutes on one core.
+``water`` uses that of ``recipes/build.sh water-charged``. They need pip's LAMMPS, and each part
+takes up to ten minutes on one core.
 """
 
 import ctypes
@@ -225,7 +226,7 @@ def water_in_lammps(atoms: Atoms, kelvin: float, count: int) -> Iterator[np.ndar
 
 def water(kelvin: float = 300.0) -> None:
     """Compare 1 − 1/ε at the longest wave of 512 molecules, from the dipoles' fluctuations."""
-    stepper = Stepper(load_model("water-qtip4pf-2fs", device="cpu"))
+    stepper = Stepper(load_model(WORK.parent / "recipes/water-charged.safetensors", device="cpu"))
     atoms = read(Path(ipi_symplectic.__file__).with_name("demo") / "water.extxyz").repeat(2)
     model, side = of_model(stepper, atoms), atoms.cell[0, 0]
 

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Train the shipped models again with the public commands, into work/recipes. Every step resumes
-# where it was stopped. Nothing is copied from there into the package.
+# where it was stopped. A shipped name keeps its weights, so only a new name is copied from there.
 #
 #     recipes/build.sh [NAME ...]
 set -euo pipefail
@@ -46,9 +46,13 @@ water-qtip4pf-2fs() {
   i-pi-symplectic generate water.extxyz --calculator qtip4pf --timestep 2fs \
     --temperatures 260,300,340,420 --volumes 0.95,1,1.05 --substeps 8 \
     --equilibration 0.5ps --length 1.2ps -o water-qtip4pf
-  # The dipole of q-TIP4P/f is exactly that of these charges on its atoms.
   i-pi-symplectic train water-qtip4pf -o "$1" --steps 8000 --batch-atoms 190 --cutoff 5.4 \
-    --radial 12 --weight-decay 0 --corrector gated --charges H=0.40958,O=-0.81916
+    --radial 12 --weight-decay 0 --corrector gated "${@:2}"
+}
+
+# For benchmarks/long_range.py alone. These charges on its atoms give q-TIP4P/f's dipole exactly.
+water-charged() {
+  water-qtip4pf-2fs "$1" --charges H=0.40958,O=-0.81916
 }
 
 # The SevenNet trajectories are in recipes/data; recipes/sevennet.sh made them.
