@@ -72,7 +72,7 @@ def test_the_pair_runs_through_ipi_as_it_does_in_process(folder, tmp_path):
     assert np.abs(atoms.get_masses() / state.masses - 1).max() > 2e-5
     atoms.set_momenta(state.momenta)
     files = {"model": folder / "symplectic.pt", "direct": folder / "direct.pt"}
-    dynamics = Dynamics(2.0, 3, stride=1, fixcom=False)
+    dynamics = Dynamics(2.0, 3, symplectic={"audit": 0}, stride=1, fixcom=False)
     simulate(tmp_path, atoms, dynamics, Drivers(calculator="emt", **files))
     stepper = Stepper(load_model(**files))
     for _ in range(3):
