@@ -125,6 +125,6 @@ def test_systems_that_ask_for_different_back_ends_each_get_their_own(start):
         for k, source in enumerate([*sources, sources[0]])
     ]
     run = start(xml.simulation("".join(systems)))
-    models = [system.motion._take.func.__self__._stepper.model for system in run.simulation.syslist]
+    models = [system.motion._stepper._stepper.model for system in run.simulation.syslist]
     assert [model.backend for model in models] == ["torch", "native", "torch"]
     assert models[0] is models[2]
