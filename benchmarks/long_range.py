@@ -7,7 +7,6 @@ python benchmarks/long_range.py learn|fluorite|cost|water
 takes up to ten minutes on one core.
 """
 
-import ctypes
 import itertools
 import os
 import subprocess
@@ -18,10 +17,9 @@ from pathlib import Path
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.lammpslib import LAMMPSlib
 from ase.io import read
-from ase.spacegroup import crystal
 from ase.units import Bohr, Hartree
+from fluorite import fluorite_cell, load_mpi, rigid_ions
 from record import record
 from timing import row, seconds
 
@@ -41,34 +39,11 @@ MODEL = WORK / "fluorite.safetensors"
 Step = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def load_mpi() -> None:
-    """pip's LAMMPS does not find pip's MPI by itself."""
-    ctypes.CDLL(str(Path(sys.prefix, "lib", "libmpi.so.12")), ctypes.RTLD_GLOBAL)
-
-
-def rigid_ions() -> LAMMPSlib:
-    """Gillan's CaF₂, with Ewald sums."""
-    load_mpi()
-    pairs = ["1 1 0 1 0", "1 2 674.3 0.336 0", "2 2 1808.0 0.293 109.1"]
-    commands = ["pair_style buck/coul/long 8.0", *(f"pair_coeff {pair}" for pair in pairs)]
-    return LAMMPSlib(
-        lammps_header=["units metal", "atom_style charge", "atom_modify map array sort 0 0"],
-        lmpcmds=[*commands, "pair_modify shift yes", "kspace_style ewald 1e-5"],
-        amendments=["set type 1 charge 2", "set type 2 charge -1"],
-        atom_types={"Ca": 1, "F": 2},
-        keep_alive=True,
-    )
-
-
-def fluorite_cell(*repeats: int) -> Atoms:
-    return crystal("CaF", [(0, 0, 0), (0.25,) * 3], spacegroup=225, cellpar=5.712).repeat(repeats)
-
-
 def learn() -> None:
     """Learn with no flags, and record the proof."""
     WORK.mkdir(parents=True, exist_ok=True)
     fluorite_cell(2, 2, 2).write(WORK / "fluorite.extxyz")
-    words = "learn fluorite.extxyz --calculator long_range:rigid_ions --temperatures 300,1200"
+    words = "learn fluorite.extxyz --calculator fluorite:rigid_ions --temperatures 300,1200"
     paths = os.pathsep.join(
         [str(Path(__file__).resolve().parent), os.environ.get("PYTHONPATH", "")]
     )

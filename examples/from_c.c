@@ -104,7 +104,7 @@ int main(int count, char** words) {
     }
 
     const double cell[9] = {[0] = CELLS * LATTICE, [4] = CELLS * LATTICE, [8] = CELLS * LATTICE};
-    const struct SymSystem system = {ATOMS, numbers, masses, cell, q, p, NULL, NULL};
+    const struct SymSystem system = {ATOMS, numbers, masses, cell, q, p, NULL, NULL, NULL};
     const struct SymSettings settings = {.timestep = timestep * FS,
                                          .energy = KB * 300,
                                          .tolerance = 3e-4,

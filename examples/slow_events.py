@@ -10,7 +10,6 @@ chunks that are kept, so the same command goes on after a kill, and a higher --p
 """
 
 import argparse
-import ctypes
 import dataclasses
 import functools
 import os
@@ -22,6 +21,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms, units
 from ase.build import bulk, molecule
+from fluorite import load_mpi
 from record import record
 from study import model_record, options
 
@@ -48,9 +48,7 @@ def eam_commands(element: str) -> list[str]:
     """Return the LAMMPS commands that set the potential."""
     import lammps
 
-    # The package needs the MPI library of the package mpich, and does not find it by itself.
-    for library in Path(sys.prefix).glob("lib/libmpi.so.12"):
-        ctypes.CDLL(str(library), ctypes.RTLD_GLOBAL)
+    load_mpi()
     style, name = POTENTIALS[element]
     path = Path(lammps.__file__).parent / "share/lammps/potentials" / name
     return [f"pair_style {style}", f"pair_coeff * * {path} {element}"]
@@ -203,7 +201,11 @@ def sites_of(positions: np.ndarray, sites: Atoms) -> np.ndarray:
     # lattice constant apart.
     wavenumber = 12 * np.pi / side
     shift = np.angle(np.exp(1j * wavenumber * positions).sum(axis=0)) / wavenumber
-    apart = positions[:, None] - shift - sites.positions
+    # That leaves a choice between the sites and the holes between them.
+    shifts = np.array([shift, shift + [side / 6, 0, 0]])
+    first = positions[0] - shifts[:, None] - sites.positions
+    misses = np.linalg.norm(first - side * np.rint(first / side), axis=2).min(axis=1)
+    apart = positions[:, None] - shifts[misses.argmin()] - sites.positions
     distances = np.linalg.norm(apart - side * np.rint(apart / side), axis=2)
     return np.where(distances.min(axis=1) < CORE, distances.argmin(axis=1), -1).astype(np.int8)
 
@@ -212,8 +214,11 @@ def hop_rate(seen: np.ndarray, interval: float) -> Estimate:
     """Return the hops per ns, from the sites of each atom in frames that are this many fs apart."""
     last, hops = seen[0], []
     for sites in seen[1:]:
-        hops.append(np.count_nonzero((sites != last) & (sites >= 0) & (last >= 0)))
-        last = np.where(sites >= 0, sites, last)
+        moved = np.count_nonzero((sites != last) & (sites >= 0) & (last >= 0))
+        # Once the whole crystal has moved by a plane, every atom has a new site.
+        is_shift = moved > len(sites) / 2
+        hops.append(0 if is_shift else moved)
+        last = sites if is_shift else np.where(sites >= 0, sites, last)
     return block_average(np.array(hops), 20).scaled(1e6 / interval)
 
 
@@ -223,7 +228,7 @@ def show(system: str, model: Path | None, picoseconds: float, measured: Estimate
     if model:
         info, training = load_model(model).info, model_record(model)["training"]
         figures |= {"kind": "explicit" if info.explicit else "implicit", "step": info.timestep}
-        figures |= {key: training[key] for key in ("calls", "objections")}
+        figures |= {key: training[key] for key in ("calls", "objections", "barriers")}
     record("slow_events", f"{system} {name}", figures)
     print(f"{name}: {', '.join(f'{key} {value}' for key, value in figures.items())}", flush=True)
 

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from ipi_symplectic.potentials import load_calculator
     from ipi_symplectic.solver.equation import MidpointEquation
     from ipi_symplectic.solver.midpoint import solve
-    from ipi_symplectic.step import SolverSettings, Status, StepRequest, StepResult
+    from ipi_symplectic.step import Ring, SolverSettings, Status, StepRequest, StepResult
     from ipi_symplectic.stepper import Stepper
 
 _NAMES_BY_MODULE = {
@@ -51,7 +51,7 @@ _NAMES_BY_MODULE = {
     "potentials": ["load_calculator"],
     "solver.equation": ["MidpointEquation"],
     "solver.midpoint": ["solve"],
-    "step": ["SolverSettings", "Status", "StepRequest", "StepResult"],
+    "step": ["Ring", "SolverSettings", "Status", "StepRequest", "StepResult"],
     "stepper": ["Stepper"],
 }
 __all__ = sorted(name for names in _NAMES_BY_MODULE.values() for name in names)

@@ -16,6 +16,8 @@ SOLVERS = ("preconditioned", "anderson", "fixed_point")
 DEFAULT_TOLERANCE = 3e-4
 #: A request cannot be interrupted, and no check looks inside one.
 MOST_REPEAT = 100_000
+#: The flights of a ring polymer cost as the square of its beads.
+MOST_BEADS = 512
 #: Residuals are in units of the thermal momentum at 300 K, whatever the system's temperature.
 REFERENCE_ENERGY = KB * 300.0
 
@@ -63,6 +65,28 @@ class SolverSettings:
             raise InputError("the fixed_point solver keeps no history: drop it, or use anderson")
 
 
+@dataclass(frozen=True)
+class Ring:
+    """The springs of a path integral, which join each atom's beads into a ring polymer.
+
+    :param temperature: in K. It sets the springs. The beads' momenta are ``beads`` times as hot.
+    """
+
+    beads: int
+    temperature: float
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.beads, (int, np.integer)) and 2 <= self.beads <= MOST_BEADS):
+            raise InputError(f"a ring polymer has 2 to {MOST_BEADS} beads, got {self.beads!r}")
+        if not 0 < self.temperature < math.inf:
+            raise InputError(f"beads need a temperature above 0 K, got {self.temperature}")
+
+    @property
+    def bead_temperature(self) -> float:
+        """That of the beads' momenta, in K."""
+        return self.beads * self.temperature
+
+
 @dataclass(frozen=True, eq=False)
 class StepRequest:
     """One system at the start of a step, with all that is needed to advance it.
@@ -78,6 +102,7 @@ class StepRequest:
     :param reversible: refuse a model whose map is not time-reversible and volume-preserving.
     :param repeat: the number of the model's steps to take, one after the other.
     :param gaps: also return :attr:`StepResult.gaps`, and fail the step if two atoms overlap.
+    :param ring: for a path integral. Each array then holds all atoms of one bead after the other.
     """
 
     numbers: np.ndarray
@@ -92,6 +117,12 @@ class StepRequest:
     reversible: bool = False
     repeat: int = 1
     gaps: bool = False
+    ring: Ring | None = None
+
+    @property
+    def beads(self) -> int:
+        """Those of each atom; 1 for classical ones."""
+        return self.ring.beads if self.ring else 1
 
     @property
     def coordinates(self) -> int:
@@ -160,6 +191,7 @@ class StepResult:
     :param residual: that of the last evaluation, in the units of the tolerance; 0 with no solve.
     :param impulse: −∂S³/∂ε under q → (1 + ε)q, p → (1 + ε)⁻ᵀp, which is the integral of
         Σ p⊗p/m + W over the step; symmetric (3, 3) in eV·fs. ``None`` unless it was asked for.
+        In a ring polymer, the strain acts on the centroids alone.
     :param warnings: the ways in which the state lies outside the model's training range, and
         settings that have no effect. A stepper reports each kind once.
     :param outside: the former by kind, in every step in which the range was checked.
@@ -170,6 +202,7 @@ class StepResult:
     :param strangeness: that atom's, in units of the model's limit: above 1 the status is
         ``UNTRUSTED``. It is 0 for an implicit model.
     :param gaps: each atom's own ``gap``, (n,). ``None`` unless it was asked for and is known.
+    :param beads: those of the request, through all of which ``atom`` counts.
     """
 
     dq: np.ndarray
@@ -185,6 +218,12 @@ class StepResult:
     atom: int = -1
     strangeness: float = 0.0
     gaps: np.ndarray | None = None
+    beads: int = 1
+
+    @property
+    def bead_and_atom(self) -> tuple[int, int]:
+        """Where ``atom`` is, each counted from 0; (0, −1) if there is none."""
+        return divmod(self.atom, len(self.dq) // self.beads) if self.atom >= 0 else (0, -1)
 
     @property
     def failure(self) -> str | None:
@@ -200,8 +239,8 @@ class StepResult:
             cause = "some atoms move too far or come too close within it"
             if self.strangeness > 1:
                 cause = (
-                    f"atom {self.atom} (counted from 0) is in a state unlike any in training, "
-                    f"{self.strangeness:.3g} times as strange as the limit"
+                    f"atom {self.bead_and_atom[1]} (counted from 0) is in a state unlike any in "
+                    f"training, {self.strangeness:.3g} times as strange as the limit"
                 )
             return (
                 f"the model cannot vouch for this step: {cause}; set on_failure to verlet to go on "

@@ -49,7 +49,7 @@ class Stepper:
         for k, request in enumerate(requests):
             validity.require_well_formed(request)
             self._require_suitable(request)
-            key = len(request.numbers), request.settings, request.repeat
+            key = len(request.numbers), request.settings, request.repeat, request.beads
             groups.setdefault(key, []).append(k)
         if any(request.gaps for request in requests):  # A run sets the beat, whatever its audits.
             self._batches = 0
@@ -68,7 +68,7 @@ class Stepper:
         """A run asks for the same atoms and options in every step, so they are checked once."""
         atoms = np.asarray(request.numbers).tobytes(), np.asarray(request.masses, float).tobytes()
         options = request.settings, request.impulse, request.reversible, request.repeat
-        key = (*atoms, request.timestep, *options)
+        key = (*atoms, request.timestep, request.beads, *options)
         # A list compares the bytes, which is ten times faster than a set would hash them.
         if key not in self._suitable:
             validity.require_suitable(self.model.info, request)
@@ -82,6 +82,10 @@ class Stepper:
             step = replace(step, status=Status.UNTRUSTED, atom=atom)
         if check_range or step.status is not Status.SOLVED:
             outside = _outside(self.model.info, request, step.closest)
+        if request.ring:
+            outside |= ranges.beads_outside(
+                info.name, request.ring, info.states and info.states.ring
+            )
         found = outside
         if self.model.info.explicit and request.settings != _DEFAULT_SETTINGS:
             unused = (
@@ -106,6 +110,7 @@ class Stepper:
             atom=step.atom,
             strangeness=step.strangeness,
             gaps=gaps,
+            beads=request.beads,
         )
 
 

@@ -13,6 +13,8 @@ from ipi_symplectic.errors import InputError
 FS = 0.09822694788464063
 #: Boltzmann's constant in eV/K.
 KB = 8.617330337217213e-05
+#: Planck's constant over 2π, in eV·fs.
+HBAR = 0.6582119514467407
 #: One gigapascal in eV/Å³.
 GPA = 0.006241509125883258
 #: e²/4πε₀ in eV·Å.

@@ -14,9 +14,18 @@ from typing import Any
 import numpy as np
 
 from ipi_symplectic.errors import InputError, ModelError, SolverError, SymplecticError, WireError
-from ipi_symplectic.step import SOLVERS, Baseline, SolverSettings, Status, StepRequest, StepResult
+from ipi_symplectic.step import (
+    MOST_BEADS,
+    SOLVERS,
+    Baseline,
+    Ring,
+    SolverSettings,
+    Status,
+    StepRequest,
+    StepResult,
+)
 
-VERSION = 3
+VERSION = 4
 #: Arbitrary in all 52 bits, so that no coordinate or force equals them; small, so that a force
 #: driver which takes them for a position lives to send the reply that gives it away.
 REQUEST_MARK = float.fromhex("0x1.53c9a7e41d6b3p+2")
@@ -72,6 +81,8 @@ def encode_request(request: StepRequest, atoms: int = 0) -> np.ndarray:
         *(settings.mixing or 0, settings.history or 0, request.repeat),
     )
     rows[_MATRIX] = request.cell
+    if request.ring:
+        rows[_MATRIX.stop, :2] = request.ring.beads, request.ring.temperature
     positions, momenta, species = _blocks(rows, n)
     positions[:], momenta[:] = request.positions, request.momenta
     species[:, 0], species[:, 1] = request.numbers, request.masses
@@ -95,6 +106,7 @@ def decode_request(data: np.ndarray) -> StepRequest:
     n = _whole(atoms, 1, (len(rows) - _HEADER_ROWS) // 3, "number of atoms")
     positions, momenta, species = _blocks(rows, n)
     numbers, free = _read_species(species.tobytes())
+    beads, kelvin, _ = rows[_MATRIX.stop].tolist()
     return StepRequest(
         numbers=numbers.copy(),
         masses=species[:, 1].copy(),
@@ -102,6 +114,7 @@ def decode_request(data: np.ndarray) -> StepRequest:
         positions=positions,
         momenta=momenta,
         free=None if free is None else free.copy(),
+        ring=Ring(_whole(beads, 2, MOST_BEADS, "number of beads"), kelvin) if beads else None,
         **_read_options(rows[1:4].tobytes()),
     )
 
@@ -170,12 +183,12 @@ def encode_error(error: SymplecticError, length: int) -> tuple[np.ndarray, str]:
     return rows, json.dumps({"error": str(error), "kind": type(error).__name__})
 
 
-def decode_result(reply: Sequence[Any], atoms: int) -> StepResult:
+def decode_result(reply: Sequence[Any], atoms: int, beads: int = 1) -> StepResult:
     """Read i-PI's ``request["result"]``: [potential, flat forces, virial, parsed extras].
 
     A failed step is only a ``status``, as in :meth:`Stepper.step_batch`.
 
-    :param atoms: the number of atoms in the request.
+    :param atoms: the number of atoms in the request, in all its ``beads``.
     :raises SymplecticError: the driver's own error, or a :class:`WireError` for a wrong driver.
     """
     rows = np.asarray(reply[1]).reshape(-1, 3)
@@ -206,6 +219,7 @@ def decode_result(reply: Sequence[Any], atoms: int) -> StepResult:
         atom=_whole(atom_from_1, 0, atoms, "strangest atom") - 1,
         strangeness=strangeness,
         gaps=gaps[:, 0] if flags & _FLAGS["gaps"] else None,
+        beads=beads,
     )
 
 

@@ -26,6 +26,14 @@ ENERGY_BIAS = 1.0
 PRESSURE_BIAS = 0.1
 #: The error of a long optical wave's frequency that fails a proof, as a share.
 WAVE_ERROR = 0.03
+#: The same for the logarithm of a rate.
+RATE_ERROR = 0.05
+#: The same for the ratio of two populations. An even share is then off by 0.025.
+POPULATION_ERROR = 0.1
+#: The same between two phases, in kT for each atom. A metal's melting point is then off by 0.5 %.
+PHASE_ERROR = 0.007
+#: The error of an element's quantum kinetic energy that fails a proof, as a share.
+KINETIC_ERROR = 0.01
 #: The standard errors beyond which a difference is not put down to chance.
 SIGNIFICANT = 3.0
 #: The same between a run and its reference, whose many means have errors from a few blocks.

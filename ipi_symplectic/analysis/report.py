@@ -1,5 +1,6 @@
 """The figures by which a run is judged, as a table."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -116,8 +117,9 @@ def _add_properties(summary: Summary) -> None:
         _add_mean(summary, "potential (eV/atom)", *run.series["potential"], 1 / summary.atoms)
     if summary.atoms and run.cell_moves:
         _add_mean(summary, "volume (Å³/atom)", *run.series["volume"], 1 / summary.atoms)
-    if "pressure_md" in columns:
-        _add_mean(summary, "pressure (GPa)", *run.series["pressure_md"])
+    if (pressure := "pressure_md" if run.beads == 1 else "pressure_cv") in columns:
+        _add_mean(summary, "pressure (GPa)", *run.series[pressure])
+    _add_quantum_kinetic_energies(summary)
     if "symplectic_iterations" in columns:
         # The line of step 0 comes before any solve.
         times, counts = run.series["symplectic_iterations"]
@@ -125,6 +127,17 @@ def _add_properties(summary: Summary) -> None:
             rows[EVALUATIONS] = float(counts[times > 0].mean())
     if (failures := self_checks.count(run, "failures")) is not None:
         rows[FAILURES] = failures
+
+
+def _add_quantum_kinetic_energies(summary: Summary) -> None:
+    run = summary.run
+    for name, series in run.series.items() if run.beads > 1 else ():
+        if match := re.fullmatch(r"kinetic_cv(?:\((?:atom=)?([A-Za-z]\w*)\))?", name):
+            label, count = f"kinetic energy of {match[1]}", run.labels.get(match[1])
+            if match[1] is None:
+                label, count = "kinetic energy", summary.atoms
+            if count:
+                _add_mean(summary, f"{label} (meV/atom)", *series, 1000 / count)
 
 
 def _add_mean(

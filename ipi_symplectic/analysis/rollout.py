@@ -11,10 +11,11 @@ from ase import Atoms
 
 from ipi_symplectic.analysis.statistics import Estimate, drift, standard_error
 from ipi_symplectic.io.structures import periodic_cell
+from ipi_symplectic.mechanics.ring import as_ring
 from ipi_symplectic.mechanics.run import plain_run
 from ipi_symplectic.mechanics.thermal import kinetic_temperature, thermal_momenta
 from ipi_symplectic.monitor.runaway import too_hot
-from ipi_symplectic.step import Status, StepRequest, StepResult
+from ipi_symplectic.step import Ring, Status, StepRequest, StepResult
 from ipi_symplectic.stepper import Stepper
 
 #: In this many steps with the thermostat, even a perfect crystal reaches its temperature.
@@ -66,6 +67,11 @@ class Rollout:
         state = StepRequest(atoms.numbers, masses, cell, atoms.positions, momenta, timestep)
         return cls(stepper, state, kelvin)
 
+    def with_beads(self, beads: int, rng: np.random.Generator) -> "Rollout":
+        """Return a run of ring polymers that have yet to spread out from this run's atoms."""
+        polymers = as_ring(self.last_sound, Ring(beads, self.temperature), rng)
+        return dataclasses.replace(self, state=polymers)
+
     @property
     def last_sound(self) -> StepRequest:
         """The state now, or after a failure the one three steps before, which leads into it."""
@@ -86,7 +92,7 @@ class Rollout:
         for result, following in itertools.islice(run, 0 if self.failure else count):
             if not (self.daring and result.status is Status.UNTRUSTED):
                 self.failure = result.failure
-            kelvin = kinetic_temperature(following.momenta, following.masses)
+            kelvin = kinetic_temperature(following.momenta, following.masses) / following.beads
             if not self.failure and kelvin > hottest:
                 self.failure = "the temperature ran away"
             if self.failure:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipi_symplectic.io.run import Run
-from ipi_symplectic.monitor.audit import FIT_ERROR
+from ipi_symplectic.monitor.audit import BEARABLE_ERROR
 from ipi_symplectic.monitor.novelty import SETTLED_STEPS
 
 
@@ -34,7 +34,7 @@ def audits(run: Run) -> Audits | None:
     new = (np.diff(errors, prepend=0) != 0) & (errors != 0)
     if not new.any():
         return None
-    limit = _last(run, "symplectic_error_limit") or FIT_ERROR
+    limit = _last(run, "symplectic_error_limit") or BEARABLE_ERROR
     return Audits(times[new], errors[new], limit, int(_last(run, "symplectic_audits") or new.sum()))
 
 

@@ -98,7 +98,7 @@ def _energy(summary: Summary) -> Iterator[_Concern]:
     series = summary.run.series
     if "conserved" in series and "temperature" in series and summary.atoms:
         change = 1000 * np.ptp(series["conserved"][1]) / summary.atoms
-        kelvin = series["temperature"][1]
+        kelvin = summary.run.beads * series["temperature"][1]
         early = max(kelvin[: len(kelvin) // 4 + 1].mean(), 1.0)
         # Over nanoseconds, a thermostat carries off far more than kT of a harmless drift.
         slow = change < limits.drift_limit(early) * np.ptp(series["conserved"][0])
@@ -108,7 +108,9 @@ def _energy(summary: Summary) -> Iterator[_Concern]:
             return
     drift, harmless = _drift(summary), limits.HARMLESS_DRIFT
     if "temperature" in series:
-        harmless = max(harmless, limits.drift_limit(series["temperature"][1].mean()))
+        harmless = max(
+            harmless, limits.drift_limit(summary.run.beads * series["temperature"][1].mean())
+        )
     if drift and abs(drift.value) > max(harmless, limits.SIGNIFICANT * drift.error):
         rate = f"{drift.value:.2g} meV/atom/ps"
         yield False, f"The energy drifts by {rate}; up to {harmless:.2g} would be harmless."

@@ -62,6 +62,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="whether the model gets a charge for each element, for forces beyond its cut-off "
         "(default auto: if the potential shows such forces)",
     )
+    add(
+        "--beads",
+        type=values.count,
+        metavar="N",
+        help="learn and prove path integrals with up to this many beads (default: those of --from, "
+        "or else 1)",
+    )
     add("--volumes", **values.FACTORS, help="factors on the volume (default 0.96,1,1.04)")
     add(
         "--time-limit",
@@ -86,7 +93,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-error",
         type=float,
         metavar="SHARE",
-        help="the limit on the error of Δp; fitting aims at half of it (default 0.1)",
+        help="the limit on the error of Δp; fitting aims at 0.7 of it (default 0.05)",
     )
     add("--from", dest="start", metavar="MODEL", help="go on from this built-in model")
     add("--data", nargs="+", type=Path, help="data sets to learn from as well, such as a harvest")
@@ -110,7 +117,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ipi_symplectic.learning.options import LearnOptions
 
     names = ["temperatures", "volumes", "time_limit", "max_calls", "max_drift", "max_error"]
-    names += ["kind", "long_range", "start", "seed", "device", "backend", "force"]
+    names += ["kind", "long_range", "beads", "start", "seed", "device", "backend", "force"]
     options = LearnOptions(
         **values.given(arguments, *names),
         timestep=_timestep(" ".join(arguments.timestep or ["auto"])),

@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_potential(parser)
     add("--temperatures", required=True, **values.TEMPERATURES, help="of the run, in K")
     add("--volumes", **values.FACTORS, help="as for learn")
+    add("--beads", type=values.count, metavar="N", help="those of the run (default 1)")
     add("-o", "--output", required=True, type=Path, metavar="MODEL", help="the file to write")
     add(
         "--max-calls",
@@ -35,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ipi_symplectic.learning.mending import mend, mend_options
 
     given = values.given(
-        arguments, "start", "temperatures", "volumes", "max_calls", "seed", "device"
+        arguments, "start", "temperatures", "volumes", "max_calls", "seed", "device", "beads"
     )
     options = mend_options(jobs=arguments.jobs or default_jobs(), **given)
     potential = arguments.calculator or f"socket://{arguments.socket}"

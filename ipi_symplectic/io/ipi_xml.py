@@ -52,6 +52,17 @@ class SystemNode:
         return self._values("beads/m", "mass")
 
     @property
+    def beads(self) -> int:
+        """Those of each atom."""
+        given = (each for each in self.node if each.tag in ("beads", "initialize"))
+        return max((int(each.get("nbeads", "1")) for each in given), default=1)
+
+    @property
+    def labels(self) -> list[str]:
+        """Each atom's, in a checkpoint."""
+        return self._words("beads/names")
+
+    @property
     def pbc(self) -> tuple[bool, ...]:
         """Which lattice vectors are periodic."""
         periodic = self.node.findtext(".//symplectic/periodic", "xyz").lower()

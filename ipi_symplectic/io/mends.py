@@ -140,6 +140,7 @@ def failed_state(lapse: Lapse, atoms: Atoms | None = None) -> Atoms:
 
 
 def state_options(lapse: Lapse) -> list[str]:
-    """Return the options of ``mend`` that name the temperatures and the volumes to learn."""
+    """Return the options of ``mend`` that name the temperatures, beads and volumes to learn."""
     words = ["--temperatures", ",".join(f"{kelvin:.0f}" for kelvin in lapse.temperatures)]
+    words += ["--beads", str(lapse.beads)] if lapse.beads > 1 else []
     return [*words, "--volumes", _MOVING_VOLUMES] if lapse.has_barostat else words

@@ -4,6 +4,7 @@ import contextlib
 import glob
 import re
 import shlex
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -73,15 +74,25 @@ class IpiRun(Run):
         trajectory = self.positions or self.momenta
         return None if trajectory is None else len(trajectory.numbers)
 
+    @property
+    def beads(self) -> int:
+        """Those of each atom, if the input or a checkpoint lies beside the outputs."""
+        return self._system.beads if self._system else 1
+
+    @property
+    def labels(self) -> dict[str, int]:
+        return Counter(self._system.labels if self._system else ())
+
     @cached_property
     def positions(self) -> Frames | None:
-        """The trajectory of positions, if there is one in xyz or ASE's format."""
-        return self._trajectory("positions|x_centroid")
+        """The trajectory of the first bead, or else of the centroid, in xyz or ASE's format."""
+        return self._trajectory("positions") or self._trajectory("x_centroid")
 
     @cached_property
     def momenta(self) -> Frames | None:
-        """Likewise for momenta or velocities."""
-        return self._trajectory("momenta|p_centroid|velocities|v_centroid")
+        """Likewise for momenta or velocities, but a bead's are too hot to stand for its atom's."""
+        of_beads = "|momenta|velocities" if self.beads == 1 else ""
+        return self._trajectory(f"p_centroid|v_centroid{of_beads}")
 
     @cached_property
     def messages(self) -> Messages:

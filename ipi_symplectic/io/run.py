@@ -94,6 +94,16 @@ class Run:
         """The number of atoms, if the outputs tell it."""
         return None
 
+    @property
+    def beads(self) -> int:
+        """Those of each atom, as far as the outputs tell."""
+        return 1
+
+    @property
+    def labels(self) -> dict[str, int]:
+        """The number of atoms with each label, if a checkpoint tells it."""
+        return {}
+
     @cached_property
     def positions(self) -> Frames | None:
         """The trajectory of positions, if there is one that can be read."""

@@ -60,9 +60,7 @@ def _obstacles(system: SystemNode) -> Iterator[str]:
         yield f'<motion mode="{motion}"> does more than plain dynamics'
     if (smotion := _mode(system.root.find("smotion"))) not in ("", "dummy"):
         yield f'<smotion mode="{smotion}"> changes the ensemble as the run goes on'
-    if any(
-        int(each.get("nbeads", "1")) > 1 for each in node if each.tag in ("beads", "initialize")
-    ):
+    if system.beads > 1:
         yield "the run is a path integral"
     ensemble = _mode(node.find("motion/dynamics")) or "nve"
     thermostat = "motion/dynamics/thermostat"

@@ -54,12 +54,17 @@ class OrdinaryInput:
         """In fs."""
         return 1000 * (next(self._systems(self._root)).time(".//dynamics/timestep") or 0.0)
 
+    @property
+    def beads(self) -> int:
+        """The most of any system."""
+        return max(system.beads for system in self._systems(self._root))
+
     def temperatures(self) -> list[float]:
         """Return the lowest and the highest in K that the run is given."""
         self.summary.template(min(self.summary.potentials))  # This draws the first momenta.
         kelvins = []
         for system, parsed in zip(self._systems(self._root), self.summary.systems, strict=True):
-            if _ensemble(system) == "nve":
+            if _ensemble(system) == "nve" and system.beads == 1:
                 # Up to half of the first kinetic energy goes into the potential.
                 momenta, masses = np.array(parsed.beads.p), np.array(parsed.beads.m3)
                 first = float(np.mean(momenta**2 / masses)) / KELVIN
@@ -156,7 +161,7 @@ class OrdinaryInput:
         """Return the most steps that can be taken at once with no loss."""
         root, atoms = self._root, self.summary.template(min(self.summary.potentials))
         moving_cell = {*map(_ensemble, self._systems(root))} - {"nve", "nvt"}
-        if moving_cell or root.find(".//bias/force") is not None:
+        if moving_cell or self.beads > 1 or root.find(".//bias/force") is not None:
             return 1
         spans = [
             1000 * (SystemNode(root, bath).time("tau") or 0.0) / _THERMOSTAT_STEPS

@@ -19,9 +19,10 @@ from ipi.utils.prng import Random
 
 from ipi_symplectic.drivers.connection import Endpoint
 from ipi_symplectic.errors import InputError, SymplecticError
-from ipi_symplectic.io.ipi_units import ANGSTROM, DALTON, FEMTOSECOND
+from ipi_symplectic.io.ipi_units import ANGSTROM, DALTON, FEMTOSECOND, KELVIN
 from ipi_symplectic.io.labels import Elements, labelled, parse_elements
-from ipi_symplectic.step import StepRequest
+from ipi_symplectic.mechanics.ring import as_ring
+from ipi_symplectic.step import Ring, StepRequest
 
 _changing_folder = threading.Lock()
 _STATE = ("conserved", "potential", "kinetic_md", "temperature", "volume")
@@ -61,7 +62,7 @@ class InputSummary:
         """Return the atoms and the time step of each system whose steps come from a socket."""
         with _as_ipi(self.folder, "the starting structure"):
             return [
-                _at_rest(_atoms(system, elements), motion)
+                _first_request(_atoms(system, elements), system, motion)
                 for system in self.systems
                 for motion in _learned_motions(system.motion)
                 if motion.options.forcefield in self.steppers
@@ -178,8 +179,9 @@ def _table(outputs: Any, system_prefix: str) -> tuple[tuple[str, int] | None, li
     return ("_".join(filter(None, [system_prefix, name])), table.stride), columns
 
 
-def _at_rest(atoms: Atoms, motion: Any) -> StepRequest:
-    return StepRequest(
+def _first_request(atoms: Atoms, system: Any, motion: Any) -> StepRequest:
+    """Its momenta are not those of the run."""
+    request = StepRequest(
         numbers=atoms.numbers,
         masses=atoms.get_masses(),
         cell=atoms.cell.array,
@@ -188,6 +190,10 @@ def _at_rest(atoms: Atoms, motion: Any) -> StepRequest:
         timestep=float(motion.dt) / FEMTOSECOND,
         repeat=motion.options.repeat,
     )
+    if system.beads.nbeads == 1 or not system.ensemble.temp > 0:
+        return request
+    ring = Ring(system.beads.nbeads, system.ensemble.temp / KELVIN)
+    return as_ring(request, ring, np.random.default_rng(0))
 
 
 def _atoms(system: Any, elements: Elements) -> Atoms:

@@ -47,6 +47,9 @@ class Dynamics:
     :param safe_stride: how often i-PI keeps a copy of the state, to which RESTART goes back
         after a failure. By default, every step if the potential is called in each, and else up to
         every 100.
+    :param beads: above 1, the run is a path integral. ``svr`` and ``langevin`` then act on the
+        centroids, as ``pile_g`` and ``pile_l``. The energies include each element's ``kinetic_cv``,
+        the trajectories are those of the first bead, and the first momenta are drawn anew.
     """
 
     timestep: float
@@ -74,12 +77,13 @@ class Dynamics:
     socket: str = "unix"
     safe_stride: int | None = None
     energy_stride: int = 0
+    beads: int = 1
 
     def __post_init__(self) -> None:
         if self.ensemble not in ("nve", "nvt", "npt"):
             raise InputError(f"the ensemble must be nve, nvt or npt, got {self.ensemble!r}")
-        if min(self.steps, self.stride, self.checkpoint_stride, self.replicas) < 1:
-            raise InputError("steps, strides and replicas must be at least 1")
+        if min(self.steps, self.stride, self.checkpoint_stride, self.replicas, self.beads) < 1:
+            raise InputError("steps, strides, replicas and beads must be at least 1")
         if self.momenta and not self.trajectory_stride:
             raise InputError("momenta are written with the positions; give a trajectory_stride")
 
@@ -112,12 +116,12 @@ def input_files(folder: Path, atoms: Atoms, dynamics: Dynamics) -> dict[str, str
     start = [tag("file", "start.xyz", mode="xyz")]
     if atoms.has("masses"):
         start += [tag("masses", atoms.get_masses().tolist(), mode="manual", units="dalton")]
-    if atoms.has("momenta"):
+    if atoms.has("momenta") and dynamics.beads == 1:
         files["start-momenta.xyz"] = _xyz(atoms, atoms.get_momenta(), "momenta{ase}")
         start += [tag("momenta", "start-momenta.xyz", mode="xyz")]
     else:
         start += [tag("velocities", dynamics.temperature, mode="thermal", units="kelvin")]
-    cheap = min(_SAFE_STRIDE, _MOST_REPEATED // len(atoms))
+    cheap = min(_SAFE_STRIDE, _MOST_REPEATED // (len(atoms) * dynamics.beads))
     safe_stride = dynamics.safe_stride or (1 if dynamics.always_calls_potential else cheap)
     prefixes = [f"r{k}" for k in range(dynamics.replicas)] if dynamics.replicas > 1 else [""]
     root = tag(
@@ -146,8 +150,11 @@ def _outputs(atoms: Atoms, dynamics: Dynamics) -> Element:
         return output("properties", name, stride, f"[ {listed} ]")
 
     energies = ["conserved{electronvolt}", "potential{electronvolt}"] if dynamics.energies else []
+    species, bead = sorted(set(atoms.get_chemical_symbols())), {"cell_units": "angstrom"}
+    if dynamics.beads > 1:
+        energies += [f"kinetic_cv({symbol}){{electronvolt}}" for symbol in species if energies]
+        bead["bead"] = "0"
     columns = [*([] if dynamics.energy_stride else energies), "temperature{kelvin}"]
-    species = sorted(set(atoms.get_chemical_symbols()))
     if len(species) > 1:
         columns += [f"temperature({symbol}){{kelvin}}" for symbol in species]
     columns += ["volume{angstrom3}"]
@@ -158,11 +165,9 @@ def _outputs(atoms: Atoms, dynamics: Dynamics) -> Element:
     if energies and dynamics.energy_stride:
         outputs += [table("energies", dynamics.energy_stride, energies)]
     if every := dynamics.trajectory_stride:
-        outputs += [
-            output("trajectory", "pos", every, "positions{angstrom}", cell_units="angstrom")
-        ]
+        outputs += [output("trajectory", "pos", every, "positions{angstrom}", **bead)]
     if dynamics.momenta:
-        outputs += [output("trajectory", "mom", every, "momenta{ase}", cell_units="angstrom")]
+        outputs += [output("trajectory", "mom", every, "momenta{ase}", **bead)]
     outputs += [tag("checkpoint", filename="checkpoint", stride=dynamics.checkpoint_stride)]
     return tag("output", *outputs, prefix=PREFIX)
 
@@ -194,7 +199,9 @@ def _system(atoms: Atoms, dynamics: Dynamics, start: list[Element], prefix: str)
     integrator = tag("dynamics", _time("timestep", dynamics.timestep), mode=dynamics.ensemble)
     if dynamics.ensemble != "nve":
         tau = _time("tau", dynamics.thermostat_tau)
-        integrator.append(tag("thermostat", tau, mode=dynamics.thermostat))
+        modes = {"svr": "pile_g", "langevin": "pile_l"} if dynamics.beads > 1 else {}
+        mode = modes.get(dynamics.thermostat, dynamics.thermostat)
+        integrator.append(tag("thermostat", tau, mode=mode))
     if dynamics.ensemble == "npt":
         ensemble.append(tag("pressure", dynamics.pressure, units="gigapascal"))
         if dynamics.barostat == "stochastic-rescaling":
@@ -214,7 +221,7 @@ def _system(atoms: Atoms, dynamics: Dynamics, start: list[Element], prefix: str)
         motion.append(tag("symplectic", *children, forcefield="stepper"))
         motion.set("mode", "symplectic_ml")
     forces = tag("forces", tag("force", forcefield="potential"))
-    initialize = tag("initialize", *start, nbeads=1)
+    initialize = tag("initialize", *start, nbeads=dynamics.beads)
     return tag("system", initialize, forces, ensemble, motion, prefix=prefix or None)
 
 

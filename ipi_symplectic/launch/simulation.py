@@ -181,7 +181,7 @@ def _prepare_resumption(folder: Path, checkpoint: Path, step: int, steps: int) -
             address.text = socket_address(folder, name)
     with replacing(folder / "resume.xml") as temporary:
         temporary.write_text(xml_text(root), encoding="utf-8")
-    for ending in ("out", "energies", "pos_0.xyz", "mom_0.xyz"):
+    for ending in ("out", "energies", "pos_0*.xyz", "mom_0*.xyz"):
         for path in folder.glob(f"*{PREFIX}.{ending}"):
             os.truncate(path, _bytes_through(path, step))
     return folder / "resume.xml"

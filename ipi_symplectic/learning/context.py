@@ -27,6 +27,7 @@ from ipi_symplectic.models.builtin.storage import ModelFile, read_model
 from ipi_symplectic.monitor.runaway import too_hot
 from ipi_symplectic.stepper import Stepper
 from ipi_symplectic.training.stepping import Score, runnable, spread_scores
+from ipi_symplectic.units import HBAR, KB
 
 #: A step of fewer atoms than this takes no less time, as that of Python then rules.
 FEWEST_ATOMS = 25
@@ -93,6 +94,8 @@ class Context:
         A label that is far too hot began in a state that the material never visits.
         """
         hottest = HOT_MARGIN * max(start.temperature for start in self.task.starts)
+        if self.task.beads > 1:  # A bead's label turns a part of its zero-point energy into heat.
+            hottest += math.pi * HBAR / (KB * self.survey.period) / 4
         first, later = list(self.task.data), []
         for key, label in sorted(self.labeller.stored("data").items()):
             if key.startswith("seed"):

@@ -30,7 +30,7 @@ from ipi_symplectic.units import KB
 #: The factors on the user's highest temperature, in the order in which they are tried. At the
 #: first, a barrier of 10 kT is crossed 28 times as often.
 _HEATS = (1.5, 1.3, HOT_MARGIN, 1.0)
-_RUNS = 2
+RUNS = 2
 _FEWEST_BURSTS = 3
 _MOST_BURSTS = 8
 #: The share of all calls for the true energies, of which each burst takes one.
@@ -38,7 +38,7 @@ _CALLS = 0.002
 #: Atoms times evaluations of a network in one excursion, which take 10 to 20 seconds.
 WORK = 2e6
 #: Under a time limit, an excursion takes at most this share of the time that is left.
-_TIME_SHARE = 0.08
+TIME_SHARE = 0.08
 #: A burst is cooled for this long, and rests for as long again at constant energy, while its
 #: kinetic energy is averaged. Its hot part takes at least as long as both.
 _COOLING_STEPS = 4 * THERMOSTAT_STEPS
@@ -47,7 +47,7 @@ _HIGHEST_BASIN = 10.0
 #: That noise in kT, over the root of the number of atoms. Melting costs about 1 kT for each atom.
 _BASIN_NOISE = 2.0
 #: The steps between the frames in which hops are looked for.
-_STRIDE = 2
+STRIDE = 2
 #: Of this many such frames, one is compared with the labels. Of this many that are unlike them,
 #: one is labelled, so that a short visit gets few.
 _THINNING = 3
@@ -70,7 +70,7 @@ def make_excursion(context: Context) -> None:
     def explore(k: int) -> dict[str, Any]:
         runs = [
             _HotRun(context, model, starts[k], known[k][-1 - n % len(known[k])], context.rng(k, n))
-            for n in range(_RUNS)
+            for n in range(RUNS)
         ]
         return _findings(context, runs, environments, share=1 / len(starts))
 
@@ -175,10 +175,10 @@ def _findings(
     and around the tops of barriers. ``ends`` has the cooled frame after each burst that counted.
     """
     labeller, start = context.labeller, runs[0].start
-    count = int(np.clip(context.allowance(_CALLS * share) / _RUNS, _FEWEST_BURSTS, _MOST_BURSTS))
+    count = int(np.clip(context.allowance(_CALLS * share) / RUNS, _FEWEST_BURSTS, _MOST_BURSTS))
     work = max(len(start.atoms), FEWEST_ATOMS) * context.kind.step_cost()
-    steps = int(context.effort * share * WORK / work / _RUNS / count)
-    seconds = _TIME_SHARE * share * labeller.budget.seconds / _RUNS / count
+    steps = int(context.effort * share * WORK / work / RUNS / count)
+    seconds = TIME_SHARE * share * labeller.budget.seconds / RUNS / count
     steps = max(steps - 2 * _COOLING_STEPS, 2 * _COOLING_STEPS)
     unusual: list[tuple[StepRequest, Outlier]] = []
     tops, ends, bursts, new_basin = [], [], [], False
@@ -190,14 +190,14 @@ def _findings(
         for run in runs:
             if not run.counts(by_run.get(run, math.nan)):
                 continue
-            states = run.states[::_STRIDE]
+            states = run.states[::STRIDE]
             for top in barrier_tops(np.array([s.positions for s in states]), states[0].cell):
                 tops.append((top.disorder, [states[top.frame + k] for k in _AROUND_TOP]))
             states = states[::_THINNING]
             atoms = [environments.outlier(s.numbers, s.cell, s.positions) for s in states]
             lasting = median_filter([atom.distance for atom in atoms], 5) > _FAR
             unusual += [(states[k], atoms[k]) for k in np.flatnonzero(lasting)]
-            new_basin |= lasting[-_COOLING_STEPS // (_STRIDE * _THINNING) :].all()
+            new_basin |= lasting[-_COOLING_STEPS // (STRIDE * _THINNING) :].all()
             ends.append(run.states[-1])
             bursts.append(run.burst)
     wanted = min(len(unusual) // _THINNING, _MOST_UNUSUAL)

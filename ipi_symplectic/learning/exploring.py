@@ -10,9 +10,11 @@ import numpy as np
 from ipi_symplectic.analysis.rollout import SETTLING_STEPS
 from ipi_symplectic.data.labelling import Order
 from ipi_symplectic.data.reference import Schedule
+from ipi_symplectic.learning.collisions import with_encounters
 from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.kinds import EXPLORING
 from ipi_symplectic.learning.task import HOT_MARGIN, Start
+from ipi_symplectic.mechanics.ring import one_bead
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.step import StepRequest, StepResult
 
@@ -26,6 +28,10 @@ _OFFERED = 1.7
 #: data still shows what is usual.
 _NOVEL_SHARE = 0.3
 _MOST_RESTARTS = 5
+#: In this many steps with the thermostat, beads spread out from one place.
+_SPREADING_STEPS = 10
+#: For a path integral, this share of the labels is of beads.
+_BEAD_SHARE = 0.75
 #: The user's structures start at least this many runs for each from the states of a model or data.
 _GIVEN_FOR_EACH_OTHER = 2
 
@@ -78,8 +84,12 @@ def explore(
     count: int,
     schedule: Schedule,
     stream: int = 0,
+    classical: bool = False,
 ) -> list[Order]:
-    """Return ``count`` labels to make, from the states that the model visits from these starts."""
+    """Return ``count`` labels to make, from the states that the model visits from these starts.
+
+    :param classical: whether those are of classical atoms even if the task has beads.
+    """
     starts = starts[: max(count, 3)]
     offered = math.ceil(_OFFERED * count / len(starts))
 
@@ -89,10 +99,43 @@ def explore(
     visits = [visit for own in context.in_threads(run, len(starts)) for visit in own]
     novelties = np.array([visit.novelty for visit in visits])
     chosen = [visits[k] for k in choose(novelties, count, context.rng("choose", stream))]
+    if context.task.beads > 1 and not classical:
+        chosen = _beads_of(context, model, chosen, stream)
     return [
         Order(start.at(state.positions).atoms, start.temperature, schedule, state.momenta)
         for start, state, _ in chosen
     ]
+
+
+def explore_with_encounters(
+    context: Context, model: ModelFile, starts: list[Start], count: int, schedule: Schedule
+) -> list[Order]:
+    """Return labels to learn from. Those of beads get no hard encounters, and need none."""
+    of_beads = round(_BEAD_SHARE * count) if context.task.beads > 1 else 0
+    classical = explore(context, model, starts, count - of_beads, schedule, classical=True)
+    found = with_encounters(classical, context.rng("collisions"))
+    return found + (explore(context, model, starts, of_beads, schedule, 1) if of_beads else [])
+
+
+def _beads_of(
+    context: Context, model: ModelFile, visits: list[_Visit], stream: int
+) -> list[_Visit]:
+    """Let every other state spread into a ring polymer, and return two beads of each.
+
+    One is the strangest to the model. A bead is labelled as a classical state, at that cost.
+    """
+
+    def spread(k: int) -> list[_Visit]:
+        (start, state, novelty), rng = visits[2 * k], context.rng("beads", stream, k)
+        run = context.run(context.stepper(model), start.at(state.positions), rng)
+        run = dataclasses.replace(run, daring=True).with_beads(context.task.beads, rng)
+        steps = list(run.steps(_SPREADING_STEPS, rng))
+        strangest = steps[-1][1].bead_and_atom[0] if steps else 0
+        beads = ((strangest + run.state.beads // 2) % run.state.beads, strangest)
+        return [_Visit(start, one_bead(run.last_sound, bead), novelty) for bead in beads]
+
+    pairs = context.in_threads(spread, math.ceil(len(visits) / 2))
+    return [visit for pair in pairs for visit in pair][: len(visits)]
 
 
 def choose(novelties: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -22,7 +22,7 @@ from ipi_symplectic.learning.state import Attempt, Plan, Round, State, Survey
 from ipi_symplectic.models.storage import read_stored
 
 FORMAT = "ipi-symplectic-learn"
-VERSION = 3
+VERSION = 4
 #: Holds what the running action would otherwise lose in a kill. It is no part of the format.
 UNFINISHED = "unfinished"
 _RECORD = "learn.json"
@@ -137,7 +137,7 @@ def _built(hint: Any, plain: Any) -> Any:
         return {key: _built(typing.get_args(hint)[1], item) for key, item in plain.items()}
     if isinstance(hint, type) and dataclasses.is_dataclass(hint):
         hints = typing.get_type_hints(hint)
-        return hint(**{name: _built(hints[name], value) for name, value in plain.items()})
+        return hint(**{name: _built(hints[name], plain[name]) for name in hints if name in plain})
     return plain
 
 

@@ -12,7 +12,7 @@ from ipi_symplectic.errors import InputError, ModelError
 from ipi_symplectic.launch.converting import OrdinaryInput
 from ipi_symplectic.launch.drivers import Drivers, calculator_template
 from ipi_symplectic.learning.loop import learn
-from ipi_symplectic.learning.options import LearnOptions, folder_of
+from ipi_symplectic.learning.options import DEFAULT_CALLS, LearnOptions, folder_of, ring_calls
 from ipi_symplectic.potentials.evaluator import Evaluator
 from ipi_symplectic.potentials.guard import Guard
 from ipi_symplectic.units import GPA, KB
@@ -38,7 +38,15 @@ def learn_for(given: OrdinaryInput, drivers: Drivers, output: Path, jobs: int) -
         f"Learning {' and '.join(each.get_chemical_formula() for each in structures)} at "
         f"{' to '.join(map(str, kelvins))} K, and at {volumes[0]} to {volumes[-1]} of its volume."
     )
-    options = LearnOptions(tuple(kelvins), volumes=volumes, jobs=jobs, device=device)
+    calls = max(DEFAULT_CALLS, DEFAULT_CALLS // 2 + 2 * ring_calls(given.beads))
+    options = LearnOptions(
+        tuple(kelvins),
+        volumes=volumes,
+        max_calls=calls,
+        jobs=jobs,
+        device=device,
+        beads=given.beads,
+    )
     try:
         verdict = learn(structures, drivers.calculator, output, options)
     except InputError as error:

@@ -29,10 +29,15 @@ class Top(NamedTuple):
 
     :param disorder: how far in Å the usual distance is from its mean there. Where that is high,
         the hop may be the start of a melt.
+    :param before: and ``after`` are frames amid its stays on either side.
+    :param opening: the sum of the changes of distance that it makes, in Å.
     """
 
     frame: int
     disorder: float
+    before: int
+    after: int
+    opening: float
 
 
 def barrier_tops(positions: np.ndarray, cell: np.ndarray) -> list[Top]:
@@ -56,5 +61,7 @@ def barrier_tops(positions: np.ndarray, cell: np.ndarray) -> list[Top]:
         pair, start = changes[before].argmax(), before + edge
         halfway = (means[before, pair] + means[before + apart, pair]) / 2
         frame = int(start + np.abs(distances[start : start + apart, pair] - halfway).argmin())
-        tops.append(Top(frame, float(np.median(np.abs(distances[frame] - means[before])))))
+        disorder = float(np.median(np.abs(distances[frame] - means[before])))
+        opening = float((means[before + apart] - means[before])[sharp[before]].sum())
+        tops.append(Top(frame, disorder, int(start), int(start + apart), opening))
     return tops

@@ -79,16 +79,16 @@ class Kind:
 # S³'s fits were tuned on BaTiO3, Li3PS4 and an alloy, with NEP89. The number of steps counts for
 # more than their size, so batches are small. The errors of Δq and of the virial come down easily,
 # and a high weight on them only adds noise to the fit of Δp.
-_OF_S3 = replace(SETTINGS, nonlinearity=0.6)
+_OF_S3 = replace(SETTINGS, rate=0.011, position_weight=0.5, nonlinearity=0.6)
 
 #: By the name that ``--kind`` takes; ``auto`` tries them in this order.
 KINDS = {
     "explicit": Kind(
         explicit=True,
         fits={
-            Purpose.ROUGH: replace(SETTINGS, steps=(200, 200, 0)),
+            Purpose.ROUGH: replace(SETTINGS, steps=(200, 200, 0), rate=0.011),
             Purpose.MAIN: SETTINGS,
-            Purpose.FURTHER: replace(SETTINGS, steps=(700, 0, 0), rate=0.006),
+            Purpose.FURTHER: replace(SETTINGS, steps=(700, 0, 0), rate=0.003),
         },
         first_labels=0.19,  # It has no velocities to learn, which pays for another proof.
         evaluations=1.0,

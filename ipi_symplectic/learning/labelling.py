@@ -7,10 +7,10 @@ import numpy as np
 
 from ipi_symplectic.data.labelling import Order
 from ipi_symplectic.data.reference import Schedule
-from ipi_symplectic.learning.collisions import with_collisions, with_encounters
+from ipi_symplectic.learning.collisions import with_collisions
 from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.excursions import basins, found_states
-from ipi_symplectic.learning.exploring import explore, starts_of_round
+from ipi_symplectic.learning.exploring import explore_with_encounters, starts_of_round
 from ipi_symplectic.learning.state import Excursion, Round
 from ipi_symplectic.learning.task import HOT_MARGIN, Start
 from ipi_symplectic.mechanics.thermal import kinetic_temperature, thermal_momenta
@@ -80,8 +80,8 @@ def _explored(context: Context, last: Round, count: int, schedule: Schedule) -> 
         for positions, _ in frames
     ]
     starts = starts_of_round(context, basins(context), reached, context.rng("starts"))
-    near = explore(context, context.model(last.model), starts, count - len(far), schedule)
-    return with_encounters(near, context.rng("collisions")) + far
+    model = context.model(last.model)
+    return explore_with_encounters(context, model, starts, count - len(far), schedule) + far
 
 
 def _of_excursion(

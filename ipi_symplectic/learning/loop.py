@@ -20,7 +20,7 @@ from ipi_symplectic.learning.flaws import flaws, unmeasured
 from ipi_symplectic.learning.folder import open_folder
 from ipi_symplectic.learning.kinds import KINDS
 from ipi_symplectic.learning.labeller import Budget, Labeller, OutOfBudget
-from ipi_symplectic.learning.options import LearnOptions, folder_of
+from ipi_symplectic.learning.options import LearnOptions, folder_of, ring_calls
 from ipi_symplectic.learning.policy import Do, Limits, Prove, Stop, next_action
 from ipi_symplectic.learning.state import Attempt, Round
 from ipi_symplectic.learning.task import Task, read_task
@@ -117,7 +117,9 @@ def do(context: Context, action: Action) -> None:
 
 
 def _asked_kind(task: Task, options: LearnOptions) -> str:
-    return task.model.networks.architecture.kind if task.model else options.kind
+    if task.model:
+        return task.model.networks.architecture.kind
+    return "explicit" if task.beads > 1 else options.kind
 
 
 def _limits(context: Context, kinds: list[str]) -> Limits:
@@ -127,7 +129,8 @@ def _limits(context: Context, kinds: list[str]) -> Limits:
         kinds,
         context.task.timestep,
         calls=budget.allowed,
-        calls_left=budget.calls,
+        calls_left=budget.calls - ring_calls(context.task.beads),
+        beads=context.task.beads,
         seconds_left=budget.seconds,
         # Only a cell can grow until a step's overhead is lost.
         overhead=0 if atoms.pbc.any() else FEWEST_ATOMS / len(atoms),

@@ -13,15 +13,14 @@ from ase import Atoms
 
 from ipi_symplectic.data.cutting import cut_around
 from ipi_symplectic.data.dataset import Trajectory
-from ipi_symplectic.data.labelling import Order
+from ipi_symplectic.data.reference import Schedule
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.io.mends import NOVEL
 from ipi_symplectic.learning import loop, planning
-from ipi_symplectic.learning.collisions import with_encounters
 from ipi_symplectic.learning.context import Context
-from ipi_symplectic.learning.exploring import explore
-from ipi_symplectic.learning.flaws import flaws, missed_waves, rms, unmeasured
-from ipi_symplectic.learning.options import LearnOptions
+from ipi_symplectic.learning.exploring import explore, explore_with_encounters
+from ipi_symplectic.learning.flaws import flaws, missed_waves, ring_excesses, rms, unmeasured
+from ipi_symplectic.learning.options import LearnOptions, ring_calls
 from ipi_symplectic.learning.policy import Do, Prove, Stop
 from ipi_symplectic.learning.state import Attempt, Plan, Proof, Round, State
 from ipi_symplectic.learning.task import HOT_MARGIN, Start, read_task
@@ -51,8 +50,12 @@ _REMINDERS, _REMINDER_STEPS = 160, 3
 
 def mend_options(**given: Any) -> LearnOptions:
     """Return the options of ``learn``, with the defaults of a mend."""
-    defaults: dict[str, Any] = {"max_calls": 3 * CALLS_OF_A_TRY, "max_error": audit.MENDED_ERROR}
-    return LearnOptions(**defaults | given)
+    calls = 3 * _calls_of_a_try(given.get("beads") or 1)
+    return LearnOptions(**{"max_calls": calls} | given)
+
+
+def _calls_of_a_try(beads: int) -> int:
+    return CALLS_OF_A_TRY + ring_calls(beads)
 
 
 def mend(
@@ -71,6 +74,7 @@ def mend(
     cell.info = {key: x for key, x in cell.info.items() if key not in ("failing_id", "step")}
     if not potential.startswith(SOCKET):
         cell = cut_around(cell, int(novel[0]) if len(novel) else 0)
+    options = dataclasses.replace(options, beads=options.beads or 1)
     task = read_task([cell], potential, output, options)
     earlier = task.model
     assert earlier is not None
@@ -112,7 +116,7 @@ def next_action(state: State, options: LearnOptions, kind: str) -> loop.Action:
         return Do.FIT
     if len(rounds) == len(_LABELS) + len(proofs):
         return Prove(len(rounds) - 1)
-    spent = len(proofs) >= max(1, options.max_calls // CALLS_OF_A_TRY)
+    spent = len(proofs) >= max(1, options.max_calls // _calls_of_a_try(options.beads or 1))
     if proofs and (spent or not flaws(proofs[-1], options)):
         return Stop()
     if rounds and rounds[-1].excursion is None:
@@ -141,25 +145,30 @@ def _work(context: Context, earlier: ModelFile) -> list[Trajectory]:
     kind = earlier.networks.architecture.kind
     while not isinstance(action := next_action(state, options, kind), Stop):
         tries = 1 + sum(len(attempt.proofs) for attempt in state.attempts)
-        budget.max_calls = min(tries * CALLS_OF_A_TRY, options.max_calls)
+        proving = tries if isinstance(action, Prove) else tries - 1
+        calls = tries * CALLS_OF_A_TRY + proving * ring_calls(context.task.beads)
+        budget.max_calls = min(calls, options.max_calls)
         loop.do(context, action)
     return old
 
 
-def _old_orders(context: Context, earlier: ModelFile, count: int, heat: float) -> list[Order]:
-    """Return states that the earlier model visits where it was trained, the hottest first."""
+def _old_starts(context: Context, count: int, heat: float) -> list[Start]:
+    """Return states in which the earlier model was trained, the hottest first."""
     kept, rng = sorted(context.task.kept, key=lambda start: -start.temperature), context.rng(count)
     picks = np.linspace(0, len(kept) - 1, min(count, _REMINDERS // 8)).round().astype(int)
-    starts = [Start(kept[k].variant(0, rng).atoms, heat * kept[k].temperature) for k in picks]
-    step = context.long_step(round(earlier.info.timestep / context.survey.small_step))
-    return explore(context, earlier, starts, count, step, stream=count)
+    return [Start(kept[k].variant(0, rng).atoms, heat * kept[k].temperature) for k in picks]
+
+
+def _one_step(context: Context, model: ModelFile) -> Schedule:
+    return context.long_step(round(model.info.timestep / context.survey.small_step))
 
 
 def _old_labels(context: Context, earlier: ModelFile) -> list[Trajectory]:
     """Label old states, and refuse a potential that the model does not follow even there."""
     if not context.task.kept:
         return []
-    orders = _old_orders(context, earlier, _OLD_TESTS, heat=1.0)
+    starts, step = _old_starts(context, _OLD_TESTS, heat=1.0), _one_step(context, earlier)
+    orders = explore(context, earlier, starts, _OLD_TESTS, step, _OLD_TESTS, classical=True)
     labels = [*filter(None, context.labeller.label("tests", "old", orders))]
     held_out, stepper = earlier.info.held_out, context.stepper(earlier)
     scores = [score(stepper, label) for label in labels]
@@ -175,9 +184,9 @@ def _old_labels(context: Context, earlier: ModelFile) -> list[Trajectory]:
 
 def _reminders(context: Context, earlier: ModelFile) -> list[Trajectory]:
     """Return the earlier model's own steps in its old states, to be fitted like labels."""
-    orders = _old_orders(context, earlier, _REMINDERS, heat=HOT_MARGIN)
+    starts, step = _old_starts(context, _REMINDERS, heat=HOT_MARGIN), _one_step(context, earlier)
     stepper, info, found = context.stepper(earlier), earlier.info, []
-    for order in with_encounters(orders, context.rng("encounters")):
+    for order in explore_with_encounters(context, earlier, starts, _REMINDERS, step):
         start = context.run(stepper, Start(order.atoms, order.temperature), context.rng()).state
         assert order.momenta is not None
         state = dataclasses.replace(start, momenta=order.momenta, impulse=info.has_impulse)
@@ -205,7 +214,7 @@ def _drift_ratio(proof: Proof, options: LearnOptions) -> float:
         (abs(trial.drift.value) + trial.drift.error) / options.drift_limit(trial.temperature)
         for trial in proof.trials
     ]
-    return max(filter(math.isfinite, ratios), default=0.0)
+    return max(filter(math.isfinite, ratios + ring_excesses(proof, options)), default=0.0)
 
 
 def _conclude(context: Context, old: list[Trajectory], output: Path) -> Verdict:

@@ -8,11 +8,21 @@ from ipi_symplectic.analysis.limits import HARMLESS_DRIFT, drift_limit
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.models.architecture import KINDS
 from ipi_symplectic.monitor.audit import FIT_ERROR
+from ipi_symplectic.step import MOST_BEADS
 
 #: With fewer calls, the first data and the proof cannot both be paid for.
 FEWEST_CALLS = 400
 DEFAULT_CALLS = 10_000
+#: A proof with beads takes this many true energies, and this many long steps with the potential.
+RING_SAMPLES, RING_STEPS = 16, 6
+#: For each bead, those make this many calls: six in each step, and two for the estimators.
+RING_CALLS = RING_SAMPLES + 6 * RING_STEPS + 2
 _HOTTEST = 1e5
+
+
+def ring_calls(beads: int) -> int:
+    """Return the calls that the beads add to a proof."""
+    return RING_CALLS * beads if beads > 1 else 0
 
 
 def folder_of(model: Path) -> Path:
@@ -38,6 +48,7 @@ class LearnOptions:
     :param force: replace files that ``learn`` did not make, or made for another request.
     :param kind: of model; ``auto`` is that of ``start`` or of the folder, or else the fastest.
     :param long_range: whether the model gets charges: ``on``, ``off``, or ``auto`` if they show.
+    :param beads: of the ring polymers that it must step; by default those of ``start``, or else 1.
     """
 
     temperatures: tuple[float, ...] = ()
@@ -56,6 +67,7 @@ class LearnOptions:
     force: bool = False
     kind: str = "auto"
     long_range: str = "auto"
+    beads: int | None = None
 
     def __post_init__(self) -> None:
         if not all(0 < kelvin <= _HOTTEST for kelvin in self.temperatures):
@@ -78,6 +90,8 @@ class LearnOptions:
             raise InputError(f"--kind must be auto, explicit or implicit, got {self.kind!r}")
         if self.long_range not in ("auto", "on", "off"):
             raise InputError(f"--long-range must be auto, on or off, got {self.long_range!r}")
+        if self.beads is not None and not 1 <= self.beads <= MOST_BEADS:
+            raise InputError(f"--beads must be from 1 to {MOST_BEADS}, got {self.beads}")
         if self.seed < 0:
             raise InputError(f"--seed must be 0 or more, got {self.seed}")
 

@@ -31,7 +31,7 @@ _PROVABLE_DRIFT = 0.6
 #: A plan leaves room for the error of its forecast.
 AIMED_DRIFT = 0.4
 #: The drift grows about as this power of the time step.
-_DRIFT_POWER = 7.0
+DRIFT_POWER = 7.0
 #: One more round of labels and fitting divides the drift by about this.
 _DRIFT_GAIN_OF_A_ROUND = 1.3
 #: So does a weight that is one factor higher.
@@ -39,13 +39,15 @@ _DRIFT_GAIN_OF_MORE_WEIGHT = 1.6
 #: And so does having a weight at all.
 _DRIFT_GAIN_OF_ANY_WEIGHT = 4.0
 #: Fitting goes on until the error is below this.
-_GOOD_ERROR = 0.48
+_GOOD_ERROR = 0.7
 #: A round has made progress if it multiplied the error by less than this.
 _PROGRESS = 0.92
 #: A rough model's error below this leaves accuracy to spare: water ended with 0.3 of that error.
-_EASY_ROUGH_ERROR = 0.7
-#: Above this, the small network would miss the good error: an alloy ended with 0.6 of it.
-_HARD_ROUGH_ERROR = 0.85
+_EASY_ROUGH_ERROR = 1.4
+#: The network is replaced by a larger one at most this often.
+LARGEST_SIZE = 2
+#: A larger one takes a fifth more time, so it must multiply the error by less than this.
+WORTH_GROWING = 0.8
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class Candidate:
     def substeps_for(self, drift: float, gain: float) -> int:
         """Forecast the longest step with this drift, if the next fit divides drifts by ``gain``."""
         room = drift * gain / max(self.drift, 1e-6)
-        return math.floor(self.plan.substeps * room ** (1 / _DRIFT_POWER))
+        return math.floor(self.plan.substeps * room ** (1 / DRIFT_POWER))
 
 
 def small_step(period: float, timestep: float | None) -> float:
@@ -103,7 +105,7 @@ def small_step(period: float, timestep: float | None) -> float:
 
 def step_for_drift(timestep: float, drift: float) -> float:
     """Forecast the step in fs that leaves room below the limit, from one with this drift."""
-    return timestep * (AIMED_DRIFT / drift) ** (1 / _DRIFT_POWER)
+    return timestep * (AIMED_DRIFT / drift) ** (1 / DRIFT_POWER)
 
 
 def with_weight(plan: Plan, more: bool) -> Plan:
@@ -112,8 +114,15 @@ def with_weight(plan: Plan, more: bool) -> Plan:
 
 
 def after_rough_fit(plan: Plan, error: float) -> Plan:
-    """Give a hard material the large network, and an easy one a smooth fit."""
-    return replace(plan, smooth=error < _EASY_ROUGH_ERROR, large=error > _HARD_ROUGH_ERROR)
+    """Give an easy material a smooth fit."""
+    return replace(plan, smooth=error < _EASY_ROUGH_ERROR)
+
+
+def more_accurate(plan: Plan, fixed_step: bool) -> Plan:
+    """Return a plan with a larger network, or else with a shorter step if that may be chosen."""
+    if plan.size < LARGEST_SIZE:
+        return replace(plan, size=plan.size + 1, smooth=False)
+    return plan if fixed_step else replace(plan, substeps=max(plan.substeps - 1, FEWEST_FRAMES))
 
 
 def next_plan(candidates: list[Candidate], fixed_step: bool) -> Plan | None:
@@ -124,8 +133,8 @@ def next_plan(candidates: list[Candidate], fixed_step: bool) -> Plan | None:
     if any(earlier.promising for earlier in candidates):
         return None  # The last round went too far.
     if last.drift <= _PROVABLE_DRIFT and last.error > 1:
-        less_weight = Plan(last.plan.substeps, last.plan.drift_weight / _WEIGHT_FACTOR)
-        return None if _is_stuck(candidates) else less_weight
+        less_weight = with_weight(replace(last.plan, smooth=False), more=False)
+        return None if _is_stuck(candidates) else more_accurate(less_weight, fixed_step)
     return _less_drift(candidates, fixed_step)
 
 
@@ -149,7 +158,7 @@ def _more_accurate_or_longer(candidates: list[Candidate], fixed_step: bool) -> P
             weight, gain = 0.0, gain / _DRIFT_GAIN_OF_ANY_WEIGHT
         elif last.drift * _DRIFT_GAIN_OF_MORE_WEIGHT < AIMED_DRIFT:
             weight, gain = weight / _WEIGHT_FACTOR, gain / _DRIFT_GAIN_OF_MORE_WEIGHT
-        plan = Plan(substeps, weight, smooth=False)
+        plan = replace(plan, drift_weight=weight, smooth=False)
     failed = [r.plan.substeps for r in candidates if r.plan.substeps > substeps and not r.promising]
     longest = min(
         last.substeps_for(AIMED_DRIFT, gain),

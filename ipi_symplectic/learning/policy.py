@@ -2,14 +2,20 @@
 
 import enum
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ipi_symplectic.learning import planning
-from ipi_symplectic.learning.flaws import flaws, worst_error
+from ipi_symplectic.learning.flaws import (
+    doubts_rates,
+    flaws,
+    missed_rates,
+    ring_excesses,
+    worst_error,
+)
 from ipi_symplectic.learning.kinds import KINDS
 from ipi_symplectic.learning.options import DEFAULT_CALLS, LearnOptions
 from ipi_symplectic.learning.planning import Candidate
-from ipi_symplectic.learning.state import Attempt, Plan, Round, State
+from ipi_symplectic.learning.state import Attempt, Plan, Proof, Round, State
 
 #: With the default number of calls; more calls allow more rounds in proportion.
 MOST_ROUNDS = 6
@@ -56,6 +62,7 @@ class Limits:
     :param timestep: in fs; ``None`` if it is to be chosen.
     :param calls: in all, that both the limit on calls and the one on time allow.
     :param overhead: of a step that no larger system can dilute, in evaluations of a network.
+    :param beads: above 1, no step is lengthened, since no estimate tells how ring polymers take it.
     """
 
     options: LearnOptions
@@ -65,6 +72,7 @@ class Limits:
     calls_left: int
     seconds_left: float
     overhead: float = 0.0
+    beads: int = 1
 
 
 def next_action(state: State, limits: Limits) -> Do | Prove | Stop | Round | Attempt:
@@ -85,11 +93,11 @@ def next_action(state: State, limits: Limits) -> Do | Prove | Stop | Round | Att
     if last.model is None:
         return Do.FIT
     if len(attempt.rounds) == 1:
-        return _new_round(attempt, last.plan, _first_calls(state, limits))
+        return _new_round(attempt, last.plan, _first_calls(state, limits), limits.options)
     if last.measurement is None:
         return Do.MEASURE
-    if any(not flaws(proof, limits.options) for proof in attempt.proofs):
-        return Stop()
+    if sound := [proof for proof in attempt.proofs if not flaws(proof, limits.options)]:
+        return _after_sound_proof(attempt, sound[-1], limits)
 
     candidates = _candidates(attempt, limits.options)
     if candidates[-1].promising and last.excursion is None and _may_find_more(attempt):
@@ -100,13 +108,28 @@ def next_action(state: State, limits: Limits) -> Do | Prove | Stop | Round | Att
         return Attempt(limits.kinds[-1], f"{attempt.kind}: {reason}", attempt.again)
     if plan and not short_of:
         calls = _LATER_LABELS * limits.calls if _lacks_labels(attempt, candidates[-1]) else 0
-        return _new_round(attempt, plan, calls)
+        return _new_round(attempt, plan, calls, limits.options)
 
     # Even against the odds, the newest model is proven, for a verdict that is measured.
     best = planning.best(candidates)
     if not best.refuted and (best.promising or best is candidates[-1] or not attempt.proofs):
         return Prove(best.number)
     return Stop(short_of)
+
+
+def _after_sound_proof(attempt: Attempt, proof: Proof, limits: Limits) -> Prove | Stop | Round:
+    """While a rate is in doubt, a larger network is tried, and kept if it is much better."""
+    own, last = (
+        _candidate(attempt, number, limits.options, by_proofs=False)
+        for number in (proof.round, len(attempt.rounds) - 1)
+    )
+    if last.plan.size > own.plan.size:
+        is_better = last.promising and last.error < planning.WORTH_GROWING * own.error
+        return Prove(last.number) if is_better and attempt.proofs[-1] is proof else Stop()
+    may_grow = own.plan.size < planning.LARGEST_SIZE and not _short_of(attempt, limits)
+    if may_grow and doubts_rates(proof, limits.options):
+        return Round(planning.more_accurate(own.plan, fixed_step=True))
+    return Stop()
 
 
 def _new_beginning(state: State, limits: Limits) -> Attempt | None:
@@ -127,11 +150,11 @@ def _first_calls(state: State, limits: Limits) -> float:
     return calls if calls > _LATER_LABELS / 2 * limits.calls else 0
 
 
-def _new_round(attempt: Attempt, plan: Plan, calls: float) -> Do | Round:
+def _new_round(attempt: Attempt, plan: Plan, calls: float, options: LearnOptions) -> Do | Round:
     """Labels go first to what the last model finds in an excursion."""
     if calls and attempt.rounds[-1].excursion is None:
         return Do.EXCURSION
-    afresh = _found_news(attempt) or _failed_on_novelty(attempt)
+    afresh = _found_news(attempt) or _lacks_states(attempt, options)
     return Round(plan, math.ceil(calls), afresh)
 
 
@@ -139,25 +162,26 @@ def _candidates(attempt: Attempt, options: LearnOptions) -> list[Candidate]:
     """Return the models that may be proven: none that is known to lack states."""
     first = max(k for k, each in enumerate(attempt.rounds) if k == 1 or each.afresh)
     numbers = range(first, len(attempt.rounds))
-    if _failed_on_novelty(attempt):
+    if _lacks_states(attempt, options):
         numbers = range(attempt.proofs[-1].round, attempt.proofs[-1].round + 1)
     return [_candidate(attempt, number, options) for number in numbers]
 
 
-def _candidate(attempt: Attempt, number: int, options: LearnOptions) -> Candidate:
+def _candidate(
+    attempt: Attempt, number: int, options: LearnOptions, by_proofs: bool = True
+) -> Candidate:
     kind, own = KINDS[attempt.kind], attempt.rounds[number]
     assert own.measurement is not None
     error, drift = own.measurement.error, own.measurement.drift / options.max_drift
-    drifts, proofs = (
-        [drift or planning.AIMED_DRIFT],
-        [p for p in attempt.proofs if p.round == number],
-    )
+    drifts = [drift or planning.AIMED_DRIFT]
+    proofs = [proof for proof in attempt.proofs if by_proofs and proof.round == number]
     for proof in proofs:
         error = max(error, min(worst_error(proof), 1))
         drifts += [
             (abs(trial.drift.value) + trial.drift.error) / options.drift_limit(trial.temperature)
             for trial in proof.trials
         ]
+        drifts += ring_excesses(proof, options)
     return Candidate(
         number,
         own.plan,
@@ -169,11 +193,13 @@ def _candidate(attempt: Attempt, number: int, options: LearnOptions) -> Candidat
     )
 
 
-def _failed_on_novelty(attempt: Attempt) -> bool:
-    """Say whether the last proof met states that no round has labelled since."""
-    if not (attempt.proofs and attempt.proofs[-1].met_novelty):
+def _lacks_states(attempt: Attempt, options: LearnOptions) -> bool:
+    """Say whether the last proof failed in states that no round has labelled since."""
+    if not attempt.proofs:
         return False
-    return not any(each.afresh for each in attempt.rounds[attempt.proofs[-1].round + 1 :])
+    proof = attempt.proofs[-1]
+    labelled = any(each.afresh for each in attempt.rounds[proof.round + 1 :])
+    return not labelled and bool(proof.met_novelty or missed_rates(proof, options))
 
 
 def _may_find_more(attempt: Attempt) -> bool:
@@ -190,10 +216,14 @@ def _found_news(attempt: Attempt) -> bool:
 
 
 def _next_plan(attempt: Attempt, candidates: list[Candidate], limits: Limits) -> Plan | None:
-    last = candidates[-1]
-    if _failed_on_novelty(attempt):
-        return last.plan  # It lacked labels, which says nothing against its step.
-    plan = planning.next_plan(candidates, fixed_step=limits.timestep is not None)
+    last, fixed_step = candidates[-1], limits.timestep is not None
+    if _lacks_states(attempt, limits.options):
+        # New states need labels, and say nothing against the step. More labels mend no rate.
+        is_new = attempt.proofs[-1].met_novelty
+        return last.plan if is_new else planning.more_accurate(last.plan, fixed_step)
+    if limits.beads > 1:
+        candidates = [replace(each, most_substeps=each.plan.substeps) for each in candidates]
+    plan = planning.next_plan(candidates, fixed_step)
     return last.plan if plan is None and last.promising and _found_news(attempt) else plan
 
 
@@ -219,7 +249,7 @@ def _reason_to_give_up(
     last, rival, options = candidates[-1], limits.kinds[-1], limits.options
     if attempt.kind == rival or any(each.promising for each in candidates):
         return None
-    if plan and _failed_on_novelty(attempt):
+    if plan and _lacks_states(attempt, options):
         return None
     if plan and len(attempt.rounds) <= MOST_ROUNDS / 2:
         own, other = (KINDS[kind].step_cost() + limits.overhead for kind in (attempt.kind, rival))

@@ -1,11 +1,13 @@
 """Prove: fresh states of the whole range, and a trial at each structure's highest temperature."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
 from ipi_symplectic.data.dataset import Trajectory
 from ipi_symplectic.data.reference import Schedule
+from ipi_symplectic.learning.beads import try_rings
 from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.excursions import basins
 from ipi_symplectic.learning.exploring import explore
@@ -14,6 +16,7 @@ from ipi_symplectic.learning.fitting import fit
 from ipi_symplectic.learning.flaws import flaws
 from ipi_symplectic.learning.kinds import Purpose
 from ipi_symplectic.learning.long_waves import measure_waves
+from ipi_symplectic.learning.rates import measure_barriers, measure_phases
 from ipi_symplectic.learning.state import Proof
 from ipi_symplectic.learning.trial import FRESH_STATES, TrialRuns
 from ipi_symplectic.models.builtin.storage import ModelFile
@@ -33,6 +36,8 @@ def prove(context: Context, number: int) -> None:
         name = fit(context, Purpose.FINISH, own.plan, context.model(name))
     assert name is not None
     model, step = context.model(name), context.long_step(own.plan.substeps)
+    # These come first, since the others share out the calls that are left.
+    rings = try_rings(context, model, own.plan.substeps) if context.task.beads > 1 else None
     seconds, call = context.kept("timing", lambda: _timing(context, model))["seconds"].tolist()
     fresh, stepper = _fresh_labels(context, model, step), context.stepper(model)
     scores = [score(stepper, label) for label in fresh]
@@ -43,6 +48,11 @@ def prove(context: Context, number: int) -> None:
         runs.append(TrialRuns(context, k, model, step, starts, share=1 / (len(known) - k)))
         step_seconds = seconds * len(starts[0].atoms) / len(known[0][0].atoms)
         trials.append(runs[-1].trial(step_seconds, usual_gap))
+    waves = measure_waves(context, model)
+    for k, trial in enumerate(trials):
+        if not trial.broken:
+            barriers = measure_barriers(context, model, known[k], k, share=1 / len(known))
+            trials[k] = replace(trial, barriers=barriers)
     draw(list(zip(trials, runs, strict=True)), context.folder.path / "proof.png")
     reached = {f"reached{k}": each.reached for k, each in enumerate(runs)}
     proof = Proof(
@@ -54,7 +64,9 @@ def prove(context: Context, number: int) -> None:
         trials=trials,
         step_seconds=seconds,
         call_seconds=call,
-        waves=measure_waves(context, model),
+        waves=waves,
+        rings=rings,
+        phases=measure_phases(model, context.hottest, [each.labels for each in runs]),
     )
     if found := flaws(proof, context.options):
         context.say(f"It failed: {'; '.join(found)}")

@@ -4,6 +4,7 @@ The labels are in the folder's two data sets. Models and frames are in files, wh
 Times are in fs, and errors are shares of Δp.
 """
 
+import math
 from dataclasses import dataclass, field
 
 from ipi_symplectic.analysis.statistics import Estimate
@@ -38,13 +39,13 @@ class Plan:
 
     :param drift_weight: of the drift in the loss.
     :param smooth: whether the fit gives up some accuracy for a lower drift.
-    :param large: whether a new network is of the larger size.
+    :param size: how often the network has been replaced by a larger one.
     """
 
     substeps: int
     drift_weight: float = FIRST_DRIFT_WEIGHT
     smooth: bool = False
-    large: bool = False
+    size: int = 0
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,27 @@ class Excursion:
 
 
 @dataclass(frozen=True)
+class Barriers:
+    """The logarithms of the factors by which a model's hops are off.
+
+    :param population: of the more open side of a barrier, over that of the other.
+    """
+
+    hops: int
+    rate: Estimate
+    population: Estimate
+
+
+@dataclass(frozen=True)
+class Phase:
+    """How much too high a model puts one structure against another, in kT for each atom."""
+
+    name: str
+    atoms: int
+    error: Estimate
+
+
+@dataclass(frozen=True)
 class Trial:
     """What runs at constant energy have shown of one structure, at its highest temperature.
 
@@ -98,6 +120,29 @@ class Trial:
     novelty: Novelty = Novelty()
     bias: Bias = Bias()
     missing: list[str] = field(default_factory=list)
+    barriers: Barriers | None = None
+
+
+@dataclass(frozen=True)
+class RingTrial:
+    """What ring polymers have shown of one structure. What was not measured is NaN or empty.
+
+    :param coldest: the temperature in K of the comparison with short steps.
+    :param hottest: that of the run at constant energy.
+    :param drift: in meV/atom/ps, of the energy of one bead, as i-PI's conserved quantity has it.
+    :param kinetic: the error of each element's quantum kinetic energy, as a share.
+    :param pairs: the difference of g(r), with the largest that chance explains.
+    """
+
+    structure: str
+    beads: int
+    coldest: float
+    hottest: float
+    broken: bool = False
+    picoseconds: float = 0.0
+    drift: Estimate = Estimate(math.nan, math.nan)
+    kinetic: dict[str, Estimate] = field(default_factory=dict)
+    pairs: tuple[float, float] = (0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -120,6 +165,8 @@ class Proof:
     step_seconds: float
     call_seconds: float
     waves: dict[str, Estimate] | None = field(default_factory=dict)
+    phases: list[Phase] = field(default_factory=list)
+    rings: RingTrial | None = None
 
     @property
     def met_novelty(self) -> bool:

@@ -25,7 +25,7 @@ from ipi_symplectic.data.protocol import (
 )
 from ipi_symplectic.data.resuming import describe
 from ipi_symplectic.errors import InputError, ModelError
-from ipi_symplectic.learning.options import LearnOptions, folder_of
+from ipi_symplectic.learning.options import FEWEST_CALLS, LearnOptions, folder_of, ring_calls
 from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.models.interface import StateRange
 from ipi_symplectic.potentials.attributes import inherit
@@ -99,6 +99,7 @@ class Task:
     :param learned: those of ``data`` that came with ``model``, which has been fitted to them.
     :param kept_range: that of ``model``, if its states or its data are learned again.
     :param kept: earlier states that get no new labels, but must stay known.
+    :param beads: of the ring polymers to learn and to prove; 1 for classical atoms.
     """
 
     potential: str
@@ -113,6 +114,7 @@ class Task:
     learned: list[Trajectory]
     kept_range: StateRange | None
     kept: Sequence[Start] = ()
+    beads: int = 1
 
     @property
     def origin(self) -> dict[str, Any]:
@@ -129,6 +131,7 @@ class Task:
 def read_task(structures: list[Atoms], potential: str, output: Path, options: LearnOptions) -> Task:
     """Gather the inputs, and refuse those that do not fit together."""
     model = None if options.start is None else read_builtin(options.start, options.kind)
+    beads = _beads(model, options)
     datasets = [read_dataset(folder) for folder in _data_folders(output, options)]
     timestep = options.timestep or (model.info.timestep if model else common_timestep(datasets))
     added = _serving(datasets[: len(options.data)], timestep, required=True)
@@ -157,6 +160,7 @@ def read_task(structures: list[Atoms], potential: str, output: Path, options: Le
         "timestep": timestep or None,
         "from": model and _digest(model.stored().weights.values()),
         "long-range": None if options.long_range == "auto" else options.long_range,
+        "beads": beads if beads > 1 else None,
         "data": _digest(trajectory.momenta[0] for trajectory in data),
     }
     masses = _masses(starts, data, model, str(options.start))
@@ -172,7 +176,22 @@ def read_task(structures: list[Atoms], potential: str, output: Path, options: Le
         structures,
         learned,
         kept_range,
+        beads=beads,
     )
+
+
+def _beads(model: ModelFile | None, options: LearnOptions) -> int:
+    proven = model.info.states.ring if model and model.info.states else None
+    beads = options.beads or (proven.beads if proven else 1)
+    if beads > 1 and (options.kind == "implicit" or (model and not model.info.explicit)):
+        given = f"--from {options.start}" if model else "--kind implicit"
+        raise InputError(f"path integrals need an explicit model; drop {given}")
+    if options.max_calls < (needed := FEWEST_CALLS + 2 * ring_calls(beads)):
+        raise InputError(
+            f"a proof with {beads} beads takes {ring_calls(beads)} calls of its own; give "
+            f"--max-calls {needed} or more"
+        )
+    return beads
 
 
 def _advise_on_size(atoms: int, options: LearnOptions) -> None:

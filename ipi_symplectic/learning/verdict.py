@@ -1,5 +1,6 @@
 """The model file, and whether it is fit in words."""
 
+import dataclasses
 import math
 import shlex
 from pathlib import Path
@@ -13,8 +14,11 @@ from ipi_symplectic.learning.context import Context
 from ipi_symplectic.learning.flaws import (
     biased,
     biases,
+    factor,
     flaws,
+    missed_rates,
     missed_waves,
+    ring_drift_limit,
     rms,
     unmeasured,
     worst_error,
@@ -23,7 +27,7 @@ from ipi_symplectic.learning.kinds import KINDS, Kind
 from ipi_symplectic.learning.labeller import OutOfBudget
 from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.learning.policy import Stop
-from ipi_symplectic.learning.state import Attempt, Proof
+from ipi_symplectic.learning.state import Attempt, Barriers, Proof, RingTrial
 from ipi_symplectic.models.builtin.storage import ModelFile, write_model
 from ipi_symplectic.training.samples import samples
 from ipi_symplectic.training.verdict import Verdict
@@ -95,6 +99,7 @@ def _bursts(context: Context) -> list[list[float]]:
 def _advice(context: Context, kind: Kind, proof: Proof, timestep: float, command: str) -> list[str]:
     low, high = context.task.origin["temperatures"]
     span = f"at {high:.0f} K" if round(low) == round(high) else f"from {low:.0f} to {high:.0f} K"
+    span += f" with up to {context.task.beads} beads" if context.task.beads > 1 else ""
     faster = _speed_up(context, proof, timestep) > 1
     slower = "" if faster else ", but it is NO FASTER than this potential"
     lines = [
@@ -102,7 +107,7 @@ def _advice(context: Context, kind: Kind, proof: Proof, timestep: float, command
         f"{timestep:g} fs and a <symplectic> block, and run:\n    {command}"
     ]
     atoms = _REPEAT_WORK / kind.step_cost(proof.trials[0].evaluations)
-    if len(context.task.hottest[0].atoms) < atoms:
+    if context.task.beads == 1 and len(context.task.hottest[0].atoms) < atoms:
         lines.append(
             f"With fewer than about {round(atoms, -2):.0f} atoms, i-PI takes much of the time. "
             f"There, put <repeat> {_REPEAT} </repeat> into that block, with a time step of "
@@ -136,7 +141,15 @@ def _measured(proof: Proof | None) -> dict[str, Any]:
         for t in proof.trials
         if math.isfinite(t.drift.value + t.drift.error)
     ]
-    return {"errors": {"dp": min(1.0, worst_error(proof)), "guess": proof.gap}, "drifts": drifts}
+    rates = [
+        {"temperature": t.temperature, **dataclasses.asdict(t.barriers)}
+        for t in proof.trials
+        if t.barriers
+    ]
+    errors = {"dp": min(1.0, worst_error(proof)), "guess": proof.gap}
+    rings = proof.rings and {name: dataclasses.asdict(x) for name, x in proof.rings.kinetic.items()}
+    phases = [dataclasses.asdict(phase) for phase in proof.phases]
+    return {"errors": errors, "drifts": drifts, "barriers": rates, "phases": phases, "rings": rings}
 
 
 def _findings(proof: Proof, kind: Kind, options: LearnOptions) -> _Rows:
@@ -147,6 +160,7 @@ def _findings(proof: Proof, kind: Kind, options: LearnOptions) -> _Rows:
     if proof.waves:
         sizes = [f"{error.scaled(100)} % {name}" for name, error in proof.waves.items()]
         rows.append(("long waves", f"frequency off by {', '.join(sizes)}"))
+    rows += [("phases", f"{each.error} kT per atom for {each.name}") for each in proof.phases]
     for trial in proof.trials:
         rows.append(("proof", f"{trial.structure}, {trial.picoseconds:.3g} ps at constant energy"))
         limit = options.drift_limit(trial.temperature)
@@ -157,10 +171,36 @@ def _findings(proof: Proof, kind: Kind, options: LearnOptions) -> _Rows:
             rows.append(("  novel states", f"{trial.novelty.share:.1%} of the time"))
             sizes = [f"{name} {size} {unit}" for name, size, _, unit in biases(trial, options)]
             rows.append(("  bias", ", ".join(sizes) or "these runs are too short to tell it"))
+            rows.append(("  barriers", _barriers_in_words(trial.barriers)))
         rows.append(("  work", kind.cost_in_words(trial.evaluations)))
         if found := [f"{name} {a:.1%} ({b:.1%})" for name, (a, b) in trial.differences.items()]:
             rows.append(("  differences", f"{', '.join(found)}; limits in brackets"))
+    return rows + (_of_rings(proof.rings, options) if proof.rings else [])
+
+
+def _of_rings(rings: RingTrial, options: LearnOptions) -> _Rows:
+    rows = [
+        (
+            "beads",
+            f"{rings.beads}, for {rings.structure}; {rings.picoseconds:.3g} ps at constant energy",
+        )
+    ]
+    if not rings.broken:
+        limit = ring_drift_limit(rings, options)
+        rows.append(("  drift", f"{rings.drift} meV/atom/ps (limit {limit:.2g})"))
+    if errors := [f"{symbol} {error.scaled(100)} %" for symbol, error in rings.kinetic.items()]:
+        rows.append(("  kinetic", f"off by {', '.join(errors)} at {rings.coldest:.0f} K"))
+        rows.append(("  g(r)", "differs by {:.1%} (limit {:.1%})".format(*rings.pairs)))
     return rows
+
+
+def _barriers_in_words(found: Barriers | None) -> str:
+    if found is None:
+        return "too few were crossed to say anything of rates"
+    return (
+        f"rates are {factor(found.rate)} and populations {factor(found.population)} times the "
+        f"true ones, from {found.hops} hops"
+    )
 
 
 def _verlet_step(context: Context) -> float:
@@ -211,6 +251,8 @@ def _remedy(
     step = "a shorter --timestep" if fixed_step else "a lower temperature"
     if missed_waves(proof, options):
         return f"Long waves limit it. Give {step} with another output, {bear}"
+    if missed_rates(proof, options):
+        return f"Its barriers or phases limit it. Give {step} with another output, {bear}"
     if any(biased(trial, options) for trial in proof.trials):
         return f"The bias limits it. Give {step} with another output, {bear}"
     return f"The hottest runs limit it. Give {step}, with another output.{again}"

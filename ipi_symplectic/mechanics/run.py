@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ipi_symplectic.mechanics.ring import pile_step
 from ipi_symplectic.mechanics.thermal import langevin_step, thermal_momenta
 from ipi_symplectic.step import StepRequest, StepResult, next_step
 
@@ -26,7 +27,16 @@ def plain_run(
         result = step(state)
         state = next_step(state, result.dq, result.dp)
         if rng is not None:
-            thermal = thermal_momenta(state.masses, kelvin, rng)
-            momenta = langevin_step(state.momenta, thermal, damping=1 / THERMOSTAT_STEPS)
-            state = replace(state, momenta=momenta)
+            state = thermalised(state, kelvin, rng)
         yield result, state
+
+
+def thermalised(state: StepRequest, kelvin: float, rng: np.random.Generator) -> StepRequest:
+    """Return a state after the thermostat of one step."""
+    thermal, damping = (
+        thermal_momenta(state.masses, state.beads * kelvin, rng),
+        1 / THERMOSTAT_STEPS,
+    )
+    if state.ring:
+        return replace(state, momenta=pile_step(state, thermal, damping))
+    return replace(state, momenta=langevin_step(state.momenta, thermal, damping))

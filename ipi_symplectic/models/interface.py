@@ -9,7 +9,7 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from ipi_symplectic.monitor.novelty import relative_error
-from ipi_symplectic.step import Status, StepRequest, first_step, next_step
+from ipi_symplectic.step import Ring, Status, StepRequest, first_step, next_step
 
 #: Only a large native step takes more threads than this without being asked to.
 MOST_THREADS = 8
@@ -22,11 +22,13 @@ class StateRange:
     :param temperature: lowest and highest kinetic temperature in K.
     :param volume: smallest and largest volume per atom in Å³; ``None`` without a periodic cell.
     :param closest: the shortest distance seen in Å, by sorted pair of symbols, as in ``"H-O"``.
+    :param ring: the most beads and the lowest temperature that it was proven for, if any.
     """
 
     temperature: tuple[float, float]
     volume: tuple[float, float] | None
     closest: dict[str, float]
+    ring: Ring | None = None
 
 
 @dataclass(frozen=True)

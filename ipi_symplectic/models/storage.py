@@ -20,6 +20,7 @@ from ipi_symplectic.io.atomic import replacing
 from ipi_symplectic.models.architecture import Architecture
 from ipi_symplectic.models.catalogue import shipped_models
 from ipi_symplectic.models.interface import Charges, HeldOut, ModelInfo, StateRange
+from ipi_symplectic.step import Ring
 
 FORMAT = "ipi-symplectic-model"
 VERSION = 3
@@ -137,7 +138,8 @@ def _state_range(record: dict[str, Any] | None) -> StateRange | None:
     if record is None:
         return None
     volume = record["volume"] and tuple(record["volume"])
-    return StateRange(tuple(record["temperature"]), volume, record["closest"])
+    ring = Ring(**record["ring"]) if record.get("ring") else None
+    return StateRange(tuple(record["temperature"]), volume, record["closest"], ring)
 
 
 def _charges(record: dict[str, Any]) -> Charges:

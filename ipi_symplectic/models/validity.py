@@ -30,6 +30,8 @@ def require_well_formed(request: StepRequest) -> None:
             raise InputError(f"there is NaN or infinity in the {name}; start from a sound state")
     if request.free is not None and np.shape(request.free) != (count, 3):
         raise InputError(f"free must have the shape {(count, 3)}, got {np.shape(request.free)}")
+    if count % request.beads:
+        raise InputError(f"{count} atoms cannot be {request.beads} beads of the same atoms")
     cell = np.asarray(request.cell, float)
     if _thinnest(cell.tobytes()) < 0.1:
         raise InputError(f"the cell is flat or under 0.1 Å wide: {cell.tolist()}; check its units")
@@ -75,6 +77,19 @@ def require_suitable(info: ModelInfo, request: StepRequest) -> None:
                     "train a model for this isotope"
                 )
     _require_abilities(info, request)
+    if request.ring:
+        _require_ring(info, request)
+
+
+def _require_ring(info: ModelInfo, request: StepRequest) -> None:
+    if not info.explicit:
+        raise ModelError(
+            f"path integrals need an explicit model, and {info.name} is implicit; make one with "
+            f"`i-pi-symplectic learn --beads {request.beads}`"
+        )
+    for name in ("numbers", "masses"):
+        if np.ptp(np.reshape(getattr(request, name), (request.beads, -1)), axis=0).any():
+            raise InputError(f"every bead must have the same {name}, in the same order")
 
 
 def _require_timestep(info: ModelInfo, timestep: float, repeat: int) -> None:

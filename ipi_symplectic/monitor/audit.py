@@ -26,10 +26,11 @@ _MOST_SUBSTEPS = 256
 #: Forces that move less than this share of the thermal momentum in a long step may be rounding.
 _NOISE = 1e-2
 
-#: The largest error of Δp that ``learn`` calls fit by default, as a share.
-FIT_ERROR = 0.1
-#: A run that can mend its model keeps it below this.
-MENDED_ERROR = 0.05
+#: The largest error of Δp that ``learn`` calls fit by default, as a share. A run that can mend its
+#: model keeps it below this too.
+FIT_ERROR = 0.05
+#: Any other run ends above this.
+BEARABLE_ERROR = 0.1
 #: Over the held-out error. al-emt-30fs has up to 1.1 times that in a crystal, 1.6 in a melt.
 _LIMIT_OVER_HELD_OUT = 1.4
 #: Below this, the short steps' own error would be a good part of what is measured.
@@ -143,14 +144,22 @@ class ShortSteps:
         return pushes
 
     def _evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        forces, virial = self.potential.evaluate(self.request, positions)
-        if not np.isfinite(forces).all():
-            raise InputError(
-                f"{self.potential.name} returned NaN or infinity in the short steps of an audit "
-                "or a fallback; look for overlapping atoms"
-            )
+        forces, virial = finite_forces(self.potential, self.request, positions)
         self._term_forces.append(self.constrained(forces))
         return self._term_forces[-1].sum(axis=0), virial
+
+
+def finite_forces(
+    potential: Potential, request: StepRequest, positions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return :meth:`Potential.evaluate`, or refuse it."""
+    forces, virial = potential.evaluate(request, positions)
+    if not np.isfinite(forces).all():
+        raise InputError(
+            f"{potential.name} returned NaN or infinity in the short steps of an audit or a "
+            "fallback; look for overlapping atoms"
+        )
+    return forces, virial
 
 
 def true_step(
@@ -174,8 +183,8 @@ def _phase(pushes: np.ndarray) -> float:
 
 def error_limits(held_out: float) -> tuple[float, float]:
     """Return the error that deserves a warning, and the one that ends a run."""
-    poor = max(_LIMIT_OVER_HELD_OUT * held_out, _LOWEST_LIMIT) if held_out else FIT_ERROR
-    return poor, max(poor, FIT_ERROR)
+    poor = max(_LIMIT_OVER_HELD_OUT * held_out, _LOWEST_LIMIT) if held_out else BEARABLE_ERROR
+    return poor, max(poor, BEARABLE_ERROR)
 
 
 def scatter(coordinates: int) -> float:

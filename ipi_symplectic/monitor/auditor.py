@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ipi_symplectic.mechanics import ring
 from ipi_symplectic.monitor import audit
 from ipi_symplectic.monitor.audit import Potential, ShortSteps
 from ipi_symplectic.monitor.novelty import relative_error
@@ -84,6 +85,16 @@ class Auditor:
         self.owed = False
         return True
 
+    def classical(self, request: StepRequest, result: StepResult) -> tuple[StepRequest, StepResult]:
+        """Return the step to audit. Of a ring polymer, that is one bead's, taken without springs.
+
+        The flights between the kicks are exact, so the other beads would only multiply the cost.
+        """
+        if request.ring is None:
+            return request, result
+        state = ring.one_bead(request, self._tally.audits % request.beads)
+        return state, self._take(state)
+
     def measure(
         self, request: StepRequest, result: StepResult, atoms: np.ndarray, limit: float
     ) -> Finding | None:
@@ -137,6 +148,34 @@ class Auditor:
             self._tally.substeps = truth.fitting_substeps
             yield truth
             state = next_step(state, truth.dq, truth.dp)
+
+    def true_change(self, request: StepRequest) -> tuple[np.ndarray, np.ndarray]:
+        """Take a request with the true potential; return (Δq, Δp) and the impulse."""
+        if request.ring:
+            return self._true_ring_change(request)
+        change, impulse = np.zeros((2, *np.shape(request.positions))), np.zeros((3, 3))
+        for truth in self.true_steps(request):
+            change += truth.dq, truth.dp
+            impulse += truth.frames[truth.substeps].impulse
+            self.store(truth)
+        return change, impulse
+
+    def _true_ring_change(self, request: StepRequest) -> tuple[np.ndarray, np.ndarray]:
+        """One bead shows how short the steps must be."""
+        state, steps = first_step(request), []
+        (truth,) = self.true_steps(bead := ring.one_bead(state, 0))
+        self.store(truth)
+
+        def of_bead(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            forces, virial = audit.finite_forces(self.potential, bead, positions)
+            return forces.sum(axis=0), virial
+
+        forces = ring.bead_by_bead(request.beads, of_bead)
+        for _ in range(request.repeat):
+            steps.append(ring.short_steps(state, math.ceil(truth.fitting_substeps / 2), forces))
+            state = next_step(state, *steps[-1].change)
+        changes, impulses = zip(*steps, strict=True)
+        return np.sum(changes, axis=0), np.sum(impulses, axis=0)
 
     def store(self, truth: ShortSteps) -> None:
         """Add a step to the harvest, if there is one."""

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ipi_symplectic import blas
-from ipi_symplectic.monitor.ranges import RANGE_STRIDE
+from ipi_symplectic.monitor.ranges import BEADS, RANGE_STRIDE
 from ipi_symplectic.monitor.tally import Tally
 from ipi_symplectic.step import REFERENCE_ENERGY, StepRequest, StepResult
 
@@ -48,18 +48,19 @@ class Novelty:
 
     :ivar of_whole: whether the novelty of the whole system has stayed high.
     :ivar atoms: the indices of the atoms whose own novelty has, the strangest first.
+    :ivar of_beads: whether the model was not proven for the run's ring polymer.
     """
 
     def __init__(self, tally: Tally) -> None:
         self._tally = tally
-        self.of_whole, self.atoms = False, np.empty(0, int)
+        self.of_whole, self.of_beads, self.atoms = False, False, np.empty(0, int)
         self._logarithms: np.ndarray | float = 0.0
         self._samples = self._steps = 0
 
     @property
     def is_high(self) -> bool:
         """Whether the whole system is novel, or a part of it."""
-        return self.of_whole or len(self.atoms) > 0
+        return self.of_whole or self.of_beads or len(self.atoms) > 0
 
     @property
     def has_lasted(self) -> bool:
@@ -74,6 +75,7 @@ class Novelty:
         """Add a step."""
         tally, gap, trained = self._tally, result.gap, result.baseline.gap
         self._steps += 1
+        self.of_beads = BEADS in result.outside
         if not 0 < gap < math.inf:
             return
         tally.gaps += 1
@@ -87,12 +89,14 @@ class Novelty:
             self._follow_atoms(request, result.gaps / trained)
         tally.novel_steps += self.is_high
         # A change from the start of a run does not show that the model lacks the new states.
-        change = request.repeat if self.is_high and trained else -request.repeat
+        change = request.repeat if self.is_high and (trained or self.of_beads) else -request.repeat
         tally.lasting = min(max(tally.lasting + change, 0), LASTING_STEPS)
 
     def findings(self, result: StepResult) -> dict[str, str]:
         """Return what is novel in words, by its subject."""
         tally, meaning = self._tally, "new to the model and its steps may be wrong"
+        if self.of_beads:
+            return {f"the {BEADS}": result.outside[BEADS]}
         if self.of_whole:
             usual = "in training" if result.baseline.gap else "at the start of the run"
             return {
@@ -109,9 +113,11 @@ class Novelty:
 
     def _follow_atoms(self, request: StepRequest, ratios: np.ndarray) -> None:
         """An atom is compared with training, or with the rest of its element if that is higher."""
-        moves = np.ones(len(ratios), bool) if request.free is None else request.free.any(axis=1)
+        ratios = ratios.reshape(request.beads, -1).mean(axis=0)
+        numbers, moves = np.asarray(request.numbers)[: len(ratios)], np.ones(len(ratios), bool)
+        if request.free is not None:
+            moves = request.free[: len(ratios)].any(axis=1)
         logarithms = np.log(np.clip(ratios, 1 / WIDEST_RATIO, WIDEST_RATIO)) * moves
-        numbers = np.asarray(request.numbers)
         means = np.bincount(numbers, logarithms) / np.maximum(np.bincount(numbers, moves), 1)
         logarithms -= np.maximum(means, 0)[numbers]
         self._samples += 1

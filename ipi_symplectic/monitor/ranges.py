@@ -13,7 +13,7 @@ from ase.data import chemical_symbols
 
 from ipi_symplectic import blas
 from ipi_symplectic.mechanics.thermal import kinetic_temperature
-from ipi_symplectic.step import StepRequest
+from ipi_symplectic.step import Ring, StepRequest
 
 #: The range is checked in one step of this many.
 RANGE_STRIDE = 11
@@ -29,6 +29,8 @@ DISTANCE_SHARE = 0.93
 COLLAPSE_SHARE = 0.75
 #: In Å: wider than the space between the layers of any crystal, such as caesium's 4.3.
 VACUUM = 5.0
+#: The kind of finding for a ring polymer that a model was not proven for.
+BEADS = "beads"
 _ADVICE = "watch the conserved quantity, or train on such states"
 
 
@@ -48,6 +50,7 @@ def temperature_outside(
     if request.free is not None:
         momenta = np.where(request.free, momenta, 0.0)
     temperature = kinetic_temperature(momenta, np.asarray(request.masses), moving)
+    temperature /= request.beads
     low, high = trained
     slack = 1 + TEMPERATURE_MARGIN + TEMPERATURE_DEVIATIONS * math.sqrt(2 / moving)
     if low / slack**2 <= temperature <= high * slack:
@@ -58,11 +61,25 @@ def temperature_outside(
     }
 
 
+def beads_outside(model: str, ring: Ring, limit: Ring | None) -> dict[str, str]:
+    """Compare a ring polymer with the most beads and the lowest temperature of a proof."""
+    proven = "only for classical atoms"
+    if limit is not None:
+        is_warm = ring.temperature >= (1 - TEMPERATURE_MARGIN) * limit.temperature
+        if is_warm and ring.beads <= limit.beads:
+            return {}
+        proven = f"for {limit.beads} beads from {limit.temperature:.0f} K"
+    return {
+        BEADS: f"the run has {ring.beads} beads at {ring.temperature:.0f} K, but the model {model} "
+        f"was proven {proven}, so these states are new to it; learn them with --beads {ring.beads}"
+    }
+
+
 def volume_outside(
     model: str, request: StepRequest, trained: tuple[float, float] | None
 ) -> dict[str, str]:
     """Compare the volume per atom with the smallest and the largest of training, in Å³."""
-    volume = abs(np.linalg.det(request.cell)) / len(request.numbers)
+    volume = abs(np.linalg.det(request.cell)) * request.beads / len(request.numbers)
     if not volume or trained is None:
         return {}
     low, high = trained

@@ -8,6 +8,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from ipi_symplectic.errors import InputError, ModelError, SolverError, SymplecticError
+from ipi_symplectic.mechanics.ring import one_bead
 from ipi_symplectic.mechanics.thermal import kinetic_temperature
 from ipi_symplectic.monitor import audit
 from ipi_symplectic.monitor.audit import Potential, ShortSteps
@@ -55,6 +56,7 @@ class Lapse(NamedTuple):
     :param atoms: the indices of those to blame; none if it is the whole system.
     :param temperatures: in K, that the run has and that its thermostat will give it.
     :param has_barostat: whether its volume may change.
+    :param beads: of its ring polymer, of which ``request`` is one; 1 for classical atoms.
     """
 
     step: int
@@ -63,6 +65,7 @@ class Lapse(NamedTuple):
     cause: str
     temperatures: list[float]
     has_barostat: bool
+    beads: int = 1
 
     @property
     def gist(self) -> str:
@@ -132,8 +135,9 @@ class Supervisor:
             if result.status is Status.NOT_FINITE:
                 raise SolverError(result.failure)
             if self._checks.on_failure != "warn":
-                atoms = np.array([result.atom] if result.atom >= 0 else [], int)
-                self._stop(SolverError(result.failure), step, request, atoms)
+                bead, atom = result.bead_and_atom
+                atoms = np.array([atom] if atom >= 0 else [], int)
+                self._stop(SolverError(result.failure), step, request, atoms, bead)
             self._note_failure(step, "going on with the model's step", result)
         if self.auditor.is_due(step, self.novelty.is_high):
             self._audit(step, request, result)
@@ -181,7 +185,12 @@ class Supervisor:
         return "; ".join(parts)
 
     def _stop(
-        self, error: SymplecticError, step: int, request: StepRequest, atoms: np.ndarray
+        self,
+        error: SymplecticError,
+        step: int,
+        request: StepRequest,
+        atoms: np.ndarray,
+        bead: int = 0,
     ) -> NoReturn:
         """No labels make up for a solver that is cut short, or for a force beside the potential."""
         if request.settings == SolverSettings() and not self._potential.composite:
@@ -190,17 +199,22 @@ class Supervisor:
             target = self.auditor.target or now
             alike = 1 / _SAME_TEMPERATURE < now / target < _SAME_TEMPERATURE
             kelvins = [target] if alike else sorted([now, target])
-            self.lapse = Lapse(step, request, atoms, str(error), kelvins, self._tally.volume > 0)
+            state, moving_cell = request, self._tally.volume > 0
+            if request.ring:
+                state, kelvins = one_bead(request, bead), [request.ring.temperature]
+            self.lapse = Lapse(step, state, atoms, str(error), kelvins, moving_cell, request.beads)
         raise error
 
     def _judge_lasting_novelty(self, step: int, request: StepRequest, result: StepResult) -> None:
         """Audits sample a system that is novel as a whole, but miss the rare hops of a defect."""
-        if self._is_audited and self.novelty.of_whole:
+        if self._is_audited and self.novelty.of_whole and not self.novelty.of_beads:
             return
         found = next(iter(self.novelty.findings(result).values()))
         reason = "the rates of a defect would be wrong even if its steps pass an audit"
         if self.novelty.of_whole:
             reason = "no potential checks them"
+        if self.novelty.of_beads:
+            reason = "no audit can tell whether its quantum effects are right"
         cause = f"{found.partition(', so ')[0]}, and {reason}"
         self._stop(ModelError(cause), step, request, self.novelty.atoms)
 
@@ -210,16 +224,12 @@ class Supervisor:
             self.reminders.say(f"failure {count}, {remedy}: {result.failure} (step {step})")
 
     def _fall_back(self, step: int, request: StepRequest, failed: StepResult) -> StepResult:
-        dq, dp, impulse = np.zeros_like(failed.dq), np.zeros_like(failed.dp), np.zeros((3, 3))
-        for truth in self.auditor.true_steps(request):
-            dq, dp = dq + truth.dq, dp + truth.dp
-            impulse += truth.frames[truth.substeps].impulse
-            if request.impulse and not np.isfinite(impulse).all():
-                raise InputError(
-                    f"a fallback with virial = action needs the virial, and {self._potential.name} "
-                    "gives none; use a potential that computes stress, or on_failure = stop"
-                )
-            self.auditor.store(truth)
+        (dq, dp), impulse = self.auditor.true_change(request)
+        if request.impulse and not np.isfinite(impulse).all():
+            raise InputError(
+                f"a fallback with virial = action needs the virial, and {self._potential.name} "
+                "gives none; use a potential that computes stress, or on_failure = stop"
+            )
         self._note_failure(step, f"falling back on {self._potential.name}", failed)
         self._tally.fallbacks += 1
         return dataclasses.replace(
@@ -240,12 +250,13 @@ class Supervisor:
         potential, tally, atoms = self._potential, self._tally, self.novelty.atoms
         poor, unfit = audit.error_limits(result.baseline.error)
         if self._checks.on_failure == "mend":
-            unfit = max(poor, audit.MENDED_ERROR)
-        finding = self.auditor.measure(request, result, atoms, poor)
+            unfit = max(poor, audit.FIT_ERROR)
+        state, learned = self.auditor.classical(request, result)
+        finding = self.auditor.measure(state, learned, atoms, poor)
         if finding is None:
             return False
         tally.audits += 1
-        tally.error, tally.error_limit = finding.error, poor * audit.scatter(request.coordinates)
+        tally.error, tally.error_limit = finding.error, poor * audit.scatter(state.coordinates)
         tally.worst_error = max(tally.worst_error, finding.error)
         found, level = _in_words(finding, result, len(atoms)), finding.level
         if finding.ignored is not None:
@@ -258,7 +269,7 @@ class Supervisor:
             unfit = np.inf
         # An audit that the user asked for warns by itself, and so does one after a poor one.
         if level > (doubted := unfit if self._checks.audit or self._was_poor else poor):
-            level = self.auditor.confirm(request, atoms, level, doubted)
+            level = self.auditor.confirm(state, atoms, level, doubted)
         self._was_poor = level > poor
         tally.poor_audits += self._was_poor
         if level > unfit:

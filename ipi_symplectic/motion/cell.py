@@ -33,6 +33,14 @@ def cell_motion(motion: Any, reminders: Reminders) -> "FixedCell":
     return kind(motion, reminders)
 
 
+def _with_mapped_centroid(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Multiply the centroid of each atom's vectors, (beads, 3n), by a matrix from the right."""
+    if len(vectors) == 1:
+        return (vectors.reshape(-1, 3) @ matrix).reshape(1, -1)
+    centroid = vectors.mean(axis=0, keepdims=True)
+    return vectors - centroid + _with_mapped_centroid(centroid, matrix)
+
+
 class FixedCell:
     """Constant volume, and the interface of the barostats."""
 
@@ -87,11 +95,14 @@ class MovingCell(FixedCell):
         )
 
     def _deform(self, stretch: np.ndarray) -> None:
-        """A_cell: q → F q, p → F⁻ᵀ p and h → F h, which leaves the scaled coordinates alone."""
+        """A_cell: q → F q, p → F⁻ᵀ p and h → F h, which leaves the scaled coordinates alone.
+
+        Of a ring polymer, it moves the centroid.
+        """
         beads, cell = self.motion.beads, self.motion.cell
         with blas.one_thread():
-            beads.q = (dstrip(beads.q).reshape(-1, 3) @ stretch.T).reshape(1, -1)
-            beads.p = (dstrip(beads.p).reshape(-1, 3) @ np.linalg.inv(stretch)).reshape(1, -1)
+            beads.q = _with_mapped_centroid(dstrip(beads.q), stretch.T)
+            beads.p = _with_mapped_centroid(dstrip(beads.p), np.linalg.inv(stretch))
         cell.h = stretch @ dstrip(cell.h)
 
     def _potential_virial(self) -> np.ndarray:
@@ -178,11 +189,19 @@ class Piston(MovingCell):
             if component.weight != 0:
                 force += component.weight * dstrip(component.vir)
         if not action:
-            p = dstrip(self.motion.beads.p).reshape(-1, 3)
-            with blas.one_thread():
-                kinetic = p.T @ (p / dstrip(self.motion.beads.m)[:, None])
-            force += kinetic + self._potential_virial() + self._external_force()
+            force += self._kinetic_virial() + self._potential_virial() + self._external_force()
         return force
+
+    def _kinetic_virial(self) -> np.ndarray:
+        """Return Σ p⊗p/m, or for a ring polymer its centroid virial estimator, over all beads."""
+        beads = self.motion.beads
+        p = dstrip(beads.p).mean(axis=0).reshape(-1, 3)
+        with blas.one_thread():
+            kinetic = beads.nbeads * p.T @ (p / dstrip(beads.m)[:, None])
+            if beads.nbeads == 1:
+                return kinetic
+            offsets = (dstrip(beads.q) - dstrip(beads.qc)).reshape(-1, 3)
+            return kinetic - offsets.T @ dstrip(self.motion.forces.f).reshape(-1, 3)
 
     def _external_force(self) -> np.ndarray:
         """Return minus the strain derivative of the cell's potential terms, (3, 3)."""
@@ -193,7 +212,7 @@ class Piston(MovingCell):
 
     def _load(self) -> np.ndarray:
         """Return the strain derivative of :meth:`_external_work`."""
-        return self.barostat.pext * self.motion.cell.V * np.eye(3)
+        return self.motion.beads.nbeads * self.barostat.pext * self.motion.cell.V * np.eye(3)
 
     def _kick(self, impulse: np.ndarray) -> None:
         """Add the part of a (3, 3) impulse that the piston is free to follow."""

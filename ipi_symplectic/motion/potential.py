@@ -21,7 +21,10 @@ _CONNECTING_SECONDS = 0.5
 
 
 class ForcesPotential(Potential):
-    """Evaluates a copy of the system, so that the run's atoms and cached forces stay untouched."""
+    """Evaluates a copy of the system, so that the run's atoms and cached forces stay untouched.
+
+    The copy has one bead.
+    """
 
     name = "<forces>"
     advice = "belongs in <bias>"
@@ -70,7 +73,7 @@ class ForcesPotential(Potential):
 
     def _new_copy(self) -> Any:
         motion = self._motion
-        copy = motion.forces.clone(motion.beads.clone(), motion.cell.clone())
+        copy = motion.forces.clone(motion.beads.clone(nbeads=1), motion.cell.clone())
         # With matching="lock", a client serves only the requests of the id that it began with.
         for ours, theirs in zip(copy.mforces, motion.forces.mforces, strict=True):
             ours._forces[0].uid = theirs._forces[0].uid

@@ -15,6 +15,7 @@ from ipi.engine.smotion import Smotion
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.sampling import not_canonical
 from ipi_symplectic.motion.options import MODE, Options
+from ipi_symplectic.motion.ring_refusals import check_ring
 
 _LOG = logging.getLogger(__name__)
 _BAROSTATS = (barostats.BaroBZP, barostats.BaroMTK, barostats.BaroSCR, barostats.BaroRGB)
@@ -38,7 +39,7 @@ def check_dynamics(native: Any, options: Options) -> None:
     ensemble, barostat = native.enstype, native.barostat
     if ensemble not in ("nve", "nvt", "npt", "nst"):
         raise InputError(
-            f'<dynamics mode="{ensemble}"> is for path integrals; {MODE} runs nve, nvt, npt and nst'
+            f'{MODE} does not support <dynamics mode="{ensemble}">; it runs nve, nvt, npt and nst'
         )
     if native.splitting != "obabo":
         raise InputError(
@@ -103,14 +104,15 @@ def _flag_unused(native: Any, options: Options, moving_cell: bool) -> None:
 
 def check_system(simulation: Any, system: Any, motion: Any) -> None:
     """Check the rest of a system, before i-PI binds it."""
-    if system.beads.nbeads != 1:
-        raise InputError(
-            f"{MODE} is classical dynamics and supports one bead, got nbeads = "
-            f'{system.beads.nbeads}; path integrals need <motion mode="dynamics">'
-        )
     bosons = system.nm.bosons
     if len(bosons[0] if isinstance(bosons, tuple) else bosons):
-        raise InputError(f"{MODE} is classical dynamics and does not support <bosons>")
+        raise InputError(
+            f"{MODE} does not support <bosons>, whose springs join different atoms; use "
+            '<motion mode="dynamics">'
+        )
+    if system.beads.nbeads > 1:
+        coloured = [bath for bath in _baths(motion) if _own_covariance(bath) is not None]
+        check_ring(system, motion, coloured)
     for force in [*system.fcomp, *system.ensemble.bcomp]:
         if list(force.mts_weights) not in ([], [1]):
             raise InputError(f"{_NO_MTS}; remove <mts_weights> from the force {force.ffield!r}")

@@ -33,7 +33,7 @@ from ipi_symplectic.motion.metropolis import Metropolis
 from ipi_symplectic.motion.options import Options
 from ipi_symplectic.motion.potential import ForcesPotential
 from ipi_symplectic.motion.record import Record
-from ipi_symplectic.step import Baseline, Status, StepRequest, StepResult, all_finite
+from ipi_symplectic.step import Baseline, Ring, Status, StepRequest, StepResult, all_finite
 
 _LOG = logging.getLogger(__name__)
 #: In atomic units: above what rounding leaves of a sum, and 1e-8 of a proton's momentum at 1 K.
@@ -59,14 +59,17 @@ class Splitting(DummyIntegrator):
 
     def connect(self, take: Callable[..., StepResult]) -> None:
         """Finish binding, with the function that takes a learned step."""
-        self._ones = np.ones(self.beads.natoms)  # A product with it is the fastest sum over atoms.
+        self._count = self.beads.nbeads
+        # A product with it is the fastest sum over atoms.
+        self._ones = np.ones(self._count * self.beads.natoms)
         self._free: np.ndarray | None = None
         if len(self.fixatoms_dof):
-            self._free = np.ones((self.beads.natoms, 3), bool)
-            self._free.flat[self.fixatoms_dof] = False
+            free = np.ones((self.beads.natoms, 3), bool)
+            free.flat[self.fixatoms_dof] = False
+            self._free = np.tile(free, (self._count, 1))
         self.learned = LearnedStep(self.motion, take, self._free)
         self._cell = cell_motion(self.motion, self.learned.supervisor.reminders)
-        self._coordinates = max(3 * self.beads.natoms - self.motion.get_fixdof(), 1)
+        self._coordinates = max(3 * len(self._ones) - self.motion.get_fixdof(), 1)
         self._runaway = Runaway(self.motion.record, self._coordinates)
         self._bias_stability = BiasStability(
             self.dt / FEMTOSECOND,
@@ -133,8 +136,8 @@ class Splitting(DummyIntegrator):
         momenta = dstrip(self.beads.p).reshape(-1, 3)
         total = math.hypot(*self._ones.dot(momenta).tolist())
         if total > _NEGLIGIBLE_MOMENTUM:
-            self.ensemble.eens += 0.5 * total**2 / self.beads[0].M
-            self.beads.p = self._constrained(momenta).reshape(1, -1)
+            self.ensemble.eens += 0.5 * total**2 / (self._count * self.beads[0].M)
+            self.beads.p = self._constrained(momenta).reshape(self._count, -1)
 
     def _begin(self) -> None:
         target = 0.0 if self.enstype == "nve" else self.ensemble.temp / KELVIN
@@ -149,7 +152,7 @@ class Splitting(DummyIntegrator):
     def _temperature(self) -> float:
         """In K. On i-PI's flat arrays, this takes half the time of ``kinetic_temperature``."""
         p = dstrip(self.beads.p)
-        return blas.dot(p, p / dstrip(self.beads.m3)) / self._coordinates / KELVIN
+        return blas.dot(p, p / dstrip(self.beads.m3)) / self._coordinates / self._count / KELVIN
 
     def _volume(self) -> float:
         """Return the volume per atom in Å³ if a barostat moves it, and otherwise 0."""
@@ -162,9 +165,9 @@ class Splitting(DummyIntegrator):
         if self._free is not None:
             dq = np.where(self._free, dq, 0.0)
         elif self.fixcom:
-            dq = dq.ravel() - self._over_total_mass(dstrip(self.beads.m), dq)
-        self.beads.q = dstrip(self.beads.q) + dq.reshape(1, -1)
-        self.beads.p = dstrip(self.beads.p) + self._constrained(dp).reshape(1, -1)
+            dq = dq.ravel() - self._over_total_mass(_masses(self.beads), dq)
+        self.beads.q = dstrip(self.beads.q) + dq.reshape(self._count, -1)
+        self.beads.p = dstrip(self.beads.p) + self._constrained(dp).reshape(self._count, -1)
         return impulse
 
     def _kick_with_bias(self, opening: np.ndarray | None = None) -> np.ndarray | None:
@@ -192,7 +195,7 @@ class Splitting(DummyIntegrator):
         if self._free is not None:
             return np.where(self._free, momenta, 0.0)
         if self.fixcom:
-            shares = dstrip(self.beads.m3) * self._over_total_mass(self._ones, momenta)
+            shares = dstrip(self.beads.m3).ravel() * self._over_total_mass(self._ones, momenta)
             return momenta - shares.reshape(-1, 3)
         return momenta
 
@@ -202,7 +205,7 @@ class Splitting(DummyIntegrator):
         That is a few times faster than numpy's broadcasting over rows of three.
         """
         with blas.one_thread():
-            mean = weights.dot(rows) / self.beads[0].M
+            mean = weights.dot(rows) / (self._count * self.beads[0].M)
         return mean[None].repeat(len(rows), axis=0).ravel()
 
 
@@ -274,9 +277,10 @@ class LearnedStep:
         if dstrip(beads.names).tobytes() != self._labels.tobytes():  # as after an alchemical move
             self._read_labels()
         q, p, h = dstrip(beads.q), dstrip(beads.p), dstrip(self._motion.cell.h)
+        kelvin = self._motion.ensemble.temp / KELVIN
         return StepRequest(
             numbers=self._numbers,
-            masses=dstrip(beads.m) / DALTON,
+            masses=_masses(beads) / DALTON,
             cell=h.T * self._to_lattice,
             positions=q.reshape(-1, 3) / ANGSTROM,
             momenta=p.reshape(-1, 3) / MOMENTUM,
@@ -287,12 +291,14 @@ class LearnedStep:
             reversible=options.metropolis > 0,
             repeat=options.repeat,
             gaps=self.supervisor.novelty.wants_gaps(options.repeat),
+            ring=Ring(beads.nbeads, float(kelvin)) if beads.nbeads > 1 else None,
         )
 
     def _read_labels(self) -> None:
         beads = self._motion.beads
         self._labels = dstrip(beads.names).copy()
-        self._numbers = atomic_numbers(self._labels, dstrip(beads.m) / DALTON, self._elements)
+        numbers = atomic_numbers(self._labels, dstrip(beads.m) / DALTON, self._elements)
+        self._numbers = np.tile(numbers, beads.nbeads)
 
     def _supervisor(self, potential: ForcesPotential) -> Supervisor:
         motion, options, harvest = self._motion, self._options, None
@@ -303,6 +309,11 @@ class LearnedStep:
         supervisor.auditor.fixcom = motion.fixcom
         supervisor.announce()
         return supervisor
+
+
+def _masses(beads: Any) -> np.ndarray:
+    """Return those of one bead after the other."""
+    return dstrip(beads.m) if beads.nbeads == 1 else np.tile(dstrip(beads.m), beads.nbeads)
 
 
 @lru_cache(maxsize=8)

@@ -96,7 +96,7 @@ class RemoteStepper:
         else:
             reply = self._wait(self._job(rows, identity), self._together if gather else 1)
         self.origin = reply[3].get("origin", self.origin)
-        return wire.decode_result(reply, len(request.numbers))
+        return wire.decode_result(reply, len(request.numbers), request.beads)
 
     def _job(self, rows: np.ndarray, identity: int) -> ForceRequest:
         return ForceRequest(self._template, id=identity, pos=rows, t_queued=time.time())
@@ -170,7 +170,7 @@ def stepper_for(
         socket,
         together=len(steps) if in_step else 1,
         alone=len(steps) == 1 or not simulation.threading,
-        atoms=max(system.beads.natoms for system in systems),
+        atoms=max(system.beads.natoms * system.beads.nbeads for system in systems),
     )
 
 

@@ -18,6 +18,7 @@ from ipi_symplectic.models.builtin.explicit.network_kick import KickNetwork
 from ipi_symplectic.models.builtin.graph import Graph
 from ipi_symplectic.models.builtin.implicit.action import ActionNetwork
 from ipi_symplectic.models.builtin.implicit.networks import Networks
+from ipi_symplectic.models.builtin.storage import ModelFile
 from ipi_symplectic.models.interface import Charges
 from ipi_symplectic.training.charges import inner_step
 from ipi_symplectic.training.explicit.loss import evaluate_step
@@ -94,6 +95,16 @@ def level_basins(networks: Networks | ExplicitNetworks, pairs: Pairs) -> None:
     weight.add_(torch.from_numpy(change).to(weight)[..., None])
 
 
+@torch.no_grad()
+def energy_misses(model: ModelFile, labels: list[Trajectory]) -> np.ndarray:
+    """Return how much too high a model's energy is on each label, in eV and from its own zero."""
+    info, networks = model.info, model.networks
+    pairs = Pairs(
+        labels, info.timestep, info.numbers, networks.architecture.cutoff, charges=info.charges
+    )
+    return _measure(networks, pairs, list(range(len(labels)))).misses
+
+
 def _network(networks: Networks | ExplicitNetworks) -> ActionNetwork | KickNetwork:
     return networks.network if isinstance(networks, ExplicitNetworks) else networks.action
 
@@ -143,11 +154,12 @@ def _least_change(measured: _Measured, labels: list[Trajectory]) -> np.ndarray:
     # A value is about as uncertain as this, from the random errors of the forces in all its modes.
     thermal = [KB * max(t.temperatures().mean(), 1.0) * np.sqrt(3 * len(t.numbers)) for t in labels]
     weights = 1 / (errors * thermal)
-    # Only labels of the same atoms can be compared, so each such group loses its weighted mean.
-    systems = [f"{np.sort(t.numbers).tolist()} {t.attributes}" for t in labels]
-    groups = np.unique(systems, return_inverse=True)[1]
-    shares = (groups[:, None] == groups) * weights**2
-    contrast = weights[:, None] * (np.eye(len(labels)) - shares / shares.sum(axis=1, keepdims=True))
+    # Each element has a zero of its own, for each set of attributes. What those explain is lost.
+    groups = np.unique([t.attributes for t in labels], return_inverse=True)[1]
+    elements = np.unique(np.concatenate([t.numbers for t in labels]))
+    counts = np.array([(t.numbers[:, None] == elements).sum(axis=0) for t in labels])
+    zeros = np.hstack([(weights * (groups == k))[:, None] * counts for k in np.unique(groups)])
+    contrast = (np.eye(len(labels)) - zeros @ np.linalg.pinv(zeros, rcond=1e-9)) * weights
 
     diagonal = np.einsum("sff->sf", measured.metric)
     ridge = _RIDGE * diagonal + 1e-12 * diagonal.sum()

@@ -166,7 +166,8 @@ private:
                                positions,
                                momenta,
                                fix_.igroup == 0 ? nullptr : free_.data(),
-                               &part};
+                               &part,
+                               nullptr};
         SymSettings settings = options_.solver;
         settings.threads = settings.threads > 0 ? settings.threads : comm->nthreads;
         result = {};

@@ -45,7 +45,7 @@ def smooth_coulomb(
     """Return the sum of qq′·erf(r/(√2·width))/r over all pairs and images.
 
     :param charges: (n,) in e. A periodic cell that is not neutral gets a uniform background.
-    :param positions: finite, (n, 3) in Å.
+    :param positions: finite, (beads·n, 3) in Å. Beads do not feel one another, and add up.
     :param cell: lattice vectors in rows, (3, 3) in Å; a row of zeros is an open direction.
     :param virial: whether it and the energy are wanted.
     """
@@ -55,17 +55,17 @@ def smooth_coulomb(
         return _on_mesh(mesh, charges, positions, virial, place)
     # Few atoms in much space: pairs take the place of the mesh, or of all but a coarse one.
     if not cell.any():
-        return _of_pairs(charges, positions, cell, width, math.inf)
+        return _of_beads(charges, positions, cell, width, math.inf)
     wide = width * 2 ** (round(math.log2(points / _FEW_POINTS)) / 3)
     far = _on_mesh(mesh_for(cell, positions, wide), charges, positions, virial, place)
-    near = _of_pairs(charges, positions, cell, width, wide)
+    near = _of_beads(charges, positions, cell, width, wide)
     return Coulomb(far.energy + near.energy, far.forces + near.forces, far.virial + near.virial)
 
 
 def _on_mesh(
     mesh: Mesh, charges: np.ndarray, positions: np.ndarray, virial: bool, place: Place
 ) -> Coulomb:
-    if math.prod(mesh.shape) > _MOST_POINTS:
+    if math.prod(mesh.shape) * (len(positions) // len(charges)) > _MOST_POINTS:
         raise InputError(
             f"the charges of {len(charges)} atoms need a mesh of {mesh.shape} points, which is too "
             "large; look for atoms that have flown away, or spread the system with LAMMPS"
@@ -105,20 +105,30 @@ def _natively(
     positions: np.ndarray,
     with_power: bool,
 ) -> OnMesh:
-    library, density = c.installed_library(instructions), np.zeros(mesh.shape)
+    library, beads = c.installed_library(instructions), len(positions) // len(charges)
     positions, charges = (np.ascontiguousarray(array, float) for array in (positions, charges))
-    threads = max(1, min(threads, len(charges) // _ATOMS_PER_THREAD))
-    layout = c.SymMesh(mesh.shape, tuple(mesh.to_mesh.flat), threads=threads)
+    threads = max(1, min(threads, len(positions) // _ATOMS_PER_THREAD))
+    layout = c.SymMesh(mesh.shape, tuple(mesh.to_mesh.flat), threads=threads, beads=beads)
     atoms = (layout, len(charges), positions.ctypes.data, charges.ctypes.data)
+    density = np.zeros((beads, *mesh.shape))
     if library.sym_spread(*atoms, density.ctypes.data):
         raise InputError(f"the charges have no mesh, since {library.sym_last_error().decode()}")
-    waves, forces = fft.rfftn(density, workers=threads), np.empty_like(positions)
-    power = waves.real**2 + waves.imag**2 if with_power else None
+    waves, forces = fft.rfftn(density, mesh.shape, workers=threads), np.empty_like(positions)
+    power = (waves.real**2 + waves.imag**2).sum(axis=0) if with_power else None
     waves *= mesh.influence
     potential = fft.irfftn(waves, mesh.shape, norm="forward", overwrite_x=True, workers=threads)
     potential = np.ascontiguousarray(potential)
     library.sym_gather(*atoms, potential.ctypes.data, forces.ctypes.data)
     return forces, power, 0.5 * blas.dot(density, potential) if with_power else 0.0
+
+
+def _of_beads(
+    charges: np.ndarray, positions: np.ndarray, cell: np.ndarray, width: float, wide: float
+) -> Coulomb:
+    beads = positions.reshape(-1, len(charges), 3)
+    each = [_of_pairs(charges, bead, cell, width, wide) for bead in beads]
+    energies, forces, virials = zip(*each, strict=True)
+    return Coulomb(sum(energies), np.concatenate(forces), np.sum(virials, axis=0))
 
 
 def _of_pairs(

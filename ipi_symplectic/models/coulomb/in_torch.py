@@ -18,6 +18,15 @@ def on_mesh(
     device: str, mesh: Mesh, charges: np.ndarray, positions: np.ndarray, with_power: bool
 ) -> OnMesh:
     """Spread the charges, convolve them with the mesh's influence, and gather the forces."""
+    beads = positions.reshape(-1, len(charges), 3)
+    each = [_of_bead(device, mesh, charges, bead, with_power) for bead in beads]
+    forces, powers, energies = zip(*each, strict=True)
+    return np.concatenate(forces), np.sum(powers, axis=0) if with_power else None, sum(energies)
+
+
+def _of_bead(
+    device: str, mesh: Mesh, charges: np.ndarray, positions: np.ndarray, with_power: bool
+) -> OnMesh:
     q, x, to_mesh, influence = (
         torch.tensor(array, dtype=torch.float64, device=device)
         for array in (charges, positions, mesh.to_mesh, mesh.influence)

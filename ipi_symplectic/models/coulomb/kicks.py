@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipi_symplectic.models.coulomb.forces import smooth_coulomb
+from ipi_symplectic.mechanics.ring import GAUSS_POINT, composed
+from ipi_symplectic.models.coulomb.forces import Coulomb, smooth_coulomb
 from ipi_symplectic.models.interface import ONE_CORE, Charges, Model, Place, SolvedStep
 from ipi_symplectic.step import Status, StepRequest, all_finite, next_step
 from ipi_symplectic.units import FS
 
 #: τ as a share of the step.
-LEAD = (3 - math.sqrt(3)) / 6
+LEAD = GAUSS_POINT
 #: In Å. No atom of a sound step is this far from the origin.
 _FURTHEST = 1e12
 
@@ -39,21 +40,13 @@ class Kick(NamedTuple):
 
 def kick(charges: Charges, state: StepRequest, first: bool, place: Place = ONE_CORE) -> Kick:
     """Return the kick before the networks' step of ``state.timestep``, or else the one after it."""
+    if state.ring:
+        return _of_ring(charges, state, first, place)
     masses, free = np.asarray(state.masses, float)[:, None], state.free
     lead = (LEAD if first else -LEAD) * state.timestep * FS
     duration = 0.5 * charges.strength * state.timestep
     velocities = (state.momenta if free is None else np.where(free, state.momenta, 0)) / masses
-    points, cell = state.positions + lead * velocities, np.asarray(state.cell, float)
-    if not np.abs(points).max() < _FURTHEST:
-        return Kick(np.full((2, *points.shape), np.nan), np.zeros((3, 3)), 0.0)
-    own, shares = charges.of(state.numbers), masses / masses.sum()
-    if free is None:  # The mesh moves with the centre of mass, so that it takes up no momentum.
-        points -= np.einsum("nm,nx->x", shares, points)
-    energy, forces, virial = smooth_coulomb(own, points, cell, charges.width, state.impulse, place)
-    if free is None:
-        forces -= shares * np.einsum("nx->x", forces)
-    else:
-        forces = np.where(free, forces, 0)
+    energy, forces, virial = _coulomb(charges, state, state.positions + lead * velocities, place)
     dp = duration * FS * forces
     change = np.stack([-lead / masses * dp, dp])
     if not state.impulse:
@@ -61,6 +54,32 @@ def kick(charges: Charges, state: StepRequest, first: bool, place: Place = ONE_C
     power = np.einsum("nx,ny->xy", forces, velocities + 0.5 * dp / masses)
     impulse = 0.5 * (virial + virial.T) - lead * (power + power.T)
     return Kick(change, duration * impulse, -duration * (energy + lead * np.trace(power)))
+
+
+def _of_ring(charges: Charges, state: StepRequest, first: bool, place: Place) -> Kick:
+    """The flights there and back are the ring polymer's. No fit needs its action."""
+    drifts = (LEAD, -LEAD) if first else (-LEAD, LEAD)
+
+    def forces(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _coulomb(charges, state, points, place)[1:]
+
+    return Kick(*composed(state, drifts, [0.5 * charges.strength], forces), math.nan)
+
+
+def _coulomb(charges: Charges, state: StepRequest, points: np.ndarray, place: Place) -> Coulomb:
+    """Return the forces on the free coordinates, with the atoms at some points."""
+    if not np.abs(points).max() < _FURTHEST:
+        return Coulomb(0.0, np.full(points.shape, np.nan), np.zeros((3, 3)))
+    shares, cell = (state.masses / np.sum(state.masses))[:, None], np.asarray(state.cell, float)
+    if state.free is None:  # The mesh moves with the centre of mass, so it takes up no momentum.
+        points = points - np.einsum("nm,nx->x", shares, points)
+    own = charges.of(state.numbers[: len(points) // state.beads])
+    energy, forces, virial = smooth_coulomb(own, points, cell, charges.width, state.impulse, place)
+    if state.free is None:
+        forces -= shares * np.einsum("nx->x", forces)
+    else:
+        forces = np.where(state.free, forces, 0)
+    return Coulomb(energy, forces, virial)
 
 
 class ChargedModel(Model):

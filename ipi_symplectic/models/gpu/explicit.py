@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 
 from ipi_symplectic.models.builtin.explicit import composition
-from ipi_symplectic.models.builtin.explicit.composition import DRIFTS, ExplicitNetworks
+from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
 from ipi_symplectic.models.builtin.explicit.pair_kicks import INTERVALS
 from ipi_symplectic.models.gpu.batch import Batch
 from ipi_symplectic.models.gpu.ledger import (
@@ -63,8 +63,9 @@ from ipi_symplectic.models.gpu.vectors import (
     scaled,
     zeros,
 )
+from ipi_symplectic.models.splitting import DRIFTS, KICK
 
-_KICK, _FIRST_DRIFT = tl.constexpr(composition.KICK), tl.constexpr(DRIFTS[0])
+_KICK, _FIRST_DRIFT = tl.constexpr(KICK), tl.constexpr(DRIFTS[0])
 _LONGEST_MOVE, _INTERVALS = tl.constexpr(composition.LONGEST_MOVE), tl.constexpr(INTERVALS)
 _PARTIALS = tl.constexpr(16)
 _LAST_ATOM = tl.constexpr(2**31 - 1)

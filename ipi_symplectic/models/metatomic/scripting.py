@@ -9,12 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from ipi_symplectic.errors import ModelError
-from ipi_symplectic.models.builtin.explicit.composition import KICK, ExplicitNetworks, half_step
+from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks, half_step
 from ipi_symplectic.models.builtin.explicit.pair_kicks import pair_kinds
 from ipi_symplectic.models.builtin.graph import Graph
 from ipi_symplectic.models.builtin.implicit.corrector import GradientCorrector, bounded
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.implicit.preconditioner import Preconditioner
+from ipi_symplectic.models.splitting import KICK
 
 #: An explicit step gets its neighbours at the start of the step. With this much more in Å, it has
 #: all of them for atoms that move as far in one step.

@@ -9,7 +9,7 @@ from pathlib import Path
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.models.native.build import library_name
 
-INTERFACE_VERSION = 6
+INTERFACE_VERSION = 7
 #: The bit of ``sym_processor`` that each set of instructions needs, the fastest first.
 PROCESSOR_BITS = {"avx512": 2, "avx2": 1}
 _FOLDER = Path(__file__).parent
@@ -54,6 +54,10 @@ class SymArchitecture(ctypes.Structure):
     )
 
 
+class SymRing(ctypes.Structure):
+    _fields_ = _fields(beads=c_int64, flights=c_void_p)
+
+
 class SymSystem(ctypes.Structure):
     _fields_ = _fields(
         atoms=c_int64,
@@ -64,6 +68,7 @@ class SymSystem(ctypes.Structure):
         momenta=c_void_p,
         free=c_void_p,
         domain=c_void_p,
+        ring=POINTER(SymRing),
     )
 
 
@@ -100,7 +105,7 @@ class SymResult(ctypes.Structure):
 
 class SymMesh(ctypes.Structure):
     _fields_ = _fields(
-        shape=c_int64 * 3, to_mesh=c_double * 9, origin=c_double * 3, threads=c_int32
+        shape=c_int64 * 3, to_mesh=c_double * 9, origin=c_double * 3, threads=c_int32, beads=c_int32
     )
 
 

@@ -15,6 +15,7 @@ from ipi_symplectic.models.devices import available_cores, requested_threads
 from ipi_symplectic.models.interface import MOST_THREADS, Model, Place, SolvedStep
 from ipi_symplectic.models.native import library as c
 from ipi_symplectic.models.pairing import paired_info
+from ipi_symplectic.models.splitting import ring_flights
 from ipi_symplectic.models.storage import StoredModel, damaged
 from ipi_symplectic.step import REFERENCE_ENERGY, SOLVERS, SolverSettings, Status, StepRequest
 from ipi_symplectic.units import FS
@@ -119,9 +120,12 @@ class NativeModel(Model):
         gaps = np.empty(count) if request.gaps else None
         result = c.SymResult(*map(_address, (change, guess, stress, found, gaps)), closest)
         system = c.SymSystem(count, *map(_address, arrays))
+        if request.ring:
+            flights = ring_flights(request.ring, self.info.timestep)
+            system.ring = ctypes.pointer(c.SymRing(request.beads, flights.ctypes.data))
         code = self._library.sym_step(self._action, self._direct, system, settings, result)
         if code == c.SymError.TOO_DENSE:
-            raise too_dense(count, arrays[2])
+            raise too_dense(count // request.beads, arrays[2])
         if code:
             raise self._error(code, f"a step of {count} atoms")
         distances = found if closest or result.status != Status.SOLVED else None

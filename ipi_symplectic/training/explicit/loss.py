@@ -11,9 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ipi_symplectic.models.builtin.explicit.composition import KICK, ExplicitNetworks, half_step
+from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks, half_step
 from ipi_symplectic.models.builtin.explicit.pair_kicks import PairKicks
 from ipi_symplectic.models.builtin.graph import Graph
+from ipi_symplectic.models.splitting import KICK
 from ipi_symplectic.training.losses import Evaluation
 from ipi_symplectic.training.pairs import Batch
 

@@ -20,11 +20,8 @@ from ipi_symplectic.models.builtin.explicit.pair_kicks import (
     pair_kinds,
 )
 from ipi_symplectic.models.builtin.graph import Graph
+from ipi_symplectic.models.splitting import DRIFTS, KICK
 
-#: The share of the step that a pair kick stands for.
-KICK = 0.2
-#: The shares of the step that the drifts take, from its start to its middle.
-DRIFTS = (KICK / 2, KICK, KICK)
 #: The step vouches for no atom that is kicked further from the middle of its free flight than this
 #: share of the pair forces' cut-off. It might pass through another between two kicks.
 LONGEST_MOVE = 0.25
@@ -93,7 +90,7 @@ class ExplicitNetworks(nn.Module):
             (3, 3, N) in eV; and its three gauges, (3, N). Those are its distance from the data, its
             strangeness, and the radius in Å that the graph needs for its pairs.
         """
-        kicks = _Kicks(self.pairs, graph)
+        kicks = Kicks(self.pairs, graph)
         start = -0.5 * velocities
         before = half_step(kicks.forces, start, velocities, mobility, inward=True)
         middle = before.displacements
@@ -103,11 +100,18 @@ class ExplicitNetworks(nn.Module):
 
         change = torch.stack([after.displacements - start, after.velocities - velocities])
         virial = virial + KICK * sum(kicks.virials) + inertia * (before.squares + after.squares)
+        squared_speed = torch.maximum(velocities.square().sum(0), after.velocities.square().sum(0))
+        kinetic = 0.5 * inertia * squared_speed
+        return change, virial, self.gauges(graph, kicks, middle, invariants, kinetic)
+
+    def gauges(
+        self, graph: Graph, kicks: "Kicks", middle: Tensor, invariants: Tensor, kinetic: Tensor
+    ) -> Tensor:
+        """Return those of :meth:`forward`, given the larger kinetic energy of a step's two ends."""
         distance = self.familiarity(invariants, graph.species)
         furthest = torch.stack(kicks.squared_moves).amax(0).sqrt()
-        squared_speed = torch.maximum(velocities.square().sum(0), after.velocities.square().sum(0))
         alarms = [
-            0.5 * inertia * squared_speed / self.most_kinetic,
+            kinetic / self.most_kinetic,
             distance / (graph.species * self.familiarity.limit).sum(1),
             furthest / (LONGEST_MOVE * self.pairs.cutoff),
             # The high power keeps ordinary neighbours far below 1.
@@ -117,10 +121,10 @@ class ExplicitNetworks(nn.Module):
             self.network.environment.basis.cutoff + 2 * middle.square().sum(0).sqrt(),
             self.pairs.cutoff + 2 * furthest,
         )
-        return change, virial, torch.stack([distance, torch.stack(alarms).amax(0), radius])
+        return torch.stack([distance, torch.stack(alarms).amax(0), radius])
 
 
-class _Kicks:
+class Kicks:
     """The pair forces on a graph. For each kick it notes, by atom, what the step must report."""
 
     def __init__(self, pairs: PairKicks, graph: Graph) -> None:

@@ -33,6 +33,7 @@ public:
         workspace.domain = Domain(system.domain);
         now_.species = species();
         now_.ghosts = domain().ghosts();
+        now_.beads = beads();
         now_.kinds.resize(atoms + now_.ghosts);
         now_.positions.resize(atoms + now_.ghosts);
         momenta.resize(atoms);
@@ -57,6 +58,8 @@ public:
     }
 
     [[nodiscard]] Size species() const { return Size(numbers_.size()); }
+
+    [[nodiscard]] Size beads() const { return system.ring == nullptr ? 1 : system.ring->beads; }
 
     [[nodiscard]] const Domain& domain() const { return workspace.domain; }
 

@@ -71,6 +71,13 @@ void check_arrays(const SymSystem& system, const SymResult& result) {
                                  : system.atoms < 1) {
         throw std::invalid_argument("the number of atoms must be positive");
     }
+    if (const SymRing* ring = system.ring; ring != nullptr) {
+        checked(ring->flights, "ring.flights");
+        if (ring->beads < 1 || system.atoms % ring->beads != 0 || system.domain != nullptr) {
+            throw std::invalid_argument(
+                "a ring must be a whole system of beads with the same atoms");
+        }
+    }
     checked(system.numbers, "system.numbers");
     checked(system.masses, "system.masses");
     checked(system.cell, "system.cell");
@@ -102,6 +109,9 @@ void step(SymModel& action, SymModel& direct, const SymSystem& system, const Sym
           SymResult& result) {
     check_arrays(system, result);
     const sym::FlushSubnormals flush;
+    if (action.implicit_model && system.ring != nullptr) {
+        throw std::invalid_argument("a ring polymer needs an explicit model");
+    }
     if (action.implicit_model && direct.implicit_model) {
         guess_and_solve(*action.implicit_model, *direct.implicit_model, system, settings, result);
     } else if (action.explicit_model && &action == &direct) {
@@ -110,6 +120,8 @@ void step(SymModel& action, SymModel& direct, const SymSystem& system, const Sym
         throw std::invalid_argument("an explicit model must be both action and direct");
     }
 }
+
+int64_t points_of(const SymMesh& mesh) { return mesh.shape[0] * mesh.shape[1] * mesh.shape[2]; }
 
 void check_mesh(const SymMesh* mesh, const double* positions, const double* charges,
                 const double* values) {
@@ -177,8 +189,12 @@ int32_t sym_spread(const SymMesh* mesh, int64_t atoms, const double* positions,
         const int64_t parts = std::max(mesh->threads, 1), planes = mesh->shape[0];
         sym::Threads(parts).for_each(parts, [&](sym::Size part, sym::Size /*thread*/) {
             const int64_t first = planes * part / parts, end = planes * (part + 1) / parts;
-            for (int64_t i = 0; i < atoms; ++i) {
-                sym::spread(*mesh, positions + (3 * i), charges[i], first, end, values);
+            for (int64_t bead = 0; bead < std::max(mesh->beads, 1); ++bead) {
+                double* own = values + (bead * points_of(*mesh));
+                for (int64_t i = 0; i < atoms; ++i) {
+                    const double* position = positions + (3 * ((bead * atoms) + i));
+                    sym::spread(*mesh, position, charges[i], first, end, own);
+                }
             }
         });
     });
@@ -190,8 +206,10 @@ int32_t sym_gather(const SymMesh* mesh, int64_t atoms, const double* positions,
         check_mesh(mesh, positions, charges, values);
         checked(forces, "forces");
         const sym::FlushSubnormals flush;
-        sym::Threads(std::max(mesh->threads, 1)).for_each_cheap(atoms, [&](sym::Size i) {
-            sym::gather(*mesh, positions + (3 * i), charges[i], values, forces + (3 * i));
+        const int64_t count = atoms * std::max(mesh->beads, 1);
+        sym::Threads(std::max(mesh->threads, 1)).for_each_cheap(count, [&](sym::Size i) {
+            const double* own = values + (i / atoms * points_of(*mesh));
+            sym::gather(*mesh, positions + (3 * i), charges[i % atoms], own, forces + (3 * i));
         });
     });
 }

@@ -16,7 +16,7 @@ extern "C" {
 #define SYM_EXPORT __attribute__((visibility("default")))
 
 /* Changes whenever anything in this header does. */
-#define SYM_INTERFACE_VERSION 6
+#define SYM_INTERFACE_VERSION 7
 
 /* What a call returns. A solve that fails is no error: see SymResult.status. */
 enum SymError {
@@ -90,15 +90,27 @@ struct SymDomain {
     void (*reduce)(void* context, double* values, int64_t count, int32_t how);
 };
 
+/* The six flights around an explicit step's kicks, and the first half of a step without kicks. */
+#define SYM_RING_FLIGHTS 7
+
+/* A ring polymer, which needs an explicit model and a whole system. The system's arrays hold all
+ * atoms of one bead after the other, and only atoms of one bead are neighbours. */
+struct SymRing {
+    int64_t beads;
+    /* (SYM_RING_FLIGHTS, 2, 2, beads, beads): each acts on the beads' q and timestep·p/m. */
+    const double* flights;
+};
+
 struct SymSystem {
     int64_t atoms;
-    const int64_t* numbers;   /* (atoms), all known to the models */
-    const double* masses;     /* (atoms) */
-    const double* cell;       /* (3, 3), lattice vectors in rows; zeros for an open direction */
-    const double* positions;  /* (atoms, 3) */
-    const double* momenta;    /* (atoms, 3) */
-    const uint8_t* free;      /* (atoms, 3), 0 for a fixed coordinate; NULL if all are free */
-    struct SymDomain* domain; /* NULL for a whole system */
+    const int64_t* numbers;     /* (atoms), all known to the models */
+    const double* masses;       /* (atoms) */
+    const double* cell;         /* (3, 3), lattice vectors in rows; zeros for an open direction */
+    const double* positions;    /* (atoms, 3) */
+    const double* momenta;      /* (atoms, 3) */
+    const uint8_t* free;        /* (atoms, 3), 0 for a fixed coordinate; NULL if all are free */
+    struct SymDomain* domain;   /* NULL for a whole system */
+    const struct SymRing* ring; /* NULL for classical atoms */
 };
 
 struct SymSettings {
@@ -141,6 +153,8 @@ struct SymMesh {
     double to_mesh[9]; /* (3, 3) in 1/Å */
     double origin[3];
     int32_t threads; /* the result does not depend on it */
+    /* Above 1, the positions, values and forces hold so many copies, which share the charges. */
+    int32_t beads;
 };
 
 struct SymModel;

@@ -4,7 +4,8 @@
 //
 // The state is a Field of two records in Å: each atom's displacement from the middle of its free
 // flight, and its velocity u = h·p/m. A drift over a share t of the step adds t·u to the former,
-// and a kick adds t·(h²/m)·F to the latter.
+// and a kick adds t·(h²/m)·F to the latter. A ring polymer keeps its own velocities, and the
+// Field's then hold only the kicks since its last flight.
 #pragma once
 
 #include <limits>
@@ -12,6 +13,7 @@
 #include "../bound_system.hpp"
 #include "network_kick.hpp"
 #include "pair_kicks.hpp"
+#include "ring.hpp"
 
 namespace sym {
 
@@ -50,8 +52,11 @@ private:
         float squared_move, closeness;
     };
 
+    [[nodiscard]] bool is_ring() const { return bound_.system.ring != nullptr; }
+
     [[nodiscard]] Double4 half_flight(Size atom) const {
-        return 0.5 * bound_.step_over_mass(atom) * bound_.momenta[atom];
+        return is_ring() ? ring_.home(atom)
+                         : 0.5 * bound_.step_over_mass(atom) * bound_.momenta[atom];
     }
 
     void start(bool virial) {
@@ -60,10 +65,13 @@ private:
         velocities_.resize(bound_.atoms);
         extremes_.resize(bound_.atoms);
         virials_.zero(virial ? bound_.atoms : 0, 3);
+        if (is_ring()) {
+            ring_.start(bound_);
+        }
         bound_.for_each_atom([&](Size atom) {
             extremes_[atom] = {};
             displacements_(atom) = -narrowed(half_flight(atom));
-            velocities_(atom) = -2.0F * displacements_(atom);
+            velocities_(atom) = is_ring() ? Float4{} : -2.0F * displacements_(atom);
         });
         usual_move_ = std::exchange(furthest_, 0.0F);
         allowed_move_ = -1;
@@ -72,17 +80,24 @@ private:
     // Returns false as soon as the atoms cannot be placed.
     bool compose() {
         for (Size kick = 0; kick < KICKS; ++kick) {
-            drift(kick == 0 ? KICK / 2 : KICK);
+            drift(kick);
             if (!cover_the_moves() || (kick == KICKS / 2 && !kick_with_the_network())) {
                 return false;
             }
             kick_with_pairs();
         }
-        drift(KICK / 2);
+        drift(KICKS);
         return true;
     }
 
-    void drift(float share) {
+    // Takes the drift that follows this many kicks.
+    void drift(Size kicks) {
+        const float share = kicks % KICKS == 0 ? KICK / 2 : KICK;
+        if (is_ring()) {
+            Field* virials = wants_virial_ ? &virials_ : nullptr;
+            ring_.drift(bound_, kicks, share, velocities_, displacements_, virials);
+            return;
+        }
         bound_.for_each_atom([&](Size atom) {
             const Float4 velocity = velocities_(atom);
             displacements_(atom) += share * velocity;
@@ -148,12 +163,20 @@ private:
         return true;
     }
 
+    // Δq and Δu of an atom.
+    [[nodiscard]] std::pair<Double4, Double4> change(Size atom) const {
+        if (is_ring()) {
+            return ring_.change(bound_, atom);
+        }
+        const Double4 flight = half_flight(atom), first = 2.0 * widened(narrowed(flight));
+        return {flight + widened(displacements_(atom)), widened(velocities_(atom)) - first};
+    }
+
     void finish(bool finite, SymResult& result) {
         const Size atoms = bound_.atoms;
         const double size = bound_.threads().sum(atoms, [&](Size atom) {
-            const Double4 flight = half_flight(atom), first = 2.0 * widened(narrowed(flight));
-            const Double4 move = flight + widened(displacements_(atom));
-            const Double4 kick = (widened(velocities_(atom)) - first) / bound_.step_over_mass(atom);
+            const auto [move, gain] = change(atom);
+            const Double4 kick = gain / bound_.step_over_mass(atom);
             set_row(result.change, atom, move);
             set_row(result.change, atoms + atom, kick);
             return dot(move, move) + dot(kick, kick);
@@ -181,8 +204,8 @@ private:
             const float fourth = (closeness * closeness) * (closeness * closeness);
             const Double4 first = bound_.momenta[atom],
                           last = first + row(result.change, bound_.atoms + atom);
-            const double kinetic =
-                std::max(dot(first, first), dot(last, last)) / (2 * bound_.system.masses[atom]);
+            const double kinetic = std::max(dot(first, first), dot(last, last)) /
+                                   (2 * double(bound_.beads()) * bound_.system.masses[atom]);
             return Worst{std::max({distances_(atom)[1], float(kinetic) / most_kinetic_,
                                    std::sqrt(squared_move) / (LONGEST_MOVE * pairs_.cutoff),
                                    fourth * fourth}),
@@ -216,6 +239,7 @@ private:
     PairKicks pairs_;
     KickNetwork network_;
     BoundSystem bound_;
+    RingFlights ring_;
 
     bool wants_virial_ = false;
     // In Å: the longest move in this step and in the last, and that which `near_` allows for.

@@ -24,6 +24,7 @@ struct Configuration {
     Cell cell{};
     std::vector<Double4> positions;
     Size ghosts = 0;  // the last so many atoms are only neighbours
+    Size beads = 1;   // equal runs of atoms, which are no neighbours of one another
 
     [[nodiscard]] Size own_atoms() const { return atoms() - ghosts; }
     [[nodiscard]] Size atoms() const { return Size(kinds.size()); }
@@ -90,18 +91,27 @@ public:
     Search(Configuration configuration, double reach, Threads& threads)
         : at_(std::move(configuration)), reach_(reach), inverse_box_(inverse(completed(at_.cell))) {
         if (volume(at_.cell) > 0 && double(at_.atoms()) * 4.19 * reach * reach * reach >
-                                        MOST_NEIGHBOURS * volume(at_.cell)) {
+                                        MOST_NEIGHBOURS * double(at_.beads) * volume(at_.cell)) {
             throw TooDense();
         }
         const std::vector<Image> ranked = images_near_the_cell();
         std::vector<Double4> points(ranked.size());
         threads.for_each_cheap(Size(ranked.size()),
                                [&](Size k) { points[k] = place(ranked[k], at_); });
+        const double spacing = at_.beads > 1 ? length_along_x(points) + (2 * reach) : 0;
+        // Within the search, the beads lie side by side and out of one another's reach.
+        const auto apart = [&](const Image& image) {
+            const Size bead = image.atom / (at_.atoms() / at_.beads);
+            return place(image, at_) + Double4{spacing * double(bead), 0, 0, 0};
+        };
+        if (at_.beads > 1) {
+            std::transform(ranked.begin(), ranked.end(), points.begin(), apart);
+        }
         const Bins bins(points, 0.5 * reach);
         images.resize(ranked.size());
         threads.for_each_cheap(Size(ranked.size()), [&](Size k) {
             images[bins.places[k]] = ranked[k];
-            points[bins.places[k]] = place(ranked[k], at_);
+            points[bins.places[k]] = apart(ranked[k]);
         });
         form_tiles(homes_by_region(points));
         std::vector<Buffers> buffers(threads.count());
@@ -118,7 +128,8 @@ public:
         const auto same = [&](Size axis) {
             return is_periodic(now.cell, axis) == is_periodic(at_.cell, axis);
         };
-        return same(0) && same(1) && same(2) && now.kinds == at_.kinds && now.ghosts == at_.ghosts;
+        return same(0) && same(1) && same(2) && now.kinds == at_.kinds &&
+               now.ghosts == at_.ghosts && now.beads == at_.beads;
     }
 
     // The radius within which this search still holds every pair, once the atoms and the cell have
@@ -150,6 +161,12 @@ private:
         std::vector<Float4> vectors;
         std::vector<int32_t> found, ranks, row;
     };
+
+    static double length_along_x(const std::vector<Double4>& points) {
+        const auto is_left = [](const Double4& a, const Double4& b) { return a[0] < b[0]; };
+        const auto [first, last] = std::minmax_element(points.begin(), points.end(), is_left);
+        return (*last)[0] - (*first)[0];
+    }
 
     [[nodiscard]] std::vector<Image> images_near_the_cell() const {
         Double4 margin{};  // the reach, in cells
