@@ -77,7 +77,11 @@ class Stepper:
     def _result(self, request: StepRequest, step: SolvedStep, check_range: bool) -> StepResult:
         outside, info, gaps = {}, self.model.info, step.measured_gaps(request)
         # An implicit step may be solved while its atoms overlap.
-        if request.gaps and step.status is Status.SOLVED and _has_collapsed(info, step.closest):
+        if (
+            request.gaps
+            and step.status is Status.SOLVED
+            and _has_collapsed(info, request, step.closest)
+        ):
             atom = step.atom if gaps is None else int(gaps.argmax())
             step = replace(step, status=Status.UNTRUSTED, atom=atom)
         if check_range or step.status is not Status.SOLVED:
@@ -114,10 +118,10 @@ class Stepper:
         )
 
 
-def _has_collapsed(info: ModelInfo, closest: np.ndarray | None) -> bool:
+def _has_collapsed(info: ModelInfo, request: StepRequest, closest: np.ndarray | None) -> bool:
     if info.states is None or closest is None:
         return False
-    return ranges.has_collapsed(info.numbers, closest, info.states.closest)
+    return ranges.has_collapsed(info.numbers, closest, info.states.closest, request.beads)
 
 
 def _outside(info: ModelInfo, request: StepRequest, closest: np.ndarray | None) -> dict[str, str]:
@@ -127,7 +131,12 @@ def _outside(info: ModelInfo, request: StepRequest, closest: np.ndarray | None) 
     found |= ranges.volume_outside(info.name, request, trained=info.states.volume)
     if closest is not None:
         found |= ranges.pairs_outside(
-            info.name, info.numbers, closest, trained=info.states.closest, cutoff=info.cutoff
+            info.name,
+            info.numbers,
+            closest,
+            trained=info.states.closest,
+            cutoff=info.cutoff,
+            beads=request.beads,
         )
     return found
 

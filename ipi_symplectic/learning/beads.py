@@ -50,9 +50,13 @@ def try_rings(context: Context, model: ModelFile, substeps: int) -> RingTrial:
     known = np.isfinite(run["energies"])
     slope = drift(run["times"][known], run["energies"][known])
     trial = replace(trial, picoseconds=float(run["times"][-1]), drift=slope)
+    if not math.isfinite(slope.error):
+        return replace(trial, missing=True)
+    if abs(slope.value) > context.options.drift_limit(trial.beads * hot.temperature):
+        return trial  # It has failed, and the rest would cost many calls.
     both = context.kept("ring-pair", lambda: _side_by_side(context, model, cold, substeps))
     if both["broken"] or not np.isfinite(both["kinetic"]).all():
-        return replace(trial, broken=bool(both["broken"]))
+        return replace(trial, broken=bool(both["broken"]), missing=not both["broken"])
     own, true = (_by_bead(cold, model, frames) for frames in both["positions"])
     (pairs,) = (each for each in compare(own, true) if each.name == "g(r)")
     kinetic = _kinetic_errors(cold.atoms.numbers, *both["kinetic"])

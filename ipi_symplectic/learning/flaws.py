@@ -128,8 +128,8 @@ def unmeasured(proof: Proof) -> list[str]:
     """Return those that are the potential's."""
     lost = [f"{', '.join(t.missing)} of {t.structure}" for t in proof.trials if t.missing]
     lost += [] if proof.errors else ["Δp error over the whole range"]
-    if (rings := proof.rings) and not rings.broken:
-        lost += [] if rings.kinetic and math.isfinite(rings.drift.error) else ["ring polymers"]
+    if (rings := proof.rings) and rings.missing:
+        lost += ["ring polymers"]
     lost += ["long waves"] if proof.waves is None else []
     return [f"the potential failed too often to measure the {what}" for what in lost]
 

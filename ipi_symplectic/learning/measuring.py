@@ -1,6 +1,7 @@
 """Measure: a round's model is tested on labels that no fit sees."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -51,11 +52,14 @@ def _held_out(context: Context, model: ModelFile, substeps: int) -> dict[Start, 
     each = context.allowance(_CALLS) // len(hot)
     length = max(2 * longest, min((heating.WINDOW_STEPS + 2) * longest, each - 1))
     # A force's error is a larger share of a cold step, so the coldest state is tested too.
-    starts, orders = [*hot, min(context.starts, key=lambda start: start.temperature)], []
+    coldest = min(context.starts, key=lambda start: start.temperature)
+    starts, orders = [*hot, replace(coldest) if context.task.beads > 1 else coldest], []
     for k, start in enumerate(starts):
         steps = length if k < len(hot) else min(length, 4 * longest)
         schedule = Schedule(context.survey.small_step, 0, steps, 1)
-        orders += explore(context, model, [start.shuffled(context.rng(k))], 1, schedule, stream=k)
+        # Let go of its springs, a bead would show a drift that no ring polymer has.
+        own = [start.shuffled(context.rng(k))]
+        orders += explore(context, model, own, 1, schedule, stream=k, classical=k < len(hot))
     labels = context.labeller.label("tests", f"again{again}-test" if again else "test", orders)
     found: dict[Start, list[Trajectory]] = {}
     for start, label in zip(starts, labels, strict=True):

@@ -113,6 +113,11 @@ def with_weight(plan: Plan, more: bool) -> Plan:
     return replace(plan, drift_weight=plan.drift_weight * _WEIGHT_FACTOR ** (1 if more else -1))
 
 
+def first_plan(substeps: int, beads: int) -> Plan:
+    """The rare, wild labels of beads would rule the drift loss, and double the other errors."""
+    return Plan(substeps, FIRST_DRIFT_WEIGHT / (_WEIGHT_FACTOR**2 if beads > 1 else 1))
+
+
 def after_rough_fit(plan: Plan, error: float) -> Plan:
     """Give an easy material a smooth fit."""
     return replace(plan, smooth=error < _EASY_ROUGH_ERROR)

@@ -84,7 +84,7 @@ def next_action(state: State, limits: Limits) -> Do | Prove | Stop | Round | Att
     attempt = state.attempts[-1]
     if not attempt.rounds:
         fixed = limits.timestep and round(limits.timestep / state.survey.small_step)
-        first = Plan(fixed or planning.FIRST_SUBSTEPS)
+        first = planning.first_plan(fixed or planning.FIRST_SUBSTEPS, limits.beads)
         return Round(first, math.ceil(_ROUGH_LABELS * limits.calls))
 
     last = attempt.rounds[-1]
@@ -221,7 +221,7 @@ def _next_plan(attempt: Attempt, candidates: list[Candidate], limits: Limits) ->
         # New states need labels, and say nothing against the step. More labels mend no rate.
         is_new = attempt.proofs[-1].met_novelty
         return last.plan if is_new else planning.more_accurate(last.plan, fixed_step)
-    if limits.beads > 1:
+    if limits.beads > 1 or any(missed_rates(proof, limits.options) for proof in attempt.proofs):
         candidates = [replace(each, most_substeps=each.plan.substeps) for each in candidates]
     plan = planning.next_plan(candidates, fixed_step)
     return last.plan if plan is None and last.promising and _found_news(attempt) else plan

@@ -132,6 +132,7 @@ class RingTrial:
     :param drift: in meV/atom/ps, of the energy of one bead, as i-PI's conserved quantity has it.
     :param kinetic: the error of each element's quantum kinetic energy, as a share.
     :param pairs: the difference of g(r), with the largest that chance explains.
+    :param missing: whether the potential has failed too often.
     """
 
     structure: str
@@ -143,6 +144,7 @@ class RingTrial:
     drift: Estimate = Estimate(math.nan, math.nan)
     kinetic: dict[str, Estimate] = field(default_factory=dict)
     pairs: tuple[float, float] = (0.0, 0.0)
+    missing: bool = False
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,10 @@ import numpy as np
 from ase.data import atomic_masses
 
 from ipi_symplectic.errors import ModelError
+from ipi_symplectic.mechanics.ring import as_ring
+from ipi_symplectic.models.coulomb.kicks import with_charges
 from ipi_symplectic.models.interface import Model, ModelInfo, SolvedStep
-from ipi_symplectic.step import REFERENCE_ENERGY, SolverSettings, StepRequest
+from ipi_symplectic.step import REFERENCE_ENERGY, Ring, SolverSettings, StepRequest
 
 if TYPE_CHECKING:
     import torch
@@ -27,6 +29,7 @@ _CLEARANCE = 1.15
 _MOST_SPECIES = 4
 #: The atoms lie about this far in Å from their sites, so that the forces do not vanish.
 _RATTLE = 0.05
+_TRIAL_RING = Ring(4, 300.0)
 _LOG = logging.getLogger(__name__)
 
 
@@ -77,7 +80,24 @@ class UnsupportedDevice(ModelError):
 
 def require_agreement(model: Model, reference: Model) -> None:
     """Raise unless a model's trial step is that of the same model on the CPU."""
-    difference = disagreement(model, reference)
+    _require_small(disagreement(model, reference))
+
+
+def require_same_charges(model: Model, reference: Model) -> None:
+    """Likewise for the Coulomb kicks that a model takes itself, around the step of its networks."""
+    found = model.advance_with_charges([trial_request(model.info)], closest=False)
+    assert found is not None
+    _require_small(step_difference(found[0], trial_step(with_charges(reference))))
+
+
+def require_same_rings(model: Model, reference: Model) -> None:
+    """Likewise for a ring polymer."""
+    request = as_ring(trial_request(model.info), _TRIAL_RING, np.random.default_rng(0))
+    (found,), (expected,) = (each.advance([request], closest=False) for each in (model, reference))
+    _require_small(step_difference(found, expected))
+
+
+def _require_small(difference: float) -> None:
     if not difference <= AGREEMENT:
         raise ArithmeticError(
             f"a trial step differs from the CPU's by {difference:.1e} of its size"

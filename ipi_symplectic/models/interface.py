@@ -219,6 +219,12 @@ class Model(abc.ABC):
             for request, total, step in zip(requests, totals, latest, strict=True)
         ]
 
+    def advance_with_charges(
+        self, requests: Sequence[StepRequest], closest: bool
+    ) -> list[SolvedStep] | None:
+        """Take requests whole, with their ``repeat`` and the Coulomb kicks; or else ``None``."""
+        return None
+
     def place_of(self, requests: Sequence[StepRequest]) -> Place:
         """Return where :meth:`advance` takes these."""
         return Place(str(self.device))

@@ -11,7 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 from ipi_symplectic.models.backends import is_cpu
 from ipi_symplectic.models.devices import choose_device, gpu_count, is_automatic
-from ipi_symplectic.models.gpu_check import checked_on_gpu, in_one_line, require_agreement
+from ipi_symplectic.models.gpu_check import (
+    checked_on_gpu,
+    in_one_line,
+    require_agreement,
+    require_same_charges,
+    require_same_rings,
+)
 from ipi_symplectic.models.interface import Model, Place, SolvedStep
 from ipi_symplectic.models.storage import StoredModel
 from ipi_symplectic.step import StepRequest
@@ -24,6 +30,7 @@ if TYPE_CHECKING:
 _ATOMS_PER_STEP, _ATOMS_PER_REQUEST = 8, 28
 #: In plain torch, an H100 is faster than its node's CPU from about this many atoms on.
 _FEWEST_ATOMS_IN_TORCH = 64
+_FEATURE_CHECKS = {"charges": require_same_charges, "beads": require_same_rings}
 _LOG = logging.getLogger(__name__)
 
 
@@ -65,6 +72,7 @@ class PlacedModel(Model):
         self._by_size: dict[int, Model] = {}
         self._by_tuning: dict[object, Model] = {}
         self._told: set[Model] = set()
+        self._agreed: dict[tuple[Model, str], bool] = {}
         self._turn = threading.Lock()
         self._failed = False
         if not self._automatic:
@@ -81,6 +89,13 @@ class PlacedModel(Model):
     ) -> list[SolvedStep]:
         return self._for(requests, requests[0].repeat).advance_repeatedly(requests, closest)
 
+    def advance_with_charges(
+        self, requests: Sequence[StepRequest], closest: bool
+    ) -> list[SolvedStep] | None:
+        model = self._for(requests, requests[0].repeat)
+        agrees = model.backend == "triton" and self._agrees(model, "charges")
+        return model.advance_with_charges(requests, closest) if agrees else None
+
     def place_of(self, requests: Sequence[StepRequest]) -> Place:
         return self._for(requests, 1).place_of(requests)
 
@@ -95,6 +110,8 @@ class PlacedModel(Model):
         atoms = size * len(requests)
         if not self._automatic or (not self._failed and self._gpu_is_faster(size, atoms, repeat)):
             model = self._on_gpu(size)
+        if requests[0].ring and model.backend == "triton" and not self._agrees(model, "beads"):
+            model = self._in_torch() or self._cpu
         if self._automatic and not self._failed and model not in self._told:
             self._told.add(model)
             _LOG.warning(
@@ -102,6 +119,21 @@ class PlacedModel(Model):
                 f"{atoms} atoms with repeat = {repeat}"
             )
         return self._use(model)
+
+    def _agrees(self, model: Model, feature: str) -> bool:
+        """Compare the kernels for ``charges`` or ``beads`` with the CPU, at their first use."""
+        with self._turn:
+            if (model, feature) not in self._agreed:
+                self._agreed[model, feature] = False
+                try:
+                    _FEATURE_CHECKS[feature](model, self._cpu)
+                    self._agreed[model, feature] = True
+                except Exception as error:
+                    _LOG.warning(
+                        f"the {feature} of {self.info.name} do without the GPU's kernels, which is "
+                        f"far slower, because those failed ({in_one_line(error)})"
+                    )
+            return self._agreed[model, feature]
 
     def _gpu_is_faster(self, size: int, atoms: int, repeat: int) -> bool:
         if not self._kernels:  # Plain torch takes the systems of a batch in turn.

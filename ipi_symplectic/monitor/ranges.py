@@ -27,6 +27,9 @@ VOLUME_MARGIN = 0.02
 DISTANCE_SHARE = 0.93
 #: Closer than this share of it, two atoms are falling through each other, and the step fails.
 COLLAPSE_SHARE = 0.75
+#: A single bead may come this factor nearer than either share says. In 32 beads of water, a bond is
+#: at 0.8 of the shortest in training about once in a hundred steps.
+_OF_BEAD = 0.6
 #: In Å: wider than the space between the layers of any crystal, such as caesium's 4.3.
 VACUUM = 5.0
 #: The kind of finding for a ring polymer that a model was not proven for.
@@ -97,6 +100,7 @@ def pairs_outside(
     closest: np.ndarray,
     trained: Mapping[str, float],
     cutoff: float,
+    beads: int = 1,
 ) -> dict[str, str]:
     """Compare the shortest distances, (S, S) in Å by pair of ``numbers``, with those of training.
 
@@ -106,7 +110,8 @@ def pairs_outside(
     pairs = itertools.combinations_with_replacement(enumerate(numbers), 2)
     for (row, first), (column, second) in pairs:
         name, distance = pair_name(first, second), closest[row, column]
-        if distance < DISTANCE_SHARE * trained.get(name, cutoff):
+        shortest = _leeway(beads) * trained[name] if name in trained else cutoff
+        if distance < DISTANCE_SHARE * shortest:
             lack = "never met such a pair in training"
             if name in trained:
                 lack = f"saw none closer than {trained[name]:.2f} Å"
@@ -118,13 +123,17 @@ def pairs_outside(
 
 
 def has_collapsed(
-    numbers: Sequence[int], closest: np.ndarray, trained: Mapping[str, float]
+    numbers: Sequence[int], closest: np.ndarray, trained: Mapping[str, float], beads: int = 1
 ) -> bool:
     """Say whether some pair is far closer than any of training; see :func:`pairs_outside`."""
     known = [
         [trained.get(pair_name(first, second), 0.0) for second in numbers] for first in numbers
     ]
-    return bool((closest < COLLAPSE_SHARE * np.array(known)).any())
+    return bool((closest < COLLAPSE_SHARE * _leeway(beads) * np.array(known)).any())
+
+
+def _leeway(beads: int) -> float:
+    return _OF_BEAD if beads > 1 else 1.0
 
 
 def _has_vacuum(request: StepRequest) -> bool:

@@ -109,8 +109,9 @@ def test_the_command_refuses_before_it_learns_and_keeps_a_users_file(tmp_path):
     Path("input.symplectic.xml").write_text("mine")
     assert "was not made by" in command("run input.xml --learn --calculator emt", tmp_path, 1)
     Path("input.symplectic.xml").unlink()
-    start = "<initialize nbeads='4'><file mode='ase'>al.xyz</file></initialize><forces>"
+    start = "<initialize nbeads='4'><file mode='ase'>al.xyz</file></initialize>"
+    start += "<normal_modes><open_paths>[0]</open_paths></normal_modes><forces>"
     warm().write("al.xyz")
     Path("input.xml").write_text(text[: text.index("<beads")] + start + text.split("<forces>")[1])
-    assert "one bead" in command("run input.xml --learn --calculator emt", tmp_path, 1)
+    assert "<open_paths>" in command("run input.xml --learn --calculator emt", tmp_path, 1)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["al.xyz", "input.xml"]

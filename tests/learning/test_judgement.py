@@ -18,7 +18,7 @@ from ipi_symplectic.learning.comparison import compare
 from ipi_symplectic.learning.flaws import flaws, unmeasured
 from ipi_symplectic.learning.novelty import Novelty
 from ipi_symplectic.learning.options import LearnOptions
-from ipi_symplectic.learning.state import Proof, Trial
+from ipi_symplectic.learning.state import Barriers, Phase, Proof, RingTrial, Trial
 from ipi_symplectic.learning.task import Start
 from ipi_symplectic.units import KB
 
@@ -45,7 +45,7 @@ def test_a_given_step_is_kept_and_its_drift_is_fought_with_the_loss():
 
 
 def test_room_in_the_drift_goes_to_accuracy_and_a_fit_that_stalls_ends():
-    inaccurate = planning.Candidate(1, planning.Plan(5, 3.0), 0.7, 0.01, 3)
+    inaccurate = planning.Candidate(1, planning.Plan(5, 3.0), 0.9, 0.01, 3)
     assert planning.next_plan([inaccurate], fixed_step=True) == planning.Plan(5, 0.0)
     stalled = [
         planning.Candidate(k, planning.Plan(5, 9.0), 0.3, d, 3) for k, d in enumerate([5, 2.5, 2.4])
@@ -53,9 +53,9 @@ def test_room_in_the_drift_goes_to_accuracy_and_a_fit_that_stalls_ends():
     assert planning.next_plan(stalled[:2], True) and planning.next_plan(stalled, True) is None
 
 
-def test_a_hard_material_gets_the_large_network_and_an_easy_one_a_smooth_fit():
-    plans = [planning.after_rough_fit(planning.Plan(5), error) for error in (0.3, 0.8, 1.5)]
-    assert [(p.large, p.smooth) for p in plans] == [(False, True), (False, False), (True, False)]
+def test_only_an_easy_material_gets_a_smooth_fit():
+    plans = [planning.after_rough_fit(planning.Plan(5), error) for error in (0.6, 1.6)]
+    assert [plan.smooth for plan in plans] == [True, False]
 
 
 def test_a_smooth_fit_is_given_up_if_its_error_is_too_large():
@@ -63,7 +63,7 @@ def test_a_smooth_fit_is_given_up_if_its_error_is_too_large():
         last = planning.Candidate(1, planning.Plan(5, 2.0, smooth=True), error, 0.05, 3)
         return planning.next_plan([last], fixed_step=False)
 
-    assert plan(0.2).smooth and plan(0.2).substeps > 5 and not plan(0.7).smooth
+    assert plan(0.2).smooth and plan(0.2).substeps > 5 and not plan(0.9).smooth
 
 
 def test_the_most_novel_states_and_the_failures_are_labelled():
@@ -147,8 +147,16 @@ def test_a_smooth_but_wrong_run_is_told_from_chance(change, fails):
         ({"broken": True}, "failed step"),
         ({"errors": [0.2]}, "Δp error is 20.0%"),
         ({"errors": [math.inf]}, "a step failed"),
-        ({"errors": [0.06]}, None),
-        ({"errors": [0.06], "width": 7.2}, "in a large cell may be 12.0%"),
+        ({"errors": [0.04]}, None),
+        ({"errors": [0.06]}, "6.0%, above 5%"),
+        ({"errors": [0.03], "width": 7.2}, "in a large cell may be 6.0%"),
+        ({"barriers": Barriers(99, Estimate(-0.04, 0.01), Estimate(0.09, 0.01))}, None),
+        ({"barriers": Barriers(99, Estimate(-0.2, 0.1), Estimate(0, 1))}, None),
+        (
+            {"barriers": Barriers(99, Estimate(-0.1, 0.02), Estimate(0, 1))},
+            "factor of 0.905 ± 0.018",
+        ),
+        ({"barriers": Barriers(99, Estimate(0, 1), Estimate(0.2, 0.02))}, "the populations of"),
         ({"bias": Bias(Estimate(0.9, 0.1), Estimate(-0.09, 0.01))}, None),
         ({"bias": Bias(Estimate(1.5, 1.2))}, None),
         ({"bias": Bias(Estimate(-2.0, 0.3))}, "mean energy is off by -2.00 ± 0.30 meV/atom"),
@@ -158,5 +166,30 @@ def test_a_smooth_but_wrong_run_is_told_from_chance(change, fails):
 def test_the_verdict_names_what_limits_a_model(changes, words):
     trial = Trial("Al at 600 K", 600.0, 9.0, 10.0, Estimate(0.01, 0.01), False, 1.0, [0.02])
     proof = Proof(1, "", "", [0.02], 0.01, [dataclasses.replace(trial, **changes)], 1.0, 1.0)
+    found = flaws(proof, LearnOptions()) + unmeasured(proof)
+    assert found == [] if words is None else len(found) == 1 and words in found[0]
+
+
+def rings(**changes):
+    trial = RingTrial("H2O", 32, 300.0, 300.0, drift=Estimate(0.3, 0.1))
+    return {"rings": dataclasses.replace(trial, **changes)}
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"phases": [Phase("melt", 100, Estimate(0.006, 0.001))]}, None),
+        ({"phases": [Phase("melt", 100, Estimate(0.02, 0.001))]}, "melt is off by 0.0200"),
+        ({"phases": [Phase("conformer", 4, Estimate(0.02, 0.001))]}, None),
+        (rings(kinetic={"H": Estimate(0.009, 0.001)}), None),
+        (rings(kinetic={"H": Estimate(-0.015, 0.001)}), "of H with 32 beads is off by -1.50"),
+        (rings(drift=Estimate(0.6, 0.1)), "not below 0.64"),
+        (rings(pairs=(0.09, 0.05)), "g(r) with 32 beads"),
+        (rings(broken=True), "failed step"),
+        (rings(missing=True), "to measure the ring polymers"),
+    ],
+)
+def test_phases_and_beads_have_their_own_objections(changes, words):
+    proof = Proof(1, "", "", [0.02], 0.01, [], 1.0, 1.0, **changes)
     found = flaws(proof, LearnOptions()) + unmeasured(proof)
     assert found == [] if words is None else len(found) == 1 and words in found[0]

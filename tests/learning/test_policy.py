@@ -12,6 +12,7 @@ from ipi_symplectic.learning.options import LearnOptions
 from ipi_symplectic.learning.policy import MOST_ROUNDS, Do, Limits, Prove, Stop, next_action
 from ipi_symplectic.learning.state import (
     Attempt,
+    Barriers,
     Excursion,
     Measurement,
     Proof,
@@ -29,13 +30,17 @@ ROUGH = "survey explicit round label fit excursion round label fit measure"
 
 @dataclasses.dataclass
 class World:
-    """Rounds with a number in ``basins`` or ``hops`` find those, and ``trials`` come in turn."""
+    """Rounds with a number in ``basins`` or ``hops`` find those, and ``trials`` come in turn.
+
+    Each larger network multiplies the error by ``gain``.
+    """
 
     errors: dict = dataclasses.field(default_factory=lambda: {"explicit": 0.02, "implicit": 0.02})
     drift: object = lambda kind, substeps: 1e-5
     basins: tuple = ()
     hops: tuple = ()
     trials: tuple = ()
+    gain: float = 1.0
 
     def __post_init__(self):
         self.state, self._trials = State("auto"), iter(self.trials)
@@ -76,7 +81,8 @@ class World:
             last.model = "model"
         elif action is Do.MEASURE:
             drift = self.drift(attempt.kind, last.plan.substeps)
-            last.measurement = Measurement(self.errors[attempt.kind], drift, 2.0)
+            error = self.errors[attempt.kind] * self.gain**last.plan.size
+            last.measurement = Measurement(error, drift, 2.0)
         else:
             last.excursion = Excursion("", number in self.basins, number in self.hops, [])
         return action.value
@@ -135,6 +141,40 @@ def test_the_implicit_kind_takes_over_the_labels_of_an_explicit_one_that_fails(w
     assert "implicit round label fit round fit measure" in done and done.endswith("stop")
     assert reason in second.instead_of and len(first.rounds) <= 4
     assert second.proofs and not first.proofs
+
+
+def rate(value, error):
+    return {"barriers": Barriers(100, Estimate(value, error), Estimate(0.0, 0.01))}
+
+
+def sizes(world):
+    return [each.plan.size for each in world.state.attempts[-1].rounds]
+
+
+def test_the_network_grows_until_the_error_is_under_five_per_cent():
+    world = World(errors={"explicit": 0.08}, gain=0.75)
+    assert world.run(FIXED).endswith("prove4 stop") and sizes(world) == [0, 0, 1, 2, 2]
+
+
+def test_a_wrong_rate_gets_labels_then_larger_networks_and_then_a_shorter_step():
+    world = World(trials=3 * [rate(-0.15, 0.02)])
+    done = world.run(dataclasses.replace(LIMITS, kinds=["explicit"]))
+    assert done.count("excursion round label fit measure prove") == 4 and done.endswith(
+        "prove5 stop"
+    )
+    plans = [each.plan for each in world.state.attempts[0].rounds[2:]]
+    assert [(p.size, p.substeps) for p in plans] == [(0, 7), (1, 7), (2, 7), (2, 6)]
+
+
+@pytest.mark.parametrize(("gain", "ending"), [(0.3, "prove2 stop"), (0.9, "stop")])
+def test_a_rate_in_doubt_gets_a_larger_network_only_if_that_is_much_better(gain, ending):
+    world = World(trials=[rate(-0.04, 0.03)], gain=gain)
+    assert world.run(FIXED).endswith(f"prove1 round fit measure {ending}")
+    assert World(trials=[rate(-0.03, 0.01)], gain=gain).run(FIXED).endswith("prove1 stop")
+
+
+def test_the_step_of_beads_is_not_lengthened():
+    assert World().run(dataclasses.replace(LIMITS, beads=32)) == f"{ROUGH} excursion prove1 stop"
 
 
 def test_the_last_kind_gets_a_measured_verdict_however_poor():

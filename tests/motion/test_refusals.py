@@ -31,22 +31,14 @@ def remote(attributes="", extra="", ensemble=""):
     return xml.simulation(system, xml.potential() + xml.socket("stepper", attributes, extra))
 
 
-def with_beads(count):
-    head, tail = local().split("<beads")[0], local().split("<initialize nbeads='1'>")[1]
-    return f"""{head}<initialize nbeads='{count}'><cell>[9,0,0,0,9,0,0,0,9]</cell>
-        <positions mode='manual' bead='0'>[0,0,0]</positions><masses mode='manual'>[5e4]</masses>
-        <labels mode='manual'>[Al]</labels>{tail}"""
-
-
 REFUSED = {
-    "one bead, got nbeads = 4": with_beads(4),
     "<bosons>": local().replace("<forces>", f"<normal_modes>{BOSONS}</normal_modes><forces>"),
     "multiple time stepping.*<nmts>": local(baths="<nmts>[1, 4]</nmts>"),
     "multiple time stepping.*<mts_weights>": local().replace(
         "'potential'/>", "'potential'><mts_weights>[0, 1]</mts_weights></force>"
     ),
     "BAOAB": local().replace("'nve'", "'nvt' splitting='baoab'"),
-    'mode="sc"> is for path integrals': local("sc"),
+    'does not support <dynamics mode="sc">': local("sc"),
     "<hamiltonian_weights>": local(ensemble="<hamiltonian_weights>[0.5]</hamiltonian_weights>"),
     "needs <dynamics> with the model's <timestep>": xml.simulation(
         xml.system("<motion mode='symplectic_ml'><symplectic model='springs'/></motion>")

@@ -59,28 +59,30 @@ def socket(name="stepper", attributes="", extra=""):
     )
 
 
-def system(motion, atoms=None, temperature=300, pressure=0, ensemble="", prefix="", labels=None):
+def system(
+    motion, atoms=None, temperature=300, pressure=0, ensemble="", prefix="", labels=None, beads=1
+):
     """Atoms with thermal momenta, unless they have their own. The pressure is in GPa."""
     atoms = (springs.crystal() if atoms is None else atoms).copy()
     # i-PI wants the first lattice vector along x and the second in the xy plane.
     atoms.set_cell(atoms.cell.standard_form()[0].round(12), scale_atoms=True)
     count = len(atoms)
     velocities = f"<velocities mode='thermal' units='kelvin'>{temperature}</velocities>"
-    momenta = listed(atoms.get_momenta())
+    positions, momenta = (listed(beads * [x]) for x in (atoms.positions, atoms.get_momenta()))
     if "<stress" not in ensemble:
         ensemble += (
             f"<stress shape='(3,3)' units='gigapascal'>{listed(pressure * np.eye(3))}</stress>"
         )
     return f"""
   <system prefix='{prefix}'>
-    <beads natoms='{count}' nbeads='1'>
-      <q shape='(1,{3 * count})' units='angstrom'>{listed(atoms.positions)}</q>
-      <p shape='(1,{3 * count})' units='ase'>{momenta}</p>
+    <beads natoms='{count}' nbeads='{beads}'>
+      <q shape='({beads},{3 * count})' units='angstrom'>{positions}</q>
+      <p shape='({beads},{3 * count})' units='ase'>{momenta}</p>
       <m shape='({count})' units='dalton'>{listed(atoms.get_masses())}</m>
       <names shape='({count})'>{listed(labels or atoms.get_chemical_symbols())}</names>
     </beads>
     <cell shape='(3,3)' units='angstrom'>{listed(atoms.cell.array.T)}</cell>
-    <initialize nbeads='1'>{"" if atoms.has("momenta") else velocities}</initialize>
+    <initialize nbeads='{beads}'>{"" if atoms.has("momenta") else velocities}</initialize>
     <forces><force forcefield='potential'/></forces>
     <ensemble>
       <temperature units='kelvin'>{temperature}</temperature>

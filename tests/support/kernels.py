@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from ase.data import atomic_masses
 
-from ipi_symplectic import SolverSettings, StepRequest
+from ipi_symplectic import Ring, SolverSettings, StepRequest
+from ipi_symplectic.mechanics.ring import as_ring
 from ipi_symplectic.models.architecture import Architecture
 from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
 from ipi_symplectic.models.builtin.explicit.pair_kicks import INTERVALS
@@ -88,6 +89,15 @@ def random_request(seed, geometry, species=2, atoms=11, **settings):
     momenta = np.sqrt(KB * 600 * masses)[:, None] * rng.normal(size=(atoms, 3))
     state = (numbers, masses, cell, positions, momenta)
     return StepRequest(*state, TIMESTEP, SolverSettings(**settings), impulse=True)
+
+
+def with_beads(request, beads=3, temperature=900.0, seed=0):
+    """The same atoms as a ring polymer whose beads have spread a little."""
+    rng = np.random.default_rng(seed)
+    ring = as_ring(request, Ring(beads, temperature), rng)
+    free = None if request.free is None else np.tile(request.free, (beads, 1))
+    spread = ring.positions + 0.05 * rng.normal(size=ring.positions.shape)
+    return replace(ring, positions=spread, impulse=request.impulse, free=free)
 
 
 def dimer(distance, closing):

@@ -8,7 +8,7 @@ from ipi_symplectic.models.coulomb.forces import OnMesh
 from ipi_symplectic.models.coulomb.mesh import ORDER, Mesh
 
 #: Charges are added as whole multiples of this, in e, so that their order does not matter.
-_QUANTUM = 2.0**-48
+QUANTUM = 2.0**-48
 #: This many atoms are taken at a time. Each needs about 7 kB.
 _BLOCK = 2**16
 
@@ -35,9 +35,9 @@ def _of_bead(
     quanta = torch.zeros(mesh.shape, dtype=torch.int64, device=device)
     for own, places in blocks:
         index, (a, b, c), _ = _stencils(places, mesh.shape)
-        shares = torch.einsum("n,ni,nj,nk->nijk", own / _QUANTUM, a, b, c).round().long()
+        shares = torch.einsum("n,ni,nj,nk->nijk", own / QUANTUM, a, b, c).round().long()
         quanta.view(-1).index_add_(0, index.flatten(), shares.flatten())
-    density = quanta.double() * _QUANTUM
+    density = quanta.double() * QUANTUM
     waves = torch.fft.rfftn(density)
     potential = torch.fft.irfftn(waves * influence, mesh.shape, norm="forward")
     forces = []

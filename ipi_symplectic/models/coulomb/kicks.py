@@ -22,7 +22,7 @@ from ipi_symplectic.units import FS
 #: τ as a share of the step.
 LEAD = GAUSS_POINT
 #: In Å. No atom of a sound step is this far from the origin.
-_FURTHEST = 1e12
+FURTHEST = 1e12
 
 
 class Kick(NamedTuple):
@@ -68,7 +68,7 @@ def _of_ring(charges: Charges, state: StepRequest, first: bool, place: Place) ->
 
 def _coulomb(charges: Charges, state: StepRequest, points: np.ndarray, place: Place) -> Coulomb:
     """Return the forces on the free coordinates, with the atoms at some points."""
-    if not np.abs(points).max() < _FURTHEST:
+    if not np.abs(points).max() < FURTHEST:
         return Coulomb(0.0, np.full(points.shape, np.nan), np.zeros((3, 3)))
     shares, cell = (state.masses / np.sum(state.masses))[:, None], np.asarray(state.cell, float)
     if state.free is None:  # The mesh moves with the centre of mass, so it takes up no momentum.
@@ -90,6 +90,19 @@ class ChargedModel(Model):
         self.backend, self.device = networks.backend, networks.device
 
     def advance(self, requests: Sequence[StepRequest], closest: bool) -> list[SolvedStep]:
+        return self._whole(requests, closest) or self._around_networks(requests, closest)
+
+    def advance_repeatedly(
+        self, requests: Sequence[StepRequest], closest: bool
+    ) -> list[SolvedStep]:
+        return self._whole(requests, closest) or super().advance_repeatedly(requests, closest)
+
+    def _whole(self, requests: Sequence[StepRequest], closest: bool) -> list[SolvedStep] | None:
+        steps = self.networks.advance_with_charges(requests, closest)
+        self.backend, self.device = self.networks.backend, self.networks.device
+        return steps
+
+    def _around_networks(self, requests: Sequence[StepRequest], closest: bool) -> list[SolvedStep]:
         place = self.networks.place_of(requests)
         kicks = [kick(self._charges, request, True, place) for request in requests]
         states = [

@@ -25,7 +25,7 @@ _SHEET_BYTES, _FEWEST_BYTES, _MOST_BYTES = 3000, 2**26, 2**31
 _BINS_PER_SLOT = 2
 #: The search gives each row lanes until it has this many threads, which fill an H100.
 _THREADS_TO_FILL = 2**17
-_ELEMENTS = 128
+ELEMENTS = 128
 
 
 class Room(NamedTuple):
@@ -39,6 +39,7 @@ class Room(NamedTuple):
     composition: tuple[int, ...]
     neighbours: int
     images: int
+    beads: int = 1
 
 
 class Packet(NamedTuple):
@@ -160,10 +161,19 @@ class Batch:
         return [self._send, self.on_atoms(state.open_request, systems, self.atoms, caution)]
 
     def searching(
-        self, cutoff: float, most_margin: float, moves: Tensor, places: Tensor, time: float
+        self,
+        cutoff: float,
+        most_margin: float,
+        moves: Tensor,
+        places: Tensor,
+        time: float,
+        atoms: state.Atoms | None = None,
     ) -> list[Launch]:
-        """Return the launches that begin a step; see :func:`search.fill_slots`."""
-        systems, bins, atoms = self._rows.systems, self._bins, self.atoms
+        """Return the launches that begin a step; see :func:`search.fill_slots`.
+
+        :param atoms: to sort in the place of the batch's own.
+        """
+        systems, bins, atoms = self._rows.systems, self._bins, atoms or self.atoms
         # A row's order does not depend on its lanes, so those may follow the size of the batch.
         spare = max(1, _THREADS_TO_FILL // (self._total * self.species))
         team = self.tuning.team(self.species, min(1 << (spare.bit_length() - 1), 32))
@@ -248,7 +258,7 @@ class Batch:
         self._receive = lambda: on_host[result].copy_(on_device[result], non_blocking=True)
 
     def _make_bins(self, info: ModelInfo, by_species: list[int]) -> search.Bins:
-        kinds = np.zeros(_ELEMENTS)
+        kinds = np.zeros(ELEMENTS)
         kinds[list(info.numbers)] = range(self.species)
         size = bins_of(self.size) + 16
         counts = torch.zeros(
@@ -265,6 +275,7 @@ class Batch:
             spots=self.field(),
             wrapped=self.field(),
             size=size,
+            beads=self.room.beads,
         )
 
     def _vacant(self) -> Tensor:

@@ -27,6 +27,7 @@ from ipi_symplectic.models.gpu.ledger import (
 from ipi_symplectic.models.gpu.moments import Environment, gradient
 from ipi_symplectic.models.gpu.network import Network
 from ipi_symplectic.models.gpu.program import Kind, Phases
+from ipi_symplectic.models.gpu.ring import Flights
 from ipi_symplectic.models.gpu.rows import (
     Pair,
     Rows,
@@ -63,7 +64,7 @@ from ipi_symplectic.models.gpu.vectors import (
     scaled,
     zeros,
 )
-from ipi_symplectic.models.splitting import DRIFTS, KICK
+from ipi_symplectic.models.splitting import ALL_DRIFTS, DRIFTS, KICK
 
 _KICK, _FIRST_DRIFT = tl.constexpr(KICK), tl.constexpr(DRIFTS[0])
 _LONGEST_MOVE, _INTERVALS = tl.constexpr(composition.LONGEST_MOVE), tl.constexpr(INTERVALS)
@@ -86,12 +87,16 @@ class Splines(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """What the step vouches for; the ``distances`` from the data are by species."""
+    """What the step vouches for; the ``distances`` from the data are by species.
+
+    :param of_bead: the factor on a bead's distance and closeness.
+    """
 
     distances: tl.tensor
     kinetic: float
     cutoff: float
     pair_cutoff: float
+    of_bead: float = 1.0
 
 
 @triton.jit
@@ -181,9 +186,15 @@ def survey(
     strangeness = tl.maximum(
         tl.maximum(
             0.5 * inertia * tl.maximum(dot(start, start), dot(end, end)) / limits.kinetic,
-            tl.where(distance < INFINITY, distance / tl.load(limits.distances + species), INFINITY),
+            tl.where(
+                distance < INFINITY,
+                limits.of_bead * distance / tl.load(limits.distances + species),
+                INFINITY,
+            ),
         ),
-        tl.maximum(furthest / (_LONGEST_MOVE * limits.pair_cutoff), closeness * closeness),
+        tl.maximum(
+            furthest / (_LONGEST_MOVE * limits.pair_cutoff), limits.of_bead * closeness * closeness
+        ),
     )
     # Positive floats and integers are in the same order, so one maximum finds the atom as well.
     rank = (strangeness.to(tl.int32, bitcast=True).to(tl.int64) << 32) | (_LAST_ATOM - atom)
@@ -228,7 +239,10 @@ class ExplicitKind(Kind):
 
     caution = _CAUTION
 
-    def __init__(self, networks: ExplicitNetworks, tuning: Tuning, device: torch.device) -> None:
+    def __init__(
+        self, networks: ExplicitNetworks, timestep: float, tuning: Tuning, device: torch.device
+    ) -> None:
+        self._timestep = timestep
         pairs, familiarity = networks.pairs, networks.familiarity
         kept, pair_cutoff = list(range(len(pairs.nearest))), float(pairs.cutoff)
         self._network = Network(networks.network, kept, tuning, device, familiarity)
@@ -247,21 +261,30 @@ class ExplicitKind(Kind):
         environment, distances = self._network.bound(batch), batch.field(1)
         first, second, middle = (batch.places() for _ in range(3))
         places, time = [first, second, middle, first, second, first], DRIFTS[0] - 0.5
-        launches = batch.searching(
-            self.cutoff, self.most_margin, environment.fields[0], first, time
-        )
-        for k, drift in enumerate((*DRIFTS[1:], *DRIFTS[::-1])):
+        search = self.cutoff, self.most_margin, environment.fields[0], first, time
+        flights = Flights(batch, self._timestep) if batch.room.beads > 1 else None
+        if flights is None:
+            launches, drifts = batch.searching(*search), ALL_DRIFTS[1:]
+        else:  # The flights take the place of the kicks' own drifts.
+            launches = [flights.homing(), *batch.searching(*search, flights.at_home)]
+            launches += flights.flying(0, first)
+            drifts = (len(ALL_DRIFTS) - 1) * (0.0,)
+        for k, drift in enumerate(drifts):
             with_network = places[k] is middle
             if with_network:
                 state = middle, slots.velocities
                 launches += self._network.launches(batch, rows, environment, state, distances)
             arguments = rows, slots, self._splines, environment, *places[k : k + 2], time, drift
             launches.append(batch.on_rows(kick, (*arguments, with_network, form), form))
+            launches += flights.flying(k + 1, places[k + 1]) if flights else []
             time += drift
+        beads = batch.room.beads
+        limits = self._limits._replace(kinetic=beads * self._limits.kinetic, of_bead=beads**-0.5)
         partials, tile = batch.partials(_PARTIALS.value), batch.tuning.tile
         verdict = rows.systems, partials, batch.packet.closest, self.most_margin, batch.species**2
         launches += [
-            batch.on_atoms(survey, rows, slots, self._limits, middle, distances, partials, tile),
+            batch.on_atoms(survey, rows, slots, limits, middle, distances, partials, tile),
             batch.on_systems(judge, *verdict),
         ]
-        return Phases(launches + batch.accepting(slots.homes), [], [], distances=distances)
+        launches += batch.accepting(slots.homes)
+        return Phases(launches, [], [], distances=distances, flights=flights)

@@ -26,6 +26,8 @@ def _columns(count: int = 1) -> tl.constexpr:
 
 
 # The gates lie 16 bytes apart, since Triton compiles a kernel for each alignment of its pointers.
+#: A step is starting once, and beginning again whenever its search has been too short.
+STARTING = _columns(2)
 BEGINNING = _columns(2)
 EVALUATING = _columns(2)
 UPDATING = _columns(2)

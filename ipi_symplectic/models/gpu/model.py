@@ -14,7 +14,9 @@ from ipi_symplectic.models.builtin.explicit.composition import ExplicitNetworks
 from ipi_symplectic.models.builtin.implicit.networks import Networks
 from ipi_symplectic.models.builtin.storage import as_networks
 from ipi_symplectic.models.cells import MOST_NEIGHBOURS, too_dense
+from ipi_symplectic.models.coulomb.mesh import Mesh, mesh_for
 from ipi_symplectic.models.gpu.batch import Batch, Room, bins_of, slots_of
+from ipi_symplectic.models.gpu.coulomb import CoulombKicks
 from ipi_symplectic.models.gpu.explicit import ExplicitKind
 from ipi_symplectic.models.gpu.grid import Grid, grid_of
 from ipi_symplectic.models.gpu.implicit import ImplicitKind
@@ -24,7 +26,7 @@ from ipi_symplectic.models.interface import Model, ModelInfo, SolvedStep
 from ipi_symplectic.models.pairing import paired_info
 from ipi_symplectic.models.storage import StoredModel
 from ipi_symplectic.solver.midpoint import mixing_and_history
-from ipi_symplectic.step import StepRequest
+from ipi_symplectic.step import Ring, StepRequest
 
 #: A driver may serve this many kinds of batch in turn and still find the graphs of each.
 _MOST_PROGRAMS = 64
@@ -38,14 +40,22 @@ _FEWEST_SECANTS = 8
 _ENTRY_BITS = 31
 #: Four times the slots of a batch, and twice that, must be 32-bit numbers too.
 _MOST_SLOTS = 2**27
+#: A mesh with more points than both of these is mostly empty, and the host has a better way.
+_POINTS_PER_ATOM, _FEW_POINTS = 200, 2**21
 
 
 class _Key(NamedTuple):
-    """What tells one program from another; the solver has room for so many ``secants``."""
+    """What tells one program from another; the solver has room for so many ``secants``.
+
+    :param mesh: the shape of that of its Coulomb kicks, which give a ``virial`` or not; or empty.
+    """
 
     systems: int
     composition: tuple[int, ...]
     secants: int
+    beads: int = 1
+    mesh: tuple[int, ...] = ()
+    virial: bool = False
 
 
 class GpuModel(Model):
@@ -75,52 +85,78 @@ class GpuModel(Model):
     ) -> list[SolvedStep]:
         return self._take(requests, requests[0].repeat, closest)
 
+    def advance_with_charges(
+        self, requests: Sequence[StepRequest], closest: bool
+    ) -> list[SolvedStep] | None:
+        """The mesh of an open direction follows the atoms, so the host must lay it out."""
+        cells = [np.asarray(request.cell, float) for request in requests]
+        if self.info.charges is None or not all(cell.any(axis=1).all() for cell in cells):
+            return None
+        width = self.info.charges.width
+        meshes = [mesh_for(cell, np.empty((0, 3)), width) for cell in cells]
+        points = max(math.prod(mesh.shape) for mesh in meshes) * requests[0].beads
+        if points > max(_POINTS_PER_ATOM * len(requests[0].numbers), _FEW_POINTS):
+            return None
+        return self._take(requests, requests[0].repeat, closest, meshes)
+
     def use_threads(self, threads: int) -> None:
         """The host has nothing to share out."""
 
     def useful_threads(self, atoms: int) -> int:
         return 1
 
-    def _take(self, requests: Sequence[StepRequest], count: int, closest: bool) -> list[SolvedStep]:
-        groups: dict[tuple[int, ...], list[int]] = {}
+    def _take(
+        self,
+        requests: Sequence[StepRequest],
+        count: int,
+        closest: bool,
+        meshes: Sequence[Mesh] = (),
+    ) -> list[SolvedStep]:
+        groups: dict[tuple[_Key, Ring | None], list[int]] = {}
+        secants = 1 << (mixing_and_history(requests[0].settings)[1] - 1).bit_length()
         for k, request in enumerate(requests):
             numbers = np.asarray(request.numbers)
             composition = tuple(int(np.count_nonzero(numbers == z)) for z in self.info.numbers)
-            groups.setdefault(composition, []).append(k)
+            key = _Key(0, composition, max(secants, _FEWEST_SECANTS), request.beads)
+            key = key._replace(mesh=meshes[k].shape, virial=request.impulse) if meshes else key
+            groups.setdefault((key, request.ring), []).append(k)
         steps: dict[int, SolvedStep] = {}
         on_gpu = self.device.type == "cuda"
         with self._turn, torch.cuda.device(self._card) if on_gpu else contextlib.nullcontext():
-            for composition, members in groups.items():
-                group = self._take_alike(
-                    [requests[k] for k in members], composition, count, closest
-                )
+            for (key, _), members in groups.items():
+                alike = [requests[k] for k in members], [meshes[k] for k in members if meshes]
+                group = self._take_alike(key._replace(systems=len(members)), *alike, count, closest)
                 steps.update(zip(members, group, strict=True))
         return [steps[k] for k in range(len(requests))]
 
     def _take_alike(
-        self, requests: list[StepRequest], composition: tuple[int, ...], count: int, closest: bool
+        self, key: _Key, requests: list[StepRequest], meshes: list[Mesh], count: int, closest: bool
     ) -> list[SolvedStep]:
         """Step systems of one composition. If a row overflows, start again with longer ones."""
-        slots = sum(slots_of(composition, self._tuning.tile))
+        slots, neighbours = sum(slots_of(key.composition, self._tuning.tile)), 0
         grids = [self._grid(request, slots) for request in requests]
-        secants = 1 << (mixing_and_history(requests[0].settings)[1] - 1).bit_length()
-        key, neighbours = _Key(len(requests), composition, max(secants, _FEWEST_SECANTS)), 0
         while True:
-            steps = self._program(key, grids, neighbours).take(requests, grids, count, closest)
+            steps = self._program(key, grids, neighbours).take(
+                requests, grids, meshes, count, closest
+            )
             if not isinstance(steps, int):
                 return steps
             if steps > MOST_NEIGHBOURS:
-                raise too_dense(sum(composition), np.asarray(requests[0].cell))
+                raise too_dense(sum(key.composition) // key.beads, np.asarray(requests[0].cell))
             neighbours = _roomy(_HEADROOM * steps)
 
     def _grid(self, request: StepRequest, slots: int) -> Grid:
         cell, atoms, cutoff = (
             np.asarray(request.cell, float),
-            len(request.numbers),
+            len(request.numbers) // request.beads,
             self._kind.cutoff,
         )
         grid = grid_of(
-            cell, request.positions, cutoff, cutoff + self._kind.most_margin, bins_of(slots)
+            cell,
+            request.positions,
+            cutoff,
+            cutoff + self._kind.most_margin,
+            bins_of(slots) // request.beads,
         )
         if atoms * grid.density * _sphere(cutoff) > MOST_NEIGHBOURS:
             raise too_dense(atoms, cell)
@@ -135,7 +171,7 @@ class GpuModel(Model):
         """Return one with room for these grids' images, and for at least this many neighbours."""
         program, images = self._programs.pop(key, None), max(len(grid.shifts) for grid in grids)
         if program is None:
-            density = max(grid.density for grid in grids) * max(key.composition)
+            density = max(grid.density for grid in grids) * max(key.composition) / key.beads
             expected = _roomy(density * _sphere(_FIRST_REACH * self._kind.cutoff))
             program = self._new_program(key, max(neighbours, expected), images)
         elif (room := program.batch.room).neighbours < neighbours or room.images < images:
@@ -150,14 +186,14 @@ class GpuModel(Model):
 
     def _new_program(self, key: _Key, neighbours: int, images: int) -> Program:
         """If memory is short, give up the other programs and try again."""
-        room, kind = Room(key.systems, key.composition, neighbours, _roomy(images)), self._kind
+        room, kind = (
+            Room(key.systems, key.composition, neighbours, _roomy(images), key.beads),
+            self._kind,
+        )
         while key.systems * sum(slots_of(key.composition, self._tuning.tile)) <= _MOST_SLOTS:
             with contextlib.suppress(torch.OutOfMemoryError):
-                return Program(
-                    kind,
-                    Batch(room, self.info, self._tuning, kind.sheet, self._card),
-                    self.info,
-                    key.secants,
+                return self._built(
+                    key, Batch(room, self.info, self._tuning, kind.sheet, self._card)
                 )
             torch.cuda.empty_cache()
             if not self._programs:
@@ -169,13 +205,17 @@ class GpuModel(Model):
             "card of other jobs, or spread the system with LAMMPS"
         )
 
+    def _built(self, key: _Key, batch: Batch) -> Program:
+        coulomb = CoulombKicks(batch, self.info, key.mesh, key.virial) if key.mesh else None
+        return Program(self._kind, batch, self.info, key.secants, coulomb)
+
 
 def _kind(
     stored: Sequence[StoredModel], info: ModelInfo, tuning: Tuning, device: torch.device
 ) -> Kind:
     action, direct = (as_networks(stored[k]).networks for k in (0, -1))
     if isinstance(action, ExplicitNetworks):
-        return ExplicitKind(action, tuning, device)
+        return ExplicitKind(action, info.timestep, tuning, device)
     assert isinstance(direct, Networks)
     first, second = ([stored[k].info.numbers.index(z) for z in info.numbers] for k in (0, -1))
     return ImplicitKind(action, direct, (first, second), tuning, device)

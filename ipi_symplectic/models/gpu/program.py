@@ -10,10 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ipi_symplectic.models.coulomb.mesh import Mesh
 from ipi_symplectic.models.gpu import ledger
 from ipi_symplectic.models.gpu.batch import Batch
+from ipi_symplectic.models.gpu.coulomb import CoulombKicks
 from ipi_symplectic.models.gpu.grid import Grid
 from ipi_symplectic.models.gpu.launches import Launch, compile_all, recorded
+from ipi_symplectic.models.gpu.ring import Flights
 from ipi_symplectic.models.interface import ModelInfo, SolvedStep
 from ipi_symplectic.solver.midpoint import mixing_and_history
 from ipi_symplectic.step import SolverSettings, Status, StepRequest
@@ -33,6 +36,7 @@ class Phases(NamedTuple):
     :param iteration: what is repeated until the solve has ended; an explicit step has none.
     :param misses: as :func:`state.close_request` takes them.
     :param distances: an explicit step's gap of each slot.
+    :param flights: of its ring polymers, if it has any.
     """
 
     beginning: list[Launch]
@@ -40,6 +44,7 @@ class Phases(NamedTuple):
     end: list[Launch]
     misses: tuple[Tensor, ...] = ()
     distances: Tensor | None = None
+    flights: Flights | None = None
 
 
 class Kind(abc.ABC):
@@ -64,29 +69,43 @@ class Program:
     """Takes the steps of requests that fit a batch.
 
     :param history: the most secants that the solver can keep.
+    :param coulomb: the kicks around each step; ``None`` for the networks' step alone.
     :ivar launches: all that it holds.
     """
 
-    def __init__(self, kind: Kind, batch: Batch, info: ModelInfo, history: int) -> None:
-        self.batch, self._info = batch, info
+    def __init__(
+        self, kind: Kind, batch: Batch, info: ModelInfo, history: int, coulomb: CoulombKicks | None
+    ) -> None:
+        self.batch, self._info, self._coulomb = batch, info, coulomb
         phases = kind.phases(batch, history)
-        parts = batch.opening(kind.caution), *phases[:3], batch.closing(phases.misses)
+        first, last = (coulomb.kicking(True), coulomb.kicking(False)) if coulomb else ([], [])
+        attempt = [*first, *phases.beginning], phases.iteration, [*phases.end, *last]
+        parts = batch.opening(kind.caution), *attempt, batch.closing(phases.misses)
         # A graph knows its arrays by their addresses alone, so the launches keep them alive.
         self.launches = [work for part in parts for work in part if isinstance(work, Launch)]
         compile_all(self.launches, batch.device)
         self._open, self._begin, self._iterate, self._end, self._close = (
             recorded(part, batch.device) for part in parts
         )
-        self._distances = phases.distances
+        self._distances, self._flights = phases.distances, phases.flights
         self._evaluations = 0.0 if info.explicit else 2.0
 
     def take(
-        self, requests: Sequence[StepRequest], grids: Sequence[Grid], count: int, closest: bool
+        self,
+        requests: Sequence[StepRequest],
+        grids: Sequence[Grid],
+        meshes: Sequence[Mesh],
+        count: int,
+        closest: bool,
     ) -> list[SolvedStep] | int:
         """Return the sums of ``count`` steps, or the length that a row needs if one overflows."""
         book = self.batch.host.ledger
         self._wait()  # After Ctrl-C, a copy into the host's packet may still be on its way.
         self._write(requests, grids, count, closest)
+        if self._flights and (ring := requests[0].ring):
+            self._flights.use(ring)
+        if self._coulomb:
+            self._coulomb.use(meshes, requests[0].ring)
         self._open()
         left, closed = count, False
         while left:
@@ -148,6 +167,7 @@ class Program:
             impulse = (
                 self._info.timestep * ledger.view(host.ledger[k], ledger.VIRIAL, 6)[_SYMMETRIC]
             )
+            impulse += self._coulomb.impulse(k) if self._coulomb else 0
         lost, gaps = status is Status.NOT_FINITE, None
         if request.gaps and self._distances is not None:
             gaps = self.batch.fetch_by_atom(self._distances, k)
@@ -174,6 +194,7 @@ def _first_ledger(
     counted, (mixing, history) = settings.iterations is not None, mixing_and_history(settings)
     row = np.zeros(ledger.COLUMNS.value)
     for column, value in (
+        (ledger.STARTING, 1),
         (ledger.BEGINNING, 1),
         (ledger.ATOMS, atoms),
         (ledger.FREEDOMS, 3 * atoms),

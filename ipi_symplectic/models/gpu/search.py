@@ -62,6 +62,7 @@ class Bins(NamedTuple):
     :param members: the atom in each slot by that rank, or −1.
     :param spots: a field of the slots' places among the bins.
     :param wrapped: a field of their positions in the cell.
+    :param beads: of a ring polymer. Each has bins of its own, and so no neighbours in another.
     """
 
     kinds: tl.tensor
@@ -74,6 +75,7 @@ class Bins(NamedTuple):
     spots: tl.tensor
     wrapped: tl.tensor
     size: int
+    beads: int
 
 
 @triton.jit
@@ -95,6 +97,11 @@ def _wrapped(ledger: tl.tensor, atoms: Atoms, atom: tl.tensor) -> tl.tuple:
 
 
 @triton.jit
+def _bead(ledger: tl.tensor, bins: Bins, atom: tl.tensor) -> tl.tensor:
+    return tl.maximum(atom, 0) // (tl.load(ledger + ATOMS).to(tl.int32) // bins.beads)
+
+
+@triton.jit
 def count_bins(systems: Systems, atoms: Atoms, bins: Bins, species: tl.constexpr) -> None:
     """A kernel: count the atoms of each species in each bin."""
     block = own_block(systems)
@@ -103,7 +110,8 @@ def count_bins(systems: Systems, atoms: Atoms, bins: Bins, species: tl.constexpr
     real = block.local < tl.load(block.ledger + ATOMS)
     _, spot = _wrapped(block.ledger, atoms, block.slot)
     x, y, z = cast(spot, tl.int32)
-    _, rows, layers = cast(read(block.ledger + BINS, 3), tl.int32)
+    planes, rows, layers = cast(read(block.ledger + BINS, 3), tl.int32)
+    x += planes * _bead(block.ledger, bins, block.local)
     kind = tl.load(bins.kinds + tl.load(atoms.numbers + block.slot, real, 0))
     key = (block.system * species + kind) * bins.size + (x * rows + y) * layers + z
     tl.store(bins.keys + block.slot, key, real)
@@ -118,7 +126,8 @@ def start_bins(systems: Systems, bins: Bins, species: tl.constexpr) -> None:
     if is_closed(systems, system):
         return
     x, y, z = read(systems.ledger + system * COLUMNS + BINS, 3)
-    used, start = (x * y * z).to(tl.int32) + 1, tl.load(bins.firsts + tl.program_id(0) % species)
+    used = bins.beads * (x * y * z).to(tl.int32) + 1
+    start = tl.load(bins.firsts + tl.program_id(0) % species)
     for first in tl.range(0, used, _BINS_AT_ONCE, num_stages=3):
         own = first + tl.arange(0, _BINS_AT_ONCE)
         key = tl.program_id(0) * bins.size + own
@@ -217,7 +226,8 @@ def fill_rows(
     if is_closed(rows.systems, row.system):
         return
     ledger = rows.systems.ledger + row.system * COLUMNS
-    real, own = tl.load(slots.atoms + row.slot) >= 0, get3(bins.wrapped, row.slot)
+    atom, own = tl.load(slots.atoms + row.slot), get3(bins.wrapped, row.slot)
+    real = atom >= 0
     size = tl.abs(own[0]) + tl.abs(own[1]) + tl.abs(own[2]) + tl.load(ledger + SPAN).to(tl.float32)
     radius = cutoff + tl.minimum(tl.load(ledger + MARGIN).to(tl.float32), most_margin)
     limit = radius + tl.minimum(_ROUNDING * (size + radius), 1.0)
@@ -228,6 +238,7 @@ def fill_rows(
     low_y, high_y = _reach(ledger, spot[1], radius, 1)
     low_z, high_z = _reach(ledger, spot[2], radius, 2)
     starts = bins.starts + (row.system * team.species + other) * bins.size
+    starts += _bead(ledger, bins, atom) * nx * ny * nz
     entries, filled = (
         row.entries + other * row.capacity * team.tile,
         tl.full(real.shape, 0, tl.int32),

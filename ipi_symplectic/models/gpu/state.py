@@ -25,6 +25,7 @@ from ipi_symplectic.models.gpu.ledger import (
     NOT_FINITE,
     RESIDUAL,
     SOLVED,
+    STARTING,
     STATUS,
     STRANGENESS,
     TAKEN,
@@ -154,6 +155,7 @@ def open_request(systems: Systems, atoms: Atoms, caution: tl.tensor) -> None:
 def rest(systems: Systems) -> None:
     """Close the gates that a verdict opens, for a system that has no step to judge."""
     ledger = systems.ledger + tl.program_id(0) * COLUMNS
+    tl.store(ledger + STARTING, 0.0)
     tl.store(ledger + ACCEPTED, 0.0)
     tl.store(ledger + MEASURING, 0.0)
 
@@ -182,6 +184,7 @@ def give_verdict(
     left = tl.where(accepted, tl.where(lost, 0.0, left - 1), left)
     tl.store(ledger + LEFT, left)
     tl.store(ledger + CONCLUDING, 0.0)
+    tl.store(ledger + STARTING, (accepted & (left > 0)).to(tl.float64))
     tl.store(ledger + BEGINNING, ((left > 0) & (overflow == 0)).to(tl.float64))
     tl.store(ledger + ACCEPTED, accepted.to(tl.float64))
     tl.store(ledger + MEASURING, measure.to(tl.float64))

@@ -19,8 +19,8 @@ from ipi_symplectic.training.losses import fitting_error
 from ipi_symplectic.training.pairs import Pairs
 
 #: For a new model. These were tuned on aluminium, BaTiO3, Li3PS4 and water, with NEP89. At
-#: twice this rate, an alloy of five elements kept 5.4 % of error in the place of 4.1. With half this
-#: weight on Δq, aluminium ran 0.2 % too cold, which slows its hops by 2 %.
+#: twice this rate, an alloy of five elements kept 5.4 % of error in the place of 4.1. With half
+#: this weight on Δq, aluminium ran 0.2 % too cold, which slows its hops by 2 %.
 SETTINGS = FitSettings(
     (1400, 200, 0),
     rate=0.005,

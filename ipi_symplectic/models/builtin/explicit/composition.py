@@ -105,17 +105,27 @@ class ExplicitNetworks(nn.Module):
         return change, virial, self.gauges(graph, kicks, middle, invariants, kinetic)
 
     def gauges(
-        self, graph: Graph, kicks: "Kicks", middle: Tensor, invariants: Tensor, kinetic: Tensor
+        self,
+        graph: Graph,
+        kicks: "Kicks",
+        middle: Tensor,
+        invariants: Tensor,
+        kinetic: Tensor,
+        beads: int = 1,
     ) -> Tensor:
-        """Return those of :meth:`forward`, given the larger kinetic energy of a step's two ends."""
+        """Return those of :meth:`forward`, given the larger kinetic energy of a step's two ends.
+
+        Single beads stray much further than atoms, and their springs bring them back. So their
+        distance from the data and their closeness count √beads times less.
+        """
         distance = self.familiarity(invariants, graph.species)
         furthest = torch.stack(kicks.squared_moves).amax(0).sqrt()
         alarms = [
-            kinetic / self.most_kinetic,
-            distance / (graph.species * self.familiarity.limit).sum(1),
+            kinetic / (beads * self.most_kinetic),
+            distance / (graph.species * self.familiarity.limit).sum(1) / beads**0.5,
             furthest / (LONGEST_MOVE * self.pairs.cutoff),
             # The high power keeps ordinary neighbours far below 1.
-            torch.stack(kicks.closeness).amax(0) ** 8,
+            torch.stack(kicks.closeness).amax(0) ** 8 / beads**0.5,
         ]
         radius = torch.maximum(
             self.network.environment.basis.cutoff + 2 * middle.square().sum(0).sqrt(),

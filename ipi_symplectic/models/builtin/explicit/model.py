@@ -124,6 +124,6 @@ class ExplicitModel(TorchModel):
         found = composed(request, ALL_DRIFTS, (len(ALL_DRIFTS) - 1) * [KICK], forces)
         change, momenta = torch.as_tensor(found.change, device=self.device), system.momenta[0]
         squares = torch.maximum(momenta.square().sum(1), (momenta + change[1]).square().sum(1))
-        kinetic = (squares / (2 * request.beads * system.masses.flatten())).to(self.dtype)
-        gauges = networks.gauges(graph, kicks, at_middle[0], at_middle[1], kinetic)
+        kinetic = (squares / (2 * system.masses.flatten())).to(self.dtype)
+        gauges = networks.gauges(graph, kicks, at_middle[0], at_middle[1], kinetic, request.beads)
         return _Attempt(graph, change, found.impulse / request.timestep, gauges)

@@ -197,8 +197,10 @@ private:
 
     // An atom's strangeness is the largest of four ratios: its distance from the data, its kinetic
     // energy at either end, its move and its pairs' closeness, each over its limit. The last is
-    // raised to the eighth power, which keeps ordinary neighbours far below 1.
+    // raised to the eighth power, which keeps ordinary neighbours far below 1. For a bead, it and
+    // the first count √beads times less.
     void judge(SymResult& result) const {
+        const float of_bead = 1.0F / std::sqrt(float(bound_.beads()));
         const auto strangeness = [&](Size atom) {
             const auto [squared_move, closeness] = extremes_[atom];
             const float fourth = (closeness * closeness) * (closeness * closeness);
@@ -206,9 +208,9 @@ private:
                           last = first + row(result.change, bound_.atoms + atom);
             const double kinetic = std::max(dot(first, first), dot(last, last)) /
                                    (2 * double(bound_.beads()) * bound_.system.masses[atom]);
-            return Worst{std::max({distances_(atom)[1], float(kinetic) / most_kinetic_,
+            return Worst{std::max({of_bead * distances_(atom)[1], float(kinetic) / most_kinetic_,
                                    std::sqrt(squared_move) / (LONGEST_MOVE * pairs_.cutoff),
-                                   fourth * fourth}),
+                                   of_bead * fourth * fourth}),
                          atom};
         };
         const Worst strangest =
