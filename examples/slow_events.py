@@ -256,9 +256,10 @@ def butane(folder: Path, arguments: argparse.Namespace) -> None:
 def vacancy(folder: Path, arguments: argparse.Namespace) -> None:
     """Print the hops per ns under Verlet, and with each seed's model."""
     atoms, look = lattice()[1:], functools.partial(sites_of, sites=lattice())
+    if chunks := round(1000 * arguments.verlet_ps / (CHUNK_FRAMES * INTERVAL)):
+        seen = run(folder / "true.npz", verlet_in_lammps(atoms), atoms, 850, chunks, look)
+        show("vacancy", None, len(seen) * INTERVAL / 1000, hop_rate(seen, INTERVAL))
     chunks = round(1000 * arguments.ps / (CHUNK_FRAMES * INTERVAL))
-    seen = run(folder / "true.npz", verlet_in_lammps(atoms), atoms, 850, chunks, look)
-    show("vacancy", None, len(seen) * INTERVAL / 1000, hop_rate(seen, INTERVAL))
     for seed in arguments.seeds:
         model = learn(folder, atoms, "slow_events:eam", "850", seed, arguments.kind)
         advance, interval = learned(model, atoms)
@@ -273,6 +274,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="*", default=[0, 1, 2], help="of learn")
     parser.add_argument("--kind", default="auto", help="of model")
     parser.add_argument("--turns", type=int, default=10_000, help="for butane's true share")
+    parser.add_argument("--verlet-ps", type=float, default=8000.0, help="for the true rate")
     arguments = parser.parse_args()
     folder = arguments.dir / arguments.system
     folder.mkdir(parents=True, exist_ok=True)
