@@ -14,7 +14,7 @@ from flashmd.fpi import anderson_solver
 from flashmd.ipi import get_nve_stepper
 from ipi.scripting import InteractiveSimulation
 from metatomic.torch import load_atomistic_model
-from systems import ALUMINIUM, WATER, crystal, request, thermalised, water
+from systems import ALUMINIUM, UNCHARGED, crystal, request, thermalised, water
 from timing import row, seconds
 
 from ipi_symplectic import SolverSettings, load_model
@@ -72,14 +72,13 @@ def counts(model: Model, atoms: Atoms, norm: float) -> tuple[int, list[int], flo
 def evaluations() -> list[dict]:
     """Solve three states of each system with the same weights and the same guess."""
     rows = []
-    for name, atoms in [(ALUMINIUM, crystal()), (WATER, water())]:
+    for name, atoms in [(ALUMINIUM, crystal()), (UNCHARGED, water())]:
         model = load_model(name, device="cpu", compile="off", backend="torch")
         states = [thermalised(atoms, model, seed=k) for k in range(3)]
-        networks = model.networks if model.info.charges else model
-        found = [counts(networks, state, COUNTED_NORM) for state in states]
+        found = [counts(model, state, COUNTED_NORM) for state in states]
         ours, theirs = np.array([[own, min(peers)] for own, peers, _ in found]).T
         detail = f"{ours.mean():.1f} against {theirs.mean():.1f}, to a norm of {COUNTED_NORM:g}"
-        rows.append(row(f"S³ evaluations over flashmd's, {name}", ours / theirs, detail))
+        rows.append(row(f"S³ evaluations over flashmd's, {Path(name).stem}", ours / theirs, detail))
     return rows
 
 

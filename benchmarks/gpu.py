@@ -26,7 +26,7 @@ from ase import Atoms
 from ase.build import bulk
 from ase.spacegroup import crystal as from_spacegroup
 from record import record
-from systems import ALUMINIUM, EXPLICIT, WATER, advance, crystal, request, shipped_states
+from systems import ALUMINIUM, EXPLICIT, UNCHARGED, WATER, advance, crystal, request, shipped_states
 from timing import REPEATS, row, seconds
 
 from ipi_symplectic import Drivers, Dynamics, Stepper, StepRequest, load_model, simulate
@@ -44,7 +44,7 @@ CASES = [
     # Nothing was tuned on these.
     (EXPLICIT, 46, 1, 10),
     (OXIDE, 3, 1, 100),
-    (WATER, 6, 1, 20),
+    *((name, 6, 1, 20) for name in (UNCHARGED.stem, WATER)),
     (TWO_LAYERS, 6, 1, 10),
 ]
 #: Verlet's step in fs for GPUMD's NEP89, as in the other benchmarks of aluminium.
@@ -68,6 +68,8 @@ def small_cell(name: str) -> tuple[Atoms, float]:
         sites = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0)]
         unit = from_spacegroup("BaTiO", sites, spacegroup=221, cellpar=[4.01] * 3 + [90] * 3)
         return unit.repeat(3), 500.0
+    if name == UNCHARGED.stem:
+        return shipped_states()[WATER]
     return (crystal(), 500.0) if name in (EXPLICIT, ALUMINIUM) else shipped_states()[name]
 
 
@@ -91,6 +93,8 @@ def models(options: argparse.Namespace) -> None:
 
 def source(name: str, folder: Path) -> str | Path:
     """Return what ``load_model`` takes for a model."""
+    if name == UNCHARGED.stem:
+        return UNCHARGED
     return folder / f"{name}.safetensors" if name in (MELT, OXIDE) else name
 
 

@@ -3,7 +3,7 @@
 python benchmarks/long_range.py learn|fluorite|cost|water
 
 ``learn`` makes the model of rigid-ion CaF₂ in work/long_range, which ``fluorite`` and ``cost`` use.
-``water`` uses that of ``recipes/build.sh water-charged``. They need pip's LAMMPS, and each part
+``water`` uses the shipped model. They need pip's LAMMPS, and each part
 takes up to ten minutes on one core.
 """
 
@@ -21,6 +21,7 @@ from ase.io import read
 from ase.units import Bohr, Hartree
 from fluorite import fluorite_cell, load_mpi, rigid_ions
 from record import record
+from systems import WATER
 from timing import row, seconds
 
 import ipi_symplectic
@@ -201,7 +202,7 @@ def water_in_lammps(atoms: Atoms, kelvin: float, count: int) -> Iterator[np.ndar
 
 def water(kelvin: float = 300.0) -> None:
     """Compare 1 − 1/ε at the longest wave of 512 molecules, from the dipoles' fluctuations."""
-    stepper = Stepper(load_model(WORK.parent / "recipes/water-charged.safetensors", device="cpu"))
+    stepper = Stepper(load_model(WATER, device="cpu"))
     atoms = read(Path(ipi_symplectic.__file__).with_name("demo") / "water.extxyz").repeat(2)
     model, side = of_model(stepper, atoms), atoms.cell[0, 0]
 

@@ -18,6 +18,8 @@ from ipi_symplectic.models.interface import Model
 from ipi_symplectic.units import FS, KB
 
 ALUMINIUM, EXPLICIT, WATER = "al-emt-30fs", "al-emt-30fs-explicit", "water-qtip4pf-2fs"
+#: Water as the paper has it, with no long-range term.
+UNCHARGED = Path(__file__).parents[1] / "examples" / "water-uncharged.safetensors"
 
 
 def thermalised(atoms: Atoms, model: Model, temperature: float = 300.0, seed: int = 0) -> Atoms:

@@ -11,7 +11,8 @@ _SYSTEMS = {
     "melt": "its melt, explicit",
     "batio3": "BaTiO₃, explicit",
     IMPLICIT: "aluminium, implicit",
-    "water-qtip4pf-2fs": "water, implicit",
+    "water-uncharged": "water, implicit",
+    "water-qtip4pf-2fs": "water with charges, implicit",
     "gete-sevennet-30fs": "GeTe, two layers",
 }
 _KINDS = {EXPLICIT: "explicit", IMPLICIT: "implicit"}

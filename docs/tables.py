@@ -88,7 +88,7 @@ def costs() -> str:
         "Evaluations over flashmd's, aluminium": (
             ("solver", f"S³ evaluations over flashmd's, {IMPLICIT}")
         ),
-        "The same for water": ("solver", "S³ evaluations over flashmd's, water-qtip4pf-2fs"),
+        "The same for water": ("solver", "S³ evaluations over flashmd's, water-uncharged"),
         "Speed over flashmd's, on the same metatomic files": (
             ("flashmd", "speed over flashmd's, the same metatomic files")
         ),

@@ -3,10 +3,15 @@
 python examples/water.py
 """
 
+from pathlib import Path
+
 from record import record
 from study import compare, liquid, options, unsolved
 
 from ipi_symplectic import Drivers, Dynamics, last_state, simulate
+
+#: Like the paper's, it has no long-range term. ``recipes/build.sh water-uncharged`` makes it.
+MODEL = Path(__file__).with_name("water-uncharged.safetensors")
 
 if __name__ == "__main__":
     parser = options(__doc__, "water", 80.0)
@@ -23,7 +28,7 @@ if __name__ == "__main__":
             trajectory_stride=2 * every,
             safe_stride=every,
         )
-        return dynamics, Drivers(None if symplectic is None else "water-qtip4pf-2fs", "qtip4pf")
+        return dynamics, Drivers(None if symplectic is None else MODEL, "qtip4pf")
 
     warm_up = Dynamics(0.5, 2000, "nvt", None, thermostat="langevin", stride=100)
     start = arguments.dir / "start"

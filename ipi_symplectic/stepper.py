@@ -88,7 +88,7 @@ class Stepper:
             outside = _outside(self.model.info, request, step.closest)
         if request.ring:
             outside |= ranges.beads_outside(
-                info.name, request.ring, info.states and info.states.ring
+                info.name, request.ring, info.states.ring if info.states else None
             )
         found = outside
         if self.model.info.explicit and request.settings != _DEFAULT_SETTINGS:

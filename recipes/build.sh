@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Train the shipped models again with the public commands, into work/recipes. Every step resumes
-# where it was stopped. A shipped name keeps its weights, so only a new name is copied from there.
+# where it was stopped. A shipped name keeps its weights, unless they give wrong results.
 #
 #     recipes/build.sh [NAME ...]
 set -euo pipefail
@@ -43,16 +43,17 @@ argon-lj-16fs() {
 }
 
 water-qtip4pf-2fs() {
+  i-pi-symplectic learn water.extxyz --calculator qtip4pf --temperatures 260,400 \
+    --timestep 2fs --kind implicit -o "$1"
+}
+
+# This one lies in examples/. Like the paper's model, it has no long-range term.
+water-uncharged() {
   i-pi-symplectic generate water.extxyz --calculator qtip4pf --timestep 2fs \
     --temperatures 260,300,340,420 --volumes 0.95,1,1.05 --substeps 8 \
     --equilibration 0.5ps --length 1.2ps -o water-qtip4pf
   i-pi-symplectic train water-qtip4pf -o "$1" --steps 8000 --batch-atoms 190 --cutoff 5.4 \
-    --radial 12 --weight-decay 0 --corrector gated "${@:2}"
-}
-
-# For benchmarks/long_range.py alone. These charges on its atoms give q-TIP4P/f's dipole exactly.
-water-charged() {
-  water-qtip4pf-2fs "$1" --charges H=0.40958,O=-0.81916
+    --radial 12 --weight-decay 0 --corrector gated
 }
 
 # The SevenNet trajectories are in recipes/data; recipes/sevennet.sh made them.

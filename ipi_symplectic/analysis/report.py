@@ -188,6 +188,9 @@ def _add_pairs(summary: Summary) -> bool:
     ):
         summary.notes.append("g(r) and diffusion are left out, since the positions have blown up")
         return False
+    if summary.run.has_only_centroids:
+        summary.notes.append("g(r) needs the positions of a bead, since the centroids' is sharper")
+        return True
     summary.pairs = radial_distributions(trajectory)
     for name, distribution in summary.pairs.items():
         distance, height = distribution.peak()

@@ -88,6 +88,10 @@ class IpiRun(Run):
         """The trajectory of the first bead, or else of the centroid, in xyz or ASE's format."""
         return self._trajectory("positions") or self._trajectory("x_centroid")
 
+    @property
+    def has_only_centroids(self) -> bool:
+        return self.beads > 1 and self._file_of("positions") is None
+
     @cached_property
     def momenta(self) -> Frames | None:
         """Likewise for momenta or velocities, but a bead's are too hot to stand for its atom's."""
@@ -163,10 +167,12 @@ class IpiRun(Run):
             )
         return steps * self._constant_timestep
 
-    def _trajectory(self, quantities: str) -> Frames | None:
+    def _file_of(self, quantities: str) -> Path | None:
         pattern = re.compile(rf"\s*\d+\s*\n.*Step:.*\b({quantities})\{{")
-        path = next((path for path in self._files if pattern.match(beginning(path))), None)
-        if path is None:
+        return next((path for path in self._files if pattern.match(beginning(path))), None)
+
+    def _trajectory(self, quantities: str) -> Frames | None:
+        if (path := self._file_of(quantities)) is None:
             return None
         first, steps, cells, frames = None, [], [], []
         with contextlib.suppress(CutOff):  # i-PI is still writing the last frame.

@@ -100,6 +100,11 @@ class Run:
         return 1
 
     @property
+    def has_only_centroids(self) -> bool:
+        """Whether ``positions`` are the centroids of ring polymers."""
+        return False
+
+    @property
     def labels(self) -> dict[str, int]:
         """The number of atoms with each label, if a checkpoint tells it."""
         return {}

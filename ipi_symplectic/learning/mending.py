@@ -50,8 +50,8 @@ _REMINDERS, _REMINDER_STEPS = 160, 3
 
 def mend_options(**given: Any) -> LearnOptions:
     """Return the options of ``learn``, with the defaults of a mend."""
-    calls = 3 * _calls_of_a_try(given.get("beads") or 1)
-    return LearnOptions(**{"max_calls": calls} | given)
+    defaults: dict[str, Any] = {"max_calls": 3 * _calls_of_a_try(given.get("beads") or 1)}
+    return LearnOptions(**defaults | given)
 
 
 def _calls_of_a_try(beads: int) -> int:

@@ -19,6 +19,8 @@ def describe(source: str) -> str:
         rows["temperature"] = "{:.0f} to {:.0f} K".format(*info.states.temperature)
         if info.states.volume is not None:
             rows["volume"] = "{:.4g} to {:.4g} Å³ per atom".format(*info.states.volume)
+        if ring := info.states.ring:
+            rows["beads"] = f"up to {ring.beads}, from {ring.temperature:.0f} K"
         pairs = info.states.closest.items()
         rows["closest pairs"] = ", ".join(f"{name} {distance:.2f} Å" for name, distance in pairs)
     if info.charges:

@@ -11,7 +11,7 @@ from ipi_symplectic.step import Ring
 KICK = 0.2
 #: The shares of the step that the drifts take, from its start to its middle.
 DRIFTS = (KICK / 2, KICK, KICK)
-ALL_DRIFTS = (*DRIFTS, *DRIFTS[::-1])
+ALL_DRIFTS: tuple[float, ...] = (*DRIFTS, *DRIFTS[::-1])
 
 
 @functools.lru_cache(maxsize=32)

@@ -114,9 +114,8 @@ class Novelty:
     def _follow_atoms(self, request: StepRequest, ratios: np.ndarray) -> None:
         """An atom is compared with training, or with the rest of its element if that is higher."""
         ratios = ratios.reshape(request.beads, -1).mean(axis=0)
-        numbers, moves = np.asarray(request.numbers)[: len(ratios)], np.ones(len(ratios), bool)
-        if request.free is not None:
-            moves = request.free[: len(ratios)].any(axis=1)
+        numbers, free = np.asarray(request.numbers)[: len(ratios)], request.free
+        moves = np.ones(len(ratios), bool) if free is None else free[: len(ratios)].any(axis=1)
         logarithms = np.log(np.clip(ratios, 1 / WIDEST_RATIO, WIDEST_RATIO)) * moves
         means = np.bincount(numbers, logarithms) / np.maximum(np.bincount(numbers, moves), 1)
         logarithms -= np.maximum(means, 0)[numbers]

@@ -51,7 +51,7 @@ FRESH = [
     ("al-emt-20fs", melt(), "emt", 1000, 0.03),
     ("al-emt-20fs", fcc110("Al", (3, 4, 6), vacuum=6.0, periodic=True), "emt", 500, 0.04),
     ("argon-lj-16fs", SYSTEMS["argon"].atoms(), "lj", 95, 0.02),
-    ("water-qtip4pf-2fs", SYSTEMS["water"].atoms(), "qtip4pf", 300, 0.06),
+    ("water-qtip4pf-2fs", SYSTEMS["water"].atoms(), "qtip4pf", 300, 0.03),
 ]
 SEVENNET = [("al-sevennet-30fs", "al-sevennet", 0.04), ("gete-sevennet-30fs", "gete-*", 0.16)]
 

@@ -125,7 +125,7 @@ def with_barostat(mode):
     return lambda given: with_bath(PILE + xml.barostat(mode))(given).replace("'nvt'", "'npt'")
 
 
-COLOURED = "<A shape='(8,1,1)'>{0}</A><C shape='(8,1,1)'>{0}</C>".format(8 * [1e-3])
+COLOURED = f"<A shape='(8,1,1)'>{8 * [1e-3]}</A><C shape='(8,1,1)'>{8 * [1e-3]}</C>"
 REFUSED = {
     "PIGLET": with_bath(f"<thermostat mode='nm_gle'>{COLOURED}</thermostat>"),
     "PI\\+GLE": with_bath(xml.gle("<C shape='(2,2)'>[1e-3, 0, 0, 1e-3]</C>")),

@@ -4,12 +4,14 @@ import sys
 
 import numpy as np
 import torch
+from support.spring_model import spring_model
 from support.springs import Springs
 
 from ipi_symplectic.cli.driver import main
 from ipi_symplectic.models import loading
 from ipi_symplectic.models.in_torch import ImplicitModel, StepMap
 from ipi_symplectic.models.interface import ModelInfo
+from ipi_symplectic.models.native.model import NativeModel
 from ipi_symplectic.units import FS
 
 
@@ -58,6 +60,7 @@ class Oscillators(MidpointRule):
 
 
 MODELS = {
+    "explicit_springs": lambda: NativeModel(spring_model()),
     "oscillators": Oscillators,
     "springs": MidpointRule,
     "soft_springs": lambda: MidpointRule(stiffness=0.3),

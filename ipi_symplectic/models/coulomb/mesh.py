@@ -51,7 +51,7 @@ class Mesh:
     @functools.cached_property
     def influence(self) -> np.ndarray:
         """What turns the real FFT of the charges on the mesh into that of their potential."""
-        return self._influence(self._squares(periodic=True))
+        return self._influence(self._along)
 
     def virial(self, power: np.ndarray) -> np.ndarray:
         """Return the periodic directions' block, (3, 3) in eV, given |FFT of the charges|²."""
@@ -69,17 +69,22 @@ class Mesh:
         plane = waves.T @ np.reshape(self.vectors, (3, 3)) / (2 * math.pi)
         return np.asarray((power * self.influence).sum() * plane + waves.T @ moments @ waves)
 
-    @functools.cached_property
+    @property
     def _orders(self) -> tuple[np.ndarray, ...]:
-        a, b, c = self.shape
-        return np.ix_(fft.fftfreq(a, 1 / a), fft.fftfreq(b, 1 / b), fft.rfftfreq(c, 1 / c))
+        return _orders(self.shape)
+
+    @functools.cached_property
+    def _along(self) -> np.ndarray:
+        return self._squares(periodic=True)
 
     @functools.cached_property
     def _slope(self) -> np.ndarray:
         """Twice the influence's derivative by the squared periodic part of the wave vector."""
-        along = self._squares(periodic=True)
-        change = self._influence(along * (1 + _NUDGE)) - self.influence
-        return np.asarray(2 * change / (_NUDGE * np.where(along > 0, along, 1)))
+        divisor = np.where(self._along > 0, self._along, 1)
+        if all(self.periodic):
+            return np.asarray(self.influence * (-(self.width**2) - 2 / divisor))
+        change = self._influence(self._along * (1 + _NUDGE)) - self.influence
+        return np.asarray(2 * change / (_NUDGE * divisor))
 
     def _waves(self, periodic: bool) -> np.ndarray:
         return np.asarray(2 * math.pi * self.inverse * np.equal(self.periodic, periodic)[:, None])
@@ -101,11 +106,25 @@ class Mesh:
         # In a periodic cell, this makes the background of a net charge that of Ewald's sum.
         uniform = (-(self.width**2), -(radius**2), radius**2 / 2, radius**2)[opened]
         green[0, 0, 0] = 2 * math.pi * uniform
-        a, b, c = (
-            np.where(2 * abs(n) < size, np.sinc(n / size) ** (-2 * ORDER), 0)
-            for n, size in zip(self._orders, self.shape, strict=True)
-        )
-        return np.asarray(green * (COULOMB * abs(np.linalg.det(self.inverse)) * a * b) * c)
+        planes, columns = _sharpening(self.shape)
+        return np.asarray(green * (COULOMB * abs(np.linalg.det(self.inverse)) * planes) * columns)
+
+
+# A barostat gives each step a new cell, but seldom a new shape.
+@functools.lru_cache(maxsize=8)
+def _orders(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    a, b, c = shape
+    return np.ix_(fft.fftfreq(a, 1 / a), fft.fftfreq(b, 1 / b), fft.rfftfreq(c, 1 / c))
+
+
+@functools.lru_cache(maxsize=8)
+def _sharpening(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the factors that undo the B-splines: along the first two axes, and along the third."""
+    a, b, c = (
+        np.where(2 * abs(n) < size, np.sinc(n / size) ** (-2 * ORDER), 0)
+        for n, size in zip(_orders(shape), shape, strict=True)
+    )
+    return a * b, c
 
 
 def _truncation(opened: int, along: np.ndarray, across: np.ndarray) -> np.ndarray:

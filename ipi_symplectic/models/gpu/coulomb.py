@@ -100,7 +100,8 @@ def _stencil(place: tl.tensor, size: tl.tensor) -> tl.tuple:
     """Return the points that a place reaches along one axis, their weights and their slopes."""
     below = tl.floor(place)
     first, t = (below - size * tl.floor(below / size)).to(tl.int32), place - below
-    weights, slopes = (0 * t + 1,), (0 * t,)
+    weights: tl.tuple = (0 * t + 1,)
+    slopes: tl.tuple = ()
     for order in tl.static_range(2, _ORDER + 1):  # The recursion of Cox and de Boor.
         lower = (0 * t,) + weights + (0 * t,)
         weights, slopes = (), ()
@@ -233,7 +234,8 @@ def add_to_virial(systems: Systems, partials: tl.tensor) -> None:
     """A kernel, with a program for each system."""
     if is_closed(systems, tl.program_id(0)):
         return
-    k, (sums, _) = tl.arange(0, 8), add_partials(systems, partials, 8)
+    sums, _ = add_partials(systems, partials, 8)
+    k = tl.arange(0, 8)
     virial = systems.ledger + tl.program_id(0) * COLUMNS + VIRIAL + k
     before = tl.load(virial, k < 6)
     tl.debug_barrier()  # Every thread has read the ledger before one writes to it.
@@ -261,8 +263,9 @@ class CoulombKicks:
         charges, waves = zeros(ELEMENTS), (*shape[:2], shape[2] // 2 + 1)
         for number, charge in info.charges.values.items():
             charges[number] = charge
+        planes, rows, columns = shape
         vectors = batch.field(3, torch.float64), batch.field(3, torch.float64)
-        self._meshes = Meshes(zeros(systems, 9), charges, *vectors, *shape, beads)
+        self._meshes = Meshes(zeros(systems, 9), charges, *vectors, planes, rows, columns, beads)
         self._quanta = zeros(systems, beads, *shape, dtype=torch.int64)
         self._potential, self._influence = zeros(systems, beads, *shape), zeros(systems, 1, *waves)
         self._power = zeros(systems, *waves) if virial else None

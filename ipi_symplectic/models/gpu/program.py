@@ -15,7 +15,7 @@ from ipi_symplectic.models.gpu import ledger
 from ipi_symplectic.models.gpu.batch import Batch
 from ipi_symplectic.models.gpu.coulomb import CoulombKicks
 from ipi_symplectic.models.gpu.grid import Grid
-from ipi_symplectic.models.gpu.launches import Launch, compile_all, recorded
+from ipi_symplectic.models.gpu.launches import Launch, Work, compile_all, recorded
 from ipi_symplectic.models.gpu.ring import Flights
 from ipi_symplectic.models.interface import ModelInfo, SolvedStep
 from ipi_symplectic.solver.midpoint import mixing_and_history
@@ -79,8 +79,13 @@ class Program:
         self.batch, self._info, self._coulomb = batch, info, coulomb
         phases = kind.phases(batch, history)
         first, last = (coulomb.kicking(True), coulomb.kicking(False)) if coulomb else ([], [])
-        attempt = [*first, *phases.beginning], phases.iteration, [*phases.end, *last]
-        parts = batch.opening(kind.caution), *attempt, batch.closing(phases.misses)
+        parts: list[Sequence[Work]] = [
+            batch.opening(kind.caution),
+            [*first, *phases.beginning],
+            phases.iteration,
+            [*phases.end, *last],
+            batch.closing(phases.misses),
+        ]
         # A graph knows its arrays by their addresses alone, so the launches keep them alive.
         self.launches = [work for part in parts for work in part if isinstance(work, Launch)]
         compile_all(self.launches, batch.device)

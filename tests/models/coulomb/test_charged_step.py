@@ -14,7 +14,7 @@ from ipi_symplectic import Stepper, load_model
 from ipi_symplectic.demo.comparison import SYSTEMS
 from ipi_symplectic.errors import ModelError
 from ipi_symplectic.models.coulomb.kicks import kick
-from ipi_symplectic.models.loading import builtin_model, builtin_path
+from ipi_symplectic.models.loading import builtin_model
 from ipi_symplectic.models.metatomic.export import export_model
 from ipi_symplectic.models.native.model import NativeModel
 from ipi_symplectic.models.storage import FORMAT, read_stored, write_stored
@@ -86,10 +86,9 @@ def test_fixed_atoms_stay_and_a_repeat_is_its_single_steps(stored):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
-def test_a_gpu_agrees_with_the_cpu_and_repeats_to_the_bit(tmp_path):
+def test_a_gpu_agrees_with_the_cpu_and_repeats_to_the_bit():
     request = thermal_request(SYSTEMS["water"].atoms().repeat(2), 2.0, rattle=0, tolerance=1e-5)
-    write_stored(path := tmp_path / "m", charged(read_stored(builtin_path("water-qtip4pf-2fs"))))
-    gpu, cpu = (Stepper(load_model(path, device=name)) for name in ("cuda", "cpu"))
+    gpu, cpu = (Stepper(load_model("water-qtip4pf-2fs", device=name)) for name in ("cuda", "cpu"))
     np.testing.assert_allclose(gpu.step(request).dp, cpu.step(request).dp, atol=1e-4)
     assert np.array_equal(gpu.step(request).dp, gpu.step(request).dp)
 
