@@ -135,19 +135,6 @@ def gete() -> str:
     return table(["Measure", *map(_model, runs)], rows)
 
 
-def slow_events() -> str:
-    """The share of gauche butane and the hops of a vacancy, by each model and by the potential."""
-    rows = []
-    for name, run in sorted(parts("slow_events").items()):
-        system, _, model = name.partition(" ")
-        made = "the potential"
-        if "kind" in run:
-            unfit = ", not fit" if run["objections"] else ""
-            made = f"seed {model.rpartition('seed')[2]}: {run['kind']}, {run['step']:g} fs{unfit}"
-        rows.append([system, made, f"{run['ps']:,.0f}", estimate(run["measured"], 2)])
-    return table(["System", "Steps by", "ps", "Share of gauche, or hops per ns"], rows)
-
-
 def lithium() -> str:
     """The diffusion of lithium, by Verlet and by the model."""
     rows = []
@@ -184,6 +171,6 @@ TABLES = {
     make.__name__: make
     for make in (
         *(orbits, argon, water, materials, materials_bias),
-        *(gete, slow_events, lithium, mending, hops, long_range, long_range_cost),
+        *(gete, lithium, mending, hops, long_range, long_range_cost),
     )
 }

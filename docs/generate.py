@@ -12,6 +12,8 @@ from pathlib import Path
 import example_tables
 import gpu_tables
 import options
+import rate_tables
+import ring_tables
 import sizes
 import tables
 
@@ -19,6 +21,7 @@ DOCS = Path(__file__).parent
 PAGES = [DOCS.parent / "README.rst", *sorted(DOCS.glob("*.rst"))]
 BLOCKS = {"options": options.reference, "sizes": sizes.limits}
 BLOCKS |= tables.TABLES | example_tables.TABLES | gpu_tables.TABLES
+BLOCKS |= rate_tables.TABLES | ring_tables.TABLES
 _BLOCK = re.compile(r"^\.\. generated: (?:(options)\n(?s:.*)|(\w+)\n\n(?:.+\n)+)", re.MULTILINE)
 
 

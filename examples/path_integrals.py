@@ -94,12 +94,11 @@ def study(name: str, model: Learned, material: Material, arguments: argparse.Nam
     step, ps = model.timestep, arguments.ps
     pressure = {"properties": ["pressure_cv{gigapascal}"]}
     piston = {"ensemble": "npt", "pressure": 1e-4, "barostat_tau": 400.0, "piston_tau": 200.0}
+    # A brief run must reach its temperature while it settles.
+    brief = {"symplectic": None, "thermostat_tau": 10.0, **pressure}
     runs = {
-        "short": dynamics(
-            material, material.short_step, arguments.short_ps, 4.0, symplectic=None, **pressure
-        ),
+        "short": dynamics(material, material.short_step, arguments.short_ps, 4.0, **brief),
         "learned": dynamics(material, step, ps, 5 * INTERVAL, **pressure),
-        "nve": dynamics(material, step, ps, 10 * INTERVAL, ensemble="nve"),
         "npt": dynamics(material, step, ps, 5 * INTERVAL, **piston, **pressure),
     }
     table = {}

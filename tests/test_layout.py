@@ -52,7 +52,7 @@ def test_imports_point_one_way():
 
 
 def test_mechanics_needs_only_numpy_and_the_plainest_modules():
-    allowed = {"mechanics", "step", "units"}
+    allowed = {"mechanics", "step", "units", "blas"}
     names = [name.split(".") for _, part, name in imports() if part == "mechanics"]
     outside = {name[0] for name in names} - sys.stdlib_module_names
     assert outside == {"numpy", "ipi_symplectic"}

@@ -73,15 +73,15 @@ def test_a_repeat_arrives():
     assert_same(wire.decode_request(wire.encode_request(request(repeat=7))), request(repeat=7))
 
 
-@pytest.mark.parametrize("other", [1, 2, 9])
+@pytest.mark.parametrize("other", [1, 3, 9])
 def test_each_side_names_another_version(other):
     data = wire.encode_request(request(repeat=7))
     data[1] = other
-    with pytest.raises(WireError, match=f"version {other} and the driver version 3: install the"):
+    with pytest.raises(WireError, match=f"version {other} and the driver version 4: install the"):
         wire.decode_request(data)
     forces, _ = wire.encode_result(StepResult(*np.ones((2, 1, 3)), Status.SOLVED, 1, 0.0), 10)
     forces[0, 1] = other
-    with pytest.raises(WireError, match=f"version 3 and the driver version {other}: install the"):
+    with pytest.raises(WireError, match=f"version 4 and the driver version {other}: install the"):
         wire.decode_result(reply(forces, ""), 1)
 
 

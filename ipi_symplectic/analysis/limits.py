@@ -2,6 +2,9 @@
 
 #: The drift in meV/atom/ps whose heat a thermostat removes unnoticed at 300 K.
 HARMLESS_DRIFT = 0.02
+#: PILE turns the error of each step into heat, short or long, and removes it within about ħ/kT.
+#: This much in that time, as a share of the beads' kT, leaves their temperature within 0.1 %.
+HARMLESS_PILE_HEAT = 0.001
 #: The error of Δp that ``train`` accepts. It only rules out a broken model.
 TRAIN_ERROR = 0.15
 #: The change of the energy in the short run of ``train``, in kT per atom.

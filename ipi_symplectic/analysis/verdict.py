@@ -9,8 +9,9 @@ import numpy as np
 from ipi_symplectic.analysis import limits, self_checks
 from ipi_symplectic.analysis.report import BIAS, DRIFT, FAILURES, Summary
 from ipi_symplectic.analysis.statistics import Estimate, time_average
+from ipi_symplectic.io.run import Run
 from ipi_symplectic.monitor.novelty import NOVELTY_LIMIT
-from ipi_symplectic.units import KB
+from ipi_symplectic.units import HBAR, KB
 
 #: The temperature of a run's last quarter over that of its first, up to which it is steady.
 _STEADY = 1.1
@@ -94,23 +95,33 @@ def _not_finite(summary: Summary) -> Iterator[_Concern]:
         yield True, f"Its {broken[0]} became NaN or infinite."
 
 
+def _harmless_drift(run: Run, kelvin: float) -> float:
+    """Return it in meV/atom/ps. Beads move at their number times the run's temperature."""
+    if not run.has_damped_modes:
+        return limits.drift_limit(run.beads * kelvin)
+    heat, picoseconds = (
+        limits.HARMLESS_PILE_HEAT * KB * run.beads * kelvin,
+        HBAR / (1000 * KB * kelvin),
+    )
+    return 1000 * heat / picoseconds
+
+
 def _energy(summary: Summary) -> Iterator[_Concern]:
     series = summary.run.series
     if "conserved" in series and "temperature" in series and summary.atoms:
         change = 1000 * np.ptp(series["conserved"][1]) / summary.atoms
-        kelvin = summary.run.beads * series["temperature"][1]
+        kelvin = series["temperature"][1]
         early = max(kelvin[: len(kelvin) // 4 + 1].mean(), 1.0)
         # Over nanoseconds, a thermostat carries off far more than kT of a harmless drift.
-        slow = change < limits.drift_limit(early) * np.ptp(series["conserved"][0])
+        slow = change < _harmless_drift(summary.run, early) * np.ptp(series["conserved"][0])
         carried_off = slow and kelvin[-len(kelvin) // 4 :].mean() < _STEADY * early
-        if change > limits.RUNAWAY_HEATING * 1000 * KB * early and not carried_off:
+        thermal = 1000 * KB * early * summary.run.beads
+        if change > limits.RUNAWAY_HEATING * thermal and not carried_off:
             yield True, f"The conserved quantity has run away, by {change:.3g} meV per atom."
             return
     drift, harmless = _drift(summary), limits.HARMLESS_DRIFT
     if "temperature" in series:
-        harmless = max(
-            harmless, limits.drift_limit(summary.run.beads * series["temperature"][1].mean())
-        )
+        harmless = max(harmless, _harmless_drift(summary.run, series["temperature"][1].mean()))
     if drift and abs(drift.value) > max(harmless, limits.SIGNIFICANT * drift.error):
         rate = f"{drift.value:.2g} meV/atom/ps"
         yield False, f"The energy drifts by {rate}; up to {harmless:.2g} would be harmless."

@@ -58,6 +58,14 @@ class SystemNode:
         return max((int(each.get("nbeads", "1")) for each in given), default=1)
 
     @property
+    def thermostat(self) -> str:
+        """The mode of the one that acts on the atoms, or nothing at constant energy."""
+        dynamics = self.node.find("motion/dynamics")
+        if dynamics is None or mode_of(dynamics) in ("", "nve"):
+            return ""
+        return mode_of(dynamics.find("thermostat"))
+
+    @property
     def labels(self) -> list[str]:
         """Each atom's, in a checkpoint."""
         return self._words("beads/names")
@@ -153,6 +161,11 @@ class SystemNode:
         except ValueError as error:
             raise InputError(f"its <{element.tag}> must hold numbers ({error})") from error
         return values * ipi_unit(dimension, element.get("units", "atomic_unit").strip())
+
+
+def mode_of(element: Element | None) -> str:
+    """Return its ``mode``, or nothing if it has none or is missing."""
+    return "" if element is None else element.get("mode", "").strip()
 
 
 def parse_xml(lines: Iterable[str]) -> Element:

@@ -80,6 +80,10 @@ class IpiRun(Run):
         return self._system.beads if self._system else 1
 
     @property
+    def has_damped_modes(self) -> bool:
+        return bool(self._system and self.beads > 1 and self._system.thermostat.startswith("pile"))
+
+    @property
     def labels(self) -> dict[str, int]:
         return Counter(self._system.labels if self._system else ())
 

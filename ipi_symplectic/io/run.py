@@ -100,6 +100,11 @@ class Run:
         return 1
 
     @property
+    def has_damped_modes(self) -> bool:
+        """Whether PILE damps the internal modes of ring polymers."""
+        return False
+
+    @property
     def has_only_centroids(self) -> bool:
         """Whether ``positions`` are the centroids of ring polymers."""
         return False

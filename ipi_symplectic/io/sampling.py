@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from ipi_symplectic.errors import InputError
-from ipi_symplectic.io.ipi_xml import SystemNode
+from ipi_symplectic.io.ipi_xml import SystemNode, mode_of
 from ipi_symplectic.step import DEFAULT_TOLERANCE
 
 #: Each obeys detailed balance and books its heat. ``benchmarks/bias.py`` plants a bias under each.
@@ -56,21 +55,21 @@ def _temperature(system: SystemNode) -> float:
 
 def _obstacles(system: SystemNode) -> Iterator[str]:
     node = system.node
-    if (motion := _mode(node.find("motion"))) not in ("dynamics", "symplectic_ml"):
+    if (motion := mode_of(node.find("motion"))) not in ("dynamics", "symplectic_ml"):
         yield f'<motion mode="{motion}"> does more than plain dynamics'
-    if (smotion := _mode(system.root.find("smotion"))) not in ("", "dummy"):
+    if (smotion := mode_of(system.root.find("smotion"))) not in ("", "dummy"):
         yield f'<smotion mode="{smotion}"> changes the ensemble as the run goes on'
     if system.beads > 1:
         yield "the run is a path integral"
-    ensemble = _mode(node.find("motion/dynamics")) or "nve"
+    ensemble = mode_of(node.find("motion/dynamics")) or "nve"
     thermostat = "motion/dynamics/thermostat"
-    if ensemble == "nve" or not _mode(node.find(thermostat)) or not _temperature(system) > 0:
+    if not system.thermostat or not _temperature(system) > 0:
         yield "the run has no thermostat"
     if ensemble not in ("nvt", "npt", "nst"):
         yield f'it was not tried with <dynamics mode="{ensemble}">'
     yield from _of_thermostat(system, thermostat)
     if ensemble != "nvt":
-        if (barostat := _mode(node.find("motion/dynamics/barostat"))) not in BAROSTATS:
+        if (barostat := mode_of(node.find("motion/dynamics/barostat"))) not in BAROSTATS:
             yield f"it was not tried with the barostat {barostat!r}"
         yield from _of_thermostat(system, "motion/dynamics/barostat/thermostat")
     if int(node.findtext("motion/symplectic/metropolis", "0")):
@@ -82,13 +81,9 @@ def _obstacles(system: SystemNode) -> Iterator[str]:
 
 
 def _of_thermostat(system: SystemNode, path: str) -> Iterator[str]:
-    mode, temperature = _mode(system.node.find(path)), _temperature(system)
+    mode, temperature = mode_of(system.node.find(path)), _temperature(system)
     if mode and mode not in THERMOSTATS:
         yield f"it needs one of the thermostats {', '.join(THERMOSTATS)}, and this one is {mode}"
     centroid, matrix = system.kelvins(f"{path}/pile_centroid_t"), system.kelvins(f"{path}/C")
     if name := not_canonical(mode, temperature, 0.0 if centroid is None else centroid[0], matrix):
         yield f"it needs thermostats that keep the Maxwell distribution, and {name} does not"
-
-
-def _mode(element: Element | None) -> str:
-    return "" if element is None else element.get("mode", "").strip()

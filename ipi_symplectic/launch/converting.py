@@ -11,7 +11,7 @@ import numpy as np
 from ipi_symplectic.errors import InputError
 from ipi_symplectic.io.atomic import refuse_to_replace, replacing
 from ipi_symplectic.io.ipi_units import KELVIN
-from ipi_symplectic.io.ipi_xml import SystemNode, parse_xml, tag, xml_text
+from ipi_symplectic.io.ipi_xml import SystemNode, mode_of, parse_xml, tag, xml_text
 from ipi_symplectic.io.text import beginning, read_lines
 from ipi_symplectic.launch.input_reader import read_input, require_accepted
 from ipi_symplectic.launch.input_writer import socket_address
@@ -102,10 +102,10 @@ class OrdinaryInput:
         for name in ("system_template", "ffplumed"):
             if root.find(name) is not None:
                 yield f"the steps in <{name}> are not counted again; convert it by hand"
-        modes = {motion.get("mode", "").strip() for motion in root.iter("motion")}
+        modes = {mode_of(motion) for motion in root.iter("motion")}
         if "symplectic_ml" in modes:
             yield "it has learned steps already; give --model in the place of --learn"
-        modes |= {smotion.get("mode", "").strip() for smotion in root.iter("smotion")}
+        modes |= {mode_of(smotion) for smotion in root.iter("smotion")}
         if others := modes - {"dynamics", "multi", "t_ramp", "p_ramp", "remd", "dummy"}:
             yield f"it has a motion of mode {min(others)}, beside dynamics, ramps and remd"
         steps = [system.time(".//dynamics/timestep") for system in self._systems(root)]
@@ -166,7 +166,7 @@ class OrdinaryInput:
         spans = [
             1000 * (SystemNode(root, bath).time("tau") or 0.0) / _THERMOSTAT_STEPS
             for bath in root.iter("thermostat")
-            if bath.get("mode", "").strip() not in ("svr", "pile_g")
+            if mode_of(bath) not in ("svr", "pile_g")
         ]
         most = min(
             _MOST_REPEAT,
@@ -197,7 +197,7 @@ def _convert_system(system: SystemNode, step: float, repeat: int) -> Iterator[st
     for barostat in dynamics.iterfind("barostat"):
         kelvins = [system.kelvins(path) for path in ("ensemble/temperature", ".//t_end")]
         coldest = min((float(each[0]) for each in kelvins if each is not None), default=0.0)
-        piston = barostat.get("mode", "").strip() != "stochastic-rescaling"
+        piston = mode_of(barostat) != "stochastic-rescaling"
         tau = 1000 * (system.time(".//barostat/tau") or 0.0)
         safe = math.ceil(_STIFFER * Barostat(step, tau, coldest, piston, 0.0, False).safe_tau)
         if tau < safe:

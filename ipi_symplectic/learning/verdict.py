@@ -236,17 +236,17 @@ def _remedy(
         again = f" The budget is spent; repeat the command with a higher {limit}, and it goes on."
     if proof.met_novelty:
         return f"It needs more labels of those states. You may give them as structures.{again}"
-    bear = f"or a higher --max-error if you can bear it.{again}"
-    if worst_error(proof) > options.max_error:
-        narrow = min(widths(s.atoms).min() for s in context.hottest) < task.WIDTH
-        cure = f"a cell that is {task.WIDTH:g} Å wide" if narrow else "a narrower range of states"
-        return f"The error limits it. Give {cure}, {bear}"
     if missed_waves(proof, options) and not context.survey.charges:
         labels = shlex.quote(str(context.folder.path / "data"))
         return (
             "Its forces end at its cut-off, and the potential's may not. Give --long-range on with "
             f"another output, and --data {labels} to keep these labels."
         )
+    bear = f"or a higher --max-error if you can bear it.{again}"
+    if worst_error(proof) > options.max_error:
+        narrow = min(widths(s.atoms).min() for s in context.hottest) < task.WIDTH
+        cure = f"a cell that is {task.WIDTH:g} Å wide" if narrow else "a narrower range of states"
+        return f"The error limits it. Give {cure}, {bear}"
     fixed_step = options.timestep or options.start or options.data
     step = "a shorter --timestep" if fixed_step else "a lower temperature"
     if missed_waves(proof, options):

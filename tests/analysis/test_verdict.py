@@ -216,6 +216,26 @@ def test_the_counts_in_the_runs_own_checkpoint_need_no_column(tmp_path, step, co
     assert words in judged(tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("ensemble", "drift", "words"),
+    [
+        ("nve", 0.5, "no sign of trouble"),
+        ("nve", 4, "care. The energy drifts by 4 meV/atom/ps; up to 0.64"),
+        ("nvt", 20, "no sign of trouble"),
+        ("nvt", 40, "do not trust this run. The conserved quantity has run away"),
+    ],
+)
+def test_the_drift_of_beads_is_judged_by_what_removes_it(tmp_path, ensemble, drift, words):
+    write_table(tmp_path / "sim.out", SOUND | {"conserved": 0.1 * drift * TIMES})
+    (tmp_path / "RESTART").write_text(
+        "<simulation><output prefix='sim'/><system><beads nbeads='32'/><motion>"
+        f"<dynamics mode='{ensemble}'><thermostat mode='pile_l'/></dynamics>"
+        "</motion></system></simulation>"
+    )
+    text = verdict(summarise({"run": read_run(tmp_path)}, atoms=100)["run"])
+    assert words in " ".join(text.split())
+
+
 @pytest.mark.slow
 def test_each_run_answers_for_its_own_part_of_a_shared_log(processes):
     def run(prefix, temperature, options="", verbosity="medium"):

@@ -142,5 +142,5 @@ def test_an_ipi_of_another_wire_version(processes, model):
         f"runpy.run_path({script('i-pi')[1]!r}, run_name='__main__')"
     )
     ipi = processes.start(script("i-pi")[0], "i-pi", "-S", processes.prefix, "input.xml")
-    words = "i-PI speaks wire version 4 and the driver version 3"
+    words = "i-PI speaks wire version 5 and the driver version 4"
     assert_both_say(words, ipi, processes.driver("stepper", "--model", model))

@@ -177,13 +177,13 @@ def test_a_poor_model_of_a_cluster_is_written_and_called_unfit(brief, tmp_path, 
 @pytest.mark.slow
 def test_after_a_failed_proof_the_next_round_explores_from_its_end(tmp_path, monkeypatch):
     shorten(monkeypatch, 140, 2)
-    walked, explored = [], labelling.explore
+    walked, explored = [], labelling.explore_with_encounters
 
     def spy(context, model, starts, *rest):
         walked.extend(start.atoms.positions for start in starts if context.attempt.proofs)
         return explored(context, model, starts, *rest)
 
-    monkeypatch.setattr(labelling, "explore", spy)
+    monkeypatch.setattr(labelling, "explore_with_encounters", spy)
     monkeypatch.setattr(
         planning, "next_plan", lambda r, fixed_step: r[-1].plan if r[-1].refuted else None
     )
