@@ -4,7 +4,7 @@ python benchmarks/long_range.py learn|fluorite|cost|water
 
 ``learn`` makes the model of rigid-ion CaF₂ in work/long_range, which ``fluorite`` and ``cost`` use.
 ``water`` uses the shipped model. They need pip's LAMMPS, and each part
-takes up to ten minutes on one core.
+takes up to twenty minutes on one core.
 """
 
 import itertools
@@ -214,7 +214,7 @@ def water(kelvin: float = 300.0) -> None:
         return 4 * np.pi * COULOMB * np.mean(abs(along) ** 2) / (side**3 * KB * kelvin)
 
     list(runs(model, atoms, kelvin, 30, 25))
-    ours = [susceptibility(q) for run in runs(model, atoms, kelvin, 240, 25) for q in run[:, 0]]
+    ours = [susceptibility(q) for run in runs(model, atoms, kelvin, 800, 25) for q in run[:, 0]]
     print("model", mean(ours), flush=True)
     true = [susceptibility(q) for q in water_in_lammps(atoms, kelvin, 2500)]
     print("potential", mean(true))

@@ -23,11 +23,13 @@ _MEASURES = {
         "drift, meV/atom/ps": DRIFT,
     },
 }
+#: In a run of fewer ps, the molecules have not left their cages.
+_DIFFUSIVE = 10
 
 
 def _cell(run: dict, label: str) -> str:
-    found = run.get(label)
-    return estimate(found) if found and found["error"] else "none"
+    is_brief = label.startswith("diffusion") and run["time analysed (ps)"] < _DIFFUSIVE
+    return "too brief" if is_brief else estimate(run[label])
 
 
 def path_integrals() -> str:

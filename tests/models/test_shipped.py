@@ -60,6 +60,12 @@ def test_every_model_is_stepped_here():
     assert {case[0] for case in FRESH + SEVENNET} == set(shipped_models())
 
 
+def test_the_charges_of_water_give_the_dipole_of_its_potential():
+    hydrogen = 0.5564 * 0.73612  # Its charge, less what the site on the bisector takes back.
+    charges = load_model("water-qtip4pf-2fs").info.charges
+    assert charges.values == pytest.approx({1: hydrogen, 8: -2 * hydrogen}, rel=0.005)
+
+
 @pytest.mark.parametrize(("name", "atoms", "calculator", "kelvin", "limit"), FRESH)
 def test_a_step_from_a_fresh_state_follows_the_potential(name, atoms, calculator, kelvin, limit):
     stepper, atoms, rng = Stepper(load_model(name)), atoms.copy(), np.random.default_rng(3)
