@@ -1,9 +1,13 @@
 """The manual's tables of rates and transitions, made from the files in results/."""
 
 import math
+from dataclasses import asdict
 
 from markup import table
 from measured import estimate, figures, parts
+
+from ipi_symplectic import Estimate
+from ipi_symplectic.learning.flaws import factor
 
 
 def _ratio(own: dict, true: dict) -> dict:
@@ -17,8 +21,7 @@ def _foretold(system: str, run: dict) -> str:
     if not run["barriers"]:
         return "none"
     logarithm = run["barriers"][0]["population" if system == "butane" else "rate"]
-    factor = math.exp(logarithm["value"])
-    return estimate({"value": factor, "error": factor * logarithm["error"]})
+    return estimate(asdict(factor(Estimate(**logarithm))))
 
 
 def slow_events() -> str:

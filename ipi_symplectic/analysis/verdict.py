@@ -99,10 +99,8 @@ def _harmless_drift(run: Run, kelvin: float) -> float:
     """Return it in meV/atom/ps. Beads move at their number times the run's temperature."""
     if not run.has_damped_modes:
         return limits.drift_limit(run.beads * kelvin)
-    heat, picoseconds = (
-        limits.HARMLESS_PILE_HEAT * KB * run.beads * kelvin,
-        HBAR / (1000 * KB * kelvin),
-    )
+    heat = limits.HARMLESS_PILE_HEAT * KB * run.beads * kelvin
+    picoseconds = HBAR / (1000 * KB * kelvin)
     return 1000 * heat / picoseconds
 
 

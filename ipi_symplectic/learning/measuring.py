@@ -53,6 +53,7 @@ def _held_out(context: Context, model: ModelFile, substeps: int) -> dict[Start, 
     length = max(2 * longest, min((heating.WINDOW_STEPS + 2) * longest, each - 1))
     # A force's error is a larger share of a cold step, so the coldest state is tested too.
     coldest = min(context.starts, key=lambda start: start.temperature)
+    # Labels are grouped by their start's identity, so a copy keeps a bead's from the classical.
     starts, orders = [*hot, replace(coldest) if context.task.beads > 1 else coldest], []
     for k, start in enumerate(starts):
         steps = length if k < len(hot) else min(length, 4 * longest)

@@ -30,8 +30,8 @@ _CALLS = 0.05
 _EXCURSIONS = 4
 #: The steps at constant energy between two uses of the thermostat.
 _STRETCH = 600
-#: The scatter of fewer hops gives no error.
-_FEWEST_HOPS = 8
+#: The scatter of fewer hops or labels gives no error.
+_FEWEST_SAMPLES = 8
 
 
 class _Hop(NamedTuple):
@@ -68,7 +68,7 @@ def measure_barriers(
 def judge_barriers(energies: np.ndarray, openings: np.ndarray) -> Barriers | None:
     """Take the true energies in kT before, on top of and after each hop, (hops, 3), or NaN."""
     known = np.isfinite(energies).all(axis=1)
-    if known.sum() < _FEWEST_HOPS:
+    if known.sum() < _FEWEST_SAMPLES:
         return None
     (before, top, after), openings = energies[known].T, openings[known]
     tops = top - (before + after) / 2
@@ -125,7 +125,7 @@ def measure_phases(
     firsts: dict[str, tuple[int, Estimate]] = {}
     for k, (start, own) in enumerate(zip(starts, labels, strict=True), start=1):
         known = [label for label in own if label.energy is not None]
-        if len(known) < _FEWEST_HOPS:
+        if len(known) < _FEWEST_SAMPLES:
             continue
         misses = energy_misses(model, known) / len(start.atoms)
         miss = Estimate(float(misses.mean()), float(standard_error(misses)))

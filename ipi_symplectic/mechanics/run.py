@@ -33,10 +33,8 @@ def plain_run(
 
 def thermalised(state: StepRequest, kelvin: float, rng: np.random.Generator) -> StepRequest:
     """Return a state after the thermostat of one step."""
-    thermal, damping = (
-        thermal_momenta(state.masses, state.beads * kelvin, rng),
-        1 / THERMOSTAT_STEPS,
-    )
+    thermal = thermal_momenta(state.masses, state.beads * kelvin, rng)
+    damping = 1 / THERMOSTAT_STEPS
     if state.ring:
         return replace(state, momenta=pile_step(state, thermal, damping))
     return replace(state, momenta=langevin_step(state.momenta, thermal, damping))

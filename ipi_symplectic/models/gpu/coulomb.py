@@ -251,11 +251,8 @@ class CoulombKicks:
     def __init__(self, batch: Batch, info: ModelInfo, shape: tuple[int, ...], virial: bool) -> None:
         assert info.charges is not None
         self._batch, self._shape, self._timestep = batch, shape, info.timestep
-        self._kick, systems, beads = (
-            0.5 * info.charges.strength,
-            batch.room.systems,
-            batch.room.beads,
-        )
+        self._kick = 0.5 * info.charges.strength
+        systems, beads = batch.room.systems, batch.room.beads
 
         def zeros(*sizes: int, dtype: torch.dtype = torch.float64) -> torch.Tensor:
             return torch.zeros(sizes, dtype=dtype, device=batch.device)

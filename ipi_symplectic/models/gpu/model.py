@@ -186,15 +186,10 @@ class GpuModel(Model):
 
     def _new_program(self, key: _Key, neighbours: int, images: int) -> Program:
         """If memory is short, give up the other programs and try again."""
-        room, kind = (
-            Room(key.systems, key.composition, neighbours, _roomy(images), key.beads),
-            self._kind,
-        )
+        room = Room(key.systems, key.composition, neighbours, _roomy(images), key.beads)
         while key.systems * sum(slots_of(key.composition, self._tuning.tile)) <= _MOST_SLOTS:
             with contextlib.suppress(torch.OutOfMemoryError):
-                return self._built(
-                    key, Batch(room, self.info, self._tuning, kind.sheet, self._card)
-                )
+                return self._built(key, room)
             torch.cuda.empty_cache()
             if not self._programs:
                 break
@@ -205,7 +200,8 @@ class GpuModel(Model):
             "card of other jobs, or spread the system with LAMMPS"
         )
 
-    def _built(self, key: _Key, batch: Batch) -> Program:
+    def _built(self, key: _Key, room: Room) -> Program:
+        batch = Batch(room, self.info, self._tuning, self._kind.sheet, self._card)
         coulomb = CoulombKicks(batch, self.info, key.mesh, key.virial) if key.mesh else None
         return Program(self._kind, batch, self.info, key.secants, coulomb)
 

@@ -15,7 +15,14 @@ from torch import Tensor
 from ipi_symplectic.models.gpu.batch import Batch
 from ipi_symplectic.models.gpu.launches import Launch
 from ipi_symplectic.models.gpu.ledger import ATOMS, BEGINNING, Block, Systems, is_closed, own_block
-from ipi_symplectic.models.gpu.state import Atoms, Slots, put_virial, velocity_of, virial_of
+from ipi_symplectic.models.gpu.state import (
+    Atoms,
+    Slots,
+    position_of,
+    put_virial,
+    velocity_of,
+    virial_of,
+)
 from ipi_symplectic.models.gpu.vectors import (
     added,
     cast,
@@ -59,11 +66,6 @@ def polymer_of(systems: Systems, block: Block, local: tl.tensor, beads: tl.tenso
     stride, known = count // beads, tl.where((local >= 0) & (local < count), local, 0)
     base = block.system * systems.slots
     return Polymer(base + known, known // stride, base + known % stride, stride)
-
-
-@triton.jit
-def position_of(atoms: Atoms, atom: tl.tensor) -> tl.tuple:
-    return plus(read(atoms.positions + 3 * atom, 3), read(atoms.travel + 3 * atom, 3))
 
 
 @triton.jit

@@ -26,7 +26,7 @@ from ipi_symplectic.models.gpu.ledger import (
     own_block,
 )
 from ipi_symplectic.models.gpu.rows import FAR, Pair, Row, Rows, over_lanes, over_row, own_row
-from ipi_symplectic.models.gpu.state import Atoms, Slots, put_virial, velocity_of
+from ipi_symplectic.models.gpu.state import Atoms, Slots, position_of, put_virial, velocity_of
 from ipi_symplectic.models.gpu.vectors import (
     PER_ANGSTROM,
     added,
@@ -35,7 +35,6 @@ from ipi_symplectic.models.gpu.vectors import (
     dot,
     get3,
     minus,
-    plus,
     put3,
     put4,
     read,
@@ -81,8 +80,7 @@ class Bins(NamedTuple):
 @triton.jit
 def _wrapped(ledger: tl.tensor, atoms: Atoms, atom: tl.tensor) -> tl.tuple:
     """Return the middle of an atom's free flight in the cell, and that place among the bins."""
-    start = plus(read(atoms.positions + 3 * atom, 3), read(atoms.travel + 3 * atom, 3))
-    middle = added(start, 0.5, velocity_of(atoms, atom))
+    middle = added(position_of(atoms, atom), 0.5, velocity_of(atoms, atom))
     inverse, wrapped = read(ledger + INVERSE, 9), middle
     spot: tl.tuple = ()
     for axis in tl.static_range(3):

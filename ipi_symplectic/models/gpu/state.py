@@ -114,6 +114,11 @@ class Outcome(NamedTuple):
 
 
 @triton.jit
+def position_of(atoms: Atoms, atom: tl.tensor) -> tl.tuple:
+    return plus(read(atoms.positions + 3 * atom, 3), read(atoms.travel + 3 * atom, 3))
+
+
+@triton.jit
 def velocity_of(atoms: Atoms, atom: tl.tensor) -> tl.tuple:
     momentum = plus(read(atoms.momenta + 3 * atom, 3), read(atoms.gain + 3 * atom, 3))
     return scaled(tl.load(atoms.step) / tl.load(atoms.masses + atom), momentum)
