@@ -108,7 +108,9 @@ def _natively(
     library, beads = c.installed_library(instructions), len(positions) // len(charges)
     positions, charges = (np.ascontiguousarray(array, float) for array in (positions, charges))
     threads = max(1, min(threads, len(positions) // _ATOMS_PER_THREAD))
-    layout = c.SymMesh(mesh.shape, tuple(mesh.to_mesh.flat), threads=threads, beads=beads)
+    layout = c.SymMesh(
+        mesh.shape, tuple(mesh.to_mesh.ravel().tolist()), threads=threads, beads=beads
+    )
     atoms = (layout, len(charges), positions.ctypes.data, charges.ctypes.data)
     density = np.zeros((beads, *mesh.shape))
     if library.sym_spread(*atoms, density.ctypes.data):

@@ -21,6 +21,8 @@ SPACING = 2 / 3
 REACH = 5.0
 #: The relative change of a wave number by which the energy's slope is taken.
 _NUDGE = 1e-7
+#: The power of each of a wave's three orders in the product of two of them, as an index.
+_PRODUCTS = tuple(axis[:, None] + axis for axis in np.eye(3, dtype=int))
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Mesh:
     @functools.cached_property
     def inverse(self) -> np.ndarray:
         """The rows that give a position's fractions of the box, (3, 3) in 1/Å."""
-        return np.linalg.inv(np.reshape(self.vectors, (3, 3))).T
+        return np.linalg.inv(np.array(self.vectors).reshape(3, 3)).T
 
     @functools.cached_property
     def to_mesh(self) -> np.ndarray:
@@ -55,23 +57,14 @@ class Mesh:
 
     def virial(self, power: np.ndarray) -> np.ndarray:
         """Return the periodic directions' block, (3, 3) in eV, given |FFT of the charges|²."""
-        # The real FFT leaves out the mirror image of all but its first plane.
-        power = power * np.where(self._orders[2] == 0, 0.5, 1.0)
-        slopes, (a, b, c) = power * self._slope, (n.ravel() for n in self._orders)
-        ab, ac, bc = slopes.sum(2), slopes.sum(1), slopes.sum(0)
-        mixed = a @ ab @ b, a @ ac @ c, b @ bc @ c
-        moments = [
-            [a**2 @ ab.sum(1), mixed[0], mixed[1]],
-            [mixed[0], b**2 @ bc.sum(1), mixed[2]],
-            [mixed[1], mixed[2], c**2 @ bc.sum(0)],
-        ]
-        waves = self._waves(periodic=True)
-        plane = waves.T @ np.reshape(self.vectors, (3, 3)) / (2 * math.pi)
-        return np.asarray((power * self.influence).sum() * plane + waves.T @ moments @ waves)
+        energy = _moments(power * self.influence, self.shape)[0, 0, 0]
+        moments, waves = _moments(power * self._slope, self.shape)[_PRODUCTS], self._waves(True)
+        return np.asarray(energy * self._plane + waves.T @ moments @ waves)
 
-    @property
-    def _orders(self) -> tuple[np.ndarray, ...]:
-        return _orders(self.shape)
+    @functools.cached_property
+    def _plane(self) -> np.ndarray:
+        """The projection on the periodic directions, (3, 3)."""
+        return self._waves(periodic=True).T @ np.array(self.vectors).reshape(3, 3) / (2 * math.pi)
 
     @functools.cached_property
     def _along(self) -> np.ndarray:
@@ -80,20 +73,20 @@ class Mesh:
     @functools.cached_property
     def _slope(self) -> np.ndarray:
         """Twice the influence's derivative by the squared periodic part of the wave vector."""
-        divisor = np.where(self._along > 0, self._along, 1)
+        divisor = self._along + (self._along == 0)
         if all(self.periodic):
             return np.asarray(self.influence * (-(self.width**2) - 2 / divisor))
         change = self._influence(self._along * (1 + _NUDGE)) - self.influence
         return np.asarray(2 * change / (_NUDGE * divisor))
 
     def _waves(self, periodic: bool) -> np.ndarray:
-        return np.asarray(2 * math.pi * self.inverse * np.equal(self.periodic, periodic)[:, None])
+        return self.inverse * [[2 * math.pi * (own == periodic)] for own in self.periodic]
 
     def _squares(self, periodic: bool) -> np.ndarray:
-        (a, b, c), waves = self._orders, self._waves(periodic)
-        m = waves @ waves.T
-        in_plane = a * (m[0, 0] * a + 2 * m[0, 1] * b) + m[1, 1] * b * b
-        return np.asarray(in_plane + c * (m[2, 2] * c + 2 * (m[0, 2] * a + m[1, 2] * b)))
+        (a, b, c), waves = _orders(self.shape), self._waves(periodic)
+        (aa, ab, ac), (_, bb, bc), (_, _, cc) = (waves @ waves.T).tolist()
+        in_plane = a * (aa * a + 2 * ab * b) + bb * b * b
+        return np.asarray(in_plane + c * (cc * c + (2 * ac * a + 2 * bc * b)))
 
     def _influence(self, along: np.ndarray) -> np.ndarray:
         opened = 3 - sum(self.periodic)
@@ -115,6 +108,20 @@ class Mesh:
 def _orders(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
     a, b, c = shape
     return np.ix_(fft.fftfreq(a, 1 / a), fft.fftfreq(b, 1 / b), fft.rfftfreq(c, 1 / c))
+
+
+@functools.lru_cache(maxsize=8)
+def _powers(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return 1, n and n² for the orders along each axis, each (3, orders)."""
+    a, b, c = (n.ravel() ** np.arange(3)[:, None] for n in _orders(shape))
+    c[:, 0] /= 2  # The real FFT leaves out the mirror image of all but its first plane.
+    return a, b, c
+
+
+def _moments(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return half the sum over all waves of a value times aⁱ·bʲ·cᵏ, for i, j and k up to 2."""
+    a, b, c = _powers(shape)
+    return np.asarray(b @ (a @ values.reshape(shape[0], -1)).reshape(3, shape[1], -1) @ c.T)
 
 
 @functools.lru_cache(maxsize=8)
@@ -141,22 +148,20 @@ def _truncation(opened: int, along: np.ndarray, across: np.ndarray) -> np.ndarra
 
 def mesh_for(cell: np.ndarray, positions: np.ndarray, width: float) -> Mesh:
     """Return the mesh for atoms at (n, 3) in a cell whose open directions are rows of zeros."""
-    periodic, extents = cell.any(axis=1), np.zeros(3)
-    if not periodic.all():
+    periodic, cutoff = tuple(map(any, cell.tolist())), REACH * width
+    if not all(periodic):
         # Whole reaches, so that a mesh lasts while the atoms move.
         spans = np.ptp(np.einsum("nx,ax->an", positions, completed(cell)), axis=1) / (REACH * width)
         extents = np.where(periodic, 0, np.floor(spans) + 1) * REACH * width
-    return _mesh(tuple(cell.ravel().tolist()), tuple(extents.tolist()), width)
+        cutoff += math.hypot(*extents)
+        # A slab's box is then twice the cut-off, which its transform assumes.
+        cell = completed(cell) * np.where(periodic, 1, extents + REACH * width + cutoff)[:, None]
+    return _mesh(tuple(cell.ravel().tolist()), periodic, width, cutoff)
 
 
 @functools.lru_cache(maxsize=8)
-def _mesh(vectors: tuple[float, ...], extents: tuple[float, ...], width: float) -> Mesh:
-    cell = np.reshape(vectors, (3, 3))
-    periodic, cutoff = np.asarray(cell.any(axis=1)), math.hypot(*extents) + REACH * width
-    # A slab's box is then twice the cut-off, which its transform assumes.
-    lengths = np.where(periodic, np.linalg.norm(cell, axis=1), np.add(extents, REACH * width))
-    lengths[~periodic] += cutoff
-    box = completed(cell) * np.where(periodic, 1, lengths)[:, None]
+def _mesh(box: tuple[float, ...], periodic: tuple[bool, ...], width: float, cutoff: float) -> Mesh:
+    lengths = (math.hypot(*box[k : k + 3]) for k in (0, 3, 6))
     counts = (math.ceil(length / (SPACING * width) - 1e-6) for length in lengths)
     shape = tuple(fft.next_fast_len(max(count, 1), real=True) for count in counts)
-    return Mesh(tuple(box.ravel().tolist()), shape, tuple(map(bool, periodic)), width, cutoff)
+    return Mesh(box, shape, periodic, width, cutoff)
