@@ -1,7 +1,7 @@
 """Learn with no flags, and compare a diffusion coefficient with that of the potential.
 
     python examples/diffusion.py fluorite    # needs the PyPI package lammps[mpi]
-    python examples/diffusion.py water
+    python examples/diffusion.py water       # needs numba
 
 Fluoride diffuses in 96 atoms of rigid-ion CaF₂ at 1600 K, and oxygen in 64 molecules of q-TIP4P/f
 water at 300 K. Runs are made and kept as in slow_events.py.
@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms, units
 from fluorite import fluorite_cell, rigid_ions
+from quick_water import QuickWater
 from slow_events import CHUNK_FRAMES, INTERVAL, Advance, learn, learned, run, show
 from study import liquid, options
 
-from ipi_symplectic import Estimate, block_average, load_calculator
+from ipi_symplectic import Estimate, block_average
 
 #: The slope of the mean squared displacement is taken between these lags, in frames.
 LAGS = (10, 30)
@@ -25,17 +26,17 @@ BLOCKS = 20
 
 def verlet_in_python(atoms: Atoms, step: float = 0.5) -> Advance:
     """Return velocity Verlet on q-TIP4P/f."""
-    atoms, masses, potential = atoms.copy(), atoms.get_masses()[:, None], load_calculator("qtip4pf")
+    masses, potential, side = atoms.get_masses()[:, None], QuickWater(atoms), atoms.cell[0, 0]
 
     def advance(frame: np.ndarray) -> np.ndarray:
-        atoms.positions, momenta = frame.copy()
-        forces = potential.get_forces(atoms)
+        positions, momenta = frame.copy()
+        forces = potential.evaluate(positions, side)[1]
         for _ in range(round(INTERVAL / step)):
             momenta += step * units.fs / 2 * forces
-            atoms.positions += step * units.fs * momenta / masses
-            forces = potential.get_forces(atoms)
+            positions += step * units.fs * momenta / masses
+            forces = potential.evaluate(positions, side)[1]
             momenta += step * units.fs / 2 * forces
-        return np.stack([atoms.positions, momenta])
+        return np.stack([positions, momenta])
 
     return advance
 

@@ -40,6 +40,8 @@ _DRIFT_GAIN_OF_MORE_WEIGHT = 1.6
 _DRIFT_GAIN_OF_ANY_WEIGHT = 4.0
 #: Fitting goes on until the error is below this.
 _GOOD_ERROR = 0.7
+#: Above this, a proof of the alloy finds an error over the limit as often as not.
+_PROVABLE_ERROR = 0.93
 #: A round has made progress if it multiplied the error by less than this.
 _PROGRESS = 0.92
 #: A rough model's error below this leaves accuracy to spare: water ended with 0.3 of that error.
@@ -77,6 +79,19 @@ class Candidate:
     def accurate(self) -> bool:
         """Whether more fitting would be wasted on its error."""
         return self.error <= _GOOD_ERROR
+
+    @property
+    def lacks_only_accuracy(self) -> bool:
+        """Whether its error fails or would fail a proof, and its drift does not."""
+        if self.refuted:
+            return self.error > 1 >= self.drift
+        may_grow = self.plan.size < LARGEST_SIZE
+        return self.error > (_PROVABLE_ERROR if may_grow else 1) and self.drift <= _PROVABLE_DRIFT
+
+    @property
+    def needs_no_weight(self) -> bool:
+        """Whether its drift would leave room even with no weight on it."""
+        return self.drift * _DRIFT_GAIN_OF_ANY_WEIGHT < AIMED_DRIFT
 
     @property
     def speed(self) -> float:
@@ -133,14 +148,21 @@ def more_accurate(plan: Plan, fixed_step: bool) -> Plan:
 def next_plan(candidates: list[Candidate], fixed_step: bool) -> Plan | None:
     """Return what to fit next, or ``None`` if the best model so far should go to its proof."""
     last = candidates[-1]
-    if last.promising:
+    if last.promising and not last.lacks_only_accuracy:
         return _more_accurate_or_longer(candidates, fixed_step)
-    if any(earlier.promising for earlier in candidates):
+    if any(each.promising and not each.lacks_only_accuracy for each in candidates):
         return None  # The last round went too far.
-    if last.drift <= _PROVABLE_DRIFT and last.error > 1:
-        less_weight = with_weight(replace(last.plan, smooth=False), more=False)
-        return None if _is_stuck(candidates) else more_accurate(less_weight, fixed_step)
+    for each in reversed(candidates):
+        if each.lacks_only_accuracy and (each is last or _may_grow_from(each, last)):
+            weight = 0.0 if each.needs_no_weight else each.plan.drift_weight / _WEIGHT_FACTOR
+            plan = replace(each.plan, drift_weight=weight, smooth=False)
+            return None if _is_stuck(candidates) else more_accurate(plan, fixed_step)
     return _less_drift(candidates, fixed_step)
+
+
+def _may_grow_from(earlier: Candidate, last: Candidate) -> bool:
+    """A model that was proven in place of the last one is a better start than that."""
+    return earlier.refuted and earlier.plan.size == last.plan.size < LARGEST_SIZE
 
 
 def best(candidates: list[Candidate]) -> Candidate:
@@ -159,7 +181,7 @@ def _more_accurate_or_longer(candidates: list[Candidate], fixed_step: bool) -> P
     wants_accuracy = not (last.accurate or stalled)
     if wants_accuracy:
         weight = plan.drift_weight
-        if weight and last.drift * _DRIFT_GAIN_OF_ANY_WEIGHT < AIMED_DRIFT:
+        if weight and last.needs_no_weight:
             weight, gain = 0.0, gain / _DRIFT_GAIN_OF_ANY_WEIGHT
         elif last.drift * _DRIFT_GAIN_OF_MORE_WEIGHT < AIMED_DRIFT:
             weight, gain = weight / _WEIGHT_FACTOR, gain / _DRIFT_GAIN_OF_MORE_WEIGHT

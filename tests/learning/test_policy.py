@@ -156,6 +156,28 @@ def test_the_network_grows_until_the_error_is_under_five_per_cent():
     assert world.run(FIXED).endswith("prove4 stop") and sizes(world) == [0, 0, 1, 2, 2]
 
 
+def test_an_error_just_under_the_limit_gets_a_larger_network_and_no_longer_step():
+    world = World(errors={"explicit": 0.049}, gain=0.7)
+    world.run(LIMITS)
+    plans = [each.plan for each in world.state.attempts[-1].rounds[1:3]]
+    assert [(p.size, p.substeps, bool(p.drift_weight)) for p in plans] == [(0, 5, 1), (1, 5, 0)]
+
+
+def test_a_proof_that_just_misses_the_error_leads_to_a_larger_network_and_not_to_the_other_kind():
+    world = World(
+        errors={"explicit": 0.055},
+        gain=0.8,
+        drift=lambda kind, substeps: 0.02 if substeps > 5 else 1e-4,
+        trials=[{"errors": [0.051], "drift": Estimate(0.005, 0.01)}],
+    )
+    done = world.run(LIMITS)
+    (attempt,) = world.state.attempts
+    assert [(each.plan.size, each.plan.substeps) for each in attempt.rounds[2:5]] == [
+        *((1, 5), (1, 7), (2, 5))
+    ]
+    assert "prove2" in done and attempt.rounds[attempt.proofs[-1].round].plan.size == 2
+
+
 def test_a_wrong_rate_gets_labels_then_larger_networks_and_then_a_shorter_step():
     world = World(trials=3 * [rate(-0.15, 0.02)])
     done = world.run(dataclasses.replace(LIMITS, kinds=["explicit"]))
