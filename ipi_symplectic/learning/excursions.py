@@ -191,7 +191,8 @@ def _findings(
             if not run.counts(by_run.get(run, math.nan)):
                 continue
             states = run.states[::STRIDE]
-            for top in barrier_tops(np.array([s.positions for s in states]), states[0].cell):
+            path = np.array([state.positions for state in states])
+            for top in barrier_tops(start.atoms.numbers, path, states[0].cell):
                 tops.append((top.disorder, [states[top.frame + k] for k in _AROUND_TOP]))
             states = states[::_THINNING]
             atoms = [environments.outlier(s.numbers, s.cell, s.positions) for s in states]

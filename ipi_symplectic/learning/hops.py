@@ -40,7 +40,7 @@ class Top(NamedTuple):
     opening: float
 
 
-def barrier_tops(positions: np.ndarray, cell: np.ndarray) -> list[Top]:
+def barrier_tops(numbers: np.ndarray, positions: np.ndarray, cell: np.ndarray) -> list[Top]:
     """Return the tops that a run crosses, given its unwrapped positions (t, n, 3) in Å."""
     first, second, shifts = find_pairs(positions[0], cell, REACH, "ijS")
     apart, edge = _STAY + _PASSAGE, _STAY // 2
@@ -51,7 +51,7 @@ def barrier_tops(positions: np.ndarray, cell: np.ndarray) -> list[Top]:
     means, squares = (
         uniform_filter1d(values, _STAY, axis=0)[edge:-edge] for values in (distances, distances**2)
     )
-    if np.median(np.abs(means[-1] - means[0])) > _SHORTEST_HOP:
+    if _is_fluid(np.abs(means[-1] - means[0]), numbers[first], numbers[second]):
         return []
     changes, variances = np.abs(means[apart:] - means[:-apart]), squares - means**2
     sharp = changes**2 > _SHARPNESS**2 * (variances[apart:] + variances[:-apart]) / 2
@@ -65,3 +65,13 @@ def barrier_tops(positions: np.ndarray, cell: np.ndarray) -> list[Top]:
         opening = float((means[before + apart] - means[before])[sharp[before]].sum())
         tops.append(Top(frame, disorder, int(start), int(start + apart), opening))
     return tops
+
+
+def _is_fluid(changes: np.ndarray, first: np.ndarray, second: np.ndarray) -> bool:
+    """Say whether most distances change, and no element stays as a frame for the others to hop in.
+
+    :param first: and ``second`` are the atomic numbers of each pair.
+    """
+    like = first == second
+    groups = [changes, *(changes[like & (first == number)] for number in np.unique(first[like]))]
+    return all(np.median(group) > _SHORTEST_HOP for group in groups)

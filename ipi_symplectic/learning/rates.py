@@ -100,7 +100,8 @@ def _hops(
             states = [state for state, _ in run.steps(_STRETCH)][:: excursions.STRIDE]
             if run.failure or len(found) * excursions.RUNS >= wanted or budget.seconds < reserve:
                 break
-            for top in barrier_tops(np.array([s.positions for s in states]), states[0].cell):
+            path = np.array([state.positions for state in states])
+            for top in barrier_tops(hot.atoms.numbers, path, states[0].cell):
                 frames = [frame_of(states[k]) for k in (top.before, top.frame, top.after)]
                 found.append(_Hop(np.array(frames), top.opening))
         return found

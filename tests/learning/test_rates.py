@@ -44,7 +44,8 @@ def test_a_wrong_barrier_shows_in_the_rate_and_a_wrong_basin_in_the_population(b
         return true - own + tilt * (span(positions) - NEAR) / (FAR - NEAR) + rng.normal(0, 0.02)
 
     atoms, rng = molecule(), np.random.default_rng(0)
-    tops = barrier_tops(path := hopping(rng), np.zeros((3, 3)))
+    path = hopping(rng)
+    tops = barrier_tops(np.ones(path.shape[1], int), path, np.zeros((3, 3)))
     energies = np.array(
         [[true_energy(path[k]) for k in (t.before, t.frame, t.after)] for t in tops]
     )

@@ -53,16 +53,27 @@ def thermal(atoms, frames, size, seed=0):
 
 def test_the_top_of_a_hop_is_found_among_vibrations_but_not_in_a_fluid():
     sites = bulk("Al", cubic=True).repeat(3)
-    positions, cell = thermal(sites[1:], 200, 0.17), sites.cell.array
-    assert barrier_tops(positions, cell) == []
+    numbers, positions, cell = sites.numbers[1:], thermal(sites[1:], 200, 0.17), sites.cell.array
+    assert barrier_tops(numbers, positions, cell) == []
     share = np.clip((np.arange(200) - 117) / 6, 0, 1)
     positions[:, 0] += share[:, None] * (sites.positions[0] - sites.positions[1])
-    (top,) = barrier_tops(positions, cell)
+    (top,) = barrier_tops(numbers, positions, cell)
     assert top.frame == pytest.approx(120, abs=1)
     positions[115:125, 1:] = thermal(sites[2:], 10, 0.4)
-    assert barrier_tops(positions, cell)[0].disorder > 1.5 * top.disorder
+    assert barrier_tops(numbers, positions, cell)[0].disorder > 1.5 * top.disorder
     positions[60:] += 2 * np.random.default_rng(1).normal(size=(107, 3))
-    assert barrier_tops(positions, cell) == []
+    assert barrier_tops(numbers, positions, cell) == []
+
+
+def test_a_hop_is_found_in_a_superionic_crystal_but_not_in_its_melt():
+    atoms = bulk("CaF2", "fluorite", a=5.6, cubic=True).repeat(2)
+    numbers, cell, positions = atoms.numbers, atoms.cell.array, thermal(atoms, 200, 0.1)
+    moves = 2 * np.random.default_rng(1).normal(size=(96, 3))
+    positions[120:, numbers == 9] += moves[numbers == 9]
+    (top,) = barrier_tops(numbers, positions, cell)
+    assert top.frame == pytest.approx(120, abs=1)
+    positions[120:, numbers == 20] += moves[numbers == 20]
+    assert barrier_tops(numbers, positions, cell) == []
 
 
 def test_one_odd_atom_is_novel_and_a_new_vibration_is_not():
