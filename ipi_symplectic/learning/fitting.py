@@ -25,7 +25,7 @@ from ipi_symplectic.training.stages import Fit
 from ipi_symplectic.training.stepping import score
 
 #: Under a time limit, the share of the time that is left which a fit may take.
-_TIME_SHARES = {Purpose.ROUGH: 0.1, Purpose.MAIN: 0.4, Purpose.FURTHER: 0.4, Purpose.FINISH: 0.15}
+_TIME_SHARES = dict.fromkeys(Purpose, 0.4) | {Purpose.ROUGH: 0.1, Purpose.FINISH: 0.15}
 #: A fit is starved if its time ended before this share of its steps.
 _STARVED = 0.8
 #: A model knows the virial if this share of its labels has one; the others spoil nothing.
@@ -33,10 +33,10 @@ _ENOUGH_VIRIALS = 0.25
 #: Beside new structures, the weight of the labels that the model of ``--from`` has learned already.
 _REMINDER = 0.25
 _SPACING = 0.11
-#: Each larger network has this factor on the cut-off, and its fits take this share of more steps,
-#: which are shorter by as much. That took a further twentieth off an alloy's error.
-_CUTOFF_GROWTH, _MORE_STEPS = 1.13, 0.5
-_WIDTH_GROWTH = 32
+#: Each larger network has this factor on the cut-off, and the second is this much wider too.
+_CUTOFF_GROWTH, _WIDTH_GROWTH = 1.13, 32
+#: After a thorough fit, the weights learn at this share of the usual rate, and keep its gain.
+_GENTLE = 0.5
 
 
 def fit_round(context: Context) -> None:
@@ -49,6 +49,8 @@ def fit_round(context: Context) -> None:
     purpose = (Purpose.ROUGH, Purpose.MAIN, Purpose.FURTHER)[min(len(before), 2)]
     if purpose is Purpose.MAIN and context.effort < 1:
         purpose = Purpose.FURTHER
+    if own.plan.thorough and not before[-1].plan.thorough:
+        purpose = Purpose.THOROUGH
     if before and own.plan.size != before[-1].plan.size:
         alike = [each.model for each in before if each.plan.size == own.plan.size]
         if not alike:
@@ -66,7 +68,7 @@ def _fit_larger(context: Context, plan: Plan, smaller: Architecture) -> str:
     context.say(
         f"A larger network is fitted, with a cut-off of {cutoff:g} Å and a width of {width}"
     )
-    return fit(context, Purpose.MAIN, plan, None, cutoff, width)
+    return fit(context, Purpose.THOROUGH, plan, None, cutoff, width)
 
 
 def _inherited(context: Context) -> ModelFile | None:
@@ -98,12 +100,11 @@ def fit(
     # The weights of --from learn no faster than in a later round, and so keep what they know.
     is_inherited = earlier is not None and _inherited(context) is not None
     fastest = context.kind.fits[Purpose.FURTHER].rate if is_inherited else settings.rate
-    longer = 1 + _MORE_STEPS * plan.size
-    effort = context.effort * longer
+    gentle = _GENTLE if plan.thorough and purpose is Purpose.FURTHER else 1.0
     settings = replace(
         settings,
-        steps=tuple(effort * steps for steps in settings.steps),  # type: ignore[arg-type]
-        rate=min(settings.rate / longer, fastest),
+        steps=tuple(context.effort * steps for steps in settings.steps),  # type: ignore[arg-type]
+        rate=min(gentle * settings.rate, fastest),
         seconds=_TIME_SHARES[purpose] * budget.seconds,
         seed=int(context.rng("fit").integers(2**31)),
     )
@@ -129,7 +130,7 @@ def fit(
     group = ProcessGroup(rank=0, size=1, device=context.device, quiet=True)
     path = context.folder.path / UNFINISHED / f"{context.name}-{cutoff:g}.checkpoint"
     running.run(settings, group, checkpoint := running.checkpoint(path, {}, group))
-    if purpose in (Purpose.MAIN, Purpose.FURTHER):
+    if purpose not in (Purpose.ROUGH, Purpose.FINISH):
         level_basins(running.model.networks, pairs)
     if purpose is not Purpose.FINISH and checkpoint.share_done < _STARVED:
         context.attempt.starved_at = context.options.time_limit

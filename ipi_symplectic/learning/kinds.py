@@ -27,6 +27,7 @@ class Purpose(enum.Enum):
     MAIN = "the long fit of the first round"
     FURTHER = "a later round's, to more labels and perhaps for another time step"
     CLOSER = "the same without the drift loss, so that the same time buys more steps"
+    THOROUGH = "a far longer one, which buys accuracy at no cost to a run's speed"
     FINISH = "the guess of the solution, which only a model that goes to a proof needs"
 
 
@@ -89,6 +90,7 @@ KINDS = {
             Purpose.ROUGH: replace(SETTINGS, steps=(200, 200, 0), rate=0.011),
             Purpose.MAIN: SETTINGS,
             Purpose.FURTHER: replace(SETTINGS, steps=(700, 0, 0), rate=0.003),
+            Purpose.THOROUGH: replace(SETTINGS, steps=(4200, 200, 0), rate=0.003),
         },
         first_labels=0.19,  # It has no velocities to learn, which pays for another proof.
         evaluations=1.0,
@@ -102,6 +104,9 @@ KINDS = {
             Purpose.MAIN: replace(_OF_S3, steps=(2200, 100, 200), drift_from=LATE_DRIFT),
             Purpose.FURTHER: replace(_OF_S3, steps=(1000, 40, 100), rate=0.005, drift_from=0.45),
             Purpose.CLOSER: replace(_OF_S3, steps=(2200, 40, 100), rate=0.008, weight_decay=0.05),
+            Purpose.THOROUGH: replace(
+                _OF_S3, steps=(4400, 100, 200), rate=0.006, drift_from=LATE_DRIFT
+            ),
             Purpose.FINISH: replace(_OF_S3, steps=(0, 100, 300)),
         },
         first_labels=0.22,

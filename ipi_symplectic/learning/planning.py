@@ -42,6 +42,9 @@ _DRIFT_GAIN_OF_ANY_WEIGHT = 4.0
 _GOOD_ERROR = 0.7
 #: Above this, a proof of the alloy finds an error over the limit as often as not.
 _PROVABLE_ERROR = 0.93
+#: Between these errors a thorough fit is made, which takes about a quarter off. Below them it is not
+#: worth its minutes, and above them only a larger network can reach the limit.
+_THOROUGH_ERRORS = (0.5, 1.25)
 #: A round has made progress if it multiplied the error by less than this.
 _PROGRESS = 0.92
 #: A rough model's error below this leaves accuracy to spare: water ended with 0.3 of that error.
@@ -87,6 +90,11 @@ class Candidate:
             return self.error > 1 >= self.drift
         may_grow = self.plan.size < LARGEST_SIZE
         return self.error > (_PROVABLE_ERROR if may_grow else 1) and self.drift <= _PROVABLE_DRIFT
+
+    @property
+    def needs_thorough_fit(self) -> bool:
+        """Whether that is the next remedy for its error."""
+        return not self.plan.thorough and _THOROUGH_ERRORS[0] < self.error < _THOROUGH_ERRORS[1]
 
     @property
     def needs_no_weight(self) -> bool:
@@ -141,7 +149,7 @@ def after_rough_fit(plan: Plan, error: float) -> Plan:
 def more_accurate(plan: Plan, fixed_step: bool) -> Plan:
     """Return a plan with a larger network, or else with a shorter step if that may be chosen."""
     if plan.size < LARGEST_SIZE:
-        return replace(plan, size=plan.size + 1, smooth=False)
+        return replace(plan, size=plan.size + 1, smooth=False, thorough=True)
     return plan if fixed_step else replace(plan, substeps=max(plan.substeps - 1, FEWEST_FRAMES))
 
 
@@ -151,11 +159,15 @@ def next_plan(candidates: list[Candidate], fixed_step: bool) -> Plan | None:
     if last.promising and not last.lacks_only_accuracy:
         return _more_accurate_or_longer(candidates, fixed_step)
     if any(each.promising and not each.lacks_only_accuracy for each in candidates):
-        return None  # The last round went too far.
+        chosen = best(candidates)  # The last round went too far.
+        is_due = chosen.needs_thorough_fit and not last.plan.thorough
+        return replace(chosen.plan, thorough=True) if is_due else None
     for each in reversed(candidates):
         if each.lacks_only_accuracy and (each is last or _may_grow_from(each, last)):
             weight = 0.0 if each.needs_no_weight else each.plan.drift_weight / _WEIGHT_FACTOR
             plan = replace(each.plan, drift_weight=weight, smooth=False)
+            if each.needs_thorough_fit:
+                return replace(plan, thorough=True)
             return None if _is_stuck(candidates) else more_accurate(plan, fixed_step)
     return _less_drift(candidates, fixed_step)
 
@@ -178,7 +190,7 @@ def _more_accurate_or_longer(candidates: list[Candidate], fixed_step: bool) -> P
     last, substeps = candidates[-1], candidates[-1].plan.substeps
     plan, gain = last.plan, _DRIFT_GAIN_OF_A_ROUND
     stalled = len(candidates) > 1 and last.error > _PROGRESS * candidates[-2].error
-    wants_accuracy = not (last.accurate or stalled)
+    wants_accuracy = not (last.accurate or stalled or plan.thorough)
     if wants_accuracy:
         weight = plan.drift_weight
         if weight and last.needs_no_weight:
@@ -195,6 +207,8 @@ def _more_accurate_or_longer(candidates: list[Candidate], fixed_step: bool) -> P
     )
     if longest > substeps and not fixed_step:
         return replace(plan, substeps=longest)
+    if last.needs_thorough_fit:
+        return replace(plan, thorough=True)
     return plan if wants_accuracy else None
 
 

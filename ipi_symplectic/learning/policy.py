@@ -251,8 +251,9 @@ def _reason_to_give_up(
         return None
     if plan and _lacks_states(attempt, options):
         return None
-    if plan and plan.size > last.plan.size and planning.WORTH_GROWING * last.error < 1:
-        return None  # So near the limit, a larger network costs far less speed than the other kind.
+    improves = plan and (plan.size, plan.thorough) > (last.plan.size, last.plan.thorough)
+    if improves and planning.WORTH_GROWING * last.error < 1:
+        return None  # So near the limit, a better network costs far less speed than the other kind.
     if plan and len(attempt.rounds) <= MOST_ROUNDS / 2:
         own, other = (KINDS[kind].step_cost() + limits.overhead for kind in (attempt.kind, rival))
         if limits.timestep or plan.substeps / own >= planning.FIRST_SUBSTEPS / other:

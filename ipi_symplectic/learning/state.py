@@ -40,12 +40,14 @@ class Plan:
     :param drift_weight: of the drift in the loss.
     :param smooth: whether the fit gives up some accuracy for a lower drift.
     :param size: how often the network has been replaced by a larger one.
+    :param thorough: whether this network gets a long fit, or has had one.
     """
 
     substeps: int
     drift_weight: float = FIRST_DRIFT_WEIGHT
     smooth: bool = False
     size: int = 0
+    thorough: bool = False
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ ROUGH = "survey explicit round label fit excursion round label fit measure"
 class World:
     """Rounds with a number in ``basins`` or ``hops`` find those, and ``trials`` come in turn.
 
-    Each larger network multiplies the error by ``gain``.
+    Each larger network multiplies the error by ``gain``, and a thorough fit by ``polish``.
     """
 
     errors: dict = dataclasses.field(default_factory=lambda: {"explicit": 0.02, "implicit": 0.02})
@@ -41,6 +41,7 @@ class World:
     hops: tuple = ()
     trials: tuple = ()
     gain: float = 1.0
+    polish: float = 1.0
 
     def __post_init__(self):
         self.state, self._trials = State("auto"), iter(self.trials)
@@ -82,6 +83,7 @@ class World:
         elif action is Do.MEASURE:
             drift = self.drift(attempt.kind, last.plan.substeps)
             error = self.errors[attempt.kind] * self.gain**last.plan.size
+            error *= self.polish if last.plan.thorough else 1
             last.measurement = Measurement(error, drift, 2.0)
         else:
             last.excursion = Excursion("", number in self.basins, number in self.hops, [])
@@ -153,14 +155,29 @@ def sizes(world):
 
 def test_the_network_grows_until_the_error_is_under_five_per_cent():
     world = World(errors={"explicit": 0.08}, gain=0.75)
-    assert world.run(FIXED).endswith("prove4 stop") and sizes(world) == [0, 0, 1, 2, 2]
+    assert world.run(FIXED).endswith("prove3 stop") and sizes(world) == [0, 0, 1, 2]
+
+
+@pytest.mark.parametrize("error", [0.03, 0.045, 0.06])
+def test_a_thorough_fit_comes_once_and_before_any_larger_network(error):
+    world = World(errors={"explicit": error}, gain=0.5, polish=0.7)
+    assert world.run(FIXED).endswith("fit measure prove2 stop") and sizes(world) == [0, 0, 0]
+    assert [each.plan.thorough for each in world.state.attempts[0].rounds] == [False, False, True]
+
+
+def test_the_step_that_is_kept_gets_its_thorough_fit_after_a_longer_one_has_failed():
+    world = World(errors={"explicit": 0.03}, drift=lambda kind, n: 0.1 if n > 5 else 1e-4)
+    assert world.run(LIMITS).endswith("prove3 stop")
+    plans = [each.plan for each in world.state.attempts[0].rounds[1:4]]
+    assert [(p.substeps, p.thorough) for p in plans] == [(5, False), (7, False), (5, True)]
 
 
 def test_an_error_just_under_the_limit_gets_a_larger_network_and_no_longer_step():
     world = World(errors={"explicit": 0.049}, gain=0.7)
     world.run(LIMITS)
-    plans = [each.plan for each in world.state.attempts[-1].rounds[1:3]]
-    assert [(p.size, p.substeps, bool(p.drift_weight)) for p in plans] == [(0, 5, 1), (1, 5, 0)]
+    plans = [each.plan for each in world.state.attempts[-1].rounds[1:4]]
+    found = [(p.size, p.substeps, bool(p.drift_weight)) for p in plans]
+    assert found == [(0, 5, 1), (0, 5, 0), (1, 5, 0)]
 
 
 def test_a_proof_that_just_misses_the_error_leads_to_a_larger_network_and_not_to_the_other_kind():
@@ -172,10 +189,10 @@ def test_a_proof_that_just_misses_the_error_leads_to_a_larger_network_and_not_to
     )
     done = world.run(LIMITS)
     (attempt,) = world.state.attempts
-    assert [(each.plan.size, each.plan.substeps) for each in attempt.rounds[2:5]] == [
+    assert [(each.plan.size, each.plan.substeps) for each in attempt.rounds[3:6]] == [
         *((1, 5), (1, 7), (2, 5))
     ]
-    assert "prove2" in done and attempt.rounds[attempt.proofs[-1].round].plan.size == 2
+    assert "prove3" in done and attempt.rounds[attempt.proofs[-1].round].plan.size == 2
 
 
 def test_a_wrong_rate_gets_labels_then_larger_networks_and_then_a_shorter_step():

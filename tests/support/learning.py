@@ -10,8 +10,9 @@ IMPLICIT = {
     "FURTHER": (30, 5, 0),
     "FINISH": (0, 10, 10),
 }
-IMPLICIT["CLOSER"] = IMPLICIT["FURTHER"]
+IMPLICIT |= {"CLOSER": IMPLICIT["FURTHER"], "THOROUGH": IMPLICIT["MAIN"]}
 EXPLICIT = {"ROUGH": (20, 60, 0), "MAIN": (80, 80, 0), "FURTHER": (30, 0, 0)}
+EXPLICIT["THOROUGH"] = EXPLICIT["MAIN"]
 #: Stands for ``i-pi-symplectic``, as the ``prefix`` of :func:`support.commands.command`.
 BRIEF_COMMAND = [sys.executable, "-P", str(Path(__file__))]
 
