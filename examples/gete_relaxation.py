@@ -1,11 +1,11 @@
-"""The paper's GeTe at its full size: how the energy of a glass of 432 atoms falls over 6 ns.
+"""The paper's GeTe at its full size: how the energy of a glass of 432 atoms falls.
 
     python examples/gete_relaxation.py --calculator nep:nep89.txt
 
-Two models are learned from a melt and a glass of 128 atoms: the default one, and an implicit one.
+Each seed learns a model from a melt and a glass of 128 atoms, with no option but the temperatures.
 As in the paper, four states of the melt at 1000 K are each held at 400 K for 20 ps, and then
-followed under a weak thermostat. From those same four glasses, the default model runs 4 × 6 ns, the
-implicit one 4 × 0.25 ns, and velocity Verlet for as long as one core-hour of the potential allows.
+followed under a weak thermostat. Every model and velocity Verlet start from those same glasses.
+A run that meets states which its model lacks, such as the crystal, mends that model.
 """
 
 import argparse
@@ -13,8 +13,8 @@ import functools
 import itertools
 from dataclasses import replace
 from pathlib import Path
-from time import process_time
 
+import ase.io
 import numpy as np
 from ase import Atoms
 from ase.build import bulk
@@ -24,7 +24,6 @@ from scipy.stats import sem
 from study import (
     DRIFT,
     ERROR,
-    FALLBACKS,
     Learned,
     in_parallel,
     learn,
@@ -39,7 +38,6 @@ from ipi_symplectic import (
     Dynamics,
     Run,
     last_state,
-    load_calculator,
     read_run,
     simulate,
     summarise,
@@ -56,11 +54,10 @@ VOLUME = 6.17**3 / 8
 MELT_TIME, QUENCH_TIME, SMALL_TIME = 25_000.0, 20_000.0, 8000.0
 #: Verlet steps take the large cell off its lattice, which no model has seen.
 FIRST_STEPS = 500
-#: In fs: the time between energies, and that for each audited step.
-ENERGY_TIME, AUDIT_TIME = 1000.0, 25_000.0
-#: In ps: the ends of the windows over which the energy is averaged.
+#: In fs: the time between energies, between frames, and for each audited step.
+ENERGY_TIME, FRAME_TIME, AUDIT_TIME = 1000.0, 10_000.0, 25_000.0
+#: In ps: the ends of the windows over which the energy and the order are averaged.
 EDGES = (0, 5, 10, 20, 40, 80, 160, 250, 500, 1000, 2000, 4000, 6000)
-COLOURS = {"default": "#0072B2", "implicit": "#009E73", "Verlet": "k"}
 
 
 def mixture(cells: int) -> Atoms:
@@ -83,21 +80,24 @@ def verlet(time: float) -> Dynamics:
 
 
 def models(arguments: argparse.Namespace) -> dict[str, Learned]:
-    """Learn both models, from states that the potential has made by itself."""
+    """Learn each seed's, from states that the potential has made by itself."""
     folder, drivers = arguments.dir, Drivers(None, arguments.calculator)
     melt = hold(folder / "small-melt", mixture(4), verlet(SMALL_TIME), drivers, LIQUID)
     glass = hold(folder / "small-glass", melt, verlet(SMALL_TIME), drivers, GLASS)
-    kinds = {"default": (), "implicit": ("--kind", "implicit")}
     given = [melt, glass], arguments.calculator, f"{GLASS - 50:g},{LIQUID:g}"
-    tasks = [
-        functools.partial(learn, folder / f"{name}.safetensors", *given, *more)
-        for name, more in kinds.items()
-    ]
-    return dict(zip(kinds, in_parallel(tasks, arguments.jobs), strict=True))
+    tasks = {
+        f"seed {n}": functools.partial(
+            learn, folder / f"seed{n}.safetensors", *given, f"--seed={n}"
+        )
+        for n in arguments.seeds
+    }
+    return dict(zip(tasks, in_parallel(list(tasks.values()), arguments.jobs), strict=True))
 
 
 def glasses(folder: Path, model: Learned, calculator: str) -> list[Atoms]:
-    """Return the quenched states."""
+    """Return the quenched states, which are made once."""
+    if (path := folder / "glasses.traj").exists():
+        return ase.io.read(path, ":")
     first = verlet(FIRST_STEPS * VERLET)
     melt = hold(folder / "first", mixture(6), first, Drivers(None, calculator), LIQUID)
     drivers, found = Drivers(model.path, calculator), []
@@ -105,29 +105,17 @@ def glasses(folder: Path, model: Learned, calculator: str) -> list[Atoms]:
         melting, quench = (model.dynamics(time, seed=k + 1) for time in (MELT_TIME, QUENCH_TIME))
         melt = hold(folder / f"melt{k}", melt, melting, drivers, LIQUID)
         found.append(hold(folder / f"quench{k}", melt, quench, drivers, GLASS))
+    ase.io.write(path, found)
     return found
 
 
-def call_seconds(folder: Path, states: list[Atoms], calculator: str) -> float:
-    """Return the processor time of a call. It is measured once, since it sets a run's length."""
-    path = folder / "call-seconds.txt"
-    if not path.exists():
-        potential, clock = load_calculator(calculator), []
-        for atoms in 3 * states:
-            potential.get_forces(atoms)
-            clock.append(process_time())
-        path.write_text(f"{np.median(np.diff(clock))}\n")
-    return float(path.read_text())
-
-
-def windows(runs: list[Run]) -> dict[tuple[int, int], np.ndarray]:
-    """Return each run's mean potential energy in meV/atom, in the windows that the runs fill."""
+def windows(series: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, np.ndarray]:
+    """Return each run's mean in the windows that all fill, given its times in ps and its values."""
     found = {}
     for start, stop in itertools.pairwise(EDGES):
-        series = [(*run.series["potential"], run.atoms) for run in runs]
-        if all(times[-1] > stop - 0.1 * (stop - start) for times, _, _ in series):
-            means = [u[(start < t) & (t <= stop)].mean() / atoms for t, u, atoms in series]
-            found[start, stop] = 1000 * np.array(means)
+        inside = [values[(start < times) & (times <= stop)] for times, values in series]
+        if all(len(own) for own in inside) and min(t[-1] for t, _ in series) > 0.93 * stop:
+            found[f"{start} to {stop} ps"] = np.array([own.mean() for own in inside])
     return found
 
 
@@ -138,8 +126,15 @@ def order(atoms: Atoms) -> float:
     return float(np.abs(np.exp(1j * phases).mean(axis=0)).max())
 
 
-def figures(runs: list[Run], default: list[Run]) -> dict[str, object]:
-    """Return one method's figures. Differences are taken between runs from the same glass."""
+def orders(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """Return the times of a run's frames in ps, and their order."""
+    frames = run.positions
+    states = zip(frames.vectors, frames.cells, strict=True)
+    return frames.times, np.array([order(Atoms(frames.numbers, q, cell=h)) for q, h in states])
+
+
+def figures(runs: list[Run]) -> dict[str, object]:
+    """Return one method's figures, each with the error from the scatter of its runs."""
     summaries = summarise({str(k): run for k, run in enumerate(runs)}, structure=False)
     tables = [summary.rows for summary in summaries.values()]
     rows: dict[str, object] = {"length of each run (ps)": tables[0]["time analysed (ps)"]}
@@ -147,17 +142,11 @@ def figures(runs: list[Run], default: list[Run]) -> dict[str, object]:
         rows[label] = over_runs([table[label].value for table in tables])
     if "audits" in tables[0]:
         rows[ERROR] = over_runs([table[ERROR] for table in tables])
-    if FALLBACKS in tables[0]:
-        rows[FALLBACKS] = sum(table[FALLBACKS] for table in tables)
-    own, others = windows(runs), windows(default)
-    for (start, stop), means in own.items():
-        rows[f"potential, {start} to {stop} ps (meV/atom)"] = over_runs(means)
-    if len(late := list(own)[1:]) > 1:
-        slopes = np.polyfit(np.log10(late).mean(axis=1), [own[window] for window in late], 1)[0]
-        rows["change in a decade of time (meV/atom)"] = over_runs(slopes)
-    if runs is not default and (shared := own.keys() & others.keys()):
-        gaps = np.mean([own[window] - others[window] for window in shared], axis=0)
-        rows["less the default model's, over all windows (meV/atom)"] = over_runs(gaps)
+        rows["mends"] = sum(len(run.mends) for run in runs)
+    for window, means in windows([run.series["potential"] for run in runs]).items():
+        rows[f"potential, {window} (meV/atom)"] = over_runs(1000 * means / runs[0].atoms)
+    for window, means in windows([orders(run) for run in runs]).items():
+        rows[f"order, {window}"] = over_runs(means)
     return rows
 
 
@@ -174,8 +163,10 @@ def draw(runs: dict[str, list[Run]], path: Path) -> None:
         weights = np.exp(-0.5 * ((grid[:, None] - times) / widths) ** 2)
         curves = energies @ weights.T / weights.sum(axis=1)
         mean, band = curves.mean(axis=0), 2 * sem(curves)
-        axes.plot(grid, mean, color=COLOURS[name], label=name)
-        axes.fill_between(grid, mean - band, mean + band, color=COLOURS[name], alpha=0.15, lw=0)
+        colour = axes.plot(grid, mean, color="k" if name == "Verlet" else None, label=name)[
+            0
+        ].get_color()
+        axes.fill_between(grid, mean - band, mean + band, color=colour, alpha=0.15, lw=0)
     axes.legend(frameon=False)
     figure.savefig(path, dpi=110)
 
@@ -183,41 +174,46 @@ def draw(runs: dict[str, list[Run]], path: Path) -> None:
 def study(arguments: argparse.Namespace) -> None:
     """Learn, quench, run, record and draw."""
     folder, calculator, learned = arguments.dir, arguments.calculator, models(arguments)
-    starts = glasses(folder, learned["default"], calculator)
-    steps = 3600 * arguments.verlet_hours / call_seconds(folder, starts, calculator) / QUENCHES
-    plans = {}
-    for name, length in (("default", arguments.ps), ("implicit", arguments.implicit_ps)):
-        model = learned[name]
-        energies = model.stride(ENERGY_TIME)
-        dynamics = model.dynamics(1000 * length, AUDIT_TIME, energy_stride=energies)
+    starts, plans = glasses(folder, next(iter(learned.values())), calculator), {}
+    for name, model in learned.items():
+        strides = {
+            "energy_stride": model.stride(ENERGY_TIME),
+            "trajectory_stride": model.stride(FRAME_TIME),
+        }
+        dynamics = model.dynamics(1000 * arguments.ps, AUDIT_TIME, **strides)
+        dynamics = replace(dynamics, symplectic={**dynamics.symplectic, "on_failure": "mend"})
         plans[name] = dynamics, Drivers(model.path, calculator, threads=1)
-    plans["Verlet"] = verlet(steps * VERLET), Drivers(None, calculator, threads=1)
+    if arguments.verlet_ps:
+        dynamics = replace(
+            verlet(1000 * arguments.verlet_ps), trajectory_stride=steps_in(FRAME_TIME, VERLET)
+        )
+        plans["Verlet"] = dynamics, Drivers(None, calculator, threads=1)
+    places = {
+        name: [folder / name.replace(" ", "") / str(k) for k in range(QUENCHES)] for name in plans
+    }
     weak = {"temperature": GLASS, "thermostat_tau": 1000.0}
     tasks = [
         functools.partial(
-            simulate, folder / f"{name}{k}", start, replace(dynamics, seed=k + 1, **weak), drivers
+            simulate, places[name][k], start, replace(dynamics, seed=k + 1, **weak), drivers
         )
         for name, (dynamics, drivers) in plans.items()
         for k, start in enumerate(starts)
     ]
     seconds = [timing.wall_time for timing in in_parallel(tasks, arguments.jobs)]
-    runs = {name: [read_run(folder / f"{name}{k}") for k in range(QUENCHES)] for name in plans}
+    runs = {name: [read_run(place) for place in own] for name, own in places.items()}
     for name, own in zip(plans, np.reshape(seconds, (-1, QUENCHES)), strict=True):
         rows = learned[name].account() if name in learned else {"step (fs)": VERLET}
         rows["wall time of the runs (minutes)"] = own.sum() / 60
-        ends = [last_state(folder / f"{name}{k}") for k in range(QUENCHES)]
-        for when, states in (("start", starts), ("end", ends)):
-            rows[f"order at the {when}"] = over_runs([order(atoms) for atoms in states])
-        record(NAME, name, rows | figures(runs[name], runs["default"]))
+        record(NAME, name, rows | figures(runs[name]))
     draw(runs, folder / "gete-relaxation.png")
     print(f"Drew {folder / 'gete-relaxation.png'}")
 
 
 def main() -> None:
     """Run the study, and print what it has recorded."""
-    parser = long_study_options(__doc__, NAME, 6000.0)
-    parser.add_argument("--implicit-ps", type=float, default=250.0, help="of each of its runs")
-    parser.add_argument("--verlet-hours", type=float, default=1.0, help="of all its runs together")
+    parser = long_study_options(__doc__, NAME, 500.0)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="of learn")
+    parser.add_argument("--verlet-ps", type=float, default=160.0, help="of each of its runs, or 0")
     arguments = parser.parse_args()
     if not arguments.table:
         study(arguments)

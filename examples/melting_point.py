@@ -17,6 +17,7 @@ import numpy as np
 from ase.build import bulk
 from ase.calculators.lammpslib import LAMMPSlib
 from record import record
+from study import model_record
 
 from ipi_symplectic import Estimate, block_average, load_model
 
@@ -84,9 +85,9 @@ def prepare(folder: Path, ranks: int) -> None:
     lammps(folder, "start", lines.splitlines(), ranks)
 
 
-def learn(folder: Path, kind: str) -> Path:
+def learn(folder: Path, kind: str, seed: int) -> Path:
     """Learn a model from a small crystal and its melt, unless that is done."""
-    model = folder / "model.safetensors"
+    model = folder / f"{kind}-seed{seed}.safetensors"
     if not model.exists():
         crystal = bulk("Al", a=LATTICE, cubic=True).repeat(3)
         crystal.write(folder / "crystal.extxyz")
@@ -105,7 +106,8 @@ def learn(folder: Path, kind: str) -> Path:
         """
         lammps(folder, "melt", lines.splitlines(), 1)
         words = ["learn", "crystal.extxyz", "melt.data", "--calculator", "melting_point:potential"]
-        words += ["--temperatures", "850,1000", "--kind", kind, "-o", model.name]
+        words += ["--temperatures", "850,1000", "--kind", kind, "--seed", str(seed)]
+        words += ["--jobs", "1", "-o", model.name]
         paths = [str(Path(__file__).absolute().parent), *sys.path[1:]]
         variables = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
         # learn also writes a model that has failed its proof, and then says so.
@@ -149,12 +151,28 @@ def coexist(
     return block_average(settled, int(len(settled) * PART / SETTLING))
 
 
-if __name__ == "__main__":
+def learned_fix(folder: Path, model: Path) -> list[str]:
+    """Build the plug-in, export the model, and return the commands that use both."""
+    if not (folder / "symplecticplugin.so").exists():
+        subprocess.run([*COMMAND, "lammps", "build"], cwd=folder, check=True)
+    exported = f"{model.stem}.lammps"
+    export = ["export", model.name, "--format", "lammps", "-o", exported]
+    subprocess.run([*COMMAND, *export], cwd=folder, check=True)
+    return [
+        "pair_style none",
+        "plugin load ./symplecticplugin.so",
+        f"fix step all symplectic {exported} Al on_failure warn",
+    ]
+
+
+def main() -> None:
+    """Measure the potential's melting point, and that of each seed's model."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dir", type=Path, default=Path("work/melting-point"))
     parser.add_argument("--ps", type=float, default=160, help="the length of each run")
     parser.add_argument("--ranks", type=int, default=1)
-    parser.add_argument("--kind", choices=["explicit", "implicit"], default="explicit")
+    parser.add_argument("--kind", default="auto", help="of model")
+    parser.add_argument("--seeds", type=int, nargs="*", default=[0, 1, 2], help="of learn")
     arguments = parser.parse_args()
     if arguments.ps < 3 * SETTLING:
         parser.error(f"--ps must be at least {3 * SETTLING:g} for an error to be found")
@@ -163,23 +181,17 @@ if __name__ == "__main__":
 
     prepare(folder, arguments.ranks)
     true = coexist(folder, "verlet", [*pair_style(), "fix step all nve"], VERLET_STEP, *size)
-    model = learn(folder, arguments.kind)
-    if not (folder / "symplecticplugin.so").exists():
-        subprocess.run([*COMMAND, "lammps", "build"], cwd=folder, check=True)
-    export = ["export", model.name, "--format", "lammps", "-o", "model.lammps"]
-    subprocess.run([*COMMAND, *export], cwd=folder, check=True)
-    fix = [
-        "pair_style none",
-        "plugin load ./symplecticplugin.so",
-        "fix step all symplectic model.lammps Al on_failure warn",
-    ]
-    step = load_model(model).info.timestep
-    learned = coexist(folder, "learned", fix, step, *size)
+    record("melting_point", "potential", {"step": VERLET_STEP, "measured": true})
+    print(f"Verlet steps of {VERLET_STEP:g} fs: {true} K")
+    for seed in arguments.seeds:
+        model = learn(folder, arguments.kind, seed)
+        info, training = load_model(model).info, model_record(model)["training"]
+        found = coexist(folder, model.stem, learned_fix(folder, model), info.timestep, *size)
+        figures = {"kind": "explicit" if info.explicit else "implicit", "step": info.timestep}
+        figures |= {key: training[key] for key in ("calls", "objections", "phases")}
+        record("melting_point", model.stem, figures | {"measured": found})
+        print(f"seed {seed}, with steps of {info.timestep:g} fs: {found} K")
 
-    print(
-        f"Verlet steps of {VERLET_STEP:g} fs: {true} K\nlearned steps of {step:g} fs: {learned} K"
-    )
-    apart = Estimate(learned.value - true.value, float(np.hypot(learned.error, true.error)))
-    print(f"difference: {apart.scaled(100 / true.value)} %")
-    figures = {"step (fs)": step, "Verlet (K)": true, "learned (K)": learned}
-    record("melting_point", arguments.kind, figures)
+
+if __name__ == "__main__":
+    main()

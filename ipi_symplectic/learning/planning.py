@@ -42,8 +42,8 @@ _DRIFT_GAIN_OF_ANY_WEIGHT = 4.0
 _GOOD_ERROR = 0.7
 #: Above this, a proof of the alloy finds an error over the limit as often as not.
 _PROVABLE_ERROR = 0.93
-#: Between these errors a thorough fit is made, which takes about a quarter off. Below them it is not
-#: worth its minutes, and above them only a larger network can reach the limit.
+#: Between these errors a thorough fit is made, which takes about a quarter off. Below them it is
+#: not worth its minutes, and above them only a larger network can reach the limit.
 _THOROUGH_ERRORS = (0.5, 1.25)
 #: A round has made progress if it multiplied the error by less than this.
 _PROGRESS = 0.92
