@@ -60,7 +60,7 @@ class SystemNode:
     @property
     def thermostat(self) -> str:
         """The mode of the one that acts on the atoms, or nothing at constant energy."""
-        dynamics = self.node.find("motion/dynamics")
+        dynamics = self.node.find(".//motion/dynamics")
         if dynamics is None or mode_of(dynamics) in ("", "nve"):
             return ""
         return mode_of(dynamics.find("thermostat"))

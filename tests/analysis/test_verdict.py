@@ -225,12 +225,13 @@ def test_the_counts_in_the_runs_own_checkpoint_need_no_column(tmp_path, step, co
         ("nvt", 40, "do not trust this run. The conserved quantity has run away"),
     ],
 )
-def test_the_drift_of_beads_is_judged_by_what_removes_it(tmp_path, ensemble, drift, words):
+@pytest.mark.parametrize("around", ["{}", "<motion mode='multi'>{}</motion>"])
+def test_the_drift_of_beads_is_judged_by_what_removes_it(tmp_path, ensemble, drift, words, around):
     write_table(tmp_path / "sim.out", SOUND | {"conserved": 0.1 * drift * TIMES})
+    motion = f"<motion><dynamics mode='{ensemble}'><thermostat mode='pile_l'/></dynamics></motion>"
     (tmp_path / "RESTART").write_text(
-        "<simulation><output prefix='sim'/><system><beads nbeads='32'/><motion>"
-        f"<dynamics mode='{ensemble}'><thermostat mode='pile_l'/></dynamics>"
-        "</motion></system></simulation>"
+        "<simulation><output prefix='sim'/><system><beads nbeads='32'/>"
+        f"{around.format(motion)}</system></simulation>"
     )
     text = verdict(summarise({"run": read_run(tmp_path)}, atoms=100)["run"])
     assert words in " ".join(text.split())
