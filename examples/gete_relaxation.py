@@ -23,7 +23,6 @@ from record import record
 from scipy.stats import sem
 from study import (
     DRIFT,
-    ERROR,
     Learned,
     in_parallel,
     learn,
@@ -46,6 +45,7 @@ from ipi_symplectic import (
 NAME = "gete-relaxation"
 LIQUID, GLASS = 1000.0, 400.0
 QUENCHES = 4
+WORST_AUDIT = "audited error in Δp: worst (%)"
 #: The paper's step in fs.
 VERLET = 4.0
 #: In Å³ for each atom, as in ``gete.py``.
@@ -54,8 +54,8 @@ VOLUME = 6.17**3 / 8
 MELT_TIME, QUENCH_TIME, SMALL_TIME = 25_000.0, 20_000.0, 8000.0
 #: Verlet steps take the large cell off its lattice, which no model has seen.
 FIRST_STEPS = 500
-#: In fs: the time between energies, between frames, and for each audited step.
-ENERGY_TIME, FRAME_TIME, AUDIT_TIME = 1000.0, 10_000.0, 25_000.0
+#: In fs: the time between energies, and between frames.
+ENERGY_TIME, FRAME_TIME = 1000.0, 10_000.0
 #: In ps: the ends of the windows over which the energy and the order are averaged.
 EDGES = (0, 5, 10, 20, 40, 80, 160, 250, 500, 1000, 2000, 4000, 6000)
 
@@ -141,7 +141,7 @@ def figures(runs: list[Run]) -> dict[str, object]:
     for label in (DRIFT, "temperature of Ge (K)", "temperature of Te (K)"):
         rows[label] = over_runs([table[label].value for table in tables])
     if "audits" in tables[0]:
-        rows[ERROR] = over_runs([table[ERROR] for table in tables])
+        rows[WORST_AUDIT] = max(table[WORST_AUDIT] for table in tables)
         rows["mends"] = sum(len(run.mends) for run in runs)
     for window, means in windows([run.series["potential"] for run in runs]).items():
         rows[f"potential, {window} (meV/atom)"] = over_runs(1000 * means / runs[0].atoms)
@@ -163,10 +163,8 @@ def draw(runs: dict[str, list[Run]], path: Path) -> None:
         weights = np.exp(-0.5 * ((grid[:, None] - times) / widths) ** 2)
         curves = energies @ weights.T / weights.sum(axis=1)
         mean, band = curves.mean(axis=0), 2 * sem(curves)
-        colour = axes.plot(grid, mean, color="k" if name == "Verlet" else None, label=name)[
-            0
-        ].get_color()
-        axes.fill_between(grid, mean - band, mean + band, color=colour, alpha=0.15, lw=0)
+        (line,) = axes.plot(grid, mean, color="k" if name == "Verlet" else None, label=name)
+        axes.fill_between(grid, mean - band, mean + band, color=line.get_color(), alpha=0.15, lw=0)
     axes.legend(frameon=False)
     figure.savefig(path, dpi=110)
 
@@ -180,7 +178,7 @@ def study(arguments: argparse.Namespace) -> None:
             "energy_stride": model.stride(ENERGY_TIME),
             "trajectory_stride": model.stride(FRAME_TIME),
         }
-        dynamics = model.dynamics(1000 * arguments.ps, AUDIT_TIME, **strides)
+        dynamics = model.dynamics(1000 * arguments.ps, **strides)
         dynamics = replace(dynamics, symplectic={**dynamics.symplectic, "on_failure": "mend"})
         plans[name] = dynamics, Drivers(model.path, calculator, threads=1)
     if arguments.verlet_ps:
