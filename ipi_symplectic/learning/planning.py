@@ -40,11 +40,12 @@ _DRIFT_GAIN_OF_MORE_WEIGHT = 1.6
 _DRIFT_GAIN_OF_ANY_WEIGHT = 4.0
 #: Fitting goes on until the error is below this.
 _GOOD_ERROR = 0.7
-#: Above this, a proof of the alloy finds an error over the limit as often as not.
-_PROVABLE_ERROR = 0.93
+#: Up to this error after a thorough fit, the proof decides. A round's figure is that of a few steps
+#: of the worst start, and in GeTe it is a sixth higher than the proof's.
+_PROVABLE_ERROR = 1.1
 #: Between these errors a thorough fit is made, which takes about a quarter off. Below them it is
 #: not worth its minutes, and above them only a larger network can reach the limit.
-_THOROUGH_ERRORS = (0.5, 1.25)
+_THOROUGH_ERRORS = (0.5, 1.45)
 #: A round has made progress if it multiplied the error by less than this.
 _PROGRESS = 0.92
 #: A rough model's error below this leaves accuracy to spare: water ended with 0.3 of that error.
@@ -76,7 +77,7 @@ class Candidate:
     @property
     def promising(self) -> bool:
         """Whether a proof is likely to succeed."""
-        return not self.refuted and self.drift <= _PROVABLE_DRIFT and self.error <= 1
+        return not self.refuted and self.drift <= _PROVABLE_DRIFT and not self.lacks_only_accuracy
 
     @property
     def accurate(self) -> bool:
@@ -88,8 +89,8 @@ class Candidate:
         """Whether its error fails or would fail a proof, and its drift does not."""
         if self.refuted:
             return self.error > 1 >= self.drift
-        may_grow = self.plan.size < LARGEST_SIZE
-        return self.error > (_PROVABLE_ERROR if may_grow else 1) and self.drift <= _PROVABLE_DRIFT
+        provable = _PROVABLE_ERROR if self.plan.thorough else 1
+        return self.error > provable and self.drift <= _PROVABLE_DRIFT
 
     @property
     def needs_thorough_fit(self) -> bool:
@@ -156,9 +157,9 @@ def more_accurate(plan: Plan, fixed_step: bool) -> Plan:
 def next_plan(candidates: list[Candidate], fixed_step: bool) -> Plan | None:
     """Return what to fit next, or ``None`` if the best model so far should go to its proof."""
     last = candidates[-1]
-    if last.promising and not last.lacks_only_accuracy:
+    if last.promising:
         return _more_accurate_or_longer(candidates, fixed_step)
-    if any(each.promising and not each.lacks_only_accuracy for each in candidates):
+    if any(each.promising for each in candidates):
         chosen = best(candidates)  # The last round went too far.
         is_due = chosen.needs_thorough_fit and not last.plan.thorough
         return replace(chosen.plan, thorough=True) if is_due else None

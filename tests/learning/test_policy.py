@@ -172,12 +172,9 @@ def test_the_step_that_is_kept_gets_its_thorough_fit_after_a_longer_one_has_fail
     assert [(p.substeps, p.thorough) for p in plans] == [(5, False), (7, False), (5, True)]
 
 
-def test_an_error_just_under_the_limit_gets_a_larger_network_and_no_longer_step():
-    world = World(errors={"explicit": 0.049}, gain=0.7)
-    world.run(LIMITS)
-    plans = [each.plan for each in world.state.attempts[-1].rounds[1:4]]
-    found = [(p.size, p.substeps, bool(p.drift_weight)) for p in plans]
-    assert found == [(0, 5, 1), (0, 5, 0), (1, 5, 0)]
+def test_the_proof_decides_on_an_error_that_stays_at_the_limit():
+    world = World(errors={"explicit": 0.068}, polish=0.75)
+    assert world.run(FIXED).endswith("prove2 stop") and sizes(world) == [0, 0, 0]
 
 
 def test_a_proof_that_just_misses_the_error_leads_to_a_larger_network_and_not_to_the_other_kind():
@@ -189,10 +186,10 @@ def test_a_proof_that_just_misses_the_error_leads_to_a_larger_network_and_not_to
     )
     done = world.run(LIMITS)
     (attempt,) = world.state.attempts
-    assert [(each.plan.size, each.plan.substeps) for each in attempt.rounds[3:6]] == [
-        *((1, 5), (1, 7), (2, 5))
+    assert [(each.plan.size, each.plan.substeps) for each in attempt.rounds[2:5]] == [
+        *((0, 5), (0, 7), (1, 5))
     ]
-    assert "prove3" in done and attempt.rounds[attempt.proofs[-1].round].plan.size == 2
+    assert "prove2" in done and attempt.rounds[attempt.proofs[-1].round].plan.size == 1
 
 
 def test_a_wrong_rate_gets_labels_then_larger_networks_and_then_a_shorter_step():
