@@ -96,10 +96,10 @@ def materials() -> str:
     for name, run in _materials().items():
         ends = [run[f"speed over Verlet: {end}"] for end in ("lowest", "highest")]
         speed = spread({"value": run["speed over Verlet"], "range": ends})
-        made = _model(run).removesuffix(" fs"), f"{run['learn: calls']:,}", f"{run[AUDITED]:.1f}"
-        verlet = run["longest Verlet step (fs)"]
-        rows.append([name, *made, rounded(verlet), speed])
-    header = ["Model (fs)", "Calls", "Δp error (%)", "Verlet (fs)", "Speed"]
+        cost = f"{run['learn: calls']:,}", f"{run['learn: minutes']:.1f}"
+        made = _model(run).removesuffix(" fs"), *cost, f"{run[AUDITED]:.1f}"
+        rows.append([name, *made, rounded(run["longest Verlet step (fs)"]), speed])
+    header = ["Model (fs)", "Calls", "Minutes", "Δp error (%)", "Verlet (fs)", "Speed"]
     return table(["Material", *header], rows)
 
 
@@ -116,23 +116,18 @@ def materials_bias() -> str:
 
 
 def gete() -> str:
-    """The glass by each method: its cost, its drift, and the fall of its energy."""
-    runs = parts("gete-relaxation").values()
-    sizes = {
-        "Each of the four runs, ps": "length of each run (ps)",
-        "Minutes of one core for all": "wall time of the runs (minutes)",
+    """The glass by each method: its cost, its drift, and its energy and order after 80 ps."""
+    columns = {
+        "Drift (meV/atom/ps)": DRIFT,
+        "U (meV/atom)": "potential, 80 to 160 ps (meV/atom)",
+        "Order": "order, 80 to 160 ps",
     }
-    means = {
-        "Drift, meV/atom/ps": DRIFT,
-        "U from 10 to 20 ps, meV/atom": "potential, 10 to 20 ps (meV/atom)",
-        "U from 80 to 160 ps": "potential, 80 to 160 ps (meV/atom)",
-        "U from 4 to 6 ns": "potential, 4000 to 6000 ps (meV/atom)",
-        "Order at the end": "order at the end",
-    }
-    rows = [[name, *(f"{run[label]:,.0f}" for run in runs)] for name, label in sizes.items()]
-    columns = [_estimates(run, means.values()) for run in runs]
-    rows += [list(row) for row in zip(means, *columns, strict=True)]
-    return table(["Measure", *map(_model, runs)], rows)
+    rows = []
+    for name, run in sorted(parts("gete-relaxation").items()):
+        model = f"{name}: {_model(run)}" if "kind" in run else _model(run)
+        minutes = rounded(run["wall time of the runs (minutes)"])
+        rows.append([model, minutes, *_estimates(run, columns.values())])
+    return table(["Steps by", "Minutes", *columns], rows)
 
 
 def lithium() -> str:

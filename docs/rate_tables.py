@@ -4,10 +4,13 @@ import math
 from dataclasses import asdict
 
 from markup import table
-from measured import estimate, figures, parts
+from measured import estimate, parts
 
 from ipi_symplectic import Estimate
 from ipi_symplectic.learning.flaws import factor
+
+#: As ``examples/slow_events.py butane`` prints it.
+_TRUE_GAUCHE = {"value": 0.444, "error": 0.009}
 
 
 def _ratio(own: dict, true: dict) -> dict:
@@ -16,36 +19,49 @@ def _ratio(own: dict, true: dict) -> dict:
     return {"value": value, "error": value * math.hypot(*shares)}
 
 
-def _foretold(system: str, run: dict) -> str:
-    """Return the verdict's factor: on butane's populations, and on the others' rates."""
-    if not run["barriers"]:
-        return "none"
-    logarithm = run["barriers"][0]["population" if system == "butane" else "rate"]
-    return estimate(asdict(factor(Estimate(**logarithm))))
+def _odds_against(share: dict) -> dict:
+    value = 1 / share["value"] - 1
+    return {"value": value, "error": share["error"] / share["value"] ** 2}
+
+
+def _steps_by(name: str, run: dict) -> str:
+    if "kind" not in run:
+        return "the potential"
+    unfit = ", not fit" if run["objections"] else ""
+    return f"seed {name.rpartition('seed')[2]}: {run['kind']}, {run['step']:g} fs{unfit}"
+
+
+def _factors(system: str, run: dict, true: dict) -> list[str]:
+    """Return the measured factor and the verdict's: on butane's populations, and else on rates."""
+    measured, key = (run["measured"], true), "rate"
+    if system == "butane":
+        measured, key = map(_odds_against, measured), "population"
+    foretold = [asdict(factor(Estimate(**each[key]))) for each in run["barriers"]]
+    return [estimate(_ratio(*measured)), estimate(foretold[0]) if foretold else "none"]
 
 
 def slow_events() -> str:
     """Each model's figure, beside the potential's and beside what its verdict said."""
     rows, runs = [], parts("slow_events")
     for name, run in sorted(runs.items()):
-        system, _, model = name.partition(" ")
-        made, factors = "the potential", ["none", "none"]
-        if "kind" in run:
-            unfit = ", not fit" if run["objections"] else ""
-            made = f"seed {model.rpartition('seed')[2]}: {run['kind']}, {run['step']:g} fs{unfit}"
-            factors[1] = _foretold(system, run)
-            if true := runs.get(f"{system} potential"):
-                factors[0] = estimate(_ratio(run["measured"], true["measured"]))
-        rows.append([system, made, f"{run['ps']:,.0f}", estimate(run["measured"], 2), *factors])
+        system = name.split()[0]
+        true = _TRUE_GAUCHE if system == "butane" else runs[f"{system} potential"]["measured"]
+        factors = _factors(system, run, true) if "kind" in run else ["none", "none"]
+        found = f"{run['ps']:,.0f}", estimate(run["measured"], 2)
+        rows.append([system, _steps_by(name, run), *found, *factors])
     return table(["System", "Steps by", "ps", "Measured", "Factor", "The verdict's"], rows)
 
 
 def melting_point() -> str:
-    """Aluminium's, by Verlet and by the model."""
-    found = figures("melting_point", "explicit")
-    names = {"Verlet, 3 fs": "Verlet (K)", f"explicit, {found['step (fs)']:g} fs": "learned (K)"}
-    rows = [[name, estimate(found[key], 2)] for name, key in names.items()]
-    return table(["Steps by", "Melting point (K)"], rows)
+    """Aluminium's, by Verlet and by each model, with the verdict's error between the phases."""
+    rows, runs = [], parts("melting_point")
+    for name, run in sorted(runs.items()):
+        found = ["none", "none"]
+        if "kind" in run:
+            ratio = _ratio(run["measured"], runs["potential"]["measured"])
+            found = [estimate(ratio), estimate(run["phases"][0]["error"])]
+        rows.append([_steps_by(name, run), estimate(run["measured"], 2), *found])
+    return table(["Steps by", "Melting point (K)", "Factor", "The verdict's (kT)"], rows)
 
 
 TABLES = {make.__name__: make for make in (slow_events, melting_point)}
