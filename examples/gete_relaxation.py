@@ -209,7 +209,7 @@ def study(arguments: argparse.Namespace) -> None:
 
 def main() -> None:
     """Run the study, and print what it has recorded."""
-    parser = long_study_options(__doc__, NAME, 500.0)
+    parser = long_study_options(__doc__, NAME, 160.0)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="of learn")
     parser.add_argument("--verlet-ps", type=float, default=160.0, help="of each of its runs, or 0")
     arguments = parser.parse_args()
