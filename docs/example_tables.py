@@ -109,7 +109,6 @@ def materials_bias() -> str:
         "Drift": DRIFT,
         "ΔU, measured": "potential less Verlet's (meV/atom)",
         "Our bias": "estimated bias (meV/atom)",
-        "Verlet's bias": "Verlet's own estimated bias (meV/atom)",
     }
     rows = [[name, *_estimates(run, columns.values())] for name, run in _materials().items()]
     return table(["Material", *columns], rows)
