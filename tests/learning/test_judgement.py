@@ -46,7 +46,7 @@ def test_a_given_step_is_kept_and_its_drift_is_fought_with_the_loss():
 
 def test_room_in_the_drift_goes_to_accuracy_and_a_fit_that_stalls_ends():
     inaccurate = planning.Candidate(1, planning.Plan(5, 3.0), 0.9, 0.01, 3)
-    assert planning.next_plan([inaccurate], fixed_step=True) == planning.Plan(5, 0.0)
+    assert planning.next_plan([inaccurate], fixed_step=True) == planning.Plan(5, 0.0, thorough=True)
     stalled = [
         planning.Candidate(k, planning.Plan(5, 9.0), 0.3, d, 3) for k, d in enumerate([5, 2.5, 2.4])
     ]
