@@ -17,9 +17,9 @@ import numpy as np
 from ase.build import bulk
 from ase.calculators.lammpslib import LAMMPSlib
 from record import record
-from study import model_record
+from study import model_figures
 
-from ipi_symplectic import Estimate, block_average, load_model
+from ipi_symplectic import Estimate, block_average
 
 COMMAND = [sys.executable, "-m", "ipi_symplectic"]
 VERLET_STEP = 3.0  # fs
@@ -185,12 +185,10 @@ def main() -> None:
     print(f"Verlet steps of {VERLET_STEP:g} fs: {true} K")
     for seed in arguments.seeds:
         model = learn(folder, arguments.kind, seed)
-        info, training = load_model(model).info, model_record(model)["training"]
-        found = coexist(folder, model.stem, learned_fix(folder, model), info.timestep, *size)
-        figures = {"kind": "explicit" if info.explicit else "implicit", "step": info.timestep}
-        figures |= {key: training[key] for key in ("calls", "objections", "phases")}
+        figures = model_figures(model, "phases")
+        found = coexist(folder, model.stem, learned_fix(folder, model), figures["step"], *size)
         record("melting_point", model.stem, figures | {"measured": found})
-        print(f"seed {seed}, with steps of {info.timestep:g} fs: {found} K")
+        print(f"seed {seed}, with steps of {figures['step']:g} fs: {found} K")
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from ase import Atoms, units
 from ase.build import bulk, molecule
 from fluorite import load_mpi
 from record import record
-from study import model_record, options
+from study import model_figures, options
 
 from ipi_symplectic import Estimate, Stepper, StepRequest, block_average, load_model
 
@@ -226,9 +226,7 @@ def show(system: str, model: Path | None, picoseconds: float, measured: Estimate
     """Print and keep the figure of a model, or else of the potential."""
     name, figures = model.stem if model else "potential", {"ps": picoseconds, "measured": measured}
     if model:
-        info, training = load_model(model).info, model_record(model)["training"]
-        figures |= {"kind": "explicit" if info.explicit else "implicit", "step": info.timestep}
-        figures |= {key: training[key] for key in ("calls", "objections", "barriers")}
+        figures |= model_figures(model, "barriers")
     record("slow_events", f"{system} {name}", figures)
     print(f"{name}: {', '.join(f'{key} {value}' for key, value in figures.items())}", flush=True)
 

@@ -102,6 +102,13 @@ def model_record(path: Path) -> dict[str, Any]:
         return json.loads(file.metadata()["ipi-symplectic-model"])
 
 
+def model_figures(path: Path, finding: str) -> dict[str, Any]:
+    """Return a model's kind, step, cost and objections, and one finding of its proof."""
+    info, training = load_model(path).info, model_record(path)["training"]
+    figures = {"kind": "explicit" if info.explicit else "implicit", "step": info.timestep}
+    return figures | {key: training[key] for key in ("calls", "objections", finding)}
+
+
 def over_runs(values: Sequence[float]) -> Estimate:
     """Return the mean of one value from each of some independent runs."""
     return block_average(values, blocks=len(values))

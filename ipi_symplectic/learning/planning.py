@@ -208,9 +208,7 @@ def _more_accurate_or_longer(candidates: list[Candidate], fixed_step: bool) -> P
     )
     if longest > substeps and not fixed_step:
         return replace(plan, substeps=longest)
-    if last.needs_thorough_fit:
-        return replace(plan, thorough=True)
-    return plan if wants_accuracy else None
+    return replace(plan, thorough=True) if last.needs_thorough_fit else None
 
 
 def _less_drift(candidates: list[Candidate], fixed_step: bool) -> Plan | None:
